@@ -1,0 +1,120 @@
+"""The one place where a caller's array is checked and given a standard form."""
+
+import sys
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+Matrix: TypeAlias = Any
+"""A 2-D float32 or float64 NumPy array, or a SciPy CSR array. It may be the caller's own: never write to it."""
+
+
+def as_matrix(X: Any, name: str = "X", *, allow_nan: bool = False) -> Matrix:
+    """Check `X` and return it as a `Matrix`, without a copy where it already is one."""
+    names = feature_names(X)
+    if is_tensor(X):
+        X = _from_tensor(X)
+    matrix = X if sparse.issparse(X) else _as_numbers(X, name)
+    _check_shape(matrix.shape, name)
+    if matrix.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: give the real and imaginary parts of {name} as columns.")
+    if matrix.dtype not in (np.float32, np.float64):
+        exact_in_single = matrix.dtype.itemsize <= 2
+        matrix = matrix.astype(np.float32 if exact_in_single else np.float64)
+    if sparse.issparse(matrix):
+        matrix = sparse.csr_array(matrix)
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+    _check_finite(matrix, name, names, allow_nan)
+    return matrix
+
+
+def feature_names(X: Any) -> list[str] | None:
+    """The column names of a data frame whose names are all text, else None."""
+    columns = list(getattr(X, "columns", ()))
+    return columns if columns and all(isinstance(column, str) for column in columns) else None
+
+
+def is_tensor(X: Any) -> bool:
+    """Whether `X` is a torch tensor, without importing torch."""
+    return "torch" in sys.modules and isinstance(X, sys.modules["torch"].Tensor)
+
+
+def row_blocks(n_rows: int, row_size: int, block_size: int = 1 << 21) -> Iterator[slice]:
+    """Consecutive row slices of about `block_size` elements each."""
+    step = max(1, block_size // max(1, row_size))
+    for start in range(0, n_rows, step):
+        yield slice(start, min(start + step, n_rows))
+
+
+def _from_tensor(X: Any) -> Any:
+    torch = sys.modules["torch"]
+    X = X.detach().cpu()
+    if X.dtype == torch.bfloat16:
+        X = X.float()
+    if X.layout == torch.strided:
+        return X.numpy()
+    X = X.to_sparse_coo().coalesce()
+    return sparse.coo_array((X.values().numpy(), tuple(X.indices().numpy())), shape=X.shape)
+
+
+def _as_numbers(X: Any, name: str) -> np.ndarray:
+    if hasattr(X, "select_dtypes"):
+        others = X.select_dtypes(exclude=["number", "bool", "object", "string"]).columns
+        texts = [c for c, values in X.select_dtypes(["object", "string"]).items() if not _is_numeric(values)]
+        if len(others) or texts:
+            raise ValueError(f"Column {[*others, *texts][0]!r} of {name} is not numeric. Drop it or encode it.")
+        plain = all(isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in X.dtypes)
+        return X.to_numpy() if plain else X.to_numpy(dtype=np.float64, na_value=np.nan)
+    if isinstance(X, np.ma.MaskedArray):
+        X = X.astype(np.float64).filled(np.nan)
+    try:
+        array = np.asarray(X)
+        return array if array.dtype.kind in "biufc" else array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must be a table of numbers with rows of one length: {error}") from None
+
+
+def _is_numeric(column: Any) -> bool:
+    try:
+        column.dropna().astype(np.float64)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _check_shape(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2:
+        cure = "(-1, 1) for one column, or (1, -1) for one row" if len(shape) < 2 else f"(len({name}), -1)"
+        raise ValueError(
+            f"{name} must be 2-D, rows by columns, but has shape {shape}. "
+            f"Reshape your data with {name}.reshape{cure}."
+        )
+    if 0 in shape:
+        what = "sample" if shape[0] == 0 else "feature"
+        raise ValueError(f"{name} has 0 {what}(s) (shape={shape}) while a minimum of 1 is required.")
+
+
+def _check_finite(matrix: Matrix, name: str, names: list[str] | None, allow_nan: bool) -> None:
+    def faults(values: np.ndarray) -> np.ndarray:
+        return np.isinf(values) if allow_nan else ~np.isfinite(values)
+
+    def fail(row: int, column: int) -> None:
+        what = "NaN" if np.isnan(matrix[row, column]) else "infinity"
+        label = f" ({names[column]!r})" if names else ""
+        raise ValueError(
+            f"{name} contains {what} at row {row}, column {column}{label}, counting from 0. "
+            "Drop that row or fill the value in."
+        )
+
+    if sparse.issparse(matrix):
+        for place in np.flatnonzero(faults(matrix.data))[:1]:
+            fail(int(np.searchsorted(matrix.indptr, place, side="right")) - 1, matrix.indices[place])
+        return
+    for rows in row_blocks(*matrix.shape, block_size=1 << 18):
+        if (found := faults(matrix[rows])).any():
+            row, column = np.argwhere(found)[0]
+            fail(rows.start + row, column)
