@@ -1,0 +1,269 @@
+"""The map itself, as dots."""
+
+import math
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, patheffects
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize, to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from gpumaps.inputs import as_matrix
+from gpumaps.viz.colors import COLORMAP, MISSING_COLOR, PALETTE, Classes, as_column, read_colors
+from gpumaps.viz.style import FAINT, INK, LITERAL, add_legend, new_figure, one_line
+
+_MAP_SIZE = (7.0, 5.6)
+_MOST_NAMED_CLASSES = 40
+
+
+def plot(
+    Z: Any,
+    color: Any = None,
+    *,
+    ax: Axes | None = None,
+    title: str | None = None,
+    legend: bool | str = True,
+    categorical: bool | None = None,
+    size: float | None = None,
+) -> Axes:
+    """Draw a map.
+
+    Parameters
+    ----------
+    Z : array, DataFrame or tensor of shape (n, d)
+        The map. One column is drawn as a strip, three in 3-D, and a wider map by its first two columns.
+    color : sequence of length n, optional
+        Classes, clusters, a feature or a per-point measure. Missing values are pale grey.
+    ax : matplotlib Axes, optional
+        Where to draw; by default a new pyplot figure. Flat axes show a 3-D map's first two columns.
+    title : str, optional
+    legend : bool or str, default True
+        Whether to explain the colours. Text gives the legend's title, which is otherwise the name of a Series.
+    categorical : bool, optional
+        Whether `color` holds classes or goes on a scale. By default, numbers go on a scale unless they are
+        whole and take at most 40 values.
+    size : float, optional
+        A dot's area in square points. By default it shrinks as the rows grow.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    points = as_map(Z)
+    coloring = Coloring(color, len(points), categorical)
+    if ax is None:
+        ax = _add_axes(new_figure(_MAP_SIZE), points)
+    _draw(ax, points, coloring, title, size)
+    if legend:
+        coloring.explain(ax, legend)
+        coloring.name_classes(ax, points)
+    return ax
+
+
+def save_plot(
+    Z: Any, path: str | PathLike[str], color: Any = None, *, dpi: float = 200, **options: Any
+) -> None:
+    """Draw a map straight to a file, without pyplot or a display.
+
+    Parameters
+    ----------
+    Z, color, **options
+        As for `plot`.
+    path : path
+        Its suffix chooses the format: ``.png``, ``.pdf``, ``.svg`` or any other that matplotlib writes.
+    dpi : float, default 200
+    """
+    points = as_map(Z)
+    figure = Figure(figsize=_MAP_SIZE, layout="constrained")
+    plot(points, color, ax=_add_axes(figure, points), **options)
+    figure.savefig(path, dpi=dpi, bbox_inches="tight")
+
+
+def plot_maps(
+    maps: Mapping[str, Any],
+    color: Any = None,
+    *,
+    path: str | PathLike[str] | None = None,
+    n_columns: int | None = None,
+    categorical: bool | None = None,
+) -> Figure:
+    """Draw several maps of the same rows side by side, with one legend.
+
+    Parameters
+    ----------
+    maps : mapping from title to map
+    color, categorical
+        As for `plot`.
+    path : path, optional
+        A file to save the figure to. pyplot is then not used.
+    n_columns : int, optional
+        Maps in a row; by default up to four.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not isinstance(maps, Mapping) or not maps:
+        raise ValueError("maps must be a dict with at least one map, such as {'UMAP': Z}.")
+    if n_columns is not None and n_columns < 1:
+        raise ValueError(f"n_columns must be at least 1, not {n_columns}.")
+    checked = {name: as_map(Z, f"maps[{name!r}]") for name, Z in maps.items()}
+    lengths = {name: len(points) for name, points in checked.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The maps must show the same rows, but their lengths are {lengths}.")
+    coloring = Coloring(color, max(lengths.values()), categorical)
+    n_rows = math.ceil(len(maps) / (n_columns or 4))
+    n_columns = n_columns or math.ceil(len(maps) / n_rows)
+    size = (3.6 * n_columns + 1.2 * (color is not None), 3.8 * n_rows)
+    figure = new_figure(size) if path is None else Figure(figsize=size, layout="constrained")
+    for place, (name, points) in enumerate(checked.items(), start=1):
+        ax = _add_axes(figure, points, n_rows, n_columns, place)
+        _draw(ax, points, coloring, str(name), None)
+        coloring.name_classes(ax, points)
+    coloring.explain(figure, True)
+    if path is not None:
+        figure.savefig(path, dpi=200, bbox_inches="tight")
+    return figure
+
+
+def as_map(Z: Any, name: str = "Z") -> np.ndarray:
+    """Check a map and return it as a dense float64 array; a vector is a 1-D map."""
+    if getattr(Z, "ndim", None) == 1:
+        Z = Z.to_numpy()[:, None] if hasattr(Z, "to_numpy") else Z[:, None]
+    points = as_matrix(Z, name)
+    return np.asarray(points.toarray() if sparse.issparse(points) else points, dtype=np.float64)
+
+
+def flat(points: np.ndarray) -> np.ndarray:
+    """Two columns to draw: a 1-D map gets a random height, so that its dots do not hide each other."""
+    if points.shape[1] > 1:
+        return points[:, :2]
+    return np.column_stack([points[:, 0], np.random.default_rng(0).random(len(points))])
+
+
+def frame_map(ax: Axes, n_components: int, title: str | None) -> None:
+    """Equal scales and no ticks: only the distances on a map have a meaning."""
+    if title:
+        ax.set_title(str(title), fontsize=11, **LITERAL)
+    if ax.name == "3d":
+        ax.set_aspect("equal")
+        ax.set(xticklabels=[], yticklabels=[], zticklabels=[])
+        for axis in (ax.xaxis, ax.yaxis, ax.zaxis):  # type: ignore[attr-defined]
+            axis.set_pane_color("#fafafa")
+            axis.line.set_color("#d9d9d9")
+        ax.set(xticks=[], yticks=[], zticks=[])
+        return
+    ax.set_yticks([])
+    ax.spines[:].set_color("#d9d9d9")
+    if n_components > 1:
+        ax.set_xticks([])
+        ax.set_aspect("equal", adjustable="datalim")
+    else:
+        ax.set_ylim(-0.6, 1.6)
+    if n_components > 2:
+        ax.set_xlabel(f"Axes 1 and 2 of {n_components}", color=FAINT, fontsize=9)
+
+
+class Coloring:
+    """The colour of each row, and the legend or colour bar that explains it."""
+
+    def __init__(self, color: Any, n_rows: int, categorical: bool | None = None) -> None:
+        self.classes: Classes | None = None
+        self.scale: ScalarMappable | None = None
+        self.title: str | None = None
+        self.missing = np.zeros(n_rows, dtype=bool)
+        self.rgba = np.broadcast_to(to_rgba_array(PALETTE[0]), (n_rows, 4))
+        if color is None:
+            return
+        column = as_column(color, n_rows, "color")
+        self.title = column.name if isinstance(column.name, str) else None
+        values = read_colors(column, categorical)
+        if isinstance(values, Classes):
+            self.classes, self.missing = values, values.codes < 0
+            self.rgba = to_rgba_array(values.colors())[values.codes]
+        else:
+            self.missing = np.isnan(values)
+            limits = (0, 1) if self.missing.all() else (np.nanmin(values), np.nanmax(values))
+            self.scale = ScalarMappable(
+                Normalize(*limits), colormaps[COLORMAP].with_extremes(bad=MISSING_COLOR)
+            )
+            self.rgba = self.scale.to_rgba(values)
+
+    def explain(self, owner: Axes | Figure, legend: bool | str) -> None:
+        """Add a legend or a colour bar to the right of `owner`."""
+        title = legend if isinstance(legend, str) else self.title
+        if self.scale is not None:
+            axes = owner.axes if isinstance(owner, Figure) else [owner]
+            bar = axes[0].figure.colorbar(self.scale, ax=axes, shrink=0.7, aspect=28, pad=0.02)
+            bar.outline.set_visible(False)
+            bar.set_label(one_line(title or "", 60), **LITERAL)
+        elif self.classes is not None:
+            codes = list(self._largest_classes())
+            names = [self.classes.names[code] for code in codes]
+            colors = [self.classes.colors()[code] for code in codes]
+            if self.missing.any():
+                names, colors = [*names, "(missing)"], [*colors, MISSING_COLOR]
+            if unnamed := len(self.classes.names) - len(codes):
+                names, colors = [*names, f"and {unnamed:,} more"], [*colors, "none"]
+            dots = [Line2D([], [], marker="o", markersize=6, linestyle="", color=color) for color in colors]
+            beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+            place = {"loc": "outside right center"} if isinstance(owner, Figure) else beside
+            add_legend(owner, dots, names, title, ncols=math.ceil(len(dots) / 21), handletextpad=0.1, **place)
+
+    def name_classes(self, ax: Axes, points: np.ndarray) -> None:
+        """Where colours repeat, write each class's name on its densest spot."""
+        if self.classes is None or len(self.classes.names) <= len(PALETTE):
+            return
+        points = _visible(ax, points)
+        halo = [patheffects.withStroke(linewidth=2.2, foreground="white")]
+        for code in self._largest_classes():
+            members = points[self.classes.codes == code]
+            members = members[:: math.ceil(len(members) / 500)]
+            reach, _ = KDTree(members).query(members, k=[math.ceil(len(members) / 4)])
+            name = one_line(self.classes.names[code], 20)
+            text = ax.text(*members[reach.argmin()], s=name, ha="center", va="center", **LITERAL)
+            text.set(fontsize=8, color=INK, path_effects=halo, zorder=10, in_layout=False)
+
+    def _largest_classes(self) -> np.ndarray:
+        assert self.classes is not None
+        counts = np.bincount(self.classes.codes[~self.missing])
+        return np.sort(np.argsort(-counts, kind="stable")[:_MOST_NAMED_CLASSES])
+
+
+def _add_axes(figure: Figure, points: np.ndarray, *place: int) -> Axes:
+    return figure.add_subplot(*place, projection="3d" if points.shape[1] == 3 else None)
+
+
+def _visible(ax: Axes, points: np.ndarray) -> np.ndarray:
+    if ax.name != "3d":
+        return flat(points)
+    if points.shape[1] < 3:
+        raise ValueError(f"3-D axes need a map with 3 columns, but Z has {points.shape[1]}. Pass flat axes.")
+    return points[:, :3]
+
+
+def _draw(ax: Axes, points: np.ndarray, coloring: Coloring, title: str | None, size: float | None) -> None:
+    n_rows = len(points)
+    # Shuffled, so that the last class of a sorted file does not cover the others; missing values go below.
+    order = np.random.default_rng(0).permutation(n_rows)
+    order = order[np.argsort(~coloring.missing[order], kind="stable")]
+    if size is None:
+        square_inches = ax.bbox.width * ax.bbox.height / ax.figure.dpi**2
+        size = float(np.clip(90 * square_inches / n_rows**0.75, 0.15, 30))
+    ax.scatter(
+        *_visible(ax, points)[order].T,
+        s=size,
+        c=coloring.rgba[order],
+        alpha=float(np.interp(math.log10(n_rows), [3, 5, 6], [0.9, 0.7, 0.35])),
+        linewidths=0,
+        rasterized=n_rows > 5000,
+        **({"depthshade": False} if ax.name == "3d" else {}),
+    )
+    frame_map(ax, points.shape[1], title)
