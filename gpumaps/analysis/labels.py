@@ -1,0 +1,23 @@
+"""A caller's labels as whole numbers."""
+
+from typing import Any
+
+import numpy as np
+
+from gpumaps.inputs import is_tensor
+
+
+def encode(labels: Any, n_rows: int, name: str) -> tuple[np.ndarray, list[Any]]:
+    """Each row's place among the distinct labels, or -1 if its label is missing, and those labels."""
+    import pandas as pd
+
+    if is_tensor(labels):
+        labels = labels.detach().cpu().numpy()
+    # As objects, a list's NaN is not turned into the text "nan".
+    values = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
+    if values.shape not in ((n_rows,), (n_rows, 1)):
+        raise ValueError(
+            f"{name} must hold one value for each of the {n_rows} rows, not shape {values.shape}."
+        )
+    codes, classes = pd.factorize(values.ravel(), sort=True)
+    return codes, classes.tolist()

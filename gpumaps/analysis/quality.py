@@ -1,0 +1,233 @@
+"""How faithful a map is to its data."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from gpumaps.analysis.labels import encode
+from gpumaps.analysis.spaces import EuclideanSpace, Metric, Space, as_map, as_space
+from gpumaps.inputs import row_blocks
+
+_N_PAIRS = 20_000
+_NEAR_SHARE = 0.2
+_MOST_ROWS_RANKED_EXACTLY = 5000
+_N_RANKED_AGAINST = 2000
+
+
+def evaluate(
+    X: Any,
+    Z: Any,
+    labels: Any = None,
+    *,
+    metric: Metric = "euclidean",
+    n_neighbors: int | Sequence[int] = 15,
+    by_class: bool = False,
+    sample_size: int | None = 2000,
+    random_state: int | None = 0,
+) -> dict[str, float]:
+    """Measure how faithful a map is to its data. The map may come from any library.
+
+    Parameters
+    ----------
+    X : array, sparse matrix, DataFrame or tensor of shape (n_rows, n_features)
+        The data. With ``metric="precomputed"``, its distances or a sparse graph of neighbours' distances.
+    Z : array of shape (n_rows, n_components)
+        The map.
+    labels : array of shape (n_rows,), optional
+        A class for each row. Rows whose label is None or NaN are left out of purity and accuracy.
+    metric : str or callable
+        The distance between rows of `X`: euclidean, cosine, correlation, manhattan, chebyshev, hamming,
+        jaccard, haversine, precomputed, or a function of two rows.
+    n_neighbors : int or sequence of int
+        The size of a neighbourhood. With several, the first gives the plain keys, and each also gives
+        keys such as ``"recall@30"``.
+    by_class : bool
+        Add ``"recall[name]"`` and ``"purity[name]"`` for each class in the sample.
+    sample_size : int or None
+        How many rows to score; their neighbours are sought among all rows. None scores every row.
+    random_state : int or None
+        The seed of the sample.
+
+    Returns
+    -------
+    dict of str to float
+        ``recall``, ``trustworthiness``, ``continuity``, ``spearman`` and, with labels, ``purity`` and
+        ``accuracy``, for which 1 is best; ``torn`` and ``stress``, for which 0 is best. A measure that
+        needs distances which `X` does not hold is left out.
+    """
+    if by_class and labels is None:
+        raise ValueError("by_class=True needs labels.")
+    sample = _Sample(X, Z, labels, metric, sample_size, random_state)
+    values = sample.measure(n_neighbors)
+    scores = {name: _mean(value) for name, value in values.items()} | sample.distance_scores()
+    if by_class:
+        for code, label in enumerate(sample.classes):
+            members = sample.codes[sample.rows] == code
+            scores |= {f"{name}[{label}]": _mean(values[name][members]) for name in ("recall", "purity")}
+    return {name: score for name, score in scores.items() if not np.isnan(score)}
+
+
+def evaluate_points(
+    X: Any,
+    Z: Any,
+    labels: Any = None,
+    *,
+    metric: Metric = "euclidean",
+    n_neighbors: int | Sequence[int] = 15,
+    sample_size: int | None = None,
+    random_state: int | None = 0,
+) -> dict[str, np.ndarray]:
+    """Measure how faithfully each row is placed. The arguments are those of `evaluate`.
+
+    Every row is scored by default, in time that grows with the square of their number.
+
+    Returns
+    -------
+    dict of str to array of shape (n_rows,)
+        The measures of `evaluate` except ``spearman`` and ``stress``; NaN for a row that was not scored.
+    """
+    sample = _Sample(X, Z, labels, metric, sample_size, random_state)
+    scores = {}
+    for name, values in sample.measure(n_neighbors).items():
+        scores[name] = np.full(sample.n_rows, np.nan)
+        scores[name][sample.rows] = values
+    return scores
+
+
+class _Sample:
+    """The rows and pairs of rows on which a map is judged."""
+
+    def __init__(
+        self, X: Any, Z: Any, labels: Any, metric: Metric, size: int | None, random_state: int | None
+    ) -> None:
+        if size is not None and not _is_count(size):
+            raise ValueError(f"sample_size must be a positive whole number or None, not {size!r}.")
+        self.data = as_space(X, metric)
+        self.n_rows = n = self.data.n_rows
+        self.map = EuclideanSpace(as_map(Z, n))
+        if n < 3:
+            raise ValueError(f"A map needs at least 3 rows to be evaluated, but this one has {n}.")
+        self.codes, self.classes = (np.full(n, -1), []) if labels is None else encode(labels, n, "labels")
+        self.has_labels = labels is not None
+
+        rng = np.random.default_rng(random_state)
+        shuffled = rng.permutation(n)
+        self.rows = shuffled[:size]
+        self.ranked_against = (
+            np.arange(n) if n <= _MOST_ROWS_RANKED_EXACTLY else shuffled[-_N_RANKED_AGAINST:]
+        )
+        self.pairs = rng.integers(n, size=(2, _N_PAIRS))
+        self.map_distances = self.map.paired(*self.pairs)
+
+    def measure(self, n_neighbors: Any) -> dict[str, np.ndarray]:
+        """Each neighbourhood measure, for each sampled row."""
+        several = np.ndim(n_neighbors) > 0
+        sizes = list(n_neighbors) if several else [n_neighbors]
+        if not sizes or not all(map(_is_count, sizes)):
+            raise ValueError(f"n_neighbors must be one or more positive whole numbers, not {n_neighbors!r}.")
+        most = min(max(sizes), self.n_rows - 2)
+        in_data, in_map = self.data.neighbors(self.rows, most), self.map.neighbors(self.rows, most)
+        map_ranks = self._ranks(self.map, in_data, in_map)
+        data_ranks = self._ranks(self.data, in_map, in_data)
+        too_far = self._lengths(self.map, self.rows, in_data) > np.quantile(self.map_distances, _NEAR_SHARE)
+
+        def at(k: int) -> dict[str, np.ndarray]:
+            known = in_data[:, :k] >= 0
+            # A row with fewer known neighbours is compared with as many in the map.
+            kept = map_ranks[:, :k] <= known.sum(axis=1, keepdims=True)
+            values = {"recall": _share(kept, known)}
+            if self.data.knows_all_distances:
+                values["trustworthiness"] = self._rank_score(data_ranks[:, :k], np.ones_like(known))
+            values["continuity"] = self._rank_score(map_ranks[:, :k], known)
+            values["torn"] = _share(too_far[:, :k], known)
+            return values | (self._label_scores(in_map[:, :k]) if self.has_labels else {})
+
+        values = at(sizes[0])
+        for k in sizes if several else ():
+            values |= {f"{name}@{k}": value for name, value in at(k).items()}
+        return values
+
+    def distance_scores(self) -> dict[str, float]:
+        """Rank correlation, and the stress of the map at its best scale."""
+        if not self.data.knows_all_distances:
+            return {}
+        in_data = self.data.paired(*self.pairs)
+        measured = np.isfinite(in_data)
+        in_data, in_map = in_data[measured], self.map_distances[measured]
+        return {
+            "spearman": _cosine(_centred_ranks(in_data), _centred_ranks(in_map)),
+            "stress": float(np.sqrt(1 - _cosine(in_data, in_map) ** 2)),
+        }
+
+    def _ranks(self, space: Space, others: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+        """The place of `others` in each row's order of distance in `space`, whose head is `nearest`."""
+        ranks = np.full(others.shape, np.inf)
+        against, k = self.ranked_against, nearest.shape[1]
+        for part in row_blocks(len(self.rows), max(len(against), k * k), 1 << 22):
+            if space.knows_all_distances:
+                ranks[part] = np.maximum(self._count_closer(space, self.rows[part], others[part]), k + 1)
+            row, column, place = np.nonzero(others[part, :, None] == nearest[part, None, :])
+            ranks[part][row, column] = place + 1
+        return ranks
+
+    def _count_closer(self, space: Space, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        against = self.ranked_against
+        table = space.table(rows, against)
+        exact = len(against) == self.n_rows
+        lengths = np.take_along_axis(table, others, 1) if exact else self._lengths(space, rows, others)
+        own = rows[:, None] == against
+        table[own] = np.inf
+        table.sort(axis=1)
+        # Tied rows share their places, or a map collapsed to a point would rank every row first.
+        closer = [
+            (row.searchsorted(length, "left") + row.searchsorted(length, "right")) / 2
+            for row, length in zip(table, lengths, strict=True)
+        ]
+        rows_each_stands_for = (self.n_rows - 1) / (len(against) - own.sum(axis=1, keepdims=True))
+        return np.minimum(np.array(closer) * rows_each_stands_for + 0.5, self.n_rows - 1)
+
+    @staticmethod
+    def _lengths(space: Space, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return space.paired(rows.repeat(others.shape[1]), others.ravel()).reshape(others.shape)
+
+    def _rank_score(self, ranks: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """1, less how far `ranks` fall outside the neighbourhood as a share of the worst possible."""
+        n, k = self.n_rows, ranks.shape[1]
+        worst = (2 * n - 3 * k - 1) / 2 if k < n / 2 else (n - k) * (n - k - 1) / (2 * k)
+        return np.maximum(1 - _share(np.maximum(ranks - k, 0), known) / worst, 0)
+
+    def _label_scores(self, in_map: np.ndarray) -> dict[str, np.ndarray]:
+        own, theirs = self.codes[self.rows, None], self.codes[in_map]
+        known = (own >= 0) & (theirs >= 0)
+        votes = sum((theirs == theirs[:, [place]]) & known for place in range(theirs.shape[1]))
+        winner = np.take_along_axis(theirs, np.argmax(votes, axis=1, keepdims=True), 1)
+        return {
+            "purity": _share(theirs == own, known),
+            "accuracy": _share(winner == own, known.any(axis=1, keepdims=True)),
+        }
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) > 0
+
+
+def _share(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return (values * known).sum(axis=1) / known.sum(axis=1)
+
+
+def _mean(values: np.ndarray) -> float:
+    values = values[~np.isnan(values)]
+    return float(values.mean()) if len(values) else np.nan
+
+
+def _centred_ranks(values: np.ndarray) -> np.ndarray:
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - (counts + len(values)) / 2)[places]
+
+
+def _cosine(a: np.ndarray, b: np.ndarray) -> float:
+    lengths = np.linalg.norm(a) * np.linalg.norm(b)
+    return float(np.clip(a @ b / lengths, -1, 1)) if lengths else 0.0

@@ -1,0 +1,85 @@
+"""What `explain` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A few conditions on features that together pick out a group. ``str(rule)`` spells them out.
+
+    Attributes
+    ----------
+    conditions : tuple of (feature, "<" or ">", threshold)
+    precision : float
+        The share of the rows meeting every condition that are in the group.
+    recall : float
+        The share of the group's rows that meet every condition.
+    """
+
+    conditions: tuple[tuple[str, str, float], ...]
+    precision: float
+    recall: float
+
+    def __str__(self) -> str:
+        return " and ".join(f"{name} {sign} {threshold:.15g}" for name, sign, threshold in self.conditions)
+
+
+@dataclass(eq=False)
+class Group:
+    """Some rows, and what sets them apart from the rest.
+
+    Attributes
+    ----------
+    label : object
+        The group's value in ``groups=``, its number if it was found on the map, or ``"selection"``.
+    name : str
+        A name to show: made from the label, or given by a language model.
+    indices : array of int
+        Its rows, by position, in rising order.
+    features : DataFrame
+        One row a feature, strongest first, with columns ``effect``, ``direction`` ("higher", "lower" or
+        "same"), ``mean``, ``rest_mean`` and ``auc``.
+    typical : array of int
+        Up to five rows nearest to the group's mean in the data, nearest first.
+    rule : Rule or None
+        None if no condition on a feature does better than taking every row.
+    supported : bool
+        Whether the data, and not only the map, set the group apart.
+    separation : float
+        The evidence for `supported`: from 0, where the data do not thin out between the group and the rows
+        around it, to 1, where there is an empty gap.
+    summary : str
+        One line that says all this, made without a language model.
+    """
+
+    label: Any
+    name: str
+    indices: np.ndarray = field(repr=False)
+    features: pd.DataFrame = field(repr=False)
+    typical: np.ndarray = field(repr=False)
+    rule: Rule | None = field(repr=False)
+    supported: bool
+    separation: float = field(repr=False)
+    summary: str
+
+
+@dataclass(eq=False)
+class Explanation:
+    """The groups of a map. ``str(explanation)`` gives a line for each.
+
+    Attributes
+    ----------
+    groups : list of Group
+    membership : array of int of shape (n_rows,)
+        Each row's place in `groups`, or -1 for a row in none.
+    """
+
+    groups: list[Group]
+    membership: np.ndarray = field(repr=False)
+
+    def __str__(self) -> str:
+        return "\n".join(f"{group.name}: {group.summary}" for group in self.groups) or "No groups were found."
