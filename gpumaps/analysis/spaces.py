@@ -15,6 +15,7 @@ Rows: TypeAlias = np.ndarray | slice
 _BY_PRODUCTS = ("euclidean", "cosine", "correlation", "jaccard")
 _BY_DIFFERENCES = ("manhattan", "chebyshev", "hamming")
 _METRICS = (*_BY_PRODUCTS, *_BY_DIFFERENCES, "haversine", "precomputed")
+_WORTH_A_SKETCH = 1e10  # multiplications; fewer take less time than loading a compiled kernel
 
 
 def dense(block: Matrix) -> np.ndarray:
@@ -91,7 +92,7 @@ class ProductSpace(Space):
         if self.is_sparse:
             self.row_size = 1 + 2 * X.nnz // self.n_rows
         else:
-            # Products of rows far from the origin cancel. A median keeps whole numbers, and their ties, exact.
+            # Products of rows far from the origin cancel. A median keeps ties of whole numbers exact.
             self.origin = np.median(X[:: 1 + self.n_rows // 64], axis=0).astype(np.float64)
 
     def between(self, rows: Rows, others: Rows) -> np.ndarray:
@@ -152,6 +153,11 @@ class EuclideanSpace(ProductSpace):
             # Among duplicates a row need not come first, or at all.
             own_last = np.argsort(found == rows[:, None], axis=1, kind="stable")
             return np.take_along_axis(found, own_last[:, :k], 1)
+        if len(rows) * self.X.size >= _WORTH_A_SKETCH:
+            from gpumaps.analysis.sketch import neighbors_by_sketch
+
+            if (nearest := neighbors_by_sketch(np.asarray(self.X), rows, k)) is not None:
+                return nearest
         return super().neighbors(rows, k)
 
 

@@ -1,0 +1,129 @@
+"""Each group's features against those of the rest, for all groups in one pass over the data."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gpumaps.analysis.effects import effect_sizes, strongest_first
+from gpumaps.analysis.spaces import dense
+from gpumaps.inputs import Matrix, row_blocks
+
+_SAMPLED_VALUES = 3_000_000
+_FEWEST_SAMPLED = 200
+_N_TYPICAL = 5
+
+
+class Contrast:
+    """The features of `X`, split by `membership`: each row's group, or -1 for none.
+
+    Means and effects use every row. What needs sorting uses `sample`: up to a quota of rows from each
+    group, weighted by how many rows each stands for.
+    """
+
+    def __init__(self, X: Matrix, membership: np.ndarray, rng: np.random.Generator) -> None:
+        self.X, self.membership = X, membership
+        self.n_groups = int(membership.max()) + 1
+        # Rows in no group make one more stratum, the last, which index -1 reaches as well.
+        self.strata = np.where(membership < 0, self.n_groups, membership)
+        self.sizes = np.bincount(self.strata, minlength=self.n_groups + 1)
+        self.members = np.split(np.argsort(self.strata, kind="stable"), np.cumsum(self.sizes)[:-1])
+        self._measure_moments()
+        self._draw_sample(rng)
+        self.auc = self._areas_under_curves()
+
+    def table(self, group: int, names: list[str]) -> pd.DataFrame:
+        """The features of `group`, strongest first."""
+        effect = self.effects[group]
+        columns = {
+            "effect": effect,
+            "direction": np.array(["lower", "same", "higher"])[np.sign(effect).astype(int) + 1],
+            "mean": self.means[group],
+            "rest_mean": self.rest_means[group],
+            "auc": self.auc[group],
+        }
+        return pd.DataFrame(columns, index=pd.Index(names, name="feature")).iloc[strongest_first(effect)]
+
+    def typical(self, group: int) -> np.ndarray:
+        """The rows of `group` nearest to its mean."""
+        rows, mean = self.members[group], self.means[group]
+        if sparse.issparse(self.X):
+            block = self.X[rows].astype(np.float64)
+            squares = block.multiply(block).sum(axis=1) - 2 * (block @ mean)
+        else:
+            squares, mean = np.empty(len(rows)), mean.astype(self.X.dtype)
+            for part in row_blocks(len(rows), len(mean), 1 << 17):
+                gaps = self.X[rows[part]] - mean
+                squares[part] = np.einsum("ij,ij->i", gaps, gaps)
+        return rows[np.argsort(squares, kind="stable")[:_N_TYPICAL]]
+
+    def _measure_moments(self) -> None:
+        origin, sums, squares = self._sparse_sums() if sparse.issparse(self.X) else self._dense_sums()
+        sizes = self.sizes[:-1, None]
+        rest_sizes = len(self.strata) - sizes
+        mean, rest_mean = sums[:-1] / sizes, (sums.sum(axis=0) - sums[:-1]) / rest_sizes
+        variance = np.maximum(squares[:-1] / sizes - mean**2, 0)
+        rest_variance = np.maximum((squares.sum(axis=0) - squares[:-1]) / rest_sizes - rest_mean**2, 0)
+        self.effects = effect_sizes(mean, variance, rest_mean, rest_variance)
+        self.means, self.rest_means = mean + origin, rest_mean + origin
+
+    # Sums are taken about an origin: a large offset loses no digits, and a constant is exactly 0.
+
+    def _dense_sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        n_rows, n_columns = self.X.shape
+        origin = np.median(self.X[:: 1 + n_rows // 64], axis=0).astype(np.float64)
+        sums, squares = np.zeros((2, len(self.sizes), n_columns))
+        for stratum, rows in enumerate(self.members):
+            for part in row_blocks(len(rows), n_columns, 1 << 16):
+                block = self.X[rows[part]] - origin
+                sums[stratum] += block.sum(axis=0)
+                squares[stratum] += np.einsum("ij,ij->j", block, block)
+        return origin, sums, squares
+
+    def _sparse_sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        n_rows, n_columns = self.X.shape
+        always_stored = np.bincount(self.X.indices, minlength=n_columns) == n_rows
+        origin = np.where(always_stored, dense(self.X[:1])[0], 0).astype(np.float64)
+        sums, squares = np.zeros((2, len(self.sizes), n_columns))
+        for stratum, rows in enumerate(self.members):
+            block = self.X[rows]
+            values = block.data - origin[block.indices]
+            sums[stratum] = np.bincount(block.indices, values, n_columns)
+            squares[stratum] = np.bincount(block.indices, values**2, n_columns)
+        return origin, sums, squares
+
+    def _draw_sample(self, rng: np.random.Generator) -> None:
+        n_rows, budget = len(self.strata), _SAMPLED_VALUES // self.X.shape[1]
+        quota = n_rows if n_rows <= budget else max(_FEWEST_SAMPLED, budget // np.count_nonzero(self.sizes))
+        self.sampled_rows = np.sort(np.concatenate([rng.permutation(rows)[:quota] for rows in self.members]))
+        self.sampled_strata = self.strata[self.sampled_rows]
+        self.weights = np.maximum(self.sizes / quota, 1)[self.sampled_strata]
+        self.sample = self.X[self.sampled_rows]
+        if sparse.issparse(self.sample):
+            self.sample = self.sample.tocsc()
+
+    def _areas_under_curves(self) -> np.ndarray:
+        """The chance that a group's row exceeds one of the rest, from its mean rank (Mann and Whitney)."""
+        n_sampled, n_columns = self.sample.shape
+        rank_sums = np.empty((len(self.sizes), n_columns))
+        by_stratum = sparse.csr_array(
+            (self.weights, (self.sampled_strata, np.arange(n_sampled))), shape=(len(self.sizes), n_sampled)
+        )
+        for part in row_blocks(n_columns, n_sampled, 1 << 17):
+            rank_sums[:, part] = by_stratum @ _mid_ranks(dense(self.sample[:, part]).T.copy(), self.weights).T
+        sizes = self.sizes[:-1, None]
+        return np.clip((rank_sums[:-1] / sizes - sizes / 2) / (len(self.strata) - sizes), 0, 1)
+
+
+def _mid_ranks(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each value, the weight of the lower values in its row and half that of the equal ones."""
+    order = np.argsort(values, axis=1)
+    ordered = np.take_along_axis(values, order, 1)
+    starts_run = np.ones(values.shape, dtype=bool)
+    starts_run[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    starts = np.flatnonzero(starts_run)
+    ends = np.append(starts[1:], values.size)
+    up_to = np.cumsum(weights[order], axis=1).ravel()
+    middles = (up_to[starts] - weights[order.ravel()[starts]] + up_to[ends - 1]) / 2
+    ranks = np.empty(values.shape)
+    np.put_along_axis(ranks, order, middles.repeat(ends - starts).reshape(values.shape), 1)
+    return ranks

@@ -1,0 +1,76 @@
+"""Which rows belong together: by a selection, by the caller's clustering, or as the map draws them."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gpumaps.analysis.labels import encode
+from gpumaps.inputs import is_tensor
+
+_N_CLUSTERED = 4000
+_MOST_GROUPS = 1000
+
+
+def from_selection(selection: Any, n_rows: int) -> np.ndarray:
+    """0 for each selected row and -1 for the others."""
+    if is_tensor(selection):
+        selection = selection.cpu()
+    chosen = np.asarray(sorted(selection) if isinstance(selection, set) else selection)
+    if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "biu"):
+        raise ValueError(
+            "selection must be a 1-D boolean mask or list of row numbers, "
+            f"not {chosen.dtype} values of shape {chosen.shape}."
+        )
+    if chosen.dtype == bool:
+        if len(chosen) != n_rows:
+            raise ValueError(f"selection is a mask of {len(chosen)} rows, but X has {n_rows}.")
+        chosen = np.flatnonzero(chosen)
+    elif len(chosen) == n_rows > 2 and np.isin(chosen, (0, 1)).all():
+        raise ValueError(
+            "selection holds a 0 or 1 for each row. If it is a mask, give selection.astype(bool)."
+        )
+    if not len(chosen):
+        raise ValueError("selection is empty. Choose at least one row.")
+    if len(beyond := chosen[(chosen < 0) | (chosen >= n_rows)]):
+        raise ValueError(f"selection names row {beyond[0]}, but the rows are numbered 0 to {n_rows - 1}.")
+    membership = np.full(n_rows, -1)
+    membership[chosen] = 0
+    if membership.min() == 0:
+        raise ValueError("selection holds every row. Leave some out to compare it with.")
+    return membership
+
+
+def from_labels(groups: Any, n_rows: int) -> tuple[np.ndarray, list[Any]]:
+    """Each row's group, or -1 where its label is missing or -1, and the groups' labels."""
+    codes, labels = encode(groups, n_rows, "groups")
+    if -1 in labels:
+        noise = labels.index(-1)
+        codes = np.where(codes == noise, -1, codes - (codes > noise))
+        del labels[noise]
+    if len(labels) > _MOST_GROUPS:
+        raise ValueError(
+            f"groups has {len(labels)} distinct values, and at most {_MOST_GROUPS} can be explained. "
+            "Bin the values, or set the smallest groups to -1."
+        )
+    if not codes.any():
+        raise ValueError("groups puts every row in one group. Give a second group to compare it with.")
+    return codes, labels
+
+
+def from_map(Z: np.ndarray, min_size: int | None, rng: np.random.Generator) -> np.ndarray:
+    """Each row's group by HDBSCAN, numbered from the largest, or -1. A long map is clustered on a sample."""
+    from sklearn.cluster import HDBSCAN
+
+    n_rows = len(Z)
+    if min_size is None:
+        min_size = max(5, min(n_rows // 10, 15), n_rows // 100)
+    if n_rows < 2 * min_size:
+        return np.full(n_rows, -1)
+    sample = np.sort(rng.permutation(n_rows)[: max(_N_CLUSTERED, 10 * n_rows // min_size)])
+    size = min_size * len(sample) // n_rows
+    found = HDBSCAN(size, min_samples=min(size, 15), copy=True).fit_predict(Z[sample])
+    if len(sample) < n_rows:
+        found = found[KDTree(Z[sample]).query(Z)[1]]
+    largest_first = np.argsort(-np.bincount(found[found >= 0]), kind="stable")
+    return np.append(np.argsort(largest_first), -1)[found]

@@ -1,0 +1,106 @@
+"""Is a group real? Only if the data thin out between it and the rows around it.
+
+Each row in or near the group gets a margin: its distance to the nearest rows outside the group, less its
+distance to the nearest rows inside. A piece cut from one cloud has margins that run on across the cut,
+however neat the cut is. A real group's margins form a heap of their own, with a valley below it.
+"""
+
+import numpy as np
+
+from gpumaps.analysis.spaces import Space
+from gpumaps.inputs import row_blocks
+
+SUPPORTED_FROM = 0.5
+"""The least separation of a supported group: its valley is at most half as dense as either side."""
+
+_N_INSIDE, _N_OUTSIDE, _N_ANCHORS = 250, 750, 12
+_N_NEAREST = 10
+_LEAST_AGREEMENT = 0.8  # between the group and the rows above the valley
+_STANDARD_ERRORS = 3.5  # by which the valley must be emptier than either side
+FEWEST_ROWS = 13  # no smaller heap stands that many standard errors above an empty valley
+
+
+def separations(space: Space, membership: np.ndarray, n_groups: int, rng: np.random.Generator) -> np.ndarray:
+    """For each group, the depth of the valley around it, from 0 (none) to 1 (empty)."""
+    shuffled = rng.permutation(space.n_rows)
+    membership = membership[shuffled]
+    found = np.zeros(n_groups)
+    for part in row_blocks(n_groups, _N_ANCHORS * space.n_rows, 1 << 24):
+        masks = [membership == group for group in range(part.start, part.stop)]
+        found[part] = _separations(space, shuffled, masks)
+    for group in np.flatnonzero(np.bincount(membership + 1)[1:] > 0.8 * space.n_rows):
+        # A sample thinned to suit so large a group holds little else, so look from the other side too.
+        found[group] = max(found[group], *_separations(space, shuffled, [membership != group]))
+    return found
+
+
+def _separations(space: Space, shuffled: np.ndarray, masks: list[np.ndarray]) -> list[float]:
+    # Inside and outside come from one stretch of the shuffle: thinned alike, their densities compare.
+    members = [np.flatnonzero(mask)[: _N_INSIDE + 1] for mask in masks]
+    stops = [places[-1] if len(places) > _N_INSIDE else len(shuffled) for places in members]
+    anchors = np.concatenate([np.resize(places, _N_ANCHORS) for places in members])
+    to_anchors = space.table(shuffled[anchors], shuffled[: max(stops)])
+    to_groups = to_anchors.reshape(len(masks), _N_ANCHORS, -1).min(axis=1)
+    found = []
+    for mask, stop, to_group in zip(masks, stops, to_groups, strict=True):
+        inside, outside = np.flatnonzero(mask[:stop]), np.flatnonzero(~mask[:stop])
+        if min(len(inside), len(outside)) < FEWEST_ROWS:
+            found.append(0.0)
+            continue
+        outside = outside[np.argsort(to_group[outside], kind="stable")[:_N_OUTSIDE]]
+        rows = shuffled[np.concatenate([inside, outside])]
+        found.append(_valley_depth(*_margins(space.table(rows, rows), len(inside)), len(inside)))
+    return found
+
+
+def _margins(distances: np.ndarray, n_inside: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's margin, and how fast the margin changes there. The first `n_inside` rows are the group."""
+    np.fill_diagonal(distances, np.inf)
+    k = min(_N_NEAREST, n_inside // 3, (len(distances) - n_inside) // 3)
+    inside, outside = (
+        np.argpartition(side, k - 1, axis=1)[:, :k] for side in np.hsplit(distances, [n_inside])
+    )
+    np.fill_diagonal(distances, 0)
+    nearest, signs = np.hstack([inside, outside + n_inside]), np.repeat([-1 / k, 1 / k], k)
+    sides = np.take_along_axis(distances, nearest, 1)
+
+    # The gradient is a signed sum of unit vectors towards those rows; the law of cosines gives its length.
+    a, b, opposite = sides[:, :, None], sides[:, None, :], distances[nearest[:, :, None], nearest[:, None, :]]
+    cosines = np.divide(a**2 + b**2 - opposite**2, 2 * a * b, out=np.zeros_like(opposite), where=a * b > 0)
+    return sides @ signs, np.sqrt(np.maximum(cosines.clip(-1, 1) @ signs @ signs, 0.01))
+
+
+def _valley_depth(margins: np.ndarray, slopes: np.ndarray, n_inside: int) -> float:
+    """Slide windows along the margins, and compare the emptiest with the fullest on each side of it.
+
+    Margins change fastest at a group's edge, which spreads rows out there and would pass for a valley.
+    Weighting each row by its slope undoes that.
+    """
+    inside, outside = map(np.sort, np.split(margins, [n_inside]))
+    low, high = np.median(outside), np.median(inside)
+    if high <= low:
+        return 0.0
+    order = np.argsort(margins)
+    margins, places = margins[order], np.arange(len(margins))
+    mass = np.append(0, np.cumsum(slopes[order]))
+    # In a window much narrower than the group's own heap, a gap is chance.
+    narrowest = max(np.subtract(*np.quantile(inside, [0.75, 0.25])) / 2, (high - low) / 256)
+    depth = 0.0
+    for width in narrowest * 1.5 ** np.arange(15):
+        starts = np.arange(low, high - width, width / 4)
+        first, last = margins.searchsorted(starts), margins.searchsorted(starts + width)
+        ending_at = mass[places + 1] - mass[margins.searchsorted(margins - width, "right")]
+        starting_at = mass[margins.searchsorted(margins + width)] - mass[places]
+        below = np.append(0, np.maximum.accumulate(ending_at))[first]
+        above = np.append(np.maximum.accumulate(starting_at[::-1])[::-1], 0)[last]
+        valley, peak = mass[last] - mass[first], np.minimum(below, above)
+
+        middles = starts + width / 2
+        caught, strays = (len(side) - side.searchsorted(middles) for side in (inside, outside))
+        agrees = caught >= _LEAST_AGREEMENT * np.maximum(len(inside), caught + strays)
+        agrees &= strays <= (1 - _LEAST_AGREEMENT) * len(outside)
+        row_mass = slopes[:n_inside].mean()
+        beyond_chance = peak - valley > _STANDARD_ERRORS * np.sqrt((peak + valley) * row_mass)
+        found = agrees & beyond_chance
+        depth = np.max(1 - valley[found] / peak[found], initial=depth)
+    return float(depth)
