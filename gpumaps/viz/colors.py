@@ -1,5 +1,6 @@
 """How a column of values becomes colours, the same in figures and in the report."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,7 +75,16 @@ def read_colors(column: pd.Series, categorical: bool | None = None) -> Classes |
         codes, names = pd.factorize(column, sort=True)
     except TypeError:  # values that cannot be compared keep their order of appearance
         codes, names = pd.factorize(column)
-    return Classes(codes, as_texts(pd.Series(names)))
+    texts = as_texts(pd.Series(names))
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return Classes(codes, texts)
+    order = sorted(range(len(texts)), key=lambda code: _natural_key(texts[code]))
+    return Classes(np.append(np.argsort(order), -1)[codes], [texts[code] for code in order])
+
+
+def _natural_key(text: str) -> str:
+    """Sorts "type 2" before "type 10"."""
+    return re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), text)
 
 
 def _looks_like_classes(numbers: pd.Series) -> bool:

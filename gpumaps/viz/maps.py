@@ -6,21 +6,16 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, patheffects
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from gpumaps.inputs import as_matrix
-from gpumaps.viz.colors import COLORMAP, MISSING_COLOR, PALETTE, Classes, as_column, read_colors
-from gpumaps.viz.style import FAINT, INK, LITERAL, add_legend, new_figure, one_line
+from gpumaps.viz.legends import Coloring
+from gpumaps.viz.style import FAINT, LITERAL, new_figure
 
-_MAP_SIZE = (7.0, 5.6)
-_MOST_NAMED_CLASSES = 40
+MAP_SIZE = (7.0, 5.6)
 
 
 def plot(
@@ -38,7 +33,7 @@ def plot(
     Parameters
     ----------
     Z : array, DataFrame or tensor of shape (n, d)
-        The map. One column is drawn as a strip, three in 3-D, and a wider map by its first two columns.
+        The map. One column is drawn as a strip, three in 3-D, and a wider map by its first two.
     color : sequence of length n, optional
         Classes, clusters, a feature or a per-point measure. Missing values are pale grey.
     ax : matplotlib Axes, optional
@@ -59,11 +54,11 @@ def plot(
     points = as_map(Z)
     coloring = Coloring(color, len(points), categorical)
     if ax is None:
-        ax = _add_axes(new_figure(_MAP_SIZE), points)
+        ax = _add_axes(new_figure(MAP_SIZE), points)
     _draw(ax, points, coloring, title, size)
     if legend:
         coloring.explain(ax, legend)
-        coloring.name_classes(ax, points)
+        coloring.name_classes(ax, _visible(ax, points))
     return ax
 
 
@@ -81,7 +76,7 @@ def save_plot(
     dpi : float, default 200
     """
     points = as_map(Z)
-    figure = Figure(figsize=_MAP_SIZE, layout="constrained")
+    figure = Figure(figsize=MAP_SIZE, layout="constrained")
     plot(points, color, ax=_add_axes(figure, points), **options)
     figure.savefig(path, dpi=dpi, bbox_inches="tight")
 
@@ -126,7 +121,7 @@ def plot_maps(
     for place, (name, points) in enumerate(checked.items(), start=1):
         ax = _add_axes(figure, points, n_rows, n_columns, place)
         _draw(ax, points, coloring, str(name), None)
-        coloring.name_classes(ax, points)
+        coloring.name_classes(ax, _visible(ax, points))
     coloring.explain(figure, True)
     if path is not None:
         figure.savefig(path, dpi=200, bbox_inches="tight")
@@ -154,11 +149,13 @@ def frame_map(ax: Axes, n_components: int, title: str | None) -> None:
         ax.set_title(str(title), fontsize=11, **LITERAL)
     if ax.name == "3d":
         ax.set_aspect("equal")
-        ax.set(xticklabels=[], yticklabels=[], zticklabels=[])
         for axis in (ax.xaxis, ax.yaxis, ax.zaxis):  # type: ignore[attr-defined]
             axis.set_pane_color("#fafafa")
             axis.line.set_color("#d9d9d9")
-        ax.set(xticks=[], yticks=[], zticks=[])
+            axis.labelpad = -12
+            axis.set_major_locator(MaxNLocator(4))
+            axis.set_tick_params(label1On=False, color="none", grid_color="#e8e8e8")
+        ax.set(xlabel="z1", ylabel="z2", zlabel="z3")
         return
     ax.set_yticks([])
     ax.spines[:].set_color("#d9d9d9")
@@ -169,72 +166,6 @@ def frame_map(ax: Axes, n_components: int, title: str | None) -> None:
         ax.set_ylim(-0.6, 1.6)
     if n_components > 2:
         ax.set_xlabel(f"Axes 1 and 2 of {n_components}", color=FAINT, fontsize=9)
-
-
-class Coloring:
-    """The colour of each row, and the legend or colour bar that explains it."""
-
-    def __init__(self, color: Any, n_rows: int, categorical: bool | None = None) -> None:
-        self.classes: Classes | None = None
-        self.scale: ScalarMappable | None = None
-        self.title: str | None = None
-        self.missing = np.zeros(n_rows, dtype=bool)
-        self.rgba = np.broadcast_to(to_rgba_array(PALETTE[0]), (n_rows, 4))
-        if color is None:
-            return
-        column = as_column(color, n_rows, "color")
-        self.title = column.name if isinstance(column.name, str) else None
-        values = read_colors(column, categorical)
-        if isinstance(values, Classes):
-            self.classes, self.missing = values, values.codes < 0
-            self.rgba = to_rgba_array(values.colors())[values.codes]
-        else:
-            self.missing = np.isnan(values)
-            limits = (0, 1) if self.missing.all() else (np.nanmin(values), np.nanmax(values))
-            self.scale = ScalarMappable(
-                Normalize(*limits), colormaps[COLORMAP].with_extremes(bad=MISSING_COLOR)
-            )
-            self.rgba = self.scale.to_rgba(values)
-
-    def explain(self, owner: Axes | Figure, legend: bool | str) -> None:
-        """Add a legend or a colour bar to the right of `owner`."""
-        title = legend if isinstance(legend, str) else self.title
-        if self.scale is not None:
-            axes = owner.axes if isinstance(owner, Figure) else [owner]
-            bar = axes[0].figure.colorbar(self.scale, ax=axes, shrink=0.7, aspect=28, pad=0.02)
-            bar.outline.set_visible(False)
-            bar.set_label(one_line(title or "", 60), **LITERAL)
-        elif self.classes is not None:
-            codes = list(self._largest_classes())
-            names = [self.classes.names[code] for code in codes]
-            colors = [self.classes.colors()[code] for code in codes]
-            if self.missing.any():
-                names, colors = [*names, "(missing)"], [*colors, MISSING_COLOR]
-            if unnamed := len(self.classes.names) - len(codes):
-                names, colors = [*names, f"and {unnamed:,} more"], [*colors, "none"]
-            dots = [Line2D([], [], marker="o", markersize=6, linestyle="", color=color) for color in colors]
-            beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
-            place = {"loc": "outside right center"} if isinstance(owner, Figure) else beside
-            add_legend(owner, dots, names, title, ncols=math.ceil(len(dots) / 21), handletextpad=0.1, **place)
-
-    def name_classes(self, ax: Axes, points: np.ndarray) -> None:
-        """Where colours repeat, write each class's name on its densest spot."""
-        if self.classes is None or len(self.classes.names) <= len(PALETTE):
-            return
-        points = _visible(ax, points)
-        halo = [patheffects.withStroke(linewidth=2.2, foreground="white")]
-        for code in self._largest_classes():
-            members = points[self.classes.codes == code]
-            members = members[:: math.ceil(len(members) / 500)]
-            reach, _ = KDTree(members).query(members, k=[math.ceil(len(members) / 4)])
-            name = one_line(self.classes.names[code], 20)
-            text = ax.text(*members[reach.argmin()], s=name, ha="center", va="center", **LITERAL)
-            text.set(fontsize=8, color=INK, path_effects=halo, zorder=10, in_layout=False)
-
-    def _largest_classes(self) -> np.ndarray:
-        assert self.classes is not None
-        counts = np.bincount(self.classes.codes[~self.missing])
-        return np.sort(np.argsort(-counts, kind="stable")[:_MOST_NAMED_CLASSES])
 
 
 def _add_axes(figure: Figure, points: np.ndarray, *place: int) -> Axes:
@@ -256,7 +187,7 @@ def _draw(ax: Axes, points: np.ndarray, coloring: Coloring, title: str | None, s
     order = order[np.argsort(~coloring.missing[order], kind="stable")]
     if size is None:
         square_inches = ax.bbox.width * ax.bbox.height / ax.figure.dpi**2
-        size = float(np.clip(90 * square_inches / n_rows**0.75, 0.15, 30))
+        size = float(np.clip(130 * square_inches / n_rows**0.75, 0.15, 30))
     ax.scatter(
         *_visible(ax, points)[order].T,
         s=size,

@@ -2,20 +2,23 @@
 
 import re
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
+from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 
 INK = "#262626"
 FAINT = "#8c8c8c"
+HALO = [patheffects.withStroke(linewidth=2.2, foreground="white")]
 # Keeps matplotlib from reading users' text as mathematics or TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def one_line(text: object, width: int = 40) -> str:
-    """`text` without control characters, cut in the middle to `width` so that both ends still tell it apart."""
+    """`text` without control characters, cut in the middle to `width` since either end may matter."""
     line = re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]+", " ", str(text))
     tail = width // 3
     return line if len(line) <= width else f"{line[: width - tail - 1]}…{line[-tail:]}"
@@ -47,3 +50,28 @@ def add_legend(
         legend.set_title(one_line(title))
         legend.get_title().set(fontsize=9, fontweight="bold", **LITERAL)
     return legend
+
+
+def fitted(model: Any, attribute: str) -> Any:
+    """An attribute that a figure needs from `model`."""
+    value = getattr(model, attribute, None)
+    if value is None:
+        raise ValueError(
+            f"This figure needs a fitted model with `{attribute}`, and this {type(model).__name__} has none. "
+            "Fit it first, or use a method that has one."
+        )
+    return value
+
+
+def name_features(given: Any, n_features: int) -> list[str]:
+    """The `given` names as text, or x0, x1, ... where there are none."""
+    names = [f"x{column}" for column in range(n_features)] if given is None else list(map(str, given))
+    if isinstance(given, str) or len(names) != n_features:
+        raise ValueError(f"feature_names must be a list of one name for each of the {n_features} features.")
+    return names
+
+
+def check_count(value: int, name: str) -> None:
+    """Refuse anything but a whole number from 1 up."""
+    if not isinstance(value, Integral) or value < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")

@@ -1,0 +1,146 @@
+"""Drive a report in real Chromium, and measure its size and how fast and how well it answers a lasso."""
+
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from playwright.sync_api import Browser, Page, sync_playwright
+
+from gpumaps.analysis import explain
+from gpumaps.viz import report
+
+_FLAGS = [
+    "--use-angle=swiftshader",  # WebGL without a GPU
+    "--enable-unsafe-swiftshader",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--host-resolver-rules=MAP * ~NOTFOUND",
+]
+_NEXT_FRAME = "new Promise(done => requestAnimationFrame(() => setTimeout(done)))"
+
+
+def find_chromium() -> str | None:
+    """The browser that GPUMAPS_CHROMIUM names, or else one on PATH."""
+    setting = os.environ.get("GPUMAPS_CHROMIUM")
+    names = [setting] if setting else ["chromium", "chromium-browser", "google-chrome"]
+    return next(filter(None, map(shutil.which, names)), None)
+
+
+@contextmanager
+def chromium() -> Iterator[Browser]:
+    """A headless browser."""
+    if (executable := find_chromium()) is None:
+        raise FileNotFoundError("Chromium was not found. Put it on PATH, or name it in GPUMAPS_CHROMIUM.")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=executable, args=_FLAGS)
+        try:
+            yield browser
+        finally:
+            browser.close()
+
+
+class ReportPage:
+    """A report opened from disk. `problems` collects its errors, dialogues and requests."""
+
+    def __init__(self, browser: Browser, path: os.PathLike, in_frame: bool = False) -> None:
+        self.page: Page = browser.new_page(viewport={"width": 1360, "height": 860}, offline=True)
+        self.page.set_default_timeout(120_000)
+        self.problems: list[str] = []
+        address = Path(path).as_uri()
+
+        def note_request(request: Any) -> None:
+            if request.url != address and not request.url.startswith(("blob:", "data:")):
+                self.problems.append(f"request for {request.url}")
+
+        self.page.on("request", note_request)
+        self.page.on(
+            "console", lambda line: self.problems.append(line.text) if line.type == "error" else None
+        )
+        self.page.on("pageerror", lambda error: self.problems.append(str(error)))
+        self.page.on("dialog", lambda dialog: (self.problems.append(dialog.message), dialog.dismiss()))
+        self.page.goto(address)
+        self.frame = self.page.frames[-1] if in_frame else self.page.main_frame
+        self.frame.wait_for_selector("body[data-ready]")
+
+    def settle(self) -> None:
+        """Wait until the page has been painted."""
+        self.frame.evaluate(_NEXT_FRAME)
+
+    def pixels(self, spots: np.ndarray) -> np.ndarray:
+        """Where points of the map are on the screen."""
+        area = self.frame.locator("#map .nsewdrag").bounding_box()
+        ranges = self.frame.evaluate(
+            "['xaxis', 'yaxis'].map(a => document.getElementById('map').layout[a].range)"
+        )
+        (left, right), (bottom, top) = ranges
+        shares = (np.asarray(spots) - [left, top]) / [right - left, bottom - top]
+        return shares * [area["width"], area["height"]] + [area["x"], area["y"]]
+
+    def lasso(self, centre: np.ndarray, radius: float) -> float:
+        """Draw a circle with the mouse; return the seconds from letting go to the painted answer."""
+        angles = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+        outline = self.pixels(centre + radius * np.column_stack([np.cos(angles), np.sin(angles)]))
+        self.frame.evaluate("document.getElementById('status').textContent = ''")
+        self.page.mouse.move(*outline[0])
+        self.page.mouse.down()
+        for corner in outline[1:]:
+            self.page.mouse.move(*corner)
+        start = time.perf_counter()
+        self.page.mouse.up()
+        self.frame.wait_for_selector("#status:not(:empty)")
+        self.settle()
+        return time.perf_counter() - start
+
+    def features(self) -> list[str]:
+        """The features listed for the selection, strongest first."""
+        return self.frame.locator("#features td:first-child").all_text_contents()
+
+    def download(self) -> pd.DataFrame:
+        """The selection's CSV file."""
+        with self.page.expect_download() as download:
+            self.frame.click("#download")
+        return pd.read_csv(download.value.path(), keep_default_na=False)
+
+
+def measure(X: Any, Z: Any, labels: Any) -> dict[str, Any]:
+    """Write the report of a 2-D map, and lasso about 1%, 3% and 10% of its rows, at three places each.
+
+    `lasso_seconds` and `top10_shared` (with `explain`) are the worst of the nine lassos.
+    """
+    Z = np.asarray(Z)
+    # A lasso must start on the map, so its centre is kept away from the edges.
+    inner = np.flatnonzero(
+        (abs(Z - (Z.max(axis=0) + Z.min(axis=0)) / 2) < 0.35 * np.ptp(Z, axis=0)).all(axis=1)
+    )
+    centres = Z[np.random.default_rng(0).choice(inner if len(inner) else len(Z), 9)]
+    lassos = []
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.perf_counter()
+        path = report(X, Z, Path(folder) / "report.html", labels).path
+        result = {"write_seconds": time.perf_counter() - start, "megabytes": path.stat().st_size / 1e6}
+        with chromium() as browser:
+            start = time.perf_counter()
+            page = ReportPage(browser, path)
+            page.settle()
+            result["open_seconds"] = time.perf_counter() - start
+            for centre, share in zip(centres, [0.01, 0.03, 0.1] * 3, strict=True):
+                seconds = page.lasso(centre, np.quantile(np.linalg.norm(Z - centre, axis=1), share))
+                rows = page.download()["row"].to_numpy()
+                exact = explain(X, Z, selection=rows).groups[0].features.index[:10]
+                shared = len(set(exact) & set(page.features()))
+                lassos.append({"rows": len(rows), "seconds": seconds, "top10_shared": shared})
+    return result | {
+        "lasso_seconds": max(lasso["seconds"] for lasso in lassos),
+        "top10_shared": min(lasso["top10_shared"] for lasso in lassos),
+        "lassos": lassos,
+        "problems": page.problems,
+    }
