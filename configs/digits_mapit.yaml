@@ -1,0 +1,6 @@
+# MAP IT of the 1,797 handwritten digits that ship with scikit-learn.
+data: {name: digits}
+method: {name: mapit}
+device: auto
+seed: 0
+output: runs/digits_mapit

@@ -1,0 +1,6 @@
+# UMAP of all 70,000 Fashion-MNIST images, with pixels divided by 255.
+data: {name: fashion_mnist}
+method: {name: umap}
+device: auto
+seed: 0
+output: runs/fashion_umap

@@ -1,0 +1,54 @@
+"""From a config's `method` section to an estimator, and back."""
+
+import re
+from typing import Any
+
+from gpumaps.config.schema import Config
+from gpumaps.io.names import suggestion
+
+_TOP_LEVEL = {"device": "device", "backend": "backend", "random_state": "seed"}
+
+
+def build_estimator(config: Config) -> Any:
+    """The estimator that `config` describes, with all its arguments checked."""
+    name, method = _find_method(config.method.name)
+    arguments = dict(config.method.model_extra or {})
+    valid = [key for key in method._get_param_names() if key not in _TOP_LEVEL]
+    for key in arguments:
+        if key in _TOP_LEVEL or key == "seed":
+            raise ValueError(f"method.{key} is set by the top-level key {_TOP_LEVEL.get(key, key)}.")
+        if key not in valid:
+            raise ValueError(f"Unknown key 'method.{key}' for {name}. {suggestion(key, valid)}")
+    estimator = method(
+        **arguments, **{argument: getattr(config, key) for argument, key in _TOP_LEVEL.items()}
+    )
+    estimator.check_params()
+    if config.data.supervised and not estimator.takes_labels:
+        raise ValueError(
+            f"{name} cannot use labels in its fit. Remove data.supervised, or choose another method."
+        )
+    if config.data.standardize and arguments.get("metric") == "precomputed":
+        raise ValueError("data.standardize would distort precomputed distances. Remove it.")
+    return estimator
+
+
+def resolved_method(config: Config, estimator: Any) -> dict[str, Any]:
+    """The `method` section with today's defaults written out, so that later defaults cannot change the run."""
+    defaults = {
+        key: value
+        for key, value in estimator.get_params(deep=False).items()
+        if key not in _TOP_LEVEL and isinstance(value, str | int | float | None)
+    }
+    return {"name": _find_method(config.method.name)[0], **defaults, **(config.method.model_extra or {})}
+
+
+def _find_method(name: str) -> tuple[str, Any]:
+    from gpumaps.methods import METHODS
+
+    def letters(text: str) -> str:
+        return re.sub(r"[-_ ]", "", text).lower()
+
+    for known, method in METHODS.items():
+        if letters(known) == letters(name):
+            return known, method
+    raise ValueError(f"Unknown method {name!r}. {suggestion(letters(name), METHODS)}")

@@ -1,0 +1,155 @@
+"""The keys of a config, and `key=value` overrides."""
+
+import os
+import reprlib
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from gpumaps.config.yaml_text import from_yaml
+from gpumaps.io.names import suggestion
+from gpumaps.io.options import ReadOptions
+from gpumaps.io.preprocessing import Missing
+from gpumaps.io.reading import naming
+from gpumaps.io.text import decoded_lines, find_encoding
+
+_MOST_BYTES = 1 << 20
+# The values of these keys are taken from the command line as typed, not as YAML.
+_VERBATIM = {"output", *(f"data.{key}" for key in ("path", "labels", "key", "delimiter", "decimal"))}
+
+
+def _as_path(value: Any) -> Path:
+    if isinstance(value, bool) or not isinstance(value, str | int | os.PathLike) or value == "":
+        raise ValueError("must be a path")
+    return Path(os.path.expanduser(str(value)))  # noqa: PTH111 (Path.expanduser raises on "~$book.xlsx")
+
+
+UserPath = Annotated[Path, BeforeValidator(_as_path)]
+
+
+class Data(ReadOptions):
+    """Where the rows come from, and what is done to them before the fit."""
+
+    name: str | None = None
+    path: UserPath | None = None
+    missing: Missing = "error"
+    standardize: bool = False
+    supervised: bool = False
+
+    @model_validator(mode="after")
+    def _has_source(self) -> Self:
+        if self.name is None and self.path is None:
+            raise ValueError("needs a path (a file) or a name (such as digits)")
+        return self
+
+
+class Method(BaseModel):
+    """A method's name. Every other key is an argument of its estimator, which checks it."""
+
+    model_config = ConfigDict(extra="allow", frozen=True)
+
+    name: str
+
+
+class Config(BaseModel):
+    """Everything that decides a run."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    data: Data
+    method: Method
+    device: str = "auto"
+    backend: str = "auto"
+    seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
+    output: UserPath
+
+
+def load_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Config:
+    """Read a YAML file, apply `key=value` overrides, and check the result."""
+    path = Path(path)
+    with naming(path):
+        if path.is_dir() or path.stat().st_size > _MOST_BYTES:
+            raise ValueError(
+                "A config is a YAML file of under 1 MB. To map a file of data, use gpumaps embed."
+            )
+        text = "".join(decoded_lines(path, find_encoding(path)))
+    values = from_yaml(text, str(path))
+    if not isinstance(values, dict):
+        raise ValueError(
+            f"{path} must have the keys data and method. To map a file of data, use gpumaps embed."
+        )
+    return make_config({"output": Path("runs", path.stem)} | values, overrides)
+
+
+def make_config(values: Mapping[str, Any], overrides: Iterable[str] = ()) -> Config:
+    """Apply `key=value` overrides to a copy of `values`, and check the result."""
+    tree = _spelled_out(deepcopy(dict(values)))
+    given: set[str] = set()
+    for override in overrides:
+        given.add(_override(tree, override))
+        tree = _spelled_out(tree)
+    if isinstance(data := tree.get("data"), dict):
+        # A new source replaces the old one, but a folder may say where Fashion-MNIST is.
+        if "data.name" in given and "data.path" not in given and data.get("name"):
+            data.pop("path", None)
+        if "data.path" in given and "data.name" not in given and _is_file(data.get("path")):
+            data.pop("name", None)
+    try:
+        return Config.model_validate(tree)
+    except ValidationError as error:
+        # A misspelt key is also a missing one; the spelling is the cause.
+        first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise ValueError(_explain(first)) from None
+
+
+def _is_file(value: Any) -> bool:
+    return isinstance(value, str) and value != "" and not _as_path(value).is_dir()
+
+
+def _spelled_out(tree: dict[str, Any]) -> dict[str, Any]:
+    """`method: umap` is short for `method: {name: umap}`."""
+    return tree | {"method": {"name": tree["method"]}} if isinstance(tree.get("method"), str) else tree
+
+
+def _override(tree: dict[str, Any], override: str) -> str:
+    key, equals, text = override.partition("=")
+    key = key.strip()
+    *sections, last = parts = key.split(".")
+    if not equals or not all(parts):
+        raise ValueError(
+            f"An override is written key=value, such as method.n_components=3, not {override!r}."
+        )
+    for section in sections:
+        if tree.get(section) is None:
+            tree[section] = {}
+        if not isinstance(tree[section], dict):
+            raise ValueError(f"{key} cannot be set, because {section} is a single value.")
+        tree[section] = dict(tree[section])  # an alias may share it with another key
+        tree = tree[section]
+    tree[last] = text if key in _VERBATIM and text != "null" else from_yaml(text, f"The value of {key}")
+    return key
+
+
+def _explain(fault: Any) -> str:
+    *section, last = map(str, fault["loc"])
+    key = ".".join([*section, last])
+    if fault["type"] == "extra_forbidden":
+        top, data = list(Config.model_fields), list(Data.model_fields)
+        if not section and last in data:
+            return f"Unknown key {key!r}. Did you mean 'data.{last}'?"
+        if last in top:
+            return f"Unknown key {key!r}. {last} belongs at the top level."
+        hint = suggestion(last, data if section else top)
+        if not section and not hint.endswith("?"):
+            hint += f" An argument of the method is written method.{last}."
+        return f"Unknown key {key!r}. {hint}"
+    if fault["type"] == "missing":
+        return f"The config needs the key {key}."
+    found = reprlib.repr(fault["input"])
+    if fault["type"] == "model_type":
+        return f"{key} must hold keys, such as {key}.name, not {found}."
+    rule = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    return f"{key} {rule}." if isinstance(fault["input"], dict) else f"{key} {rule}, not {found}."

@@ -1,0 +1,98 @@
+"""Files that hold arrays. Each reader gives the arrays in a file by name; none of them runs its code."""
+
+import math
+import pickle
+import struct
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gpumaps.inputs import is_tensor
+from gpumaps.io.text import open_bytes
+
+_IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
+_PICKLED = "Python objects, which are not loaded because they could run code"
+
+
+def read_npy(path: Path) -> Mapping[str, Any]:
+    """One array, memory-mapped."""
+    with path.open("rb") as file:
+        if file.read(6) != b"\x93NUMPY":
+            raise ValueError("It is not a .npy file, whatever its name says. Save it with numpy.save.")
+    try:
+        return {"X": np.load(path, mmap_mode="r")}
+    except ValueError as error:
+        if "Python objects" in str(error):
+            raise ValueError(f"It holds {_PICKLED}. Save it with .astype(float) or .astype(str).") from None
+        raise ValueError(f"It is damaged or cut short ({error}).") from None
+
+
+def read_npz(path: Path) -> Mapping[str, Any]:
+    """The arrays of `numpy.savez`, or the matrix of `scipy.sparse.save_npz`."""
+    arrays = {}
+    with np.lib.npyio.NpzFile(path) as archive:  # type: ignore[arg-type]
+        if {"format", "shape", "data"} <= set(archive):
+            matrix = sparse.load_npz(path)
+            if hasattr(matrix, "check_format"):
+                matrix.check_format(full_check=True)
+            return {"X": matrix}
+        for name in archive:
+            try:
+                arrays[name] = archive[name]
+            except ValueError as error:
+                if "allow_pickle" not in str(error):
+                    raise
+                # Raised only if this array is asked for.
+                arrays[name] = ValueError(f"{name!r} holds {_PICKLED}. Save it with .astype(str) or float.")
+    return arrays
+
+
+def read_torch(path: Path) -> Mapping[str, Any]:
+    """A tensor, or a dict or tuple of tensors."""
+    import torch
+
+    try:
+        with torch.sparse.check_sparse_tensor_invariants():
+            saved = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError:
+        raise ValueError(f"It is damaged, or holds {_PICKLED}. Save a tensor or a dict of tensors.") from None
+    if isinstance(saved, list | tuple):
+        saved = dict(enumerate(saved))
+    items = saved.items() if isinstance(saved, dict) else [("X", saved)]
+
+    def plain(value: Any) -> Any:
+        if not is_tensor(value):
+            return np.array(value, dtype=object)
+        value = value.detach().float() if value.dtype == torch.bfloat16 else value.detach()
+        return value.numpy() if value.layout == torch.strided else value
+
+    return {str(name): plain(value) for name, value in items}
+
+
+def read_matrix_market(path: Path) -> Mapping[str, Any]:
+    """A Matrix Market file, gzipped or not."""
+    from scipy.io import mmread
+
+    return {"X": mmread(path)}
+
+
+def is_idx(path: Path) -> bool:
+    """Whether a file starts as IDX files do; their names follow no rule."""
+    with open_bytes(path) as file:
+        start = file.read(4)
+    return len(start) == 4 and start[:2] == b"\0\0" and start[2] in _IDX_TYPES and start[3] > 0
+
+
+def read_idx(path: Path) -> Mapping[str, Any]:
+    """An IDX file, as MNIST comes in, gzipped or not."""
+    with open_bytes(path) as file:
+        _, code, n_axes = struct.unpack(">HBB", file.read(4))
+        shape = struct.unpack(f">{n_axes}I", file.read(4 * n_axes))
+        content = file.read()
+    dtype = np.dtype(_IDX_TYPES[code])
+    if len(content) != math.prod(shape) * dtype.itemsize:
+        raise ValueError(f"It is damaged or cut short: {len(content)} bytes do not make shape {shape}.")
+    return {"X": np.frombuffer(content, dtype).reshape(shape).astype(dtype.newbyteorder("="), copy=False)}

@@ -1,0 +1,116 @@
+"""Rows to be mapped, with everything that travels beside them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpumaps.inputs import Matrix
+from gpumaps.io.cells import to_number
+
+_UNLABELLED = ("", "NA", "N/A", "NaN", "nan", "#N/A", "<NA>")
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """The contents of a file, or of a chunk of one.
+
+    Attributes
+    ----------
+    X : array or CSR array of shape (n_rows, n_features)
+        The features, with NaN where a value is missing. It may be a read-only memory map.
+    feature_names : list of str or None
+    carried : dict of str to array
+        The columns that are not features, as text; the labels come first.
+    label_column : str or None
+        Which of `carried` holds the labels.
+    rows : array of int or None
+        Each row's number among the file's rows of data, from 1; None means 1, 2, 3, ...
+    lines : array of int or None
+        Each row's line in a text file or sheet, from 1.
+    notes : tuple of str
+        What was assumed in reading the file.
+    """
+
+    X: Matrix
+    feature_names: list[str] | None = None
+    carried: dict[str, np.ndarray] = field(default_factory=dict)
+    label_column: str | None = None
+    rows: np.ndarray | None = None
+    lines: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def labels(self) -> np.ndarray | None:
+        """The labels: numbers if all of them are (NaN if missing), and otherwise text (None if missing)."""
+        if self.label_column is None:
+            return None
+        codes, texts = pd.factorize(self.carried[self.label_column])
+        known = [None if text in _UNLABELLED else text for text in texts]
+        for decimal in ".,":
+            numbers = [np.nan if text is None else _label_number(text, decimal) for text in known]
+            if None in numbers:
+                continue
+            values = np.array(numbers, dtype=np.float64)
+            # "1.1" and "1.10" may be two classes.
+            if len(np.unique(values[~np.isnan(values)])) == len(known) - known.count(None):
+                return (values.astype(np.int64) if (values % 1 == 0).all() else values)[codes]
+        return np.array(known, dtype=object)[codes]
+
+    @property
+    def row_numbers(self) -> np.ndarray:
+        """`rows`, written out."""
+        return np.arange(1, self.X.shape[0] + 1) if self.rows is None else self.rows
+
+    def take(self, rows: slice | np.ndarray) -> "Dataset":
+        """Some of the rows, which remember where they came from."""
+        return replace(
+            self,
+            X=self.X[rows],
+            carried={name: values[rows] for name, values in self.carried.items()},
+            rows=self.row_numbers[rows],
+            lines=None if self.lines is None else self.lines[rows],
+        )
+
+    def column_name(self, column: int) -> str:
+        """A feature as a message names it."""
+        return repr(self.feature_names[column]) if self.feature_names else str(column + 1)
+
+    def place(self, row: int, column: int) -> str:
+        """Where a value of `X` is in the file, counting from 1."""
+        line = "" if self.lines is None else f" (line {self.lines[row]})"
+        counting = ", counting from 1" if self.lines is None else ""
+        return f"row {self.row_numbers[row]}{line}, column {self.column_name(column)}{counting}"
+
+
+def join(chunks: Sequence[Dataset]) -> Dataset:
+    """The dense chunks of one table as a whole."""
+    first = chunks[0]
+    return replace(
+        first,
+        X=np.concatenate([chunk.X for chunk in chunks]),
+        carried={name: np.concatenate([chunk.carried[name] for chunk in chunks]) for name in first.carried},
+        rows=None,
+        lines=None if first.lines is None else np.hstack([np.asarray(chunk.lines) for chunk in chunks]),
+    )
+
+
+def as_text(values: Any) -> np.ndarray:
+    """A column of any type as an array of str; missing values are empty."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, bytes):
+            return value.decode(errors="replace")
+        return "" if pd.isna(value) is True else str(value)
+
+    return np.array([text(value) for value in values], dtype=object)
+
+
+def _label_number(text: str, decimal: str) -> float | None:
+    is_code = len(text) > 1 and text.isdigit() and text[0] == "0"
+    if is_code or not any(character.isdigit() for character in text):
+        return None
+    value = to_number(text, decimal)
+    return value if value is not None and abs(value) < 2**53 else None

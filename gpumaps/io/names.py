@@ -1,0 +1,68 @@
+"""Matching the names that a user types to the names that exist."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from importlib import import_module
+from typing import Any
+from unicodedata import normalize
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """The names on one line, cut short if there are many."""
+    shown = ", ".join(name if name.isprintable() else repr(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def suggestion(name: str, valid: Iterable[str], most: int = 30) -> str:
+    """A sentence that names the nearest of `valid`, or lists them if none is near."""
+    by_fold = {_fold(choice): choice for choice in valid}
+    for near in get_close_matches(_fold(name), by_fold, n=1):
+        return f"Did you mean {by_fold[near]!r}?"
+    return f"Choose from: {listed(list(by_fold.values()), most)}." if by_fold else "There are none."
+
+
+def find_all(wanted: Iterable[str], names: Sequence[str], option: str, what: str = "column") -> list[int]:
+    """The place of each wanted name: an exact match, or else the only match in any letter case."""
+    exact = {name: place for place, name in enumerate(names)}
+    folded: dict[str, list[int]] = {}
+    for place, name in enumerate(names):
+        folded.setdefault(_fold(name), []).append(place)
+    places = []
+    for name in wanted:
+        matches = [exact[name]] if name in exact else folded.get(_fold(name), [])
+        if not matches:
+            raise ValueError(f"{option}: there is no {what} {name!r}. {suggestion(name, names, 12)}")
+        if len(matches) > 1:
+            rivals = listed([names[place] for place in matches])
+            raise ValueError(f"{option}: {name!r} could be any of {rivals}. Type it exactly.")
+        places.append(matches[0])
+    return places
+
+
+def find(name: str, names: Sequence[str], option: str, what: str = "column") -> int:
+    """`find_all` for one name."""
+    return find_all([name], names, option, what)[0]
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """The names, with .1, .2, ... after repeats."""
+    seen: dict[str, None] = {}
+    for name in names:
+        unique, repeat = name, 0
+        while unique in seen:
+            repeat += 1
+            unique = f"{name}.{repeat}"
+        seen[unique] = None
+    return list(seen)
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ValueError(f'This kind of file needs {module}: pip install "gpumaps[{extra}]"') from error
+
+
+def _fold(name: str) -> str:
+    return normalize("NFC", name).strip().casefold()

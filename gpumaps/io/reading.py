@@ -1,0 +1,153 @@
+"""The front door: any supported file as a `Dataset`, whole or in chunks."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpumaps.inputs import row_blocks
+from gpumaps.io import arrays, tables
+from gpumaps.io.bundles import apply_choices, as_column, from_arrays, read_anndata
+from gpumaps.io.columns import BLOCK_CELLS, table_chunks
+from gpumaps.io.dataset import Dataset, join
+from gpumaps.io.names import suggestion
+from gpumaps.io.options import ReadOptions
+from gpumaps.io.text import TextFile
+
+_TABLES = {".parquet": tables.open_parquet, ".pq": tables.open_parquet} | dict.fromkeys(
+    (".xlsx", ".xlsm"), tables.open_sheet
+)
+_ARRAYS = {
+    ".npy": arrays.read_npy,
+    ".npz": arrays.read_npz,
+    ".pt": arrays.read_torch,
+    ".pth": arrays.read_torch,
+    ".mtx": arrays.read_matrix_market,
+}
+_UNREAD = (".xls", ".ods", ".json", ".jsonl", ".pkl", ".pickle", ".rds", ".mat", ".h5", ".zip", ".feather")
+
+
+def read_data(path: str | os.PathLike[str], labels: str | None = None, **options: Any) -> Dataset:
+    """Read a table, an array or a folder of images.
+
+    Parameters
+    ----------
+    path : path
+        CSV or TSV, Parquet, xlsx, .npy, .npz, .pt, IDX, Matrix Market, .h5ad, or a folder of images.
+    labels : str, optional
+        A column or an array in the file, in any letter case; or a file with one label for each row.
+    **options
+        `id`, `columns`, `exclude`, `key`, `header`, `skip_rows`, `delimiter`, `decimal` and `encoding`, as in
+        the `data` section of a config.
+
+    Returns
+    -------
+    Dataset
+        With `X`, in which missing values are NaN, and `labels`.
+    """
+    chunks = list(_read(Path(path), ReadOptions(labels=labels, **options), None))
+    return chunks[0] if len(chunks) == 1 else join(chunks)
+
+
+def read_chunks(
+    path: str | os.PathLike[str], labels: str | None = None, *, n_rows: int | None = None, **options: Any
+) -> Iterator[Dataset]:
+    """Read a file as `read_data` does, `n_rows` at a time (by default about a million values).
+
+    Tables, and .npy files of float32 or float64, are never held in memory as a whole.
+    """
+    if n_rows is not None and n_rows < 1:
+        raise ValueError(f"n_rows must be at least 1, not {n_rows}.")
+    for part in _read(Path(path), ReadOptions(labels=labels, **options), n_rows):
+        size, width = part.X.shape
+        part = replace(part, rows=part.row_numbers)
+        yield from map(part.take, row_blocks(size, width, n_rows * width if n_rows else BLOCK_CELLS))
+
+
+def labels_file(labels: str | None) -> Path | None:
+    """The file that `labels` names. A bare word is a column, even if some file has that name."""
+    if labels is None or labels.isidentifier():
+        return None
+    path = Path(os.path.expanduser(labels))  # noqa: PTH111 (Path.expanduser raises on "~column")
+    return path if os.path.isfile(path) else None  # noqa: PTH113 (Path.is_file raises on a long name)
+
+
+def _read(path: Path, options: ReadOptions, n_rows: int | None) -> Iterator[Dataset]:
+    source = labels_file(options.labels)
+    if source is None:
+        with naming(path):
+            yield from _parts(path, options, n_rows)
+        return
+    with naming(source):
+        labels = _read_labels(source)
+    done = 0
+    for part in _read(path, options.model_copy(update={"labels": None}), n_rows):
+        name = "label" if "label" not in part.carried else source.name
+        own = labels[done : (done := done + part.X.shape[0])]
+        if len(own) == part.X.shape[0]:
+            yield replace(part, carried={name: own, **part.carried}, label_column=name)
+    if done != len(labels):
+        raise ValueError(f"{source} has {len(labels)} labels, but {path} has {done} rows.")
+
+
+def _parts(path: Path, options: ReadOptions, n_rows: int | None) -> Iterator[Dataset]:
+    suffix = _suffix(path)
+    if path.is_dir():
+        from gpumaps.io.images import read_images
+
+        yield apply_choices(read_images(path), options)
+    elif suffix == ".h5ad":
+        yield apply_choices(read_anndata(path, options), options)
+    elif suffix in _UNREAD:
+        raise ValueError(f"{suffix} files are not read. Save it as CSV, xlsx, Parquet or .npy.")
+    elif reader := _array_reader(path):
+        yield apply_choices(from_arrays(reader(path), options), options)
+    else:
+        yield from table_chunks(_TABLES.get(suffix, tables.open_text)(path, options), options, n_rows)
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _array_reader(path: Path) -> Callable[[Path], Mapping[str, Any]] | None:
+    return _ARRAYS.get(_suffix(path)) or (arrays.read_idx if arrays.is_idx(path) else None)
+
+
+def _read_labels(path: Path) -> np.ndarray:
+    if reader := _array_reader(path):
+        values, *others = reader(path).values()
+        if others:
+            raise ValueError("A file of labels must hold one array.")
+        return as_column(values, (np.shape(values) or (0,))[0], "A file of labels")
+    rows = [cells for _, cells in TextFile(path, ReadOptions(delimiter="\t"))]
+    if any(len(cells) > 1 for cells in rows):
+        raise ValueError("A file of labels must have one column.")
+    labels = [cells[0].strip() for cells in rows]
+    has_header = bool(labels) and labels[0].lower() in ("label", "labels") and labels[0] not in labels[1:]
+    return np.array(labels[has_header:], dtype=object)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Turn any failure to read `path` into a ValueError that names it."""
+    try:
+        if not path.exists():
+            siblings = [other.name for other in path.parent.glob("*")]
+            near = suggestion(path.name, siblings)
+            where = "" if path.is_absolute() else f" Relative paths start from {Path.cwd()}."
+            raise ValueError(f"No such file.{where}" + (f" {near}" if near.endswith("?") else ""))
+        if not path.is_file() and not path.is_dir():
+            raise ValueError("It is a pipe or a device, which cannot be read twice. Save it as a file.")
+        yield
+    except (MemoryError, Warning):
+        raise
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    except Exception as error:  # each library has errors of its own for a damaged file
+        cause = getattr(error, "strerror", None) or f"it seems damaged or of another format ({error})"
+        raise ValueError(f"{path} cannot be read: {cause}.") from error

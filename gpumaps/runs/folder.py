@@ -1,0 +1,59 @@
+"""The run folder: checked before the fit, and filled only after it."""
+
+import tempfile
+import warnings
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+
+from gpumaps.io.atomic import atomic_path
+from gpumaps.runs.outputs import ESSENTIAL, OPTIONAL, Run
+
+
+def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    """Refuse a folder that cannot be written, or where writing would destroy something. Leaves no trace."""
+    try:
+        nearest = next(path for path in (folder, *folder.parents) if path.exists() or path.is_symlink())
+        if not nearest.is_dir():
+            raise OSError(0, f"{nearest} is not a folder")
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=nearest) as trial:
+            Path(trial, *(part for part in folder.relative_to(nearest).parts if part != "..")).mkdir(
+                parents=True, exist_ok=True
+            )
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another output folder."
+        ) from None
+    existing = [folder / name for name in (*ESSENTIAL, *OPTIONAL) if (folder / name).exists()]
+    sources = [source for source in inputs if source.exists()]
+    for path in existing:
+        if path.is_dir() or any(map(path.samefile, sources)):
+            what = "a folder" if path.is_dir() else "this run's input"
+            raise ValueError(f"{path} is {what}, and would be replaced. Choose another output folder.")
+    if existing and not overwrite:
+        raise ValueError(
+            f"{folder} already holds a run ({existing[0].name}). Choose another output folder, "
+            "or add --overwrite to replace it."
+        )
+
+
+def write_folder(run: Run, folder: Path, overwrite: bool) -> Path:
+    """Write the run's files, and return where. An earlier run stays whole until the new map is on disk."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if not overwrite and any((folder / name).exists() for name in ESSENTIAL):
+        taken, folder = folder, Path(tempfile.mkdtemp(prefix="run-", dir=folder))
+        warnings.warn(f"Another run took {taken} during the fit, so this one is in {folder}.", stacklevel=2)
+    with ExitStack() as staged:
+        for name, write in ESSENTIAL.items():
+            write(run, staged.enter_context(atomic_path(folder / name)))
+        # No file of an earlier run may pass for one of this run.
+        for name in (*OPTIONAL, *ESSENTIAL):
+            (folder / name).unlink(missing_ok=True)
+    for name, write in OPTIONAL.items():
+        try:
+            with atomic_path(folder / name) as temporary:
+                write(run, temporary)
+        except Exception as error:
+            cause = str(error) or type(error).__name__
+            warnings.warn(f"The map is saved, but {name} could not be written: {cause}", stacklevel=2)
+    return folder
