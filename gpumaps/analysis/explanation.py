@@ -134,6 +134,8 @@ def _summary(size: int, n_rows: int, features: pd.DataFrame, rule: Rule | None, 
     if min(size, n_rows - size) < FEWEST_ROWS:
         sentences.append("Too few rows to tell whether the data set them apart.")
     else:
-        sentences.append("The data set them apart." if supported else "The data show no gap around them.")
+        sentences.append(
+            "The data set them apart." if supported else "The data show no clear gap around them."
+        )
     # A feature's name may hold line breaks.
     return " ".join(" ".join(sentences).split())

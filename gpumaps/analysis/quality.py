@@ -109,6 +109,7 @@ class _Sample:
         self.map = EuclideanSpace(as_map(Z, n))
         if n < 3:
             raise ValueError(f"A map needs at least 3 rows to be evaluated, but this one has {n}.")
+        self.codes: np.ndarray
         self.codes, self.classes = (np.full(n, -1), []) if labels is None else encode(labels, n, "labels")
         self.has_labels = labels is not None
 
@@ -194,9 +195,9 @@ class _Sample:
 
     def _rank_score(self, ranks: np.ndarray, known: np.ndarray) -> np.ndarray:
         """1, less how far `ranks` fall outside the neighbourhood as a share of the worst possible."""
-        n, k = self.n_rows, ranks.shape[1]
-        worst = (2 * n - 3 * k - 1) / 2 if k < n / 2 else (n - k) * (n - k - 1) / (2 * k)
-        return np.maximum(1 - _share(np.maximum(ranks - k, 0), known) / worst, 0)
+        n, k = self.n_rows, np.maximum(known.sum(axis=1), 1)
+        worst = np.where(k < n / 2, (2 * n - 3 * k - 1) / 2, (n - k) * (n - k - 1) / (2 * k))
+        return np.maximum(1 - _share(np.maximum(ranks - k[:, None], 0), known) / worst, 0)
 
     def _label_scores(self, in_map: np.ndarray) -> dict[str, np.ndarray]:
         own, theirs = self.codes[self.rows, None], self.codes[in_map]

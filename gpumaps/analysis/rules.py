@@ -1,5 +1,7 @@
 """A short rule that picks out a group."""
 
+from typing import Any, TypeAlias
+
 import numpy as np
 
 from gpumaps.analysis.effects import strongest_first
@@ -11,35 +13,63 @@ _N_CANDIDATES = 20
 _MOST_CONDITIONS = 3
 _LEAST_GAIN = 0.02  # in F1, to be worth one more condition
 
+_Cut: TypeAlias = tuple[int, str, float]  # a place among the candidate features, "<" or ">", a threshold
+
 
 def find_rule(contrast: Contrast, group: int, names: list[str]) -> Rule | None:
-    """Add the condition that most raises F1 on the sample, while one does; then score on every row."""
+    """Grow a rule on the sample, from the group's strongest features, then score it on every row."""
     columns = strongest_first(contrast.effects[group])[:_N_CANDIDATES]
     values = dense(contrast.sample[:, columns]).T.astype(np.float64, order="C")
-    weights, hits = contrast.weights, contrast.weights * (contrast.sampled_strata == group)
-    size, n_rows = contrast.sizes[group], len(contrast.strata)
-    f1, met, conditions = 2 * size / (size + n_rows), np.ones(n_rows, dtype=bool), []
-    for _ in range(_MOST_CONDITIONS):
-        live = met[contrast.sampled_rows]
-        if live.sum() < 2:
+    cuts = _grow(values, contrast.weights, contrast.weights * (contrast.sampled_strata == group))
+    if not cuts:
+        return None
+    met = _meets({place: dense(contrast.X[:, [columns[place]]])[:, 0] for place, _, _ in cuts}, cuts)
+    caught = met[contrast.members[group]]
+    conditions = tuple((names[columns[place]], sign, threshold) for place, sign, threshold in cuts)
+    return Rule(conditions, precision=float(caught.sum() / met.sum()), recall=float(caught.mean()))
+
+
+def _grow(values: np.ndarray, weights: np.ndarray, hits: np.ndarray) -> list[_Cut]:
+    """Add the condition that most raises F1, for as long as one does."""
+    size = hits.sum()
+
+    def best_beside(others: list[_Cut], first: int, stop: int) -> tuple[float, _Cut]:
+        live = _meets(values, others) & (weights > 0)
+        f1, place, sign, threshold = _best_cut(values[first:stop, live], weights[live], hits[live], size)
+        return f1, (first + place, sign, threshold)
+
+    cuts: list[_Cut] = []
+    f1 = 2 * size / (size + weights.sum())
+    while len(cuts) < _MOST_CONDITIONS and f1 + _LEAST_GAIN <= 1:
+        best, cut = best_beside(cuts, 0, len(values))
+        if not best:
             break
-        best, place, sign, threshold = _best_cut(values[:, live], weights[live], hits[live], size)
+        trial = [*cuts, cut]
+        # A threshold chosen alone is too strict once another condition shares its work.
+        for turn in range(len(trial) if cuts else 0):
+            place = trial[turn][0]
+            refitted, cut = best_beside(trial[:turn] + trial[turn + 1 :], place, place + 1)
+            if refitted > best:
+                best, trial[turn] = refitted, cut
         if best < f1 + _LEAST_GAIN:
             break
-        column = dense(contrast.X[:, [columns[place]]])[:, 0].astype(np.float64)
-        met &= column < threshold if sign == "<" else column > threshold
-        conditions.append((names[columns[place]], sign, threshold))
-        f1 = best
-    if not conditions:
-        return None
-    caught = met[contrast.members[group]].sum()
-    return Rule(tuple(conditions), precision=float(caught / max(met.sum(), 1)), recall=float(caught / size))
+        f1, cuts = best, trial
+    return cuts
+
+
+def _meets(values: Any, cuts: list[_Cut]) -> np.ndarray:
+    met: Any = np.True_
+    for place, sign, threshold in cuts:
+        met = met & (np.less if sign == "<" else np.greater)(values[place], np.float64(threshold))
+    return met
 
 
 def _best_cut(
-    values: np.ndarray, weights: np.ndarray, hits: np.ndarray, size: int
+    values: np.ndarray, weights: np.ndarray, hits: np.ndarray, size: float
 ) -> tuple[float, int, str, float]:
     """The best F1 of one condition on one row of `values`, and that row, sign and threshold."""
+    if values.shape[1] < 2:
+        return 0.0, 0, "<", 0.0
     order = np.argsort(values, axis=1)
     ordered = np.take_along_axis(values, order, 1)
     taken, caught = (np.cumsum(amounts[order], axis=1)[:, :-1] for amounts in (weights, hits))

@@ -41,7 +41,7 @@ def _sketch(X: np.ndarray) -> np.ndarray | None:
     if np.square(sample @ axes).sum() < (1 - _MOST_MISSED) * np.square(sample).sum():
         return None
     sketch = np.empty((len(X), axes.shape[1] + 2), dtype=np.float32)
-    for part in row_blocks(*X.shape, block_size=1 << 19):
+    for part in row_blocks(len(X), X.shape[1], 1 << 19):
         block = (X[part] - centre).astype(np.float32, copy=False)
         kept, squares = block @ axes, np.einsum("ij,ij->i", block, block)
         sketch[part, :-2] = kept

@@ -13,7 +13,7 @@ from gpumaps.inputs import row_blocks
 SUPPORTED_FROM = 0.5
 """The least separation of a supported group: its valley is at most half as dense as either side."""
 
-_N_INSIDE, _N_OUTSIDE, _N_ANCHORS = 250, 750, 12
+_N_INSIDE, _N_OUTSIDE, _N_ANCHORS = 400, 800, 12
 _N_NEAREST = 10
 _LEAST_AGREEMENT = 0.8  # between the group and the rows above the valley
 _STANDARD_ERRORS = 3.5  # by which the valley must be emptier than either side
@@ -83,6 +83,8 @@ def _valley_depth(margins: np.ndarray, slopes: np.ndarray, n_inside: int) -> flo
     order = np.argsort(margins)
     margins, places = margins[order], np.arange(len(margins))
     mass = np.append(0, np.cumsum(slopes[order]))
+    at_edge = np.argsort(np.abs(margins))[:_N_NEAREST]
+    row_mass = max(slopes[:n_inside].mean(), slopes[order][at_edge].mean())
     # In a window much narrower than the group's own heap, a gap is chance.
     narrowest = max(np.subtract(*np.quantile(inside, [0.75, 0.25])) / 2, (high - low) / 256)
     depth = 0.0
@@ -99,7 +101,6 @@ def _valley_depth(margins: np.ndarray, slopes: np.ndarray, n_inside: int) -> flo
         caught, strays = (len(side) - side.searchsorted(middles) for side in (inside, outside))
         agrees = caught >= _LEAST_AGREEMENT * np.maximum(len(inside), caught + strays)
         agrees &= strays <= (1 - _LEAST_AGREEMENT) * len(outside)
-        row_mass = slopes[:n_inside].mean()
         beyond_chance = peak - valley > _STANDARD_ERRORS * np.sqrt((peak + valley) * row_mass)
         found = agrees & beyond_chance
         depth = np.max(1 - valley[found] / peak[found], initial=depth)

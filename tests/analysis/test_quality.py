@@ -1,0 +1,208 @@
+import json
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import optimize, sparse, stats
+from scipy.spatial.distance import cdist, pdist
+from sklearn.manifold import trustworthiness
+from sklearn.metrics import pairwise_distances
+from sklearn.neighbors import KNeighborsClassifier, kneighbors_graph
+
+from gpumaps.analysis import evaluate, evaluate_points
+from gpumaps.analysis.sketch import neighbors_by_sketch
+from gpumaps.analysis.spaces import as_space
+
+
+def table(n_rows=300, n_columns=12):
+    X = np.random.default_rng(0).normal(size=(n_rows, n_columns)) / np.arange(1, n_columns + 1)
+    return X, X[:, :2].copy(), (X[:, 1] + X[:, 2] > 0).astype(int)
+
+
+def nearest(X, rows, k):
+    distances = cdist(X[rows], X)
+    distances[np.arange(len(rows)), rows] = np.inf
+    return distances.argsort(axis=1)[:, :k]
+
+
+@pytest.mark.parametrize("k", [1, 5, 40])
+def test_trustworthiness_and_continuity_equal_scikit_learns(k):
+    X, Z, _ = table()
+    scores = evaluate(X, Z, n_neighbors=k)
+    assert scores["trustworthiness"] == pytest.approx(trustworthiness(X, Z, n_neighbors=k), abs=1e-12)
+    assert scores["continuity"] == pytest.approx(trustworthiness(Z, X, n_neighbors=k), abs=1e-12)
+
+
+def test_sampled_measures_follow_their_definitions():
+    X, Z, labels = table(2500)
+    rng = np.random.default_rng(0)
+    rows, (i, j) = rng.permutation(2500)[:2000], rng.integers(2500, size=(2, 20_000))
+    in_data, in_map = nearest(X, rows, 15), nearest(Z, rows, 15)
+    given, drawn = np.linalg.norm(X[i] - X[j], axis=1), np.linalg.norm(Z[i] - Z[j], axis=1)
+    best_scale = optimize.minimize_scalar(lambda scale: np.sum((given - scale * drawn) ** 2))
+    expected = {
+        "recall": np.mean([len(set(a) & set(b)) / 15 for a, b in zip(in_data, in_map, strict=True)]),
+        "purity": np.mean(labels[in_map] == labels[rows, None]),
+        "accuracy": np.mean(KNeighborsClassifier(15).fit(Z, labels).predict(None)[rows] == labels[rows]),
+        "torn": np.mean(np.linalg.norm(Z[rows, None] - Z[in_data], axis=2) > np.quantile(drawn, 0.2)),
+        "spearman": stats.spearmanr(given, drawn)[0],
+        "stress": np.sqrt(best_scale.fun / np.sum(given**2)),
+    }
+    scores = evaluate(X, Z, labels)
+    assert {name: scores[name] for name in expected} == pytest.approx(expected, abs=1e-9)
+    assert all(type(score) is float for score in scores.values())
+
+
+def test_estimated_ranks_are_close_to_exact_ones(monkeypatch):
+    X, Z, _ = table(6000)
+    Z = X[:, 1:3]
+    estimated = evaluate(X, Z, sample_size=500)
+    monkeypatch.setattr("gpumaps.analysis.quality._MOST_ROWS_RANKED_EXACTLY", 6000)
+    exact = evaluate(X, Z, sample_size=500)
+    assert estimated != exact
+    assert estimated == pytest.approx(exact, abs=0.005)
+
+
+def test_a_long_map_needs_no_square_table():
+    X, Z, _ = table(40_000)
+    tracemalloc.start()
+    evaluate(X, Z, sample_size=500)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 40_000**2 / 8
+
+
+@pytest.mark.parametrize(
+    ("n_columns", "offset", "dtype"), [(20, 0, "f4"), (300, 0, "f4"), (300, 1e3, "f4"), (300, 1e9, "f8")]
+)
+def test_the_sketch_finds_the_exact_neighbours(n_columns, offset, dtype):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1500, n_columns)) / np.arange(1, n_columns + 1) ** 0.5
+    X[::2] += 100
+    X, rows = (X + offset).astype(dtype), rng.permutation(1500)[:100]
+    np.testing.assert_array_equal(np.sort(neighbors_by_sketch(X, rows, 15)), np.sort(nearest(X, rows, 15)))
+
+
+def test_data_that_no_sketch_fits_are_searched_in_full(monkeypatch):
+    monkeypatch.setattr("gpumaps.analysis.spaces._WORTH_A_SKETCH", 0)
+    X, rows = np.random.default_rng(0).normal(size=(6000, 800)), np.arange(0, 6000, 300)
+    assert neighbors_by_sketch(X, rows, 15) is None
+    np.testing.assert_array_equal(as_space(X).neighbors(rows, 15), nearest(X, rows, 15))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(
+    "metric",
+    [
+        *["euclidean", "cosine", "correlation", "manhattan", "chebyshev", "hamming", "jaccard", "haversine"],
+        lambda a, b: np.abs(a - b).sum() ** 0.5,
+    ],
+)
+def test_each_metric_equals_scikit_learns(metric, form):
+    X = table(60)[0][:, : 2 if metric == "haversine" else 12]
+    X[:, 2:] *= X[:, 2:] > 0
+    truth = pairwise_distances(X != 0 if metric == "jaccard" else X, metric=metric)
+    space, rows = as_space(form(X), metric), np.arange(60)
+    np.testing.assert_allclose(space.table(rows, rows), truth, atol=1e-6)
+    np.testing.assert_allclose(space.paired(rows, rows[::-1]), truth[rows, rows[::-1]], atol=1e-6)
+    np.fill_diagonal(truth, np.inf)
+    np.testing.assert_allclose(np.take_along_axis(truth, space.neighbors(rows, 5), 1), np.sort(truth)[:, :5])
+
+
+def test_every_form_of_input_scores_alike(tmp_path):
+    X, Z, labels = table()
+    np.save(tmp_path / "X.npy", X)
+    expected = pytest.approx(evaluate(X, Z, labels), abs=1e-4)
+    mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
+    for form in (pd.DataFrame(X), sparse.coo_matrix(X), torch.tensor(X), mapped, X.tolist(), X + 1e7):
+        assert evaluate(form, 1000 * torch.tensor(Z), pd.Series(labels).map({0: "a", 1: "b"})) == expected
+    for distances in (cdist(X, X), pdist(X)):
+        assert evaluate(distances, Z, labels, metric="precomputed") == expected
+
+
+@pytest.mark.parametrize(("stored", "with_self"), [(5, False), (15, False), (30, True)])
+def test_a_neighbour_graph_gives_the_measures_it_can(stored, with_self):
+    X, Z, _ = table()
+    graph = kneighbors_graph(X, stored, mode="distance", include_self=with_self)
+    scores, full = evaluate(graph, Z, metric="precomputed"), evaluate(X, Z, n_neighbors=min(stored, 15))
+    assert set(scores) == {"recall", "continuity", "torn"}
+    assert scores == pytest.approx({name: full[name] for name in scores})
+
+
+def test_missing_distances_are_left_out():
+    Z = table()[1]
+    distances = pdist(Z)
+    distances[distances > np.quantile(distances, 0.9)] = np.nan
+    scores = evaluate(distances, Z, metric="precomputed")
+    assert (scores["spearman"], scores["stress"]) == pytest.approx((1, 0), abs=1e-6)
+
+
+def test_several_sizes_classes_and_points_agree():
+    X, Z, labels = table()
+    scores = evaluate(X, Z, labels, n_neighbors=[10, 30], by_class=True)
+    wide, points = evaluate(X, Z, labels, n_neighbors=30), evaluate_points(X, Z, labels, n_neighbors=10)
+    for name, values in points.items():
+        assert scores[f"{name}@30"] == pytest.approx(wide[name])
+        assert scores[name] == scores[f"{name}@10"] == pytest.approx(values.mean())
+    assert scores["recall[1]"] == pytest.approx(points["recall"][labels == 1].mean())
+    assert np.isfinite(evaluate_points(X, Z, sample_size=40)["recall"]).sum() == 40
+
+
+def test_a_misplaced_row_scores_worst():
+    X = table()[1]
+    Z = X.copy()
+    Z[X[:, 0].argmin()] = X[X[:, 0].argmax()]
+    assert evaluate_points(X, Z)["trustworthiness"].argmin() == X[:, 0].argmin()
+
+
+def test_missing_labels_count_neither_way():
+    X, Z, _ = table()
+    scores = evaluate(X, Z, ["a", None, float("nan")] * 100)
+    assert scores["purity"] == scores["accuracy"] == 1
+
+
+def test_a_collapsed_map_scores_as_chance():
+    X, Z, _ = table()
+    scores = evaluate(X, 0 * Z)
+    assert (scores["spearman"], scores["stress"]) == (0, 1)
+    assert scores["continuity"] == pytest.approx(0.5, abs=0.05)
+    json.dumps(scores, allow_nan=False)
+
+
+@pytest.mark.parametrize("n_rows", [3, 4, 16, 30])
+def test_tiny_maps_score_within_bounds(n_rows):
+    X, Z, labels = table(n_rows)
+    assert evaluate(Z, Z)["trustworthiness"] == 1
+    assert all(-1 <= score <= 1 for score in evaluate(X, X[:, -2:], labels).values())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"Z": np.zeros((299, 2))}, "X has 300 rows but Z has 299"),
+        ({"Z": np.full((300, 2), np.nan)}, "Z contains NaN"),
+        ({"labels": [1, 2]}, "one value for each of the 300 rows"),
+        ({"metric": "nearby"}, "metric must be"),
+        ({"metric": "precomputed"}, "square"),
+        ({"metric": "precomputed", "X": -np.ones((300, 300))}, "negative"),
+        ({"metric": "haversine"}, "latitude"),
+        ({"n_neighbors": 0}, "n_neighbors"),
+        ({"n_neighbors": []}, "n_neighbors"),
+        ({"sample_size": 0.5}, "sample_size"),
+        ({"by_class": True}, "needs labels"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    X, Z, _ = table()
+    with pytest.raises(ValueError, match=message):
+        evaluate(**{"X": X, "Z": Z} | change)
+
+
+def test_importing_evaluate_loads_no_heavy_library():
+    code = "import sys; from gpumaps.analysis import evaluate; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert not {"torch", "numba", "pandas", "sklearn"} & set(loaded.split())
