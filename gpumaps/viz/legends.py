@@ -64,7 +64,7 @@ class Coloring:
             place = {"loc": "outside right center"} if isinstance(owner, Figure) else beside
             add_legend(owner, dots, names, title, ncols=math.ceil(len(dots) / 21), handletextpad=0.1, **place)
 
-    def name_classes(self, ax: Axes, points: np.ndarray) -> None:
+    def name_classes(self, ax: Any, points: np.ndarray) -> None:
         """Where colours repeat, write each class's name on the densest spot of its drawn `points`."""
         if self.classes is None or len(self.classes.names) <= len(PALETTE):
             return
@@ -73,7 +73,7 @@ class Coloring:
             members = members[:: math.ceil(len(members) / 500)]
             reach, _ = KDTree(members).query(members, k=[math.ceil(len(members) / 4)])
             name = one_line(self.classes.names[code], 20)
-            text = ax.text(*members[reach.argmin()], s=name, ha="center", va="center", **LITERAL)
+            text = ax.text(*members[reach.argmin()], name, ha="center", va="center", **LITERAL)
             text.set(fontsize=8, color=INK, path_effects=HALO, zorder=10, in_layout=False)
 
     def _largest_classes(self) -> np.ndarray:

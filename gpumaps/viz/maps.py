@@ -13,7 +13,7 @@ from scipy import sparse
 
 from gpumaps.inputs import as_matrix
 from gpumaps.viz.legends import Coloring
-from gpumaps.viz.style import FAINT, LITERAL, new_figure
+from gpumaps.viz.style import FAINT, LITERAL, check_count, new_figure
 
 MAP_SIZE = (7.0, 5.6)
 
@@ -37,10 +37,10 @@ def plot(
     color : sequence of length n, optional
         Classes, clusters, a feature or a per-point measure. Missing values are pale grey.
     ax : matplotlib Axes, optional
-        Where to draw; by default a new pyplot figure. Flat axes show a 3-D map's first two columns.
+        By default a new pyplot figure. Flat axes show a 3-D map's first two columns.
     title : str, optional
     legend : bool or str, default True
-        Whether to explain the colours. Text gives the legend's title, which is otherwise the name of a Series.
+        Whether to explain the colours. Text gives the legend's title; by default it is a Series' name.
     categorical : bool, optional
         Whether `color` holds classes or goes on a scale. By default, numbers go on a scale unless they are
         whole and take at most 40 values.
@@ -107,8 +107,8 @@ def plot_maps(
     """
     if not isinstance(maps, Mapping) or not maps:
         raise ValueError("maps must be a dict with at least one map, such as {'UMAP': Z}.")
-    if n_columns is not None and n_columns < 1:
-        raise ValueError(f"n_columns must be at least 1, not {n_columns}.")
+    if n_columns is not None:
+        check_count(n_columns, "n_columns")
     checked = {name: as_map(Z, f"maps[{name!r}]") for name, Z in maps.items()}
     lengths = {name: len(points) for name, points in checked.items()}
     if len(set(lengths.values())) > 1:
@@ -130,6 +130,7 @@ def plot_maps(
 
 def as_map(Z: Any, name: str = "Z") -> np.ndarray:
     """Check a map and return it as a dense float64 array; a vector is a 1-D map."""
+    Z = np.array(Z, dtype=object) if isinstance(Z, list | tuple) else Z
     if getattr(Z, "ndim", None) == 1:
         Z = Z.to_numpy()[:, None] if hasattr(Z, "to_numpy") else Z[:, None]
     points = as_matrix(Z, name)
@@ -143,13 +144,13 @@ def flat(points: np.ndarray) -> np.ndarray:
     return np.column_stack([points[:, 0], np.random.default_rng(0).random(len(points))])
 
 
-def frame_map(ax: Axes, n_components: int, title: str | None) -> None:
+def frame_map(ax: Any, n_components: int, title: str | None) -> None:
     """Equal scales and no ticks: only the distances on a map have a meaning."""
     if title:
         ax.set_title(str(title), fontsize=11, **LITERAL)
     if ax.name == "3d":
         ax.set_aspect("equal")
-        for axis in (ax.xaxis, ax.yaxis, ax.zaxis):  # type: ignore[attr-defined]
+        for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
             axis.set_pane_color("#fafafa")
             axis.line.set_color("#d9d9d9")
             axis.labelpad = -12
@@ -180,7 +181,7 @@ def _visible(ax: Axes, points: np.ndarray) -> np.ndarray:
     return points[:, :3]
 
 
-def _draw(ax: Axes, points: np.ndarray, coloring: Coloring, title: str | None, size: float | None) -> None:
+def _draw(ax: Any, points: np.ndarray, coloring: Coloring, title: str | None, size: float | None) -> None:
     n_rows = len(points)
     # Shuffled, so that the last class of a sorted file does not cover the others; missing values go below.
     order = np.random.default_rng(0).permutation(n_rows)

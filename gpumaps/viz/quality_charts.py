@@ -97,7 +97,7 @@ def plot_neighbors(
     if not sizes or not maps:
         raise ValueError(f"Give at least one map, and in n_neighbors a size of at most {n_rows - 2}.")
     scores = [evaluate(X, one, labels, metric=metric, n_neighbors=sizes) for one in maps.values()]
-    dashes = {"recall": "-"} | ({} if labels is None else {"purity": "--"})
+    dashes: dict[str, Any] = {"recall": "-"} | ({} if labels is None else {"purity": "--"})
     ax = chart_axes(ax, "Neighbours, k", " and ".join(dashes).capitalize(), size=(6.0, 3.6))
     legend = []
     for place, (name, score) in enumerate(zip(maps, scores, strict=True)):

@@ -95,11 +95,15 @@ class MapView {
       return { ...layout, scene };
     }
     const isStrip = this.data.axes.length === 1;
+    if (isStrip) ranges[1] = [-1, 2];
+    // A new colouring or selection keeps the zoom.
+    const last = this.element.layout;
+    const [xRange, yRange] = last?.uirevision === layout.uirevision ? [last.xaxis.range, last.yaxis.range] : ranges;
     return {
       ...layout,
       dragmode: tool,
-      xaxis: { visible: false, range: ranges[0] },
-      yaxis: isStrip ? { visible: false, range: [-1, 2] } : { visible: false, range: ranges[1], scaleanchor: "x" },
+      xaxis: { visible: false, range: [...xRange] },
+      yaxis: { visible: false, range: [...yRange], scaleanchor: isStrip ? false : "x" },
       annotations: this.names(layer, hidden, view),
     };
   }
