@@ -24,9 +24,7 @@ def build_estimator(config: Config) -> Any:
     )
     estimator.check_params()
     if config.data.supervised and not estimator.takes_labels:
-        raise ValueError(
-            f"{name} cannot use labels in its fit. Remove data.supervised, or choose another method."
-        )
+        raise ValueError(f"{name} cannot fit with labels. Remove data.supervised, or choose another method.")
     if config.data.standardize and arguments.get("metric") == "precomputed":
         raise ValueError("data.standardize would distort precomputed distances. Remove it.")
     return estimator

@@ -88,14 +88,14 @@ def _choose_key(arrays: Mapping[str, Any], key: str | None) -> str:
 
 
 def _as_features(array: Any) -> Matrix:
-    """A matrix with a row for each entry of the first axis. Its values are checked later, if they are used."""
+    """A matrix with a row for each entry of the first axis. Its values are checked later."""
     if is_tensor(array):
         return as_matrix(array, "The tensor", allow_nan=True)
     if not sparse.issparse(array):
         array = np.asanyarray(array)
     if array.dtype.kind not in "biuf" or array.ndim == 0 or 0 in array.shape:
         raise ValueError(
-            f"It must hold rows of real numbers, but its array has type {array.dtype} and shape {array.shape}."
+            f"It must hold rows of real numbers, but has type {array.dtype} and shape {array.shape}."
         )
     if sparse.issparse(array):
         array = sparse.csr_array(array)

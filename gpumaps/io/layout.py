@@ -42,7 +42,8 @@ def find_layout(sample: list[Row], options: ReadOptions) -> Layout:
         split_decimals = width == 2 and all(cell.lstrip("-").isdigit() for row in body for cell in row)
         if not has_header and n_titles and split_decimals and not options.delimiter:
             raise ValueError(
-                f"Line {line} could be two columns, or one with a decimal comma. Set data.delimiter to ',' or ';'."
+                f"Line {line} could be two columns, or one with a decimal comma. "
+                "Set data.delimiter to ',' or ';'."
             )
     if not has_header:
         return Layout(None, max(used, _used_width(first)), n_titles)
@@ -79,7 +80,7 @@ def _used_width(row: list[str]) -> int:
 
 
 def _count_titles(rows: list[list[str]], width: int, numeric: list[int]) -> int:
-    """Of the rows above the first row of numbers, the fullest is the header, and those above it are titles."""
+    """Of the rows above the first row of numbers, the fullest is the header, and any above it are titles."""
 
     def holds_data(row: list[str]) -> bool:
         cells = [row[column] for column in numeric if column < len(row)]

@@ -49,7 +49,7 @@ class Preprocessing(BaseModel):
         return fitted
 
     def apply(self, data: Dataset) -> Dataset:
-        """`data`, or a chunk of it, ready for the method. Columns are matched by name where both have names."""
+        """`data`, or a chunk of it, ready for the method. Columns that have names are matched by name."""
         if self.columns and data.feature_names and self.columns != data.feature_names:
             order = find_all(self.columns, data.feature_names, "The map's columns")
             data = replace(data, X=data.X[:, order], feature_names=self.columns)
@@ -78,7 +78,7 @@ class Preprocessing(BaseModel):
 
 
 def warn_of_swamping(data: Dataset) -> None:
-    """Warn if one column has most of the variance, and ten times the spread of a typical other column."""
+    """Warn if one column has most of the variance, and ten times the spread of a typical other."""
     spread = _moments(data.X)[1]
     widest = int(spread.argmax())
     others = np.delete(spread, widest)
