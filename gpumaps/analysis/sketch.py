@@ -10,14 +10,17 @@ import numpy as np
 from gpumaps.inputs import row_blocks
 
 _WIDTH = 126
+_MOST_COPIED = 1 << 27  # values
 _ROUNDING = 2e-5  # of a squared length, in float32 products
 _MOST_MISSED = 0.25  # of the variance; beyond it the bound rules too little out
 
 
-def neighbors_by_sketch(X: np.ndarray, rows: np.ndarray, k: int) -> np.ndarray | None:
+def neighbors_by_sketch(
+    X: np.ndarray, rows: np.ndarray, k: int, metric: object = "euclidean"
+) -> np.ndarray | None:
     """The `k` nearest other rows of each of `rows`, nearest first, or None where a sketch would not help."""
-    sketch = _sketch(X)
-    if sketch is None:
+    points = X if metric == "euclidean" else _unit_rows(X, metric)
+    if points is None or (sketch := _sketch(points)) is None:
         return None
     found = np.empty((len(rows), k), dtype=np.int64)
     parts = list(row_blocks(len(rows), len(X), 1 << 24))
@@ -26,8 +29,24 @@ def neighbors_by_sketch(X: np.ndarray, rows: np.ndarray, k: int) -> np.ndarray |
         queries = -2 * sketch[rows[part]]
         queries[:, -1] = 1
         bounds = np.matmul(queries, sketch.T, out=buffer[: len(queries)])
-        _search(X, rows[part], bounds, sketch[rows[part], -1], found[part])
+        _search(points, rows[part], bounds, sketch[rows[part], -1], found[part])
     return found
+
+
+def _unit_rows(X: np.ndarray, metric: object) -> np.ndarray | None:
+    """Points whose Euclidean distances rank as an angular metric's do, if there are such and they fit."""
+    if metric not in ("cosine", "correlation") or X.size > _MOST_COPIED:
+        return None
+    points = np.empty(X.shape, dtype=np.float32)
+    for part in row_blocks(len(X), X.shape[1], 1 << 17):
+        block = X[part].astype(np.float64)
+        if metric == "correlation":
+            block -= block.mean(axis=1, keepdims=True)
+        lengths = np.sqrt(np.einsum("ij,ij->i", block, block))
+        if not lengths.all():
+            return None
+        points[part] = block / lengths[:, None]
+    return points
 
 
 def _sketch(X: np.ndarray) -> np.ndarray | None:

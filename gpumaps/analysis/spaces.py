@@ -108,6 +108,14 @@ class ProductSpace(Space):
         squares = _dot_rows(A, A), _dot_rows(B, B)
         return self._from_products(_dot_rows(A, B), *squares, self._offsets(A), self._offsets(B))
 
+    def neighbors(self, rows: np.ndarray, k: int) -> np.ndarray:
+        found = None
+        if not self.is_sparse and len(rows) * self.X.size >= _WORTH_A_SKETCH:
+            from gpumaps.analysis.sketch import neighbors_by_sketch
+
+            found = neighbors_by_sketch(self.X, rows, k, self.metric)
+        return super().neighbors(rows, k) if found is None else found
+
     def _prepared(self, rows: Rows) -> Matrix:
         block = self.X[rows]
         if self.metric == "jaccard":
@@ -153,11 +161,6 @@ class EuclideanSpace(ProductSpace):
             # Among duplicates a row need not come first, or at all.
             own_last = np.argsort(found == rows[:, None], axis=1, kind="stable")
             return np.take_along_axis(found, own_last[:, :k], 1)
-        if len(rows) * self.X.size >= _WORTH_A_SKETCH:
-            from gpumaps.analysis.sketch import neighbors_by_sketch
-
-            if (nearest := neighbors_by_sketch(np.asarray(self.X), rows, k)) is not None:
-                return nearest
         return super().neighbors(rows, k)
 
 

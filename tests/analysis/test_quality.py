@@ -87,6 +87,15 @@ def test_the_sketch_finds_the_exact_neighbours(n_columns, offset, dtype):
     np.testing.assert_array_equal(np.sort(neighbors_by_sketch(X, rows, 15)), np.sort(nearest(X, rows, 15)))
 
 
+@pytest.mark.parametrize("metric", ["cosine", "correlation"])
+def test_the_sketch_serves_angular_metrics(metric):
+    X, rows = table(1500, 200)[0] + 0.1, np.arange(100)
+    truth = cdist(X[rows], X, metric).argsort(axis=1)[:, 1:16]
+    np.testing.assert_array_equal(np.sort(neighbors_by_sketch(X, rows, 15, metric)), np.sort(truth))
+    X[7] = 0
+    assert neighbors_by_sketch(X, rows, 15, metric) is None
+
+
 def test_data_that_no_sketch_fits_are_searched_in_full(monkeypatch):
     monkeypatch.setattr("gpumaps.analysis.spaces._WORTH_A_SKETCH", 0)
     X, rows = np.random.default_rng(0).normal(size=(6000, 800)), np.arange(0, 6000, 300)
