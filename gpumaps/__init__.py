@@ -7,7 +7,7 @@ __version__ = "0.1.0"
 
 # Names are imported on first use, so that `import gpumaps` loads no heavy library.
 _HOMES = {
-    "methods": ["MAPIT", "PCA", "TSNE", "UMAP", "Map"],
+    "methods": ["MAPIT", "PCA", "TSNE", "UMAP", "Map", "Recipe"],
     "losses": ["Loss"],
     "graph": ["Neighbors", "nearest_neighbors"],
     "analysis": ["evaluate"],

@@ -19,7 +19,9 @@ def as_matrix(X: Any, name: str = "X", *, allow_nan: bool = False) -> Matrix:
     matrix = X if sparse.issparse(X) else _as_numbers(X, name)
     _check_shape(matrix.shape, name)
     if matrix.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported: give the real and imaginary parts of {name} as columns.")
+        raise ValueError(
+            f"Complex data not supported: give the real and imaginary parts of {name} as columns."
+        )
     if matrix.dtype not in (np.float32, np.float64):
         exact_in_single = matrix.dtype.itemsize <= 2
         matrix = matrix.astype(np.float32 if exact_in_single else np.float64)
@@ -66,7 +68,9 @@ def _as_numbers(X: Any, name: str) -> np.ndarray:
         others = X.select_dtypes(exclude=["number", "bool", "object", "string"]).columns
         texts = [c for c, values in X.select_dtypes(["object", "string"]).items() if not _is_numeric(values)]
         if len(others) or texts:
-            raise ValueError(f"Column {[*others, *texts][0]!r} of {name} is not numeric. Drop it or encode it.")
+            raise ValueError(
+                f"Column {[*others, *texts][0]!r} of {name} is not numeric. Drop it or encode it."
+            )
         plain = all(isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in X.dtypes)
         return X.to_numpy() if plain else X.to_numpy(dtype=np.float64, na_value=np.nan)
     if isinstance(X, np.ma.MaskedArray):

@@ -4,13 +4,15 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
+
+Verbose: TypeAlias = bool | int | Literal["auto"]
 
 _shown: ContextVar[bool] = ContextVar("progress_shown", default=False)
 
 
 @contextmanager
-def show_progress(verbose: bool | Literal["auto"]) -> Iterator[None]:
+def show_progress(verbose: Verbose) -> Iterator[None]:
     """Turn the bars on or off within a block; "auto" shows them on a terminal or in a notebook."""
     if verbose == "auto":
         verbose = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

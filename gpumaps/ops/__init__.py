@@ -1,0 +1,8 @@
+"""Differentiable sums over pairs of map points: the only tuned code that a loss needs."""
+
+from gpumaps.ops.backends import use_backend
+from gpumaps.ops.edges import Edges
+from gpumaps.ops.primitives import all_pairs_sum, edge_sum, sampled_sum
+from gpumaps.ops.ring import Ring
+
+__all__ = ["Edges", "Ring", "all_pairs_sum", "edge_sum", "sampled_sum", "use_backend"]

@@ -1,0 +1,8 @@
+"""The trainer, and what it is told: plans, schedules, update rules and batches."""
+
+from gpumaps.training.batches import mini_batches, whole_batches
+from gpumaps.training.plan import Phase, Plan, Ramp
+from gpumaps.training.rules import Adam, Momentum
+from gpumaps.training.trainer import Trainer
+
+__all__ = ["Adam", "Momentum", "Phase", "Plan", "Ramp", "Trainer", "mini_batches", "whole_batches"]

@@ -1,0 +1,125 @@
+"""Turning neighbour distances into edge weights."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from gpumaps.graph.neighbors import Neighbors
+from gpumaps.inputs import row_blocks
+from gpumaps.ops import Edges
+from gpumaps.ops.symmetrize import symmetrize
+
+_LOG_RATE_BOUNDS = (-20.0, 30.0)
+_TOLERANCE = 1e-4
+# Beyond this a weight counts for nothing, and its exponential would be a slow denormal number.
+_LARGEST_EXPONENT = 60.0
+
+
+def perplexity_weights(distances: Tensor, perplexity: float) -> Tensor:
+    """Gaussian weights that sum to 1 in each row, with a bandwidth that gives the row this perplexity."""
+
+    def entropy(exponents: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        total, weighted = weights.sum(dim=1), weights.mul_(exponents)
+        mean = weighted.sum(dim=1) / total
+        return total.log() + mean, mean.square() - weighted.mul_(exponents).sum(dim=1) / total
+
+    squares = _relative(distances).square_()
+    weights = _calibrate(squares - squares[:, :1], entropy, math.log(perplexity))
+    return weights.div_(weights.sum(dim=1, keepdim=True).clamp_(min=1))
+
+
+def fuzzy_weights(distances: Tensor) -> Tensor:
+    """UMAP's weights: 1 out to the nearest distinct row, then decaying so as to sum to ``log2(k + 1)``."""
+
+    def log_total(exponents: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        total = weights.sum(dim=1)
+        return total.log(), -weights.mul_(exponents).sum(dim=1) / total
+
+    relative = _relative(distances)
+    nearest = relative.masked_fill(relative == 0, torch.inf).amin(dim=1, keepdim=True).nan_to_num(posinf=0)
+    return _calibrate(
+        (relative - nearest).clamp_(min=0), log_total, math.log(math.log2(distances.shape[1] + 1))
+    )
+
+
+def perplexity_affinities(neighbors: Neighbors, perplexity: float = 30.0, tail: float = 0.0) -> Edges:
+    """t-SNE's joint probabilities ``(p(j|i) + p(i|j)) / 2n``, which sum to 1.
+
+    Parameters
+    ----------
+    neighbors : Neighbors
+        About three times `perplexity` are needed.
+    perplexity : float
+    tail : float
+        Drop each row's lightest edges, up to this share of its weight.
+
+    Returns
+    -------
+    Edges
+    """
+    weights = without_tail(perplexity_weights(neighbors.distances, perplexity), tail)
+    return symmetrize(neighbors.indices, weights.div_(2 * weights.sum()))
+
+
+def fuzzy_affinities(neighbors: Neighbors) -> Edges:
+    """UMAP's graph: the fuzzy union ``a + b - ab`` of the weights in the two directions.
+
+    Parameters
+    ----------
+    neighbors : Neighbors
+        One fewer than UMAP's ``n_neighbors``, which counts the row itself.
+
+    Returns
+    -------
+    Edges
+    """
+    return symmetrize(neighbors.indices, fuzzy_weights(neighbors.distances), overlap=1.0)
+
+
+def without_tail(weights: Tensor, tail: float) -> Tensor:
+    """Rows of falling weights that sum to 1, less their last `tail` of weight, and summing to 1 again."""
+    if not tail:
+        return weights
+    weights = weights * (weights.cumsum(dim=1).sub_(weights) < 1 - tail)
+    return weights.div_(weights.sum(dim=1, keepdim=True).clamp_(min=1e-30))
+
+
+def _relative(distances: Tensor) -> Tensor:
+    """Distances over their row's largest, so that the data's units cannot overflow."""
+    return distances / distances.nan_to_num(posinf=0).amax(dim=1, keepdim=True).clamp_(min=1e-37)
+
+
+def _calibrate(
+    gaps: Tensor, measure: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], target: float
+) -> Tensor:
+    """``exp(-rate * gaps)``, with each row's rate set by Newton's method, kept in a bracket, to meet `target`.
+
+    `measure` gives a quantity that falls as the rate rises, and its derivative in the rate's logarithm.
+    """
+    result = torch.empty_like(gaps)
+    for rows in row_blocks(*gaps.shape, block_size=1 << 18):
+        block = gaps[rows].nan_to_num(nan=torch.inf, posinf=torch.inf)
+        log_rate = (3 / block.nan_to_num(posinf=0).mean(dim=1)).log().clamp(*_LOG_RATE_BOUNDS)
+        low, high = (torch.full_like(log_rate, bound) for bound in _LOG_RATE_BOUNDS)
+        active = torch.arange(len(block), device=block.device)
+        for _ in range(64):
+            now = log_rate[active]
+            exponents = block[active].mul_(now.exp()[:, None]).clamp_(max=_LARGEST_EXPONENT)
+            value, slope = measure(exponents, exponents.neg().exp_())
+            excess = value - target
+            low, high = torch.where(excess > 0, now, low), torch.where(excess > 0, high, now)
+            newton = now - (excess / slope).clamp(-3, 3)
+            log_rate[active] = torch.where(
+                (newton >= low) & (newton <= high), newton, (low + high) / 2
+            ).where(excess.abs() > _TOLERANCE, now)
+            unsettled = (excess.abs() > _TOLERANCE) & (high - low > 1e-5)
+            active, low, high = active[unsettled], low[unsettled], high[unsettled]
+            if not len(active):
+                break
+        exponents = block * log_rate.exp()[:, None]
+        result[rows] = exponents.clamp(max=_LARGEST_EXPONENT).neg_().exp_() * (
+            exponents < _LARGEST_EXPONENT / 2
+        )
+    return result

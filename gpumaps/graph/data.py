@@ -1,0 +1,115 @@
+"""What a loss is prepared from."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpumaps.graph.index import Index
+from gpumaps.graph.metrics import Metric
+from gpumaps.graph.neighbors import Neighbors
+from gpumaps.inputs import Matrix, as_matrix
+
+
+class Data:
+    """The rows to be mapped, and whatever is worked out from them once and shared.
+
+    Parameters
+    ----------
+    X : array of shape (n, d)
+    labels : array of shape (n,), optional
+    n_components : int
+        The dimensions of the map.
+    metric : str
+    neighbors : Neighbors or (indices, distances), optional
+        Used in place of a search.
+    device : str or torch.device
+    seed : int
+
+    Attributes
+    ----------
+    X : ndarray or SciPy CSR array
+        Checked, and perhaps the caller's own memory: never write to it.
+    n : int
+    labels : int64 tensor of shape (n,) or None
+        Classes numbered from 0, and -1 for a row without one.
+    """
+
+    def __init__(
+        self,
+        X: Any,
+        labels: Any = None,
+        *,
+        n_components: int = 2,
+        metric: Metric = "euclidean",
+        neighbors: Any = None,
+        device: torch.device | str = "cpu",
+        seed: int = 0,
+    ) -> None:
+        self.X: Matrix = as_matrix(X)
+        self.n: int = self.X.shape[0]
+        self.n_components, self.metric, self.device, self.seed = (
+            n_components,
+            metric,
+            torch.device(device),
+            seed,
+        )
+        self.labels = None if labels is None else _class_numbers(labels, self.n).to(self.device)
+        self.index = Index(self.X, metric, self.device)
+        self._given = neighbors is not None
+        self.known_neighbors = self._checked(neighbors).to(self.device) if self._given else None
+
+    def neighbors(self, k: int, at_least: int | None = None) -> Neighbors:
+        """Each row's `k` nearest other rows, or all ``n - 1`` of them.
+
+        Neighbours that the caller gave, or stored in a sparse matrix, may number as few as `at_least`.
+        """
+        k = min(k, self.n - 1)
+        if self.known_neighbors is None or (self.known_neighbors.k < k and not self._given):
+            self.known_neighbors = self.index.neighbors(k)
+        needed = min(k, k if at_least is None else at_least)
+        if self.known_neighbors.k < needed:
+            raise ValueError(
+                f"This method needs {needed} neighbours a row, but was given {self.known_neighbors.k}. "
+                f"Compute {k}, or lower n_neighbors or perplexity."
+            )
+        return self.known_neighbors.first(k)
+
+    def rng(self, purpose: str, *numbers: int) -> np.random.Generator:
+        """A generator that depends only on the seed and its arguments, so that no use of one disturbs another."""
+        return np.random.default_rng([self.seed, zlib.crc32(purpose.encode()), *numbers])
+
+    def _checked(self, neighbors: Any) -> Neighbors:
+        if isinstance(neighbors, tuple) and len(neighbors) == 2:
+            neighbors = Neighbors.from_arrays(*neighbors)
+        if not isinstance(neighbors, Neighbors):
+            raise TypeError(
+                "neighbors must come from gpumaps.nearest_neighbors, or be a pair (indices, distances)."
+            )
+        if len(neighbors.indices) != self.n:
+            raise ValueError(
+                f"neighbors has {len(neighbors.indices)} rows but X has {self.n}. Compute them from X."
+            )
+        if not 0 <= neighbors.indices.min() <= neighbors.indices.max() < self.n:
+            raise ValueError(
+                "neighbors names rows that X does not have. Use Neighbors.from_arrays to mark gaps."
+            )
+        if neighbors.metric not in (None, self.metric):
+            raise ValueError(
+                f"neighbors were found under metric={neighbors.metric!r}. Give the method that metric."
+            )
+        return neighbors
+
+
+def _class_numbers(labels: Any, n: int) -> Tensor:
+    import pandas as pd
+
+    values = labels.detach().cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels, dtype=object)
+    if values.shape not in ((n,), (n, 1)):
+        raise ValueError(
+            f"y must hold one label for each of the {n} rows of X, but has shape {values.shape}."
+        )
+    series = pd.Series(values.reshape(n))
+    return torch.from_numpy(pd.factorize(series.mask(series == -1))[0].astype(np.int64))

@@ -1,0 +1,94 @@
+"""Metrics, as maps from rows to float32 points whose L1 or L2 distances rank as the metric's do."""
+
+import tempfile
+import warnings
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpumaps.inputs import Matrix, row_blocks
+
+Metric: TypeAlias = Literal["euclidean", "cosine", "correlation", "manhattan", "precomputed"]
+
+_ANGULAR = ("cosine", "correlation")
+# Sums of squares of values in this range neither overflow nor vanish in float32.
+_SAFE_RANGE = (1e-9, 1e9)
+_FARTHEST = 1e16
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The points of one metric on one data set: ``(row - shift) * scale``, after any normalising."""
+
+    metric: str
+    shift: np.ndarray | None = None
+    scale: float = 1.0
+
+    @classmethod
+    def fit(cls, X: Matrix, metric: str) -> "Space":
+        """Choose a shift and a scale under which float32 loses nothing that matters."""
+        if metric in _ANGULAR:
+            return cls(metric)
+        sample = X[:: max(1, len(X) // 256)]
+        shift = None if X.dtype == np.float32 else np.median(sample, axis=0)
+        spreads = np.abs(sample - (sample[0] if shift is None else shift)).max(axis=1)
+        spread = (
+            float(np.median(spreads[spreads > 0])) if spreads.any() else float(np.ptp(X, axis=0).max()) or 1.0
+        )
+        safe = _SAFE_RANGE[0] < spread < _SAFE_RANGE[1]
+        return cls(metric, shift, 1.0 if safe else 2.0 ** -round(np.log2(spread)))
+
+    @property
+    def power(self) -> int:
+        """1 if points are compared by L1 distance, 2 if by squared L2 distance."""
+        return 1 if self.metric == "manhattan" else 2
+
+    def points(self, X: Matrix) -> Tensor:
+        """The rows as points, on the CPU. They share `X`'s memory if it needs no change."""
+        unchanged = self.metric not in _ANGULAR and self.shift is None and self.scale == 1
+        if unchanged and X.dtype == np.float32 and X.flags.c_contiguous:
+            points = share(X)
+            if all(abs(bound) < _FARTHEST for bound in points.aminmax()):
+                return points
+        shape = (len(X), X.shape[1] + (self.metric in _ANGULAR))
+        converted = _scratch_file(shape) if isinstance(X, np.memmap) else np.empty(shape, np.float32)
+        for rows in row_blocks(*shape, block_size=1 << 17):
+            converted[rows] = self._convert(np.asarray(X[rows], dtype=np.float64))
+        return torch.from_numpy(converted)
+
+    def distances(self, raw: Tensor) -> Tensor:
+        """The metric's distances, from L1 or squared L2 distances between points."""
+        if self.metric in _ANGULAR:
+            return raw / 2
+        return (raw if self.power == 1 else raw.sqrt()) / self.scale
+
+    def _convert(self, rows: np.ndarray) -> np.ndarray:
+        if self.metric not in _ANGULAR:
+            return ((rows if self.shift is None else rows - self.shift) * self.scale).clip(
+                -_FARTHEST, _FARTHEST
+            )
+        if self.metric == "correlation":
+            rows = rows - rows[:, :1]  # Makes a constant row exactly zero.
+            rows -= rows.mean(axis=1, keepdims=True)
+        rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), np.finfo(float).tiny)
+        norms = np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None]
+        # Zero rows get an axis of their own: at distance 0 from each other and 1 from all else.
+        return np.hstack([rows / np.maximum(norms, 1), norms == 0])
+
+
+def share(array: np.ndarray) -> Tensor:
+    """A tensor over an array's memory, which may be read-only and must not be written to."""
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def _scratch_file(shape: tuple[int, int]) -> np.ndarray:
+    """Data that came memory-mapped may not fit in memory, so neither may its points."""
+    with tempfile.TemporaryFile() as file:
+        return np.memmap(file, dtype=np.float32, mode="w+", shape=shape)

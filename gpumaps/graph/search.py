@@ -1,0 +1,172 @@
+"""Finding neighbours: exactly where that is as quick, else approximately at a recall checked on a sample."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpumaps.graph.cells import Cells
+from gpumaps.graph.engines import Engine, choose_engine
+from gpumaps.inputs import row_blocks
+from gpumaps.progress import progress
+
+Search: TypeAlias = Literal["auto", "exact", "approximate"]
+
+TARGET_RECALL = 0.96
+_POOR_RECALL = 0.9
+_CHECKED_ROWS = 128
+_FIRST_RANK = 96
+# An exact search of this many multiplications is as quick as building cells.
+_MOST_EXACT_WORK = 1e10
+# Widening stops here, so that structureless data costs time in proportion to its rows, and gets a warning.
+_MOST_SCANNED = 50_000
+_QUERY_BLOCK = 8192
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How widely to search, and the recall that it gave on the sample."""
+
+    n_probes: int
+    n_candidates: int
+    recall: float
+
+
+class PointSearch:
+    """Nearest neighbours among fixed float32 points, under L1 (`power` 1) or squared L2 distance."""
+
+    def __init__(self, points: Tensor, power: int, search: Search = "auto", engine: Engine = "auto") -> None:
+        n, d = points.shape
+        work = float(n) * n * (d + 16)
+        self.points, self.power = points, power
+        self.exact = search == "exact" or (search == "auto" and work <= _MOST_EXACT_WORK)
+        self.engine = choose_engine(engine, points.device, work)
+        self._cells: Cells | None = None
+        self._tuned: tuple[int, Effort] | None = None
+
+    def nearest(self, k: int, queries: Tensor | None = None) -> tuple[Tensor, Tensor, float]:
+        """The rows, distances and recall of the `k` nearest points of each query, or of each other point."""
+        own = torch.arange(len(self.points), device=self.points.device) if queries is None else None
+        queries = self.points if queries is None else queries
+        if self.exact:
+            return *self._exactly(queries, k, own), 1.0
+        if self._tuned is None or self._tuned[0] != k:
+            self._tuned = k, self._tune(k)
+        cells, effort = self._cells, self._tuned[1]
+        assert cells is not None
+        compressed = cells.compress(queries) if own is None else cells.own_queries
+        indices = torch.empty((len(queries), k), dtype=torch.int32, device=queries.device)
+        distances = queries.new_empty((len(queries), k))
+        order = (
+            torch.arange(len(queries), device=queries.device)
+            if own is None
+            else cells.homes.argsort(stable=True)
+        )
+        for rows in progress(order.split(_QUERY_BLOCK), "neighbours"):
+            probes = cells.route(compressed[rows], effort.n_probes)
+            candidates = cells.candidates(compressed[rows], effort.n_candidates, probes)
+            excluded = None if own is None else rows
+            indices[rows], distances[rows] = self._best(
+                queries[rows], candidates, k, excluded, probes[:, 0].argsort()
+            )
+        if len(short := distances[:, -1].isinf().nonzero()[:, 0]):  # Their cells held fewer than k points.
+            indices[short], distances[short] = self._exactly(
+                queries[short], k, None if own is None else short
+            )
+        return indices, distances, effort.recall
+
+    def _best(
+        self, queries: Tensor, candidates: Tensor, k: int, own: Tensor | None, order: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The `k` candidates that are truly nearest, other than each query's `own` row."""
+        if own is not None:
+            candidates = candidates.masked_fill(candidates == own[:, None], -1)
+        return _smallest(
+            candidates, self.engine.rerank(self.points, queries, candidates, self.power, order), k
+        )
+
+    def _exactly(self, queries: Tensor, k: int, own: Tensor | None) -> tuple[Tensor, Tensor]:
+        n, d = self.points.shape
+        wanted = k + 1 + (8 if self.engine.FROM_PRODUCTS else 0)
+        found, noise = [], queries.new_zeros(len(queries))
+        # In blocks, as a scanner copies its points.
+        for rows in progress(list(row_blocks(n, d, 1 << 23)), "exact neighbours"):
+            scanner = self.engine.Scanner(self.points[rows], self.power)
+            candidates = scanner.nearest(queries, min(wanted, rows.stop - rows.start))
+            found.append(torch.where(candidates < 0, -1, candidates + rows.start))
+            if sum(part.shape[1] for part in found) > 8 * wanted:
+                found = [self._best(queries, torch.cat(found, dim=1), k, own)[0]]
+            if self.engine.FROM_PRODUCTS and self.power == 2:
+                noise = torch.maximum(
+                    noise, 1e-4 * torch.linalg.vector_norm(queries - scanner.centre, dim=1).square()
+                )
+        indices, distances = self._best(queries, torch.cat(found, dim=1), k, own)
+        # Where rounding could have hidden a neighbour, measure the distance to every point.
+        doubtful = ((distances[:, -1] < noise) & (distances[:, -1] > 0)).nonzero()[:, 0]
+        everyone = torch.arange(n, dtype=torch.int32, device=queries.device)
+        for block in row_blocks(len(doubtful), n):
+            who = doubtful[block]
+            candidates = everyone.expand(len(who), n)
+            indices[who], distances[who] = self._best(
+                queries[who], candidates, k, None if own is None else own[who]
+            )
+        return indices, distances
+
+    def _tune(self, k: int) -> Effort:
+        """Build cells, and widen the search until a sample of rows finds its true neighbours."""
+        n, rng = len(self.points), np.random.default_rng(0)
+        sample = torch.from_numpy(rng.choice(n, min(n, _CHECKED_ROWS), replace=False)).to(self.points.device)
+        queries = self.points[sample]
+        truth, true_distances = self._exactly(queries, k, sample)
+        rank = _FIRST_RANK
+        while True:
+            cells = self._cells = Cells(self.points, self.power, rank, self.engine, rng)
+            compressed = cells.own_queries[sample]
+            routes = cells.route(compressed, cells.n_cells)
+            n_probes, reachable = _enough_probes(cells, routes, truth)
+            for surplus in (1.2, 1.5, 2, 3, 4, 6) if cells.is_lossy else (1,):
+                n_candidates = math.ceil(surplus * k) + 1
+                candidates = cells.candidates(compressed, n_candidates, routes[:, :n_probes])
+                # By distance, not by row, as one of several tied neighbours is as good as another.
+                recall = float(
+                    (self._best(queries, candidates, k, sample)[1] <= true_distances[:, -1:]).float().mean()
+                )
+                if recall >= min(TARGET_RECALL, reachable - 0.015) or not cells.is_lossy:
+                    _warn_if_poor(recall)
+                    return Effort(n_probes, n_candidates, recall)
+            rank *= 3
+
+
+def _enough_probes(cells: Cells, routes: Tensor, truth: Tensor) -> tuple[int, float]:
+    """The fewest cells a query that hold nearly all true neighbours, and the share that they hold."""
+    places = routes.argsort(dim=1).gather(1, cells.homes[truth].long())
+    shares = places.reshape(-1).bincount(minlength=cells.n_cells).cumsum(0) / places.numel()
+    scanned = cells.sizes[routes].float().mean(dim=0).cumsum(0)
+    enough = (shares >= TARGET_RECALL + 0.015) | (scanned >= _MOST_SCANNED)
+    n_probes = min(max(int(enough.int().argmax()) + 1, 3), cells.n_cells)
+    return n_probes, float(shares[n_probes - 1])
+
+
+def _smallest(candidates: Tensor, distances: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    if distances.device.type != "cpu":
+        distances, places = distances.topk(k, dim=1, largest=False)
+        return candidates.gather(1, places), distances
+    # NumPy sorts integers with SIMD, several times faster than torch.topk.
+    keys = distances.numpy().view(np.int32).astype(np.int64) << 32
+    keys |= np.arange(keys.shape[1])
+    keys.sort(axis=1)
+    places = torch.from_numpy(keys[:, :k] & 0xFFFFFFFF)
+    return candidates.gather(1, places), distances.gather(1, places)
+
+
+def _warn_if_poor(recall: float) -> None:
+    if recall < _POOR_RECALL:
+        warnings.warn(
+            f"The approximate search finds only {recall:.0%} of the true neighbours, as the data fills many "
+            "dimensions evenly. For the true ones, pass neighbors=gpumaps.nearest_neighbors(X, k, search='exact').",
+            stacklevel=2,
+        )

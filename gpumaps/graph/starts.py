@@ -1,0 +1,82 @@
+"""Where the points of a map start."""
+
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from gpumaps.graph.affinities import fuzzy_affinities
+from gpumaps.graph.data import Data
+from gpumaps.graph.eigen import walk_eigenvectors
+from gpumaps.graph.principal import rough_axes, with_fixed_signs
+from gpumaps.inputs import as_matrix, row_blocks
+
+Start: TypeAlias = Literal["auto", "pca", "spectral", "random"]
+
+_JITTER = 1e-3
+_FARTHEST = 8.0
+
+
+def make_start(init: Any, data: Data, deviation: float) -> Tensor:
+    """A start whose first axis has this standard deviation; an array is taken as it is."""
+    shape = (data.n, data.n_components)
+    if not isinstance(init, str):
+        return torch.tensor(check_start(init, shape).astype(np.float32), device=data.device)
+    noise = torch.from_numpy(data.rng("start").standard_normal(shape, dtype=np.float32)).to(data.device)
+    if init == "random":
+        return noise * deviation
+    spectral = init == "spectral" or data.index.points is None
+    layout = _spectral(data) if spectral else _principal(data)
+    layout = torch.nn.functional.pad(layout, (0, shape[1] - layout.shape[1]))
+    # Jitter parts coincident points, and gives a use to axes that the data does not fill.
+    return (_standardized(layout) + _JITTER * noise) * deviation
+
+
+def check_start(init: Any, shape: tuple[int, int]) -> np.ndarray:
+    """A user's start as an array, or a ValueError if it has not this shape."""
+    start = as_matrix(init, "init")
+    if start.shape != shape:
+        raise ValueError(f"init has shape {start.shape}, but the map has {shape}: a row for each row of X.")
+    return start
+
+
+def _principal(data: Data) -> Tensor:
+    points = data.index.points
+    assert points is not None
+    centre, axes = rough_axes(points, data.n_components, data.rng("axes"), rounds=4)
+    axes = with_fixed_signs(axes)
+    return torch.cat(
+        [(points[rows] - centre) @ axes for rows in row_blocks(*points.shape, block_size=1 << 19)]
+    )
+
+
+def _spectral(data: Data) -> Tensor:
+    """Each connected part is laid out by itself, round its place among the principal axes if there are any."""
+    k, rng = data.n_components, data.rng("spectral")
+    weights = fuzzy_affinities(data.neighbors(14, at_least=1)).to_scipy()
+    n_parts, parts = connected_components(weights, directed=False)
+    anchored = n_parts > 1 and data.index.points is not None
+    anchors = _standardized(_principal(data)).cpu().numpy() if anchored else None
+    layout = np.zeros((data.n, k), np.float32)
+    for rows in np.split(np.argsort(parts, kind="stable"), np.cumsum(np.bincount(parts))[:-1]):
+        if len(rows) > 1:
+            modes = walk_eigenvectors(weights[rows][:, rows], k, rng)
+            layout[rows, : modes.shape[1]] = modes / modes.std(axis=0) * (len(rows) / data.n) ** (1 / k)
+        if anchors is not None:
+            layout[rows, : anchors.shape[1]] += 3 * anchors[rows].mean(axis=0)
+        elif n_parts > 1:
+            layout[rows] += 3 * rng.standard_normal(k)
+    return torch.from_numpy(layout).to(data.device)
+
+
+def _standardized(layout: Tensor) -> Tensor:
+    """Centred, with a first axis of deviation 1, after drawing in far outliers."""
+    layout = layout - layout.median(dim=0).values
+    lengths = layout.abs().amax(dim=1)
+    typical = lengths.kthvalue(max(1, int(0.9 * len(lengths)))).values
+    typical = torch.where(typical > 0, typical, lengths.max().clamp(min=1e-30))
+    layout = (layout / typical).clamp(-_FARTHEST, _FARTHEST)
+    layout = layout - layout.mean(dim=0)
+    return layout / layout[:, 0].square().mean().sqrt().clamp(min=1e-6)

@@ -1,0 +1,107 @@
+"""The batch: which rows a loss's points are, and how sums over the whole data are had from them."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpumaps import ops
+from gpumaps.ops import Edges, Ring
+from gpumaps.ops.all_pairs import AllPairsMethod
+from gpumaps.ops.table import PairFunction
+
+
+class Batch:
+    """All `n` rows, in order: the batch of free coordinates.
+
+    Each sum below runs over the *whole data*. A smaller batch answers with an unbiased estimate, so a loss
+    written in these sums trains coordinates and encoders alike. Such a batch has *own* rows, drawn uniformly,
+    which come first in `Z`, and after them the far ends of some of their edges.
+
+    Parameters
+    ----------
+    n : int
+    seed : int or sequence of int
+        Decides every random draw of this batch.
+    inputs : tensor, optional
+        What the model is given to make `Z` from.
+    seating : callable, optional
+        Gives the `Ring.order` of sampled sums, so that batches can share one.
+    """
+
+    def __init__(
+        self, n: int, seed: Any = 0, inputs: Tensor | None = None, seating: Callable[[], Tensor] | None = None
+    ) -> None:
+        self.n, self.inputs = n, inputs
+        self._seed, self._seating = seed, seating
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """The source of any randomness that a loss needs in this step."""
+        return np.random.default_rng(self._seed)
+
+    def edge_sum(
+        self,
+        Z: Tensor,
+        edges: Edges,
+        f: PairFunction,
+        *,
+        per_row: bool = False,
+        one_sided: bool = False,
+        charges: Tensor | None = None,
+        max_force: float | None = None,
+    ) -> Tensor:
+        """`gpumaps.ops.edge_sum` over `edges`, which must be an attribute of the loss.
+
+        With `one_sided`, an edge pulls only on the row that owns it. `per_row` gives one sum for each own row.
+        `charges` has an entry for each of the `n` rows.
+        """
+        sources = Z.detach() if one_sided else None
+        return ops.edge_sum(
+            Z, edges, f, per_row=per_row, sources=sources, charges=charges, max_force=max_force
+        )
+
+    def sampled_sum(
+        self,
+        Z: Tensor,
+        f: PairFunction,
+        n_samples: int = 16,
+        *,
+        weights: Tensor | None = None,
+        max_force: float | None = None,
+    ) -> Tensor:
+        """`gpumaps.ops.sampled_sum` over `n_samples` fresh partners a row. `weights` has `n` entries."""
+        ring = Ring.draw(len(Z), n_samples, self.rng, Z.device, self._seating() if self._seating else None)
+        return ops.sampled_sum(Z, ring, f, weights=weights, max_force=max_force)
+
+    def all_pairs_sum(
+        self,
+        Z: Tensor,
+        f: PairFunction,
+        *,
+        per_row: bool = False,
+        method: AllPairsMethod = "auto",
+        spacing: float = 0.5,
+    ) -> Tensor:
+        """`gpumaps.ops.all_pairs_sum`. `per_row` gives one sum for each own row."""
+        return ops.all_pairs_sum(Z, f, per_row=per_row, method=method, spacing=spacing)
+
+    def row_sum(self, values: Tensor) -> Tensor:
+        """The sum over all rows of something given for the own rows."""
+        return values.sum(dim=0)
+
+    def own(self, points: Tensor) -> Tensor:
+        """The own rows of `Z`, or of `inputs`."""
+        return points
+
+    def pick(self, per_row: Tensor) -> Tensor:
+        """The own rows' entries of a tensor that has one for each of the `n` rows."""
+        return per_row
+
+    def remember(self, per_row: Tensor, values: Tensor) -> None:
+        """Write the own rows' `values` into a tensor that has an entry for each of the `n` rows."""
+        with torch.no_grad():
+            per_row.copy_(values)

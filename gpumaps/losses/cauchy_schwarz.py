@@ -1,0 +1,112 @@
+"""MAP IT's loss (Jenssen, ICLR 2024)."""
+
+from dataclasses import replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from gpumaps.arguments import Count, Perplexity, Steps, Tail, check_arguments
+from gpumaps.graph import Data, perplexity_affinities
+from gpumaps.losses.base import Loss
+from gpumaps.losses.batch import Batch
+from gpumaps.losses.neighborhoods import perplexity_neighbors
+from gpumaps.ops.all_pairs import AllPairsMethod, check_method
+
+
+def _q(s: Tensor) -> Tensor:
+    return 1 / (1 + s)
+
+
+def _q_squared(s: Tensor) -> Tensor:
+    return (1 + s) ** -2
+
+
+class CauchySchwarz(Loss):
+    """The Cauchy-Schwarz divergence ``-log(Σ p q / √(Σ p² · Σ q²))``, with marginals over neighbourhoods.
+
+    `p` is t-SNE's joint affinity and ``q = 1 / (1 + s)``. The pairs in a row's neighbourhood, its `n_neighbors`
+    heaviest edges, count as one term: their marginal sum. Every other pair is a term of its own.
+
+    Parameters
+    ----------
+    perplexity : float
+    n_neighbors : int
+        With 0 there are no marginals, and this is t-SNE under the Cauchy-Schwarz divergence.
+    gradient : {"paper", "exact"}
+        "exact" is the value's derivative, and draws a map like t-SNE's. "paper" is MAP IT's neighbourhood rule
+        (times 4, the scale of the exact one). It is one-sided and the gradient of no function, so the value
+        need not fall as it is followed.
+    repulsion : {"auto", "exact", "mesh", "barnes_hut"}
+    non_neighbors : int, optional
+        Estimate the sum over all pairs from this many sampled rows each, instead.
+    tail : float
+        As in `KLDivergence`.
+
+    Attributes
+    ----------
+    affinities : Edges
+    exaggeration : float
+        A factor on the attraction, for schedules to set.
+    """
+
+    def __init__(
+        self,
+        perplexity: Perplexity = 15.0,
+        n_neighbors: Steps = 10,
+        gradient: Literal["paper", "exact"] = "paper",
+        repulsion: AllPairsMethod = "auto",
+        non_neighbors: Count | None = None,
+        tail: Tail = 0.0,
+    ) -> None:
+        check_arguments(CauchySchwarz, locals())
+        super().__init__()
+        self.perplexity, self.n_neighbors, self.gradient, self.tail = perplexity, n_neighbors, gradient, tail
+        self.repulsion, self.non_neighbors = repulsion, non_neighbors
+        self.exaggeration = 1.0
+
+    def prepare(self, data: Data) -> None:
+        check_method(self.repulsion, data.n_components, "repulsion")
+        neighbors, self.perplexity = perplexity_neighbors(data, self.perplexity)
+        self.affinities = perplexity_affinities(neighbors, self.perplexity, self.tail)
+        p_norm = self.affinities.weights.square().sum()
+        if self.n_neighbors:
+            self.near_p = self.affinities.heaviest(self.n_neighbors)
+            self.near = replace(self.near_p, weights=torch.ones_like(self.near_p.weights))
+            self.marginal_p = self.near_p.degrees()
+            self.register_buffer("marginal_q", self.near.degrees())
+            p_norm += self.marginal_p.square().sum() - self.near_p.weights.square().sum()
+        self.log_p_norm = float(p_norm.log()) / 2
+
+    def forward(self, Z: Tensor, batch: Batch) -> Tensor:
+        pq = batch.edge_sum(Z, self.affinities, _q)
+        if self.non_neighbors is None:
+            qq = batch.all_pairs_sum(Z, _q_squared, method=self.repulsion, spacing=0.25)
+        else:
+            qq = batch.sampled_sum(Z, _q_squared, self.non_neighbors)
+        if not self.n_neighbors:
+            return self._divergence(pq, qq)
+
+        one_sided = self.gradient == "paper"
+        marginal_q = batch.edge_sum(Z, self.near, _q, per_row=True, one_sided=one_sided)
+        near_pq = batch.edge_sum(Z, self.near_p, _q, one_sided=one_sided)
+        near_qq = batch.edge_sum(Z, self.near, _q_squared, one_sided=one_sided)
+        value = self._divergence(
+            batch.row_sum(batch.pick(self.marginal_p) * marginal_q) + (pq - near_pq).clamp(min=0),
+            batch.row_sum(marginal_q.square()) + (qq - near_qq).clamp(min=0),
+        )
+        if not one_sided:
+            return value
+
+        # The rule is the gradient for plain pairs, with each neighbour's (p, q) swapped for its marginals.
+        batch.remember(self.get_buffer("marginal_q"), marginal_q)
+        c1, c2 = pq.detach(), qq.detach()
+        charges = self.marginal_p / c1.to(self.marginal_p.device) - self.get_buffer("marginal_q") / c2.to(
+            self.marginal_p.device
+        )
+        marginals = batch.edge_sum(Z, self.near, _q, one_sided=True, charges=charges)
+        rule = self._divergence(pq, qq) + 2 * (near_pq / c1 - marginals) - near_qq / c2
+        return value.detach() + (rule - rule.detach())
+
+    def _divergence(self, pq: Tensor, qq: Tensor) -> Tensor:
+        return qq.log() / 2 - self.exaggeration * pq.log() + self.log_p_norm

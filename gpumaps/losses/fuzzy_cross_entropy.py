@@ -1,0 +1,108 @@
+"""UMAP's loss."""
+
+from functools import lru_cache
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from gpumaps.arguments import Count, NonNegative, Positive, Share, check_arguments
+from gpumaps.graph import Data, fuzzy_affinities
+from gpumaps.graph.supervision import supervise
+from gpumaps.losses.base import Loss
+from gpumaps.losses.batch import Batch
+from gpumaps.losses.neighborhoods import nearest_rows
+from gpumaps.ops import Edges
+
+
+class FuzzyCrossEntropy(Loss):
+    """Binary cross-entropy between a fuzzy graph and the map similarity ``v = 1 / (1 + a s^b)``, a row.
+
+    It is ``-Σ w_ij log v_ij - (r / (n - 1)) Σ (d_i + d_j) / 2 · log(1 - v_ij)``, over `n`. The second sum runs
+    over all pairs, with `d` a row's degree and `r` the `negative_sample_rate`: the weights that negative
+    sampling gives it, which are what draws the familiar maps.
+
+    Parameters
+    ----------
+    n_neighbors : int
+        The size of a neighbourhood, counting the row itself.
+    min_dist, spread : float
+        Similarity is about 1 out to `min_dist`, and then decays over `spread`.
+    negative_sample_rate : float
+        The weight of repulsion against attraction.
+    target_weight : float
+        How much labels count, if there are any, from 0 to 1.
+    n_samples : int
+        The partners drawn for each row, in each step, to estimate the repulsion.
+    max_force : float or None
+        A bound on one pair's repulsive force, which is otherwise infinite at distance 0.
+
+    Attributes
+    ----------
+    affinities : Edges
+    a, b : float
+    repulsion : float
+        A factor on the second sum, for schedules to set.
+    """
+
+    def __init__(
+        self,
+        n_neighbors: Annotated[int, Field(ge=2)] = 15,
+        min_dist: NonNegative = 0.1,
+        spread: Positive = 1.0,
+        negative_sample_rate: NonNegative = 5.0,
+        target_weight: Share = 0.5,
+        n_samples: Count = 16,
+        max_force: Positive | None = 1.0,
+    ) -> None:
+        check_arguments(FuzzyCrossEntropy, locals())
+        super().__init__()
+        if min_dist > spread:
+            raise ValueError(
+                f"min_dist={min_dist} must not exceed spread={spread}. Lower it, or raise spread."
+            )
+        self.n_neighbors, self.min_dist, self.spread, self.target_weight = (
+            n_neighbors,
+            min_dist,
+            spread,
+            target_weight,
+        )
+        self.negative_sample_rate, self.n_samples, self.max_force = negative_sample_rate, n_samples, max_force
+        self.a, self.b = similarity_curve(min_dist, spread)
+        self.repulsion = 1.0
+
+    def make_affinities(self, data: Data) -> Edges:
+        """The symmetric graph to match."""
+        affinities = fuzzy_affinities(nearest_rows(data, self.n_neighbors, counting_itself=True))
+        return affinities if data.labels is None else supervise(affinities, data.labels, self.target_weight)
+
+    def prepare(self, data: Data) -> None:
+        self.affinities = self.make_affinities(data)
+        self.degrees = self.affinities.degrees()
+
+    def forward(self, Z: Tensor, batch: Batch) -> Tensor:
+        a, b = self.a, self.b
+        attraction = batch.edge_sum(Z, self.affinities, lambda s: torch.log1p(a * s**b))
+        repulsion = batch.sampled_sum(
+            Z,
+            lambda s: torch.log1p(s**-b / a),
+            self.n_samples,
+            weights=self.degrees,
+            max_force=self.max_force,
+        )
+        return (
+            attraction + repulsion * (self.repulsion * self.negative_sample_rate / (batch.n - 1))
+        ) / batch.n
+
+
+@lru_cache
+def similarity_curve(min_dist: float, spread: float) -> tuple[float, float]:
+    """The `a` and `b` that best fit a similarity of 1 out to `min_dist`, and an exponential decay beyond."""
+    from scipy.optimize import curve_fit
+
+    distances = np.linspace(0, 3, 300)[1:]  # In units of spread, where the fit is well conditioned.
+    wanted = np.exp(np.minimum(min_dist / spread - distances, 0))
+    (a, b), _ = curve_fit(lambda d, a, b: 1 / (1 + a * d ** (2 * b)), distances, wanted)
+    return float(a / spread ** (2 * b)), float(b)

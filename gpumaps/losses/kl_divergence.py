@@ -1,0 +1,60 @@
+"""t-SNE's loss."""
+
+import torch
+from torch import Tensor
+
+from gpumaps.arguments import Perplexity, Positive, Tail, check_arguments
+from gpumaps.graph import Data, perplexity_affinities
+from gpumaps.losses.base import Loss
+from gpumaps.losses.batch import Batch
+from gpumaps.losses.neighborhoods import perplexity_neighbors
+from gpumaps.ops.all_pairs import AllPairsMethod, check_method
+
+
+class KLDivergence(Loss):
+    """``KL(P ‖ Q)``, between Gaussian affinities in the data and Student's t similarities on the map.
+
+    Parameters
+    ----------
+    perplexity : float
+        About how many neighbours each row attends to.
+    dof : float
+        Similarity is ``(1 + s / dof) ** -dof``. Below 1 the tail is heavier, and clusters split more finely.
+    repulsion : {"auto", "exact", "mesh", "barnes_hut"}
+        How to sum over all pairs.
+    tail : float
+        The share of each row's affinity, in its lightest edges, that is dropped for speed.
+
+    Attributes
+    ----------
+    affinities : Edges
+        P.
+    exaggeration : float
+        A factor on the attraction, for schedules to set.
+    """
+
+    def __init__(
+        self,
+        perplexity: Perplexity = 30.0,
+        dof: Positive = 1.0,
+        repulsion: AllPairsMethod = "auto",
+        tail: Tail = 0.0,
+    ) -> None:
+        check_arguments(KLDivergence, locals())
+        super().__init__()
+        self.perplexity, self.dof, self.repulsion, self.tail = perplexity, dof, repulsion, tail
+        self.exaggeration = 1.0
+
+    def prepare(self, data: Data) -> None:
+        check_method(self.repulsion, data.n_components, "repulsion")
+        neighbors, self.perplexity = perplexity_neighbors(data, self.perplexity)
+        self.affinities = perplexity_affinities(neighbors, self.perplexity, self.tail)
+        self.negative_entropy = float(torch.xlogy(self.affinities.weights, self.affinities.weights).sum())
+
+    def forward(self, Z: Tensor, batch: Batch) -> Tensor:
+        dof = self.dof
+        attraction = batch.edge_sum(Z, self.affinities, lambda s: dof * torch.log1p(s / dof))
+        normaliser = batch.all_pairs_sum(
+            Z, lambda s: (1 + s / dof) ** -dof, method=self.repulsion, spacing=0.5 * min(dof, 1) ** 0.5
+        )
+        return self.exaggeration * attraction + normaliser.log() + self.negative_entropy

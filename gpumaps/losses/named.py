@@ -1,0 +1,45 @@
+"""Losses by name, as configs give them."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from gpumaps import losses
+from gpumaps.arguments import unknown_name
+from gpumaps.losses.base import Loss, WeightedSum
+
+
+def named_losses() -> dict[str, type[Loss]]:
+    """The built-in losses by class name."""
+    members = {name: getattr(losses, name) for name in losses.__all__}
+    return {
+        name: kind
+        for name, kind in members.items()
+        if issubclass(kind, Loss) and kind not in (Loss, WeightedSum)
+    }
+
+
+def loss_from_mapping(terms: Mapping[str, Any] | str) -> Loss:
+    """The sum that ``{name: {weight: ..., argument: ...}}`` describes. Case and underscores do not count."""
+    terms = {terms: None} if isinstance(terms, str) else terms
+    known = {name.lower(): kind for name, kind in named_losses().items()}
+    parts, weights = [], []
+    for name, given in terms.items():
+        kind = known.get(str(name).lower().replace("_", ""))
+        if kind is None:
+            raise ValueError(unknown_name("loss", name, named_losses()))
+        if not isinstance(given, Mapping | None):
+            raise TypeError(
+                f"The loss {name} takes a mapping of arguments, such as {{weight: 0.1}}; got {given!r}."
+            )
+        arguments = dict(given or {})
+        allowed = ["weight", *(inspect.signature(kind).parameters if "__init__" in vars(kind) else ())]
+        for argument in arguments.keys() - set(allowed):
+            raise ValueError(unknown_name(f"argument of {name}", argument, allowed))
+        weights.append(arguments.pop("weight", 1.0))
+        if not isinstance(weights[-1], int | float):
+            raise TypeError(f"The weight of {name} must be a number; got {weights[-1]!r}.")
+        parts.append(kind(**arguments))
+    if not parts:
+        raise ValueError(f"loss names no loss. Choose from {', '.join(named_losses())}.")
+    return parts[0] if weights == [1.0] else WeightedSum(parts, weights)

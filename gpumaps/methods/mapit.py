@@ -1,0 +1,60 @@
+"""MAP IT (Jenssen, ICLR 2024)."""
+
+from functools import partial
+from typing import ClassVar, Literal
+
+from gpumaps.arguments import Count, Perplexity
+from gpumaps.graph import Data
+from gpumaps.graph.starts import Start
+from gpumaps.losses import CauchySchwarz, Loss
+from gpumaps.methods.recipe import Recipe
+from gpumaps.ops.all_pairs import AllPairsMethod, check_method
+from gpumaps.training import Momentum, Phase, Plan
+
+
+class MAPIT(Recipe):
+    """Aligns the marginal probabilities of neighbourhoods, not pairs: a small map of sharply parted classes.
+
+    Parameters
+    ----------
+    perplexity : float
+    n_neighbors : int
+        The size of the neighbourhoods; 5 to 15 is useful.
+    gradient : {"paper", "exact"}
+        The paper's rule, or the divergence's true gradient, which draws a map like t-SNE's.
+        The rule lowers no function, so `history_` need not fall under it.
+    repulsion : {"auto", "exact", "mesh", "barnes_hut"}
+        How to sum over all pairs.
+    non_neighbors : int, optional
+        Sample this many other rows for each row instead; the paper takes ``3 * n_neighbors``.
+    learning_rate : float, optional
+        In the paper's units. By default n / 40, which is its 50 at 2,000 rows.
+    **shared
+        See `Recipe`.
+    """
+
+    perplexity: Perplexity = 15.0
+    n_neighbors: Count = 10
+    gradient: Literal["paper", "exact"] = "paper"
+    repulsion: AllPairsMethod = "auto"
+    non_neighbors: Count | None = None
+
+    default_start: ClassVar[Start] = "random"
+    start_deviation: ClassVar[float] = 1e-4
+
+    def make_loss(self) -> Loss:
+        check_method(self.repulsion, self.n_components, "repulsion")
+        return CauchySchwarz(
+            self.perplexity, self.n_neighbors, self.gradient, self.repulsion, self.non_neighbors
+        )
+
+    def make_plan(self, data: Data) -> Plan:
+        steps, rate = (
+            self.steps(1000),
+            (self.learning_rate or data.n / 40) / 4,
+        )  # The gradient is 4 times the rule.
+        phases = [
+            Phase(steps // 4, rate, optimizer={"momentum": 0.5}),
+            Phase(steps - steps // 4, rate, optimizer={"momentum": 0.8}),
+        ]
+        return Plan(phases, partial(Momentum, gains=False))

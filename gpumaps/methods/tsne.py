@@ -1,0 +1,64 @@
+"""t-SNE (van der Maaten and Hinton, 2008)."""
+
+from functools import partial
+from typing import ClassVar, Literal
+
+from gpumaps.arguments import Perplexity, Positive, Tail
+from gpumaps.graph import Data
+from gpumaps.losses import CauchySchwarz, KLDivergence, Loss
+from gpumaps.methods.recipe import Recipe
+from gpumaps.ops.all_pairs import AllPairsMethod, check_method
+from gpumaps.training import Momentum, Phase, Plan
+
+
+class TSNE(Recipe):
+    """t-distributed stochastic neighbour embedding: the most faithful to each row's nearest neighbours.
+
+    Parameters
+    ----------
+    perplexity : float
+        About how many neighbours each row attends to.
+    early_exaggeration : float
+        A factor on the attraction in the first third of the steps, while clusters form.
+    exaggeration : float
+        The same for the other steps. About 4 draws a map like UMAP's.
+    dof : float
+        The kernel's degrees of freedom. Below 1, clusters split more finely.
+    divergence : {"kl", "cs"}
+        Kullback-Leibler or Cauchy-Schwarz.
+    repulsion : {"auto", "exact", "mesh", "barnes_hut"}
+        How to sum over all pairs. Above 3 dimensions only "exact" is possible, whose time grows as n².
+    tail : float
+        The share of each row's affinity, in its lightest edges, that is dropped for speed.
+    learning_rate : float, optional
+        In scikit-learn's units. By default n / 4 over the exaggeration.
+    **shared
+        See `Recipe`.
+    """
+
+    perplexity: Perplexity = 30.0
+    early_exaggeration: Positive = 12.0
+    exaggeration: Positive = 1.0
+    dof: Positive = 1.0
+    divergence: Literal["kl", "cs"] = "kl"
+    repulsion: AllPairsMethod = "auto"
+    tail: Tail = 0.0
+
+    start_deviation: ClassVar[float] = 1e-4
+
+    def make_loss(self) -> Loss:
+        check_method(self.repulsion, self.n_components, "repulsion")
+        if self.divergence == "kl":
+            return KLDivergence(self.perplexity, self.dof, self.repulsion, self.tail)
+        if self.dof != 1:
+            raise ValueError("divergence='cs' has only the Cauchy kernel. Leave dof at 1.")
+        return CauchySchwarz(self.perplexity, 0, "exact", self.repulsion, tail=self.tail)
+
+    def make_plan(self, data: Data) -> Plan:
+        steps = self.steps(750)
+        stages = [(steps // 3, self.early_exaggeration), (steps - steps // 3, self.exaggeration)]
+        phases = [
+            Phase(length, self.learning_rate or data.n / 4 / factor, loss={"exaggeration": factor})
+            for length, factor in stages
+        ]
+        return Plan(phases, partial(Momentum, max_step=5))

@@ -1,0 +1,53 @@
+"""UMAP (McInnes, Healy and Melville, 2018)."""
+
+from typing import Annotated, ClassVar
+
+from pydantic import Field
+
+from gpumaps.arguments import NonNegative, Positive, Share
+from gpumaps.graph import Data
+from gpumaps.losses import FuzzyCrossEntropy, Loss
+from gpumaps.methods.recipe import Recipe
+from gpumaps.training import Phase, Plan, Ramp
+
+
+class UMAP(Recipe):
+    """Uniform manifold approximation and projection: compact clusters with clear gaps.
+
+    ``fit(X, y)`` is supervised, with -1 for a row without a label.
+
+    Parameters
+    ----------
+    n_neighbors : int
+        The size of a neighbourhood, counting the row itself. More gives a broader view with less detail.
+    min_dist : float
+        How tightly points may pack.
+    spread : float
+        The scale of the map.
+    negative_sample_rate : float
+        The weight of repulsion against attraction.
+    target_weight : float
+        How much labels count, from 0 to 1.
+    **shared
+        See `Recipe`.
+    """
+
+    n_neighbors: Annotated[int, Field(ge=2)] = 15
+    min_dist: NonNegative = 0.1
+    spread: Positive = 1.0
+    negative_sample_rate: NonNegative = 5.0
+    target_weight: Share = 0.5
+
+    takes_labels: ClassVar[bool] = True
+
+    def make_loss(self) -> Loss:
+        return FuzzyCrossEntropy(
+            self.n_neighbors, self.min_dist, self.spread, self.negative_sample_rate, self.target_weight
+        )
+
+    def make_plan(self, data: Data) -> Plan:
+        rate = Ramp(self.learning_rate or 0.5 * self.spread, 0)
+        # Full repulsion from the start would tear clusters in two.
+        return Plan(
+            [Phase(self.steps(300), rate, loss={"repulsion": Ramp(0.006, 1, "geometric", until=0.4)})]
+        )

@@ -1,0 +1,9 @@
+"""The Numba back end."""
+
+from gpumaps.ops.cpu.edges import edge_field
+from gpumaps.ops.cpu.mesh import gather, spread
+from gpumaps.ops.cpu.momentum import momentum_step
+from gpumaps.ops.cpu.pairs import exact_field, ring_field
+from gpumaps.ops.cpu.tree import tree_field
+
+__all__ = ["edge_field", "exact_field", "gather", "momentum_step", "ring_field", "spread", "tree_field"]

@@ -1,0 +1,154 @@
+"""The edge field, over a layout of the graph made for SIMD and for the cache."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import prange
+from torch import Tensor
+
+from gpumaps.ops.backends import Field
+from gpumaps.ops.cpu.jit import axes_of, empty_field, or_empty, serial, threaded
+from gpumaps.ops.cpu.lanes import WIDTH, load, put, squared_norm, take, zeros
+from gpumaps.ops.cpu.lookup import evaluate, unpack
+from gpumaps.ops.edges import Edges
+from gpumaps.ops.table import Table
+
+_PATCH_ROWS = 512
+# Below this the points fit in the fastest caches in any order.
+_FEWEST_ROWS_TO_REORDER = 8192
+
+
+class Slices(NamedTuple):
+    """Edges in slices of 16 rows, one row to a lane, each padded with weightless edges to its longest row."""
+
+    rows: np.ndarray  # The row in each lane of each slice.
+    starts: np.ndarray  # Where each slice's edges start.
+    columns: np.ndarray  # Places in `column_order`, if that is not empty.
+    weights: np.ndarray
+    scales: np.ndarray
+    column_order: np.ndarray
+
+
+def edge_field(targets: Tensor, sources: Tensor, edges: Edges, table: Table, charges: Tensor | None) -> Field:
+    """See `gpumaps.ops.backends`."""
+    slices = edges.derived("slices", lambda: _lay_out(edges))
+    ends, factors = sources.numpy(), or_empty(charges)
+    if len(slices.column_order):
+        ends = ends.take(slices.column_order, axis=0)
+        factors = factors.take(slices.column_order) if len(factors) else factors
+    values, gradient = empty_field(targets)
+    _edge_field(
+        targets.numpy(),
+        ends,
+        factors,
+        *slices[:5],
+        *unpack(table),
+        axes_of(targets),
+        values.numpy(),
+        gradient.numpy(),
+    )
+    return values, gradient
+
+
+@threaded
+def _edge_field(
+    targets: np.ndarray,
+    sources: np.ndarray,
+    charges: np.ndarray,
+    rows: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    scales: np.ndarray,
+    entries: np.ndarray,
+    cauchy: np.ndarray,
+    form: int,
+    axes: Any,
+    values: np.ndarray,
+    gradient: np.ndarray,
+) -> None:
+    for part in prange(len(starts) - 1):
+        first = np.int64(part) * WIDTH
+        here = take(targets, rows, first, axes)
+        total, pull = zeros((0,)), zeros(axes)
+        for edge in range(starts[part], starts[part + 1], WIDTH):
+            difference = here - take(sources, columns, edge, axes)
+            s, weight = squared_norm(difference), load(weights, edge)
+            if len(charges):
+                weight = weight * take(charges, columns, edge, (0,))
+            if len(scales):
+                s = s * load(scales, edge)
+            value, slope = evaluate(entries, cauchy, form, s)
+            if len(scales):
+                slope = slope * load(scales, edge)
+            total = total + weight * value
+            pull = pull + weight * slope * difference
+        count = min(WIDTH, len(values) - first)
+        put(values, rows, first, count, total)
+        put(gradient, rows, first, count, pull * 2.0)
+
+
+def _lay_out(edges: Edges) -> Slices:
+    indptr, indices = edges.indptr.contiguous().numpy(), edges.indices.int().contiguous().numpy()
+    n, lengths = edges.n_rows, np.diff(indptr)
+    order, places = np.arange(n, dtype=np.int32), np.arange(edges.n_columns, dtype=np.int32)
+    reorder = n == edges.n_columns >= _FEWEST_ROWS_TO_REORDER
+    if reorder:
+        _grow_patches(indptr, indices, np.zeros(n, np.bool_), order)
+    # Rows of like length share a slice, so that little of it is padding.
+    order = order[np.lexsort((-lengths[order], np.arange(n) // _PATCH_ROWS))]
+    if reorder:
+        places[order] = np.arange(n)
+    starts = np.concatenate([[0], np.cumsum(lengths[order[::WIDTH]]) * WIDTH])
+    weights = edges.weights.float().contiguous().numpy()
+    scales = or_empty(None if edges.scales is None else edges.scales.float().contiguous())
+    slices = Slices(
+        np.pad(order, (0, -n % WIDTH)),
+        starts,
+        np.zeros(starts[-1], np.int32),
+        np.zeros(starts[-1], np.float32),
+        np.ones(starts[-1] if len(scales) else 0, np.float32),
+        order.astype(np.intp) if reorder else np.empty(0, np.intp),
+    )
+    _fill_slices(indptr, indices, weights, scales, places, order, *slices[1:5])
+    return slices
+
+
+@serial
+def _grow_patches(indptr: np.ndarray, indices: np.ndarray, seen: np.ndarray, order: np.ndarray) -> None:
+    """Order the rows in patches grown breadth-first, so that a row's neighbours lie near it in memory."""
+    filled = done = 0
+    for seed in range(len(order)):
+        if seen[seed]:
+            continue
+        seen[seed], order[filled] = True, seed
+        done, filled = filled, filled + 1
+        full = done + _PATCH_ROWS
+        while done < filled < full:
+            for edge in range(indptr[order[done]], indptr[order[done] + 1]):
+                if not seen[indices[edge]]:
+                    seen[indices[edge]], order[filled] = True, indices[edge]
+                    filled += 1
+            done += 1
+
+
+@serial
+def _fill_slices(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    weights: np.ndarray,
+    scales: np.ndarray,
+    places: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    sliced_columns: np.ndarray,
+    sliced_weights: np.ndarray,
+    sliced_scales: np.ndarray,
+) -> None:
+    for place in range(len(order)):
+        slot = starts[place // WIDTH] + place % WIDTH
+        for edge in range(indptr[order[place]], indptr[order[place] + 1]):
+            sliced_columns[slot], sliced_weights[slot] = places[indices[edge]], weights[edge]
+            if len(scales):
+                sliced_scales[slot] = scales[edge]
+            slot += WIDTH

@@ -1,0 +1,122 @@
+"""Fields over sampled pairs and over all pairs."""
+
+from typing import Any
+
+import numpy as np
+from numba import prange
+from torch import Tensor
+
+from gpumaps.ops.backends import Field
+from gpumaps.ops.cpu.jit import axes_of, empty_field, or_empty, threaded
+from gpumaps.ops.cpu.lanes import (
+    WIDTH,
+    load,
+    load_points,
+    put,
+    repeat_point,
+    squared_norm,
+    take,
+    without_lane,
+    zeros,
+)
+from gpumaps.ops.cpu.lookup import evaluate, unpack
+from gpumaps.ops.ring import Ring
+from gpumaps.ops.table import Table
+
+# Adding up in runs keeps float32 sums of very many terms accurate.
+_RUN = 2048
+
+
+def ring_field(points: Tensor, ring: Ring, table: Table, weights: Tensor | None) -> Field:
+    """See `gpumaps.ops.backends`."""
+    n, d = points.shape
+    values, gradient = empty_field(points)
+    # A row for each axis and one for the weights, running on past the end so that no load has to wrap round.
+    seated = np.empty((d + 1, n + 2 * WIDTH), np.float32)
+    shifts = np.concatenate([ring.shifts, n - ring.shifts]) % n
+    order = ring.order.int().contiguous().numpy()
+    arguments = (*unpack(table), axes_of(points), values.numpy(), gradient.numpy())
+    _ring_field(points.numpy(), or_empty(weights), order, shifts, seated, *arguments)
+    return values, gradient
+
+
+def exact_field(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> Field:
+    """See `gpumaps.ops.backends`."""
+    values, gradient = empty_field(targets)
+    rows = np.arange(len(targets) + WIDTH, dtype=np.int32).clip(max=len(targets) - 1)
+    others = targets if sources is None else sources
+    arguments = (*unpack(table), axes_of(targets), values.numpy(), gradient.numpy())
+    _exact_field(targets.numpy(), rows, others.numpy(), or_empty(charges), sources is None, *arguments)
+    return values, gradient
+
+
+@threaded
+def _ring_field(
+    points: np.ndarray,
+    weights: np.ndarray,
+    order: np.ndarray,
+    shifts: np.ndarray,
+    seated: np.ndarray,
+    entries: np.ndarray,
+    cauchy: np.ndarray,
+    form: int,
+    axes: Any,
+    values: np.ndarray,
+    gradient: np.ndarray,
+) -> None:
+    n, d, stride = len(points), len(axes), seated.shape[1]
+    for seat in range(stride):
+        row = np.uint32(order[seat if seat < n else seat % n])
+        for axis in range(d):
+            seated[axis, seat] = points[row, axis]
+        seated[d, seat] = weights[row] / 2 if len(weights) else 0.5
+    for part in prange((n + WIDTH - 1) // WIDTH):
+        first = np.int64(part) * WIDTH
+        here, own_weight = load_points(seated, first, stride, axes), load(seated, d * stride + first)
+        total, pull = zeros((0,)), zeros(axes)
+        for draw in range(len(shifts)):
+            other = first + shifts[draw]
+            other = other - n if other >= n else other
+            difference = here - load_points(seated, other, stride, axes)
+            weight = own_weight + load(seated, d * stride + other)
+            value, slope = evaluate(entries, cauchy, form, squared_norm(difference))
+            total = total + weight * value
+            pull = pull + weight * slope * difference
+        count = min(WIDTH, n - first)
+        put(values, order, first, count, total)
+        put(gradient, order, first, count, pull * 2.0)
+
+
+@threaded
+def _exact_field(
+    targets: np.ndarray,
+    rows: np.ndarray,
+    sources: np.ndarray,
+    charges: np.ndarray,
+    skip_own: bool,
+    entries: np.ndarray,
+    cauchy: np.ndarray,
+    form: int,
+    axes: Any,
+    values: np.ndarray,
+    gradient: np.ndarray,
+) -> None:
+    for part in prange((len(targets) + WIDTH - 1) // WIDTH):
+        first = np.int64(part) * WIDTH
+        here = take(targets, rows, first, axes)
+        total, pull = zeros((0,)), zeros(axes)
+        for start in range(0, len(sources), _RUN):
+            run_total, run_pull = zeros((0,)), zeros(axes)
+            for source in range(start, min(start + _RUN, len(sources))):
+                difference = here - repeat_point(sources, source * len(axes), axes)
+                value, slope = evaluate(entries, cauchy, form, squared_norm(difference))
+                if len(charges):
+                    value, slope = value * charges[source], slope * charges[source]
+                if skip_own and first <= source < first + WIDTH:
+                    value, slope = without_lane(value, source - first), without_lane(slope, source - first)
+                run_total = run_total + value
+                run_pull = run_pull + slope * difference
+            total, pull = total + run_total, pull + run_pull
+        count = min(WIDTH, len(targets) - first)
+        put(values, rows, first, count, total)
+        put(gradient, rows, first, count, pull * 2.0)

@@ -1,0 +1,57 @@
+"""Choosing a device and a number of threads, and the few operations whose best form depends on the device."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def resolve_device(device: Any) -> torch.device:
+    """The device that an argument names; "auto" is CUDA if there is one."""
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise ValueError(
+            f"device must be 'auto', 'cpu', 'cuda', 'cuda:N' or 'mps', not {device!r}."
+        ) from None
+    if chosen.type == "cuda":
+        if (chosen.index or 0) >= torch.cuda.device_count():
+            raise ValueError(
+                f"device={str(device)!r} was asked for, but torch {torch.__version__} sees "
+                f"{torch.cuda.device_count()} CUDA devices. Install a CUDA build of torch, or use device='cpu'."
+            )
+        return torch.device("cuda", torch.cuda.current_device() if chosen.index is None else chosen.index)
+    if chosen.type == "mps" and not torch.backends.mps.is_available():
+        raise ValueError("device='mps' was asked for, but torch sees no Apple GPU. Use device='cpu'.")
+    return chosen
+
+
+@contextmanager
+def use_threads(n_jobs: int | None) -> Iterator[None]:
+    """Use this many CPU threads within a block: None for torch's setting, -1 for every core, -2 for all but one."""
+    if n_jobs is None:
+        yield
+        return
+    from threadpoolctl import threadpool_limits
+
+    before = torch.get_num_threads()
+    wanted = n_jobs if n_jobs > 0 else max(1, (os.cpu_count() or 1) + 1 + n_jobs)
+    with threadpool_limits(wanted, user_api="blas"):
+        torch.set_num_threads(wanted)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
+
+
+def gram(rows: Tensor) -> Tensor:
+    """``rows.T @ rows``. NumPy computes only one triangle of it, so is twice as quick as torch."""
+    if rows.device.type != "cpu" or rows.shape[1] < 256:
+        return rows.T @ rows
+    array = rows.numpy()
+    return torch.from_numpy(array.T @ array)

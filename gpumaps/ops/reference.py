@@ -1,0 +1,72 @@
+"""The primitives in plain torch: any device, any precision, any function, differentiated by autograd."""
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from gpumaps.inputs import row_blocks
+from gpumaps.ops.edges import Edges
+from gpumaps.ops.ring import Ring
+from gpumaps.ops.table import SMALLEST, PairFunction, value_and_slope
+
+_BLOCK_SIZE = 1 << 24
+
+
+def edge_rows(
+    Z: Tensor, sources: Tensor, edges: Edges, f: PairFunction, charges: Tensor | None, max_force: float | None
+) -> Tensor:
+    """Each row's share of the edge sum."""
+    # Unlike indexing, index_select adds its gradients up in a fixed order on the CPU.
+    s = (Z.index_select(0, edges.rows) - sources.index_select(0, edges.indices)).square().sum(dim=1)
+    if edges.scales is not None:
+        s = s * edges.scales.to(s.dtype)
+    terms = edges.weights.to(s.dtype) * _apply(f, s, max_force)
+    if charges is not None:
+        terms = terms * charges.index_select(0, edges.indices)
+    return terms.new_zeros(edges.n_rows).index_add(0, edges.rows, terms)
+
+
+def sampled_total(
+    Z: Tensor, ring: Ring, f: PairFunction, weights: Tensor | None, max_force: float | None
+) -> Tensor:
+    """The sum over a ring's pairs, both ways round."""
+    shifts = ring.shifts.tolist()
+    seated = Z.index_select(0, ring.order)
+    partners = torch.stack([seated.roll(shift, dims=0) for shift in shifts])
+    terms = _apply(f, (seated - partners).square().sum(dim=2), max_force)
+    if weights is None:
+        return 2 * terms.sum()
+    weights = weights.index_select(0, ring.order)
+    return (terms * (weights + torch.stack([weights.roll(shift) for shift in shifts]))).sum()
+
+
+def all_pairs_rows(Z: Tensor, sources: Tensor | None, f: PairFunction, charges: Tensor | None) -> Tensor:
+    """Each row's share of the sum over all pairs, in memory that grows with the rows, not the pairs."""
+
+    def block_rows(targets: Tensor, others: Tensor, start: int) -> Tensor:
+        s = (targets[:, None] - others).square().sum(dim=2)
+        if sources is None:
+            own = torch.arange(start, start + len(targets), device=Z.device)
+            itself = own[:, None] == torch.arange(len(others), device=Z.device)
+            terms = _apply(f, s.masked_fill(itself, 1.0), None).masked_fill(itself, 0.0)
+        else:
+            terms = _apply(f, s, None)
+        return (terms if charges is None else terms * charges).sum(dim=1)
+
+    others = Z if sources is None else sources
+    blocks = list(row_blocks(len(Z), others.numel(), _BLOCK_SIZE))
+    if len(blocks) <= 1:
+        return block_rows(Z, others, 0)
+    return torch.cat(
+        [
+            checkpoint(block_rows, Z[rows], others, rows.start, use_reentrant=False, preserve_rng_state=False)
+            for rows in blocks
+        ]
+    )
+
+
+def _apply(f: PairFunction, s: Tensor, max_force: float | None) -> Tensor:
+    s = s + (SMALLEST - s.detach()).clamp(min=0)
+    if max_force is None:
+        return f(s)
+    return f(s.detach()) + (s - s.detach()) * value_and_slope(f, s, max_force)[1]

@@ -1,0 +1,37 @@
+"""Joining a directed graph with its reverse."""
+
+import torch
+from torch import Tensor
+
+from gpumaps.ops.backends import chosen_backend
+from gpumaps.ops.edges import Edges
+
+
+def symmetrize(indices: Tensor, weights: Tensor, overlap: float = 0.0) -> Edges:
+    """The symmetric graph of weights ``a + b - overlap * a * b``, where ``a`` and ``b`` are the two directions.
+
+    Row ``i`` has an edge of weight ``weights[i, r]`` to ``indices[i, r]``. Weightless edges are dropped.
+    """
+    kept = weights != 0
+    indptr = torch.nn.functional.pad(kept.sum(dim=1).cumsum(0), (1, 0))
+    if indices.device.type == "cpu" and chosen_backend() != "torch":
+        # Transposing by counting takes linear time, and leaves the rows sorted for the sum.
+        mask = kept.numpy()
+        columns, values = (torch.from_numpy(part.numpy()[mask]) for part in (indices.int(), weights))
+        backward = Edges(indptr, columns, values, len(indices)).to_scipy().T.tocsr()
+        forward = backward.T.tocsr()
+        joined = forward + backward
+        return Edges.from_scipy(
+            joined - overlap * forward.multiply(backward) if overlap else joined, symmetric=True
+        )
+    return _by_sorting(Edges(indptr, indices[kept].int(), weights[kept], len(indices)), overlap)
+
+
+def _by_sorting(edges: Edges, overlap: float) -> Edges:
+    n, rows, columns = edges.n_rows, edges.rows.long(), edges.indices.long()
+    keys, places = torch.unique(torch.cat([rows * n + columns, columns * n + rows]), return_inverse=True)
+    a, b = (
+        edges.weights.new_zeros(len(keys)).index_add_(0, half, edges.weights) for half in places.view(2, -1)
+    )
+    indptr = torch.searchsorted(keys, torch.arange(n + 1, device=keys.device) * n)
+    return Edges(indptr, (keys % n).int(), a + b - overlap * (a * b), n, symmetric=True)

@@ -1,0 +1,199 @@
+"""Where the trainer's batches come from: everything at once, or a few rows with some of their edges."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpumaps import ops
+from gpumaps.graph import Data
+from gpumaps.losses import Batch
+from gpumaps.ops import Edges
+from gpumaps.ops.all_pairs import AllPairsMethod
+from gpumaps.ops.table import PairFunction
+
+
+def whole_batches(data: Data, inputs: Tensor | None = None) -> Callable[[int], Batch]:
+    """Every row in every step.
+
+    Parameters
+    ----------
+    data : Data
+    inputs : tensor, optional
+        All rows as the model takes them; free coordinates take none.
+
+    Returns
+    -------
+    callable
+        The `batches` of a `Trainer`.
+    """
+
+    @cache
+    def seating() -> Tensor:
+        return torch.from_numpy(data.rng("seating").permutation(data.n).astype(np.int32)).to(data.device)
+
+    seating()  # Now, so that no step waits for the copy to the device.
+    return lambda step: Batch(data.n, (data.seed, step), inputs, seating)
+
+
+def mini_batches(
+    data: Data,
+    read_rows: Callable[[np.ndarray], Tensor],
+    graphs: Sequence[Edges] = (),
+    batch_size: int = 256,
+    edges_per_row: int = 2,
+) -> Callable[[int], Batch]:
+    """Rows in shuffled epochs, each with a few of its edges in every graph, drawn by weight.
+
+    Parameters
+    ----------
+    data : Data
+    read_rows : callable
+        Gives the model's inputs, on its device, for an array of row numbers.
+    graphs : sequence of Edges
+        The `Loss.graphs` of the loss to be trained.
+    batch_size, edges_per_row : int
+
+    Returns
+    -------
+    callable
+        The `batches` of a `Trainer`.
+    """
+    size = min(batch_size, data.n)
+    samplers = {edges: _EdgeSampler(edges) for edges in graphs}
+
+    @lru_cache(maxsize=1)
+    def epoch_order(epoch: int) -> np.ndarray:
+        return data.rng("epoch", epoch).permutation(data.n)
+
+    def batch(step: int) -> Batch:
+        epoch, place = divmod(step, data.n // size)
+        own, rng = epoch_order(epoch)[place * size : (place + 1) * size], data.rng("edges", step)
+        drawn = {edges: sampler.draw(own, edges_per_row, rng) for edges, sampler in samplers.items()}
+        inputs = read_rows(np.concatenate([own, *(edges.columns.ravel() for edges in drawn.values())]))
+        return MiniBatch(data.n, (data.seed, step), inputs, own, drawn)
+
+    return batch
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    """For each own row, some edges, weighted so that they stand for all of its edges."""
+
+    columns: np.ndarray
+    weights: np.ndarray
+    scales: np.ndarray | None
+
+
+class _EdgeSampler:
+    def __init__(self, edges: Edges) -> None:
+        host = edges.to("cpu")
+        self.indptr, self.indices, self.weights = (
+            host.indptr.numpy(),
+            host.indices.numpy(),
+            host.weights.numpy(),
+        )
+        self.scales = None if host.scales is None else host.scales.numpy()
+        self.cumulative = np.concatenate([[0], np.cumsum(np.abs(self.weights), dtype=np.float64)])
+
+    def draw(self, rows: np.ndarray, count: int, rng: np.random.Generator) -> _Drawn:
+        starts, stops = self.indptr[rows, None], self.indptr[rows + 1, None]
+        below, totals = self.cumulative[starts], self.cumulative[stops] - self.cumulative[starts]
+        # One draw from each equal share of the row's weight.
+        marks = below + totals * (np.arange(count) + rng.random((len(rows), count))) / count
+        places = np.minimum(np.searchsorted(self.cumulative, marks, side="right"), stops) - 1
+        weights = (np.sign(self.weights[places]) * totals / count).astype(np.float32)
+        return _Drawn(self.indices[places], weights, None if self.scales is None else self.scales[places])
+
+
+class MiniBatch(Batch):
+    """Some own rows and the far ends of some of their edges. Its sums are unbiased estimates; see `Batch`."""
+
+    def __init__(
+        self, n: int, seed: tuple[int, int], inputs: Tensor, own: np.ndarray, drawn: dict[Edges, _Drawn]
+    ) -> None:
+        super().__init__(n, seed, inputs)
+        self.rows, self.size, self._drawn = torch.from_numpy(own), len(own), drawn
+        self._device = inputs.device
+        starts = np.cumsum([self.size, *(edges.columns.size for edges in drawn.values())])
+        self._starts = dict(zip(drawn, starts.tolist(), strict=False))
+
+    def edge_sum(
+        self,
+        Z: Tensor,
+        edges: Edges,
+        f: PairFunction,
+        *,
+        per_row: bool = False,
+        one_sided: bool = False,
+        charges: Tensor | None = None,
+        max_force: float | None = None,
+    ) -> Tensor:
+        if edges not in self._drawn:
+            raise ValueError(
+                "To be trained in mini-batches, a loss must keep its Edges as attributes, set in prepare."
+            )
+        drawn, start = self._drawn[edges], self._starts[edges]
+        size, count = drawn.columns.size, drawn.columns.shape[1]
+        local = Edges(
+            torch.arange(0, size + 1, count, device=Z.device),
+            torch.arange(size, dtype=torch.int32, device=Z.device),
+            torch.from_numpy(drawn.weights.ravel()).to(Z.device),
+            size,
+            scales=None if drawn.scales is None else torch.from_numpy(drawn.scales.ravel()).to(Z.device),
+        )
+        ends = Z[start : start + size]
+        if charges is not None:
+            charges = self._entries(charges, torch.from_numpy(drawn.columns.ravel()))
+        with ops.use_backend("torch"):  # Laying out so few edges for a kernel would cost more than it saves.
+            options = {
+                "sources": ends.detach() if one_sided else ends,
+                "charges": charges,
+                "max_force": max_force,
+            }
+            rows = ops.edge_sum(self.own(Z), local, f, per_row=True, **options)  # type: ignore[arg-type]
+        return rows if per_row else self.row_sum(rows)
+
+    def sampled_sum(
+        self,
+        Z: Tensor,
+        f: PairFunction,
+        n_samples: int = 16,
+        *,
+        weights: Tensor | None = None,
+        max_force: float | None = None,
+    ) -> Tensor:
+        weights = None if weights is None else self.pick(weights)
+        # Partners cost next to nothing beside the network, so more are drawn than were asked for.
+        within = super().sampled_sum(self.own(Z), f, 4 * n_samples, weights=weights, max_force=max_force)
+        return within * (self.n * (self.n - 1) / (self.size * (self.size - 1)))
+
+    def all_pairs_sum(
+        self,
+        Z: Tensor,
+        f: PairFunction,
+        *,
+        per_row: bool = False,
+        method: AllPairsMethod = "auto",
+        spacing: float = 0.5,
+    ) -> Tensor:
+        within = ops.all_pairs_sum(self.own(Z), f, per_row=per_row, method="exact")
+        return within * ((self.n - 1) / (self.size - 1) * (1 if per_row else self.n / self.size))
+
+    def row_sum(self, values: Tensor) -> Tensor:
+        return values.sum(dim=0) * (self.n / self.size)
+
+    def own(self, points: Tensor) -> Tensor:
+        return points[: self.size]
+
+    def pick(self, per_row: Tensor) -> Tensor:
+        return self._entries(per_row, self.rows)
+
+    def remember(self, per_row: Tensor, values: Tensor) -> None:
+        per_row[self.rows.to(per_row.device)] = values.detach().to(per_row)
+
+    def _entries(self, per_row: Tensor, rows: Tensor) -> Tensor:
+        return per_row.index_select(0, rows.to(per_row.device)).to(self._device)

@@ -1,0 +1,96 @@
+"""What the trainer is to do: phases, and schedules within them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+from gpumaps.training.rules import Adam
+
+Schedule: TypeAlias = float | Callable[[float], float]
+"""A constant, or a function of how far through its phase a step is, from 0 up to but not including 1."""
+
+
+@dataclass(frozen=True)
+class Ramp:
+    """A schedule that moves from `start` to `stop`, and then stays there.
+
+    Parameters
+    ----------
+    start, stop : float
+    shape : {"linear", "geometric", "cosine"}
+    until : float
+        The share of the phase after which `stop` is reached.
+    """
+
+    start: float
+    stop: float
+    shape: Literal["linear", "geometric", "cosine"] = "linear"
+    until: float = 1.0
+
+    def __call__(self, progress: float) -> float:
+        share = min(progress / self.until, 1.0)
+        if self.shape == "geometric":
+            return self.start * (self.stop / self.start) ** share
+        if self.shape == "cosine":
+            share = (1 - math.cos(math.pi * share)) / 2
+        return self.start + (self.stop - self.start) * share
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A run of steps under one set of schedules.
+
+    Parameters
+    ----------
+    steps : int
+    learning_rate : float or callable
+    loss : mapping of str to float or callable
+        Attributes to set on the loss, or on each part of it that has them, such as ``exaggeration``.
+    optimizer : mapping of str to float or callable
+        Options to set on the optimiser, such as ``momentum``.
+    """
+
+    steps: int
+    learning_rate: Schedule
+    loss: Mapping[str, Schedule] = field(default_factory=dict)
+    optimizer: Mapping[str, Schedule] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Phases to run in turn, with one optimiser.
+
+    Parameters
+    ----------
+    phases : sequence of Phase
+    optimizer : callable
+        Makes the optimiser from a list of parameters: `Adam`, `Momentum`, or any class in ``torch.optim``.
+    tolerance : float, optional
+        End the last phase early once the mean loss of `patience` readings, of 10 steps each, is not this
+        share below that of the readings before.
+    patience : int
+    """
+
+    phases: Sequence[Phase]
+    optimizer: Callable[..., Any] = Adam
+    tolerance: float | None = None
+    patience: int = 3
+
+    @property
+    def steps(self) -> int:
+        """The most steps that it takes."""
+        return sum(phase.steps for phase in self.phases)
+
+    def locate(self, step: int) -> tuple[Phase, float]:
+        """The phase that a step, counted from 0, falls in, and how far through that phase it is."""
+        for phase in self.phases:
+            if step < phase.steps:
+                return phase, step / phase.steps
+            step -= phase.steps
+        raise IndexError("The plan has fewer steps than that.")
+
+
+def value_at(schedule: Schedule, progress: float) -> float:
+    """What a schedule gives so far through its phase."""
+    return schedule(progress) if callable(schedule) else schedule

@@ -1,0 +1,165 @@
+"""The one training loop."""
+
+import math
+from collections.abc import Callable, Sequence
+from statistics import fmean
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor, nn
+
+from gpumaps.losses import Batch, Loss
+from gpumaps.progress import progress
+from gpumaps.training.plan import Plan, value_at
+
+Callback: TypeAlias = Callable[["Trainer"], bool | None]
+
+READING_INTERVAL = 10
+"""Steps between readings of the loss. Only a reading waits for the device."""
+
+
+class Trainer:
+    """Lowers a loss over the parameters of a model, and of the loss itself, by following a plan.
+
+    Parameters
+    ----------
+    model : torch.nn.Module
+        Called with a batch's `inputs` to give its points. If it has a ``constrain(learning_rate)``, that is
+        called after each step.
+    loss : Loss
+        Already prepared.
+    plan : Plan
+    batches : callable
+        Gives the `Batch` of a step, counted from 0. The same step must give the same batch.
+    callbacks : sequence of callables
+        Each is called with this trainer every 10 steps, or as often as its attribute ``every`` says, and after
+        the last. One that returns True ends the training.
+    stage : str
+        The name on the progress bar.
+
+    Attributes
+    ----------
+    step : int
+        The steps done.
+    history : dict
+        Lists "step", from 1, and "loss", as each step found it.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loss: Loss,
+        plan: Plan,
+        batches: Callable[[int], Batch],
+        callbacks: Sequence[Callback] = (),
+        stage: str = "map",
+    ) -> None:
+        self.model, self.loss, self.plan, self.batches = model, loss, plan, batches
+        self.callbacks, self.stage = list(callbacks), stage
+        self.parameters = [p for p in nn.ModuleList([model, loss]).parameters() if p.requires_grad]
+        if not self.parameters:
+            raise ValueError("Neither the model nor the loss has a parameter that requires a gradient.")
+        self.optimizer = plan.optimizer(self.parameters)
+        self.step, self.finished = 0, False
+        self.history: dict[str, list[Any]] = {"step": [], "loss": []}
+        self._unread: list[Tensor] = []
+        self._owners = {name: self._owners_of(name) for phase in plan.phases for name in phase.loss}
+
+    def run(self) -> dict[str, list[Any]]:
+        """Train to the end of the plan, and return the history."""
+        self.model.train()
+        self.loss.train()
+        steps = progress(range(self.step, 0 if self.finished else self.plan.steps), self.stage)
+        with torch.enable_grad():
+            for _ in steps:
+                self._take_step()
+                last = self.step == self.plan.steps
+                due = [
+                    c
+                    for c in self.callbacks
+                    if last or self.step % getattr(c, "every", READING_INTERVAL) == 0
+                ]
+                if last or due or self.step % READING_INTERVAL == 0:
+                    self._read()
+                    if hasattr(steps, "set_postfix_str"):
+                        steps.set_postfix_str(f"loss {self.history['loss'][-1]:.4g}", refresh=False)
+                    stops = [callback(self) for callback in due]
+                    if any(stops) or self._has_settled():
+                        break
+        self.finished = True
+        self._clear_gradients()
+        self.model.eval()
+        self.loss.eval()
+        return self.history
+
+    def _take_step(self) -> None:
+        rate = self._apply_schedules()
+        batch = self.batches(self.step)
+        noted = len(self._unread)
+
+        def evaluate() -> Tensor:
+            self._clear_gradients()
+            value = self.loss(self.model(batch.inputs), batch)
+            if not isinstance(value, Tensor) or value.ndim or not value.requires_grad:
+                raise TypeError(
+                    f"{type(self.loss).__name__}.forward must return a scalar tensor computed from Z."
+                )
+            value.backward()
+            if len(self._unread) == noted:  # A line search evaluates more than once.
+                sums = [p.grad.sum() for p in self.parameters if p.grad is not None]
+                self._unread.append(torch.stack([value.detach(), sum(sums[1:], sums[0])]))
+            return value
+
+        self.optimizer.step(evaluate)
+        if callable(constrain := getattr(self.model, "constrain", None)):
+            with torch.no_grad():
+                constrain(rate)
+        self.step += 1
+
+    def _apply_schedules(self) -> float:
+        phase, through = self.plan.locate(self.step)
+        for name, schedule in phase.loss.items():
+            for owner in self._owners[name]:
+                setattr(owner, name, value_at(schedule, through))
+        options = {
+            name: value_at(s, through) for name, s in {"lr": phase.learning_rate, **phase.optimizer}.items()
+        }
+        for group in self.optimizer.param_groups:
+            group.update(options)
+        return options["lr"]
+
+    def _owners_of(self, name: str) -> list[nn.Module]:
+        owners = [
+            module for module in self.loss.modules() if isinstance(getattr(module, name, None), int | float)
+        ]
+        if not owners:
+            raise ValueError(
+                f"A phase sets {name!r}, but {type(self.loss).__name__} has no number of that name."
+            )
+        return owners
+
+    def _clear_gradients(self) -> None:
+        for parameter in self.parameters:
+            parameter.grad = None
+
+    def _read(self) -> None:
+        """Move the latest losses to the history, and stop at the first step that was not finite."""
+        readings, self._unread = torch.stack(self._unread).tolist(), []
+        for step, (value, gradient) in enumerate(readings, self.step - len(readings) + 1):
+            if not (math.isfinite(value) and math.isfinite(gradient)):
+                what = "gradient" if math.isfinite(value) else "loss"
+                raise FloatingPointError(
+                    f"The {what} of {type(self.loss).__name__} is not finite at step {step}. "
+                    "Lower learning_rate, or look in the loss for a division by zero or the logarithm of zero."
+                )
+            self.history["step"].append(step)
+            self.history["loss"].append(value)
+
+    def _has_settled(self) -> bool:
+        window = self.plan.patience * READING_INTERVAL
+        since = self.plan.steps - self.plan.phases[-1].steps
+        if self.plan.tolerance is None or self.step % READING_INTERVAL or self.step - since < 2 * window:
+            return False
+        losses = self.history["loss"]
+        before, now = fmean(losses[-2 * window : -window]), fmean(losses[-window:])
+        return before - now <= self.plan.tolerance * abs(before)
