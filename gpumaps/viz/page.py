@@ -10,10 +10,13 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
+import numpy as np
+
 from gpumaps.analysis import evaluate, evaluate_points, explain
 from gpumaps.analysis.results import Explanation
 from gpumaps.analysis.spaces import Metric, as_map, as_space
 from gpumaps.inputs import as_matrix
+from gpumaps.io.atomic import atomic_path
 from gpumaps.viz.colors import Classes, as_column, read_colors
 from gpumaps.viz.page_data import page_data
 from gpumaps.viz.style import name_features
@@ -113,7 +116,8 @@ def report(
         )
     )
 
-    classes = labels if labels is not None and isinstance(read_colors(labels), Classes) else None
+    colors = None if labels is None else read_colors(labels)
+    classes = np.where(colors.codes < 0, np.nan, colors.codes) if isinstance(colors, Classes) else None
     point_scores = evaluate_points(data, points, classes, metric=metric, sample_size=_MOST_POINTS_SCORED)
     if scores is None:
         scores = evaluate(data, points, classes, metric=metric)
@@ -129,7 +133,8 @@ def report(
     }
     page = _render(content)
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(page, encoding="utf-8")
+    with atomic_path(path) as partial:
+        partial.write_text(page, encoding="utf-8")
     return Report(path)
 
 

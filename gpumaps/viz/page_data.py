@@ -73,7 +73,7 @@ def page_data(
         "quality": [
             {"name": name, "value": float(scores[name]), "meaning": meaning}
             for name, meaning in MEASURES.items()
-            if np.isfinite(scores.get(name, np.nan))
+            if pd.notna(scores.get(name))
         ],
         "notes": notes,
         "palette": PALETTE,

@@ -37,6 +37,13 @@ def test_measured_labels_are_a_scale_and_get_no_purity(tmp_path):
     assert "purity" not in data["layers"]
 
 
+def test_labels_of_mixed_kinds_and_stored_scores_are_shown(tmp_path):
+    scores = {"recall": 0.5, "stress": None, "fit_seconds": 3.0}
+    data = content(report(X, Z, tmp_path / "r.html", [1, "a", None, b"x"] * 20, scores=scores))
+    assert data["layers"]["label"]["names"] == ["1", "a", "x"]
+    assert [(row["name"], row["value"]) for row in data["quality"]] == [("recall", 0.5)]
+
+
 def test_distances_give_a_report_without_features(tmp_path):
     data = content(report(squareform(pdist(X)), Z, tmp_path / "r.html", metric="precomputed"))
     assert data["features"] is None

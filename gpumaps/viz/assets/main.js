@@ -32,6 +32,7 @@ function selectAndDraw(points, options) {
 function colorBy(choice) {
   byId("color").value = choice;
   state.layer = /^\d+$/.test(choice) ? { values: featureValues(data.features, Number(choice)) } : data.layers[choice];
+  byId("groups").classList.toggle("colored", choice === "group");
   state.hidden.clear();
   showLegend(data, state.layer, state.hidden, (code) => {
     if (!state.hidden.delete(code)) state.hidden.add(code);

@@ -30,6 +30,7 @@ function showText(data) {
 
 function showGroups(data, onChoose) {
   byId("groups-section").hidden = !data.groups;
+  byId("groups-count").textContent = data.groups?.length ? `(${formatCount(data.groups.length)})` : "";
   byId("groups-intro").textContent = data.groups?.length
     ? "A group is supported if the data, and not only the map, set it apart. Click one to select it."
     : "No groups were found on this map.";
