@@ -31,7 +31,7 @@ def build_estimator(config: Config) -> Any:
 
 
 def resolved_method(config: Config, estimator: Any) -> dict[str, Any]:
-    """The `method` section with today's defaults written out, so that later defaults cannot change the run."""
+    """The `method` section with today's defaults written out, so that new defaults cannot change it."""
     defaults = {
         key: value
         for key, value in estimator.get_params(deep=False).items()

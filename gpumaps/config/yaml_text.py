@@ -38,7 +38,7 @@ for _kind, _pattern in _PLAIN.items():
     _Dumper.add_implicit_resolver(_TAG + _kind, re.compile(rf"({_pattern})\Z"), None)
 _Loader.add_constructor(_TAG + "float", _Loader.construct_number)
 for _refused in (None, *(_TAG + name for name in ("binary", "set", "omap", "pairs", "timestamp"))):
-    _Loader.add_constructor(_refused, _Loader.refuse_tag)  # type: ignore[arg-type]
+    _Loader.add_constructor(_refused, _Loader.refuse_tag)
 
 
 def from_yaml(text: str, source: str) -> Any:

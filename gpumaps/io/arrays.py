@@ -32,7 +32,7 @@ def read_npy(path: Path) -> Mapping[str, Any]:
 
 def read_npz(path: Path) -> Mapping[str, Any]:
     """The arrays of `numpy.savez`, or the matrix of `scipy.sparse.save_npz`."""
-    arrays = {}
+    arrays: dict[str, Any] = {}
     with np.lib.npyio.NpzFile(path) as archive:  # type: ignore[arg-type]
         if {"format", "shape", "data"} <= set(archive):
             matrix = sparse.load_npz(path)

@@ -18,6 +18,7 @@ BLOCK_CELLS = 1 << 20
 _ID_NAME = re.compile(
     r"(?i:(.*[ _.-])?id|index(\.\d+)?|level_\d|rowid|row|Unnamed: [\d.]+|\.\.\.1)|.*[a-z]I[Dd]"
 )
+_DATE_NAME = re.compile(r"(.*[ _.-])?(date|datetime|timestamp)|date[ _.-].*", re.IGNORECASE)
 _ZERO_PADDED = re.compile(r"0\d+")
 _WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+\s?[%$€£¥]")
 
@@ -47,6 +48,8 @@ def table_chunks(table: Table, options: ReadOptions, n_rows: int | None = None) 
         yield chunk
     if not done:
         raise ValueError("It has no rows of data.")
+    if any(_is_total(texts) for texts in chunk.carried.values()):
+        warnings.warn(f"The last row, {done}, looks like a row of totals. If so, remove it.", stacklevel=2)
 
 
 def chosen_columns(names: list[str], options: ReadOptions, named: list[int]) -> list[int]:
@@ -88,6 +91,8 @@ def _choose_features(table: Table, options: ReadOptions, named: list[int]) -> li
 
 def _is_feature(name: str, values: np.ndarray) -> bool | None:
     """Whether a column holds measurements rather than text or codes; None if it holds nothing so far."""
+    if _DATE_NAME.fullmatch(name):  # as 20240115, or a spreadsheet's count of days
+        return False
     if values.dtype != object:
         return (
             None if np.isnan(values).all() else not (values.dtype.kind in "iu" and _ID_NAME.fullmatch(name))
@@ -115,6 +120,13 @@ def _is_feature(name: str, values: np.ndarray) -> bool | None:
         return False
     n_numbers, n_words = (sum(cell.strip() in kind for cell in values) for kind in (numbers, words))
     return n_numbers >= n_words or len(numbers) > len(words)
+
+
+def _is_total(texts: np.ndarray) -> bool:
+    return (
+        texts[-1].lower().rstrip(":") in ("total", "totals", "grand total", "sum")
+        and texts[-1] not in texts[:-1]
+    )
 
 
 def _texts(values: np.ndarray) -> np.ndarray:

@@ -78,7 +78,7 @@ class Preprocessing(BaseModel):
 
 
 def warn_of_swamping(data: Dataset) -> None:
-    """Warn if one column has most of the variance, and ten times the spread of a typical other."""
+    """Warn if one column has most of the variance, and ten times a typical column's spread."""
     spread = _moments(data.X)[1]
     widest = int(spread.argmax())
     others = np.delete(spread, widest)

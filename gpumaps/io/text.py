@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -23,6 +24,8 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 ]
+# Whole words of high bytes, bytes that Western text does not use, or UTF-8 amid something else.
+_NOT_WESTERN = re.compile(r"[\x80-\xff]{4}|[\x81\x83\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]")
 
 
 def open_bytes(path: Path) -> Any:
@@ -109,8 +112,18 @@ def find_encoding(path: Path) -> str:
                 block = file.read(1 << 20)
             decoder.decode(b"", final=True)
         except UnicodeDecodeError:
+            _check_western(path)
             return "cp1252"
     return "utf-8"
+
+
+def _check_western(path: Path) -> None:
+    for number, line in enumerate(decoded_lines(path, "latin-1"), start=1):
+        if not line.isascii() and _NOT_WESTERN.search(line):
+            raise ValueError(
+                f"It is not UTF-8, and line {number} does not look like Windows-1252. Save it as UTF-8, or "
+                "set data.encoding (such as cp1251, gbk, cp932 or cp1252)."
+            )
 
 
 def _find_delimiter(lines: Iterable[str]) -> str:

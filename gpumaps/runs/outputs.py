@@ -46,7 +46,7 @@ def classes_of(data: Dataset) -> np.ndarray | None:
 
 def embedding_table(Z: np.ndarray, data: Dataset, *, numbered: bool = False) -> pd.DataFrame:
     """The columns z1, z2, ..., then the carried ones, then each row's number in the input if `numbered`."""
-    columns = [(f"z{axis + 1}", Z[:, axis]) for axis in range(Z.shape[1])]
+    columns: list[tuple[str, Any]] = [(f"z{axis + 1}", Z[:, axis]) for axis in range(Z.shape[1])]
     columns += [(name, list(map(spreadsheet_safe, texts))) for name, texts in data.carried.items()]
     columns += [("row", data.row_numbers)] * numbered
     names = distinct(spreadsheet_safe(name) for name, _ in columns)

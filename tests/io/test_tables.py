@@ -71,6 +71,7 @@ def test_no_header(read, title):
         '"","a","b"\n"1",1.5,2\n"2",3,4\n',
         '"a" "b"\n"1" 1.5 2\n"2" 3 4\n',
         "X,a,b\n1,1.5,2\n2,3,4\n",
+        "a,visit_date,b,patientId\n1.5,45306,2,17\n3,45342,4,18\n",
         "# a,b\n1.5,2\n3,4\n",
         "a,when,b,code,plate\n1.5,2024-01-02,2,012,1_1\n3,02.01.2024,4,345,1_2\n",
     ],
@@ -108,6 +109,7 @@ def test_faults_are_named(read, text, message):
         ("a;b\n1.234;5\n2.500;6\n", "decimal", ",", [1234, 5]),
         ('a,b\n"1,234",5\n"2,500",6\n', "decimal", ".", [1234, 5]),
         ("town,2019,2020\nA,3,1\nB,9,4\nC,5,5\n", "header", True, [3, 1]),
+        ("a,b\n1,Москва\n2,x\n".encode("cp1251"), "encoding", "cp1251", [1]),
         ("x\n1,5\n2,25\n3,5\n", "delimiter", ";", [1.5]),
         (b"a,b\n1,\x81\x40\n2,x\n", "encoding", "shift_jis", [1]),
     ],
@@ -126,6 +128,13 @@ def test_a_column_that_starts_empty_is_a_feature(read):
     data = read("a,b\n" + "1,\n" * 1200 + "1,5\n")
     assert np.isnan(data.X[:-1, 1]).all()
     assert data.X[-1, 1] == 5
+
+
+def test_totals_and_units_are_warned_of(read):
+    with pytest.warns(UserWarning, match="row of totals"):
+        read("a,b\nx,1\ny,2\nTotal,3\n")
+    with pytest.warns(UserWarning, match="'share' is not a feature"):
+        read("share,b\n5%,1\n7.5%,2\n")
 
 
 def test_choosing_by_hand(read):
