@@ -32,12 +32,9 @@ def check_arguments(owner: Any, values: Mapping[str, Any]) -> None:
         except ValidationError as error:
             faults = error.errors()
             wishes = dict.fromkeys(
-                fault["msg"].removeprefix("Input should be ").removeprefix("Value error, ")
-                for fault in faults
+                fault["msg"].removeprefix("Input should be ").removeprefix("Value error, ") for fault in faults
             )
-            mistyped = all(
-                fault["type"].endswith("_type") or fault["type"] == "is_instance_of" for fault in faults
-            )
+            mistyped = all(fault["type"].endswith("_type") or fault["type"] == "is_instance_of" for fault in faults)
             shown = repr(value) if len(repr(value)) <= 60 else f"a {type(value).__name__}"
             message = f"{owner.__name__}: {name} must be {', or '.join(wishes)}; got {shown}."
             raise (TypeError if mistyped else ValueError)(message) from None
@@ -47,11 +44,7 @@ def unknown_name(kind: str, name: Any, known: Iterable[str]) -> str:
     """A message that `name` is no such `kind` of thing, with the nearest that is."""
     spellings = {option.lower(): option for option in known}
     nearest = get_close_matches(str(name).lower(), spellings, n=1, cutoff=0.5)
-    cure = (
-        f"Did you mean {spellings[nearest[0]]!r}?"
-        if nearest
-        else f"Choose from {', '.join(spellings.values())}."
-    )
+    cure = f"Did you mean {spellings[nearest[0]]!r}?" if nearest else f"Choose from {', '.join(spellings.values())}."
     return f"Unknown {kind} {name!r}. {cure}"
 
 
@@ -61,7 +54,5 @@ def _adapters(owner: Any) -> dict[str, TypeAdapter[Any]]:
     hints = get_type_hints(vars(owner)["__init__"] if plain_class else owner, include_extras=True)
     names = inspect.signature(owner).parameters
     return {
-        name: TypeAdapter(hint, config=_STRICT)
-        for name, hint in hints.items()
-        if name in names and hint is not Any
+        name: TypeAdapter(hint, config=_STRICT) for name, hint in hints.items() if name in names and hint is not Any
     }

@@ -19,9 +19,7 @@ def as_matrix(X: Any, name: str = "X", *, allow_nan: bool = False) -> Matrix:
     matrix = X if sparse.issparse(X) else _as_numbers(X, name)
     _check_shape(matrix.shape, name)
     if matrix.dtype.kind == "c":
-        raise ValueError(
-            f"Complex data not supported: give the real and imaginary parts of {name} as columns."
-        )
+        raise ValueError(f"Complex data not supported: give the real and imaginary parts of {name} as columns.")
     if matrix.dtype not in (np.float32, np.float64):
         exact_in_single = matrix.dtype.itemsize <= 2
         matrix = matrix.astype(np.float32 if exact_in_single else np.float64)
@@ -68,13 +66,11 @@ def _as_numbers(X: Any, name: str) -> np.ndarray:
         others = X.select_dtypes(exclude=["number", "bool", "object", "string"]).columns
         texts = [c for c, values in X.select_dtypes(["object", "string"]).items() if not _is_numeric(values)]
         if len(others) or texts:
-            raise ValueError(
-                f"Column {[*others, *texts][0]!r} of {name} is not numeric. Drop it or encode it."
-            )
+            raise ValueError(f"Column {[*others, *texts][0]!r} of {name} is not numeric. Drop it or encode it.")
         plain = all(isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in X.dtypes)
         return X.to_numpy() if plain else X.to_numpy(dtype=np.float64, na_value=np.nan)
     if isinstance(X, np.ma.MaskedArray):
-        X = X.astype(np.float64).filled(np.nan)
+        X = np.ma.filled(X.astype(np.float64), np.nan)
     try:
         array = np.asarray(X)
         return array if array.dtype.kind in "biufc" else array.astype(np.float64)
@@ -94,8 +90,7 @@ def _check_shape(shape: tuple[int, ...], name: str) -> None:
     if len(shape) != 2:
         cure = "(-1, 1) for one column, or (1, -1) for one row" if len(shape) < 2 else f"(len({name}), -1)"
         raise ValueError(
-            f"{name} must be 2-D, rows by columns, but has shape {shape}. "
-            f"Reshape your data with {name}.reshape{cure}."
+            f"{name} must be 2-D, rows by columns, but has shape {shape}. Reshape your data with {name}.reshape{cure}."
         )
     if 0 in shape:
         what = "sample" if shape[0] == 0 else "feature"
@@ -118,7 +113,7 @@ def _check_finite(matrix: Matrix, name: str, names: list[str] | None, allow_nan:
         for place in np.flatnonzero(faults(matrix.data))[:1]:
             fail(int(np.searchsorted(matrix.indptr, place, side="right")) - 1, matrix.indices[place])
         return
-    for rows in row_blocks(*matrix.shape, block_size=1 << 18):
+    for rows in row_blocks(len(matrix), matrix.shape[1], 1 << 18):
         if (found := faults(matrix[rows])).any():
             row, column = np.argwhere(found)[0]
             fail(rows.start + row, column)

@@ -39,9 +39,7 @@ def fuzzy_weights(distances: Tensor) -> Tensor:
 
     relative = _relative(distances)
     nearest = relative.masked_fill(relative == 0, torch.inf).amin(dim=1, keepdim=True).nan_to_num(posinf=0)
-    return _calibrate(
-        (relative - nearest).clamp_(min=0), log_total, math.log(math.log2(distances.shape[1] + 1))
-    )
+    return _calibrate((relative - nearest).clamp_(min=0), log_total, math.log(math.log2(distances.shape[1] + 1)))
 
 
 def perplexity_affinities(neighbors: Neighbors, perplexity: float = 30.0, tail: float = 0.0) -> Edges:
@@ -91,15 +89,13 @@ def _relative(distances: Tensor) -> Tensor:
     return distances / distances.nan_to_num(posinf=0).amax(dim=1, keepdim=True).clamp_(min=1e-37)
 
 
-def _calibrate(
-    gaps: Tensor, measure: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], target: float
-) -> Tensor:
+def _calibrate(gaps: Tensor, measure: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], target: float) -> Tensor:
     """``exp(-rate * gaps)``, with each row's rate set by Newton's method, kept in a bracket, to meet `target`.
 
     `measure` gives a quantity that falls as the rate rises, and its derivative in the rate's logarithm.
     """
     result = torch.empty_like(gaps)
-    for rows in row_blocks(*gaps.shape, block_size=1 << 18):
+    for rows in row_blocks(len(gaps), gaps.shape[1], 1 << 18):
         block = gaps[rows].nan_to_num(nan=torch.inf, posinf=torch.inf)
         log_rate = (3 / block.nan_to_num(posinf=0).mean(dim=1)).log().clamp(*_LOG_RATE_BOUNDS)
         low, high = (torch.full_like(log_rate, bound) for bound in _LOG_RATE_BOUNDS)
@@ -111,15 +107,13 @@ def _calibrate(
             excess = value - target
             low, high = torch.where(excess > 0, now, low), torch.where(excess > 0, high, now)
             newton = now - (excess / slope).clamp(-3, 3)
-            log_rate[active] = torch.where(
-                (newton >= low) & (newton <= high), newton, (low + high) / 2
-            ).where(excess.abs() > _TOLERANCE, now)
+            log_rate[active] = torch.where((newton >= low) & (newton <= high), newton, (low + high) / 2).where(
+                excess.abs() > _TOLERANCE, now
+            )
             unsettled = (excess.abs() > _TOLERANCE) & (high - low > 1e-5)
             active, low, high = active[unsettled], low[unsettled], high[unsettled]
             if not len(active):
                 break
         exponents = block * log_rate.exp()[:, None]
-        result[rows] = exponents.clamp(max=_LARGEST_EXPONENT).neg_().exp_() * (
-            exponents < _LARGEST_EXPONENT / 2
-        )
+        result[rows] = exponents.clamp(max=_LARGEST_EXPONENT).neg_().exp_() * (exponents < _LARGEST_EXPONENT / 2)
     return result

@@ -34,7 +34,7 @@ class Compression:
         if self.axes is None or self.centre is None:
             return points
         compressed = points.new_empty((len(points), self.axes.shape[1] + 1))
-        for rows in row_blocks(*points.shape, block_size=1 << 20):
+        for rows in row_blocks(len(points), points.shape[1], 1 << 20):
             centred = points[rows] - self.centre
             compressed[rows, :-1] = kept = centred @ self.axes
             dropped = torch.linalg.vector_norm(centred, dim=1).square() - kept.square().sum(dim=1)

@@ -85,21 +85,13 @@ class Data:
         if isinstance(neighbors, tuple) and len(neighbors) == 2:
             neighbors = Neighbors.from_arrays(*neighbors)
         if not isinstance(neighbors, Neighbors):
-            raise TypeError(
-                "neighbors must come from gpumaps.nearest_neighbors, or be a pair (indices, distances)."
-            )
+            raise TypeError("neighbors must come from gpumaps.nearest_neighbors, or be a pair (indices, distances).")
         if len(neighbors.indices) != self.n:
-            raise ValueError(
-                f"neighbors has {len(neighbors.indices)} rows but X has {self.n}. Compute them from X."
-            )
+            raise ValueError(f"neighbors has {len(neighbors.indices)} rows but X has {self.n}. Compute them from X.")
         if not 0 <= neighbors.indices.min() <= neighbors.indices.max() < self.n:
-            raise ValueError(
-                "neighbors names rows that X does not have. Use Neighbors.from_arrays to mark gaps."
-            )
+            raise ValueError("neighbors names rows that X does not have. Use Neighbors.from_arrays to mark gaps.")
         if neighbors.metric not in (None, self.metric):
-            raise ValueError(
-                f"neighbors were found under metric={neighbors.metric!r}. Give the method that metric."
-            )
+            raise ValueError(f"neighbors were found under metric={neighbors.metric!r}. Give the method that metric.")
         return neighbors
 
 
@@ -108,8 +100,6 @@ def _class_numbers(labels: Any, n: int) -> Tensor:
 
     values = labels.detach().cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels, dtype=object)
     if values.shape not in ((n,), (n, 1)):
-        raise ValueError(
-            f"y must hold one label for each of the {n} rows of X, but has shape {values.shape}."
-        )
+        raise ValueError(f"y must hold one label for each of the {n} rows of X, but has shape {values.shape}.")
     series = pd.Series(values.reshape(n))
     return torch.from_numpy(pd.factorize(series.mask(series == -1))[0].astype(np.int64))

@@ -86,9 +86,7 @@ class Index:
         if self.metric == "precomputed":
             if queries is not None:
                 check_distances(queries, self.n)
-            return precomputed_neighbors(self.X if queries is None else queries, k, queries is None).to(
-                self.device
-            )
+            return precomputed_neighbors(self.X if queries is None else queries, k, queries is None).to(self.device)
         points = None if queries is None else self.space.points(queries).to(self.device)
         indices, raw, recall = self._search.nearest(k, points)
         return Neighbors(indices, self.space.distances(raw), recall, self.metric)

@@ -35,9 +35,7 @@ class Space:
         sample = X[:: max(1, len(X) // 256)]
         shift = None if X.dtype == np.float32 else np.median(sample, axis=0)
         spreads = np.abs(sample - (sample[0] if shift is None else shift)).max(axis=1)
-        spread = (
-            float(np.median(spreads[spreads > 0])) if spreads.any() else float(np.ptp(X, axis=0).max()) or 1.0
-        )
+        spread = float(np.median(spreads[spreads > 0])) if spreads.any() else float(np.ptp(X, axis=0).max()) or 1.0
         safe = _SAFE_RANGE[0] < spread < _SAFE_RANGE[1]
         return cls(metric, shift, 1.0 if safe else 2.0 ** -round(np.log2(spread)))
 
@@ -67,9 +65,7 @@ class Space:
 
     def _convert(self, rows: np.ndarray) -> np.ndarray:
         if self.metric not in _ANGULAR:
-            return ((rows if self.shift is None else rows - self.shift) * self.scale).clip(
-                -_FARTHEST, _FARTHEST
-            )
+            return ((rows if self.shift is None else rows - self.shift) * self.scale).clip(-_FARTHEST, _FARTHEST)
         if self.metric == "correlation":
             rows = rows - rows[:, :1]  # Makes a constant row exactly zero.
             rows -= rows.mean(axis=1, keepdims=True)

@@ -64,9 +64,7 @@ class Neighbors:
 def check_distances(D: Matrix, n_columns: int | None = None) -> None:
     """Raise a ValueError unless `D` holds distances among its rows, or else to `n_columns` others."""
     if n_columns is None and D.shape[0] != D.shape[1]:
-        raise ValueError(
-            f"metric='precomputed' needs a square matrix of distances, but X has shape {D.shape}."
-        )
+        raise ValueError(f"metric='precomputed' needs a square matrix of distances, but X has shape {D.shape}.")
     if D.min() < 0:
         raise ValueError(
             "Negative values in data: with metric='precomputed', X must hold distances, which are 0 or more. "
@@ -76,7 +74,8 @@ def check_distances(D: Matrix, n_columns: int | None = None) -> None:
         return
     tolerance = 1e-4 * np.nanmax(D)
     for rows in row_blocks(*D.shape):
-        for i, j in np.argwhere(np.abs(D[rows] - D[:, rows].T) > tolerance)[:1] + [rows.start, 0]:
+        for offset, j in np.argwhere(np.abs(D[rows] - D[:, rows].T) > tolerance)[:1]:
+            i = rows.start + offset
             raise ValueError(
                 f"The distance matrix is not symmetric: X[{i}, {j}] is {D[i, j]:g} but X[{j}, {i}] is {D[j, i]:g}. "
                 "Pass (X + X.T) / 2."
@@ -104,7 +103,5 @@ def precomputed_neighbors(D: Matrix, k: int, among_themselves: bool) -> Neighbor
         found.append((torch.from_numpy(columns).gather(1, order), nearest))
     indices, distances = (torch.cat(parts) for parts in zip(*found, strict=True))
     for row in distances[:, 0].isinf().nonzero()[:1, 0].tolist():
-        raise ValueError(
-            f"Row {row} of the precomputed distances has no neighbour. Store at least one for each row."
-        )
+        raise ValueError(f"Row {row} of the precomputed distances has no neighbour. Store at least one for each row.")
     return Neighbors(indices, distances, 1.0, "precomputed")

@@ -44,9 +44,7 @@ class Centred:
         fine = torch.from_numpy((self.mean - coarse) / self.scale).to(self.device, self.dtype)
         for rows in row_blocks(*X.shape):
             block = share(np.ascontiguousarray(X[rows])) - torch.from_numpy(coarse)
-            yield (
-                (block if self.scale == 1 else block.div_(self.scale)).to(self.device, self.dtype).sub_(fine)
-            )
+            yield ((block if self.scale == 1 else block.div_(self.scale)).to(self.device, self.dtype).sub_(fine))
 
     @cached_property
     def total_variance(self) -> float:
@@ -91,9 +89,7 @@ def power_axes(data: Centred, k: int, rng: np.random.Generator) -> tuple[Tensor,
 
 def best_in_span(data: Centred, basis: Tensor | None, k: int) -> tuple[Tensor, Tensor]:
     """The `k` leading variances and axes within the span of orthonormal columns, or of all features."""
-    variances, turns = torch.linalg.eigh(
-        data.covariance if basis is None else basis.T @ data.covariance_times(basis)
-    )
+    variances, turns = torch.linalg.eigh(data.covariance if basis is None else basis.T @ data.covariance_times(basis))
     axes = turns.flip(1)[:, :k]
     return variances.flip(0)[:k].clamp(min=0), axes if basis is None else basis @ axes
 
@@ -124,9 +120,7 @@ def with_fixed_signs(axes: Tensor) -> Tensor:
     return torch.where(largest < 0, -axes, axes)
 
 
-def _iterate(
-    data: Centred, k: int, width: int, most_rounds: int, rng: np.random.Generator
-) -> tuple[Tensor, Tensor]:
+def _iterate(data: Centred, k: int, width: int, most_rounds: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """Subspace iteration. Axes beyond the `k` wanted speed it up; QR is Gram-Schmidt, done stably."""
     basis = torch.linalg.qr(torch.from_numpy(rng.standard_normal((data.d, width)))).Q
     for _ in range(most_rounds):

@@ -61,22 +61,14 @@ class PointSearch:
         compressed = cells.compress(queries) if own is None else cells.own_queries
         indices = torch.empty((len(queries), k), dtype=torch.int32, device=queries.device)
         distances = queries.new_empty((len(queries), k))
-        order = (
-            torch.arange(len(queries), device=queries.device)
-            if own is None
-            else cells.homes.argsort(stable=True)
-        )
+        order = torch.arange(len(queries), device=queries.device) if own is None else cells.homes.argsort(stable=True)
         for rows in progress(order.split(_QUERY_BLOCK), "neighbours"):
             probes = cells.route(compressed[rows], effort.n_probes)
             candidates = cells.candidates(compressed[rows], effort.n_candidates, probes)
             excluded = None if own is None else rows
-            indices[rows], distances[rows] = self._best(
-                queries[rows], candidates, k, excluded, probes[:, 0].argsort()
-            )
+            indices[rows], distances[rows] = self._best(queries[rows], candidates, k, excluded, probes[:, 0].argsort())
         if len(short := distances[:, -1].isinf().nonzero()[:, 0]):  # Their cells held fewer than k points.
-            indices[short], distances[short] = self._exactly(
-                queries[short], k, None if own is None else short
-            )
+            indices[short], distances[short] = self._exactly(queries[short], k, None if own is None else short)
         return indices, distances, effort.recall
 
     def _best(
@@ -85,9 +77,7 @@ class PointSearch:
         """The `k` candidates that are truly nearest, other than each query's `own` row."""
         if own is not None:
             candidates = candidates.masked_fill(candidates == own[:, None], -1)
-        return _smallest(
-            candidates, self.engine.rerank(self.points, queries, candidates, self.power, order), k
-        )
+        return _smallest(candidates, self.engine.rerank(self.points, queries, candidates, self.power, order), k)
 
     def _exactly(self, queries: Tensor, k: int, own: Tensor | None) -> tuple[Tensor, Tensor]:
         n, d = self.points.shape
@@ -101,9 +91,7 @@ class PointSearch:
             if sum(part.shape[1] for part in found) > 8 * wanted:
                 found = [self._best(queries, torch.cat(found, dim=1), k, own)[0]]
             if self.engine.FROM_PRODUCTS and self.power == 2:
-                noise = torch.maximum(
-                    noise, 1e-4 * torch.linalg.vector_norm(queries - scanner.centre, dim=1).square()
-                )
+                noise = torch.maximum(noise, 1e-4 * torch.linalg.vector_norm(queries - scanner.centre, dim=1).square())
         indices, distances = self._best(queries, torch.cat(found, dim=1), k, own)
         # Where rounding could have hidden a neighbour, measure the distance to every point.
         doubtful = ((distances[:, -1] < noise) & (distances[:, -1] > 0)).nonzero()[:, 0]
@@ -111,9 +99,7 @@ class PointSearch:
         for block in row_blocks(len(doubtful), n):
             who = doubtful[block]
             candidates = everyone.expand(len(who), n)
-            indices[who], distances[who] = self._best(
-                queries[who], candidates, k, None if own is None else own[who]
-            )
+            indices[who], distances[who] = self._best(queries[who], candidates, k, None if own is None else own[who])
         return indices, distances
 
     def _tune(self, k: int) -> Effort:
@@ -132,9 +118,7 @@ class PointSearch:
                 n_candidates = math.ceil(surplus * k) + 1
                 candidates = cells.candidates(compressed, n_candidates, routes[:, :n_probes])
                 # By distance, not by row, as one of several tied neighbours is as good as another.
-                recall = float(
-                    (self._best(queries, candidates, k, sample)[1] <= true_distances[:, -1:]).float().mean()
-                )
+                recall = float((self._best(queries, candidates, k, sample)[1] <= true_distances[:, -1:]).float().mean())
                 if recall >= min(TARGET_RECALL, reachable - 0.015) or not cells.is_lossy:
                     _warn_if_poor(recall)
                     return Effort(n_probes, n_candidates, recall)

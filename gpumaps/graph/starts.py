@@ -47,9 +47,7 @@ def _principal(data: Data) -> Tensor:
     assert points is not None
     centre, axes = rough_axes(points, data.n_components, data.rng("axes"), rounds=4)
     axes = with_fixed_signs(axes)
-    return torch.cat(
-        [(points[rows] - centre) @ axes for rows in row_blocks(*points.shape, block_size=1 << 19)]
-    )
+    return torch.cat([(points[rows] - centre) @ axes for rows in row_blocks(len(points), points.shape[1], 1 << 19)])
 
 
 def _spectral(data: Data) -> Tensor:

@@ -5,7 +5,8 @@ from numbers import Real
 
 from torch import Tensor, nn
 
-from gpumaps.graph import Data
+from gpumaps.graph import Data, Neighbors
+from gpumaps.graph.affinities import fuzzy_weights
 from gpumaps.losses.batch import Batch
 from gpumaps.ops import Edges
 
@@ -27,14 +28,25 @@ class Loss(nn.Module):
     ...         return (pull + 30 * push) / batch.n
     """
 
+    @property
+    def n_links(self) -> int:
+        """How many neighbours `link` wants."""
+        return 15
+
     def prepare(self, data: Data) -> None:
         """Build graphs and targets, once. Keep each `Edges` as an attribute, where batches find it."""
 
     def forward(self, Z: Tensor, batch: Batch) -> Tensor:
         """The loss over the whole data, or an estimate of it, from the map points `Z` of `batch`'s rows."""
-        raise NotImplementedError(
-            f"{type(self).__name__} needs a forward(self, Z, batch) that returns a scalar."
-        )
+        raise NotImplementedError(f"{type(self).__name__} needs a forward(self, Z, batch) that returns a scalar.")
+
+    def link(self, edges: Edges, neighbors: Neighbors) -> Tensor | None:
+        """The weights that join new rows to their nearest fitted rows in the graph `edges`, for `transform`.
+
+        Each row of the (m, k) result is scaled afterwards to the graph's mean degree. None leaves this graph
+        out of the placing of new rows.
+        """
+        return fuzzy_weights(neighbors.distances)
 
     def graphs(self) -> list[Edges]:
         """Every `Edges` that this loss or a part of it has as an attribute."""
@@ -73,11 +85,7 @@ class WeightedSum(Loss):
 
     def weighted_terms(self) -> list[tuple[Loss, float]]:
         """Each term with its weight."""
-        return [
-            (term, weight)
-            for term, weight in zip(self.terms, self.weights, strict=True)
-            if isinstance(term, Loss)
-        ]
+        return [(term, weight) for term, weight in zip(self.terms, self.weights, strict=True) if isinstance(term, Loss)]
 
     def prepare(self, data: Data) -> None:
         for term, _ in self.weighted_terms():

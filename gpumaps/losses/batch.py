@@ -60,9 +60,7 @@ class Batch:
         `charges` has an entry for each of the `n` rows.
         """
         sources = Z.detach() if one_sided else None
-        return ops.edge_sum(
-            Z, edges, f, per_row=per_row, sources=sources, charges=charges, max_force=max_force
-        )
+        return ops.edge_sum(Z, edges, f, per_row=per_row, sources=sources, charges=charges, max_force=max_force)
 
     def sampled_sum(
         self,

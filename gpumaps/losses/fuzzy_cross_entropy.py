@@ -60,9 +60,7 @@ class FuzzyCrossEntropy(Loss):
         check_arguments(FuzzyCrossEntropy, locals())
         super().__init__()
         if min_dist > spread:
-            raise ValueError(
-                f"min_dist={min_dist} must not exceed spread={spread}. Lower it, or raise spread."
-            )
+            raise ValueError(f"min_dist={min_dist} must not exceed spread={spread}. Lower it, or raise spread.")
         self.n_neighbors, self.min_dist, self.spread, self.target_weight = (
             n_neighbors,
             min_dist,
@@ -92,9 +90,7 @@ class FuzzyCrossEntropy(Loss):
             weights=self.degrees,
             max_force=self.max_force,
         )
-        return (
-            attraction + repulsion * (self.repulsion * self.negative_sample_rate / (batch.n - 1))
-        ) / batch.n
+        return (attraction + repulsion * (self.repulsion * self.negative_sample_rate / (batch.n - 1))) / batch.n
 
 
 @lru_cache

@@ -12,11 +12,7 @@ from gpumaps.losses.base import Loss, WeightedSum
 def named_losses() -> dict[str, type[Loss]]:
     """The built-in losses by class name."""
     members = {name: getattr(losses, name) for name in losses.__all__}
-    return {
-        name: kind
-        for name, kind in members.items()
-        if issubclass(kind, Loss) and kind not in (Loss, WeightedSum)
-    }
+    return {name: kind for name, kind in members.items() if issubclass(kind, Loss) and kind not in (Loss, WeightedSum)}
 
 
 def loss_from_mapping(terms: Mapping[str, Any] | str) -> Loss:
@@ -29,9 +25,7 @@ def loss_from_mapping(terms: Mapping[str, Any] | str) -> Loss:
         if kind is None:
             raise ValueError(unknown_name("loss", name, named_losses()))
         if not isinstance(given, Mapping | None):
-            raise TypeError(
-                f"The loss {name} takes a mapping of arguments, such as {{weight: 0.1}}; got {given!r}."
-            )
+            raise TypeError(f"The loss {name} takes a mapping of arguments, such as {{weight: 0.1}}; got {given!r}.")
         arguments = dict(given or {})
         allowed = ["weight", *(inspect.signature(kind).parameters if "__init__" in vars(kind) else ())]
         for argument in arguments.keys() - set(allowed):

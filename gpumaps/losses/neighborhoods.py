@@ -10,9 +10,7 @@ def perplexity_neighbors(data: Data, perplexity: float) -> tuple[Neighbors, floa
     """The neighbours that a perplexity needs, and that perplexity, lowered if there are too few rows."""
     most = max((data.n - 1) / 3, 1.0)
     if perplexity > most:
-        warnings.warn(
-            f"perplexity={perplexity:g} is too large for {data.n} rows; using {most:.3g}.", stacklevel=2
-        )
+        warnings.warn(f"perplexity={perplexity:g} is too large for {data.n} rows; using {most:.3g}.", stacklevel=2)
         perplexity = most
     return data.neighbors(math.ceil(3 * perplexity), at_least=math.floor(perplexity) + 1), perplexity
 
@@ -21,7 +19,5 @@ def nearest_rows(data: Data, n_neighbors: int, counting_itself: bool = False) ->
     """The neighbours that an `n_neighbors` argument asks for, or all there are."""
     most = data.n - 1 + counting_itself
     if n_neighbors > most:
-        warnings.warn(
-            f"n_neighbors={n_neighbors} is too large for {data.n} rows; using {most}.", stacklevel=2
-        )
+        warnings.warn(f"n_neighbors={n_neighbors} is too large for {data.n} rows; using {most}.", stacklevel=2)
     return data.neighbors(n_neighbors - counting_itself)

@@ -1,5 +1,8 @@
 """The estimators: each a short recipe over the one trainer."""
 
+from importlib import import_module
+from pkgutil import iter_modules
+
 from gpumaps.methods.base import METHODS, Estimator
 from gpumaps.methods.map import Map
 from gpumaps.methods.mapit import MAPIT
@@ -9,3 +12,7 @@ from gpumaps.methods.tsne import TSNE
 from gpumaps.methods.umap import UMAP
 
 __all__ = ["MAPIT", "METHODS", "PCA", "TSNE", "UMAP", "Estimator", "Map", "Recipe"]
+
+# Any file in this folder that defines an estimator adds it to METHODS, and so to configs and the command line.
+for _module in iter_modules(__path__):
+    import_module(f"{__name__}.{_module.name}")

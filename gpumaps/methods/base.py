@@ -116,7 +116,7 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         raise NotImplementedError
 
     def _make_data(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
-        metric = getattr(self, "metric", "euclidean")
+        metric: Any = getattr(self, "metric", "euclidean")
         return Data(
             X,
             y,
@@ -125,7 +125,7 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             neighbors=neighbors,
             device=device,
             seed=self._seed(),
-        )  # type: ignore[arg-type]
+        )
 
     @contextmanager
     def _working(self) -> Iterator[torch.device]:

@@ -44,9 +44,7 @@ class MAPIT(Recipe):
 
     def make_loss(self) -> Loss:
         check_method(self.repulsion, self.n_components, "repulsion")
-        return CauchySchwarz(
-            self.perplexity, self.n_neighbors, self.gradient, self.repulsion, self.non_neighbors
-        )
+        return CauchySchwarz(self.perplexity, self.n_neighbors, self.gradient, self.repulsion, self.non_neighbors)
 
     def make_plan(self, data: Data) -> Plan:
         steps, rate = (

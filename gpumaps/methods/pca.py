@@ -42,10 +42,9 @@ class PCA(Estimator):
     def _fit(self, data: Data) -> Tensor:
         rows, k = Centred(data.X, data.device), self.n_components
         if k > min(rows.n, rows.d):
-            raise ValueError(
-                f"n_components={k} is more than X's {rows.n} samples or {rows.d} feature(s). Lower it."
-            )
-        self.loss_, self.history_ = Variance(), {"step": [], "loss": []}
+            raise ValueError(f"n_components={k} is more than X's {rows.n} samples or {rows.d} feature(s). Lower it.")
+        self.loss_ = Variance()
+        self.history_: dict[str, list[float]] = {"step": [], "loss": []}
         if self.solver == "gradient":
             variances, axes = best_in_span(rows, self._trained_span(data, rows), k)
         else:
@@ -68,7 +67,5 @@ class PCA(Estimator):
             [Phase(500 if self.max_iter is None else self.max_iter, Ramp(rate, rate * 1e-5, "geometric"))],
             Adam,
         )
-        self.history_ = Trainer(
-            model, self.loss_, plan, whole_batches(data, inputs), self.callbacks or ()
-        ).run()
+        self.history_ = Trainer(model, self.loss_, plan, whole_batches(data, inputs), self.callbacks or ()).run()
         return torch.linalg.qr(model.axes().detach().cpu().double()).Q

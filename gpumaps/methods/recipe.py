@@ -59,9 +59,7 @@ class Recipe(Estimator, abstract=True):
     def check_params(self) -> None:
         super().check_params()
         if self.init is None or (isinstance(self.init, str) and self.init not in get_args(Start)):
-            raise ValueError(
-                f"init must be one of {', '.join(get_args(Start))}, or an array; got {self.init!r}."
-            )
+            raise ValueError(f"init must be one of {', '.join(get_args(Start))}, or an array; got {self.init!r}.")
         self.make_loss()
 
     def _fit(self, data: Data) -> Tensor:
@@ -70,9 +68,7 @@ class Recipe(Estimator, abstract=True):
         self.loss_ = self.make_loss().to(data.device)
         self.loss_.prepare(data)
         self.model_ = Coordinates(self.make_start(data))
-        trainer = Trainer(
-            self.model_, self.loss_, self.make_plan(data), whole_batches(data), self.callbacks or ()
-        )
+        trainer = Trainer(self.model_, self.loss_, self.make_plan(data), whole_batches(data), self.callbacks or ())
         self.history_ = trainer.run()
         for edges in self.loss_.graphs():
             edges.forget_derived()

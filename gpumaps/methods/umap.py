@@ -48,6 +48,4 @@ class UMAP(Recipe):
     def make_plan(self, data: Data) -> Plan:
         rate = Ramp(self.learning_rate or 0.5 * self.spread, 0)
         # Full repulsion from the start would tear clusters in two.
-        return Plan(
-            [Phase(self.steps(300), rate, loss={"repulsion": Ramp(0.006, 1, "geometric", until=0.4)})]
-        )
+        return Plan([Phase(self.steps(300), rate, loss={"repulsion": Ramp(0.006, 1, "geometric", until=0.4)})])

@@ -27,9 +27,7 @@ def check_method(method: str, n_dimensions: int, name: str = "method") -> None:
     if method not in get_args(AllPairsMethod):
         raise ValueError(f"{name} must be one of {', '.join(get_args(AllPairsMethod))}, not {method!r}.")
     if method in ("mesh", "barnes_hut") and n_dimensions > MOST_APPROXIMATE_DIMENSIONS:
-        raise ValueError(
-            f"{name}={method!r} serves maps of up to 3 dimensions, not {n_dimensions}. Use 'exact'."
-        )
+        raise ValueError(f"{name}={method!r} serves maps of up to 3 dimensions, not {n_dimensions}. Use 'exact'.")
 
 
 def choose_field(
@@ -50,9 +48,7 @@ def choose_field(
     return None if exact is None else lambda points, charges: exact(points, sources, table, charges)
 
 
-def _approximate_field(
-    Z: Tensor, table: Table, method: AllPairsMethod, spacing: float
-) -> ChargedField | None:
+def _approximate_field(Z: Tensor, table: Table, method: AllPairsMethod, spacing: float) -> ChargedField | None:
     tree = None if method == "mesh" else find_kernel("tree_field", Z)
     if tree is None or (method == "auto" and Z.shape[1] < 3):
         grid = mesh.fit_grid(Z, spacing)

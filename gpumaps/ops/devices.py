@@ -16,9 +16,7 @@ def resolve_device(device: Any) -> torch.device:
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError):
-        raise ValueError(
-            f"device must be 'auto', 'cpu', 'cuda', 'cuda:N' or 'mps', not {device!r}."
-        ) from None
+        raise ValueError(f"device must be 'auto', 'cpu', 'cuda', 'cuda:N' or 'mps', not {device!r}.") from None
     if chosen.type == "cuda":
         if (chosen.index or 0) >= torch.cuda.device_count():
             raise ValueError(

@@ -55,20 +55,12 @@ class Edges:
         )
 
     @classmethod
-    def from_rows(
-        cls, indices: Tensor, weights: Tensor | None = None, n_columns: int | None = None
-    ) -> "Edges":
+    def from_rows(cls, indices: Tensor, weights: Tensor | None = None, n_columns: int | None = None) -> "Edges":
         """Directed edges from each row ``i`` to ``indices[i, :]``, of weight 1 unless given."""
         n_rows, k = indices.shape
         n_columns = n_rows if n_columns is None else n_columns
-        if (
-            indices.device.type == "cpu"
-            and indices.numel()
-            and not 0 <= indices.min() <= indices.max() < n_columns
-        ):
-            raise ValueError(
-                f"indices must lie in 0..{n_columns - 1}; pass n_columns if there are more columns."
-            )
+        if indices.device.type == "cpu" and indices.numel() and not 0 <= indices.min() <= indices.max() < n_columns:
+            raise ValueError(f"indices must lie in 0..{n_columns - 1}; pass n_columns if there are more columns.")
         if weights is None:
             weights = torch.ones(indices.shape, dtype=torch.float32, device=indices.device)
         indptr = torch.arange(n_rows + 1, device=indices.device) * k

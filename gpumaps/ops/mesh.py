@@ -52,9 +52,7 @@ def resolves(table: Table, spacing: float) -> bool:
     """Whether a function is smooth enough near distance zero for a mesh of this spacing."""
     distances = torch.linspace(0, 8 * spacing, 65, dtype=torch.float32, device="cpu")
     values = table.lookup(distances.square())[0]
-    return bool(
-        values[1] - values[0] == 0 or (values[1] - values[0]).abs() <= 0.02 * (values.max() - values.min())
-    )
+    return bool(values[1] - values[0] == 0 or (values[1] - values[0]).abs() <= 0.02 * (values.max() - values.min()))
 
 
 def field_on(grid: Grid, table: Table, like: Tensor) -> Callable[[Tensor, Tensor | None], Field]:
@@ -89,11 +87,7 @@ def spread(points: Tensor, charges: Tensor | None, grid: Grid) -> Tensor:
     """The plain-torch `spread`."""
     nodes, weights, _ = _stencil(points, grid)
     shares = _outer(weights) if charges is None else _outer(weights) * charges[:, None]
-    return (
-        points.new_zeros(grid.n_cells)
-        .index_add_(0, nodes.reshape(-1), shares.reshape(-1))
-        .reshape(grid.shape)
-    )
+    return points.new_zeros(grid.n_cells).index_add_(0, nodes.reshape(-1), shares.reshape(-1)).reshape(grid.shape)
 
 
 def gather(points: Tensor, potential: Tensor, grid: Grid) -> Field:

@@ -23,9 +23,7 @@ def momentum_step(
         kernel(points, gradient.contiguous(), velocity, gains, rate, momentum, max_step)
         return
     if gains is not None:
-        gains.copy_(
-            torch.where(gradient * velocity < 0, gains + GAIN_RISE, (gains * GAIN_FALL).clamp(min=LEAST_GAIN))
-        )
+        gains.copy_(torch.where(gradient * velocity < 0, gains + GAIN_RISE, (gains * GAIN_FALL).clamp(min=LEAST_GAIN)))
         gradient = gradient * gains
     velocity.mul_(momentum).sub_(gradient, alpha=rate)
     if max_step < torch.inf:

@@ -54,9 +54,7 @@ def edge_sum(
             f"The edges join {edges.n_rows} rows to {edges.n_columns} columns, but there are {len(Z)} and "
             f"{len(ends)} points. In a loss, call batch.edge_sum, which picks the edges of the batch."
         )
-    kernel = (
-        None if _learnable(sources, charges, edges.weights, edges.scales) else find_kernel("edge_field", Z)
-    )
+    kernel = None if _learnable(sources, charges, edges.weights, edges.scales) else find_kernel("edge_field", Z)
     table = tabulate(f, max_force) if kernel else None
     if kernel is None or table is None or (sources is None and charges is not None):
         rows = reference.edge_rows(Z, ends, edges, f, charges, max_force)
@@ -199,6 +197,4 @@ def _check_points(Z: Tensor, sources: Tensor, factors: Tensor | None) -> None:
             f"Points must be 2-D tensors of one width, not of shapes {tuple(Z.shape)} and {tuple(sources.shape)}."
         )
     if factors is not None and factors.shape != (len(sources),):
-        raise ValueError(
-            f"Expected one factor for each of {len(sources)} points, not {tuple(factors.shape)}."
-        )
+        raise ValueError(f"Expected one factor for each of {len(sources)} points, not {tuple(factors.shape)}.")

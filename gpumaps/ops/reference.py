@@ -26,9 +26,7 @@ def edge_rows(
     return terms.new_zeros(edges.n_rows).index_add(0, edges.rows, terms)
 
 
-def sampled_total(
-    Z: Tensor, ring: Ring, f: PairFunction, weights: Tensor | None, max_force: float | None
-) -> Tensor:
+def sampled_total(Z: Tensor, ring: Ring, f: PairFunction, weights: Tensor | None, max_force: float | None) -> Tensor:
     """The sum over a ring's pairs, both ways round."""
     shifts = ring.shifts.tolist()
     seated = Z.index_select(0, ring.order)

@@ -21,17 +21,13 @@ def symmetrize(indices: Tensor, weights: Tensor, overlap: float = 0.0) -> Edges:
         backward = Edges(indptr, columns, values, len(indices)).to_scipy().T.tocsr()
         forward = backward.T.tocsr()
         joined = forward + backward
-        return Edges.from_scipy(
-            joined - overlap * forward.multiply(backward) if overlap else joined, symmetric=True
-        )
+        return Edges.from_scipy(joined - overlap * forward.multiply(backward) if overlap else joined, symmetric=True)
     return _by_sorting(Edges(indptr, indices[kept].int(), weights[kept], len(indices)), overlap)
 
 
 def _by_sorting(edges: Edges, overlap: float) -> Edges:
     n, rows, columns = edges.n_rows, edges.rows.long(), edges.indices.long()
     keys, places = torch.unique(torch.cat([rows * n + columns, columns * n + rows]), return_inverse=True)
-    a, b = (
-        edges.weights.new_zeros(len(keys)).index_add_(0, half, edges.weights) for half in places.view(2, -1)
-    )
+    a, b = (edges.weights.new_zeros(len(keys)).index_add_(0, half, edges.weights) for half in places.view(2, -1))
     indptr = torch.searchsorted(keys, torch.arange(n + 1, device=keys.device) * n)
     return Edges(indptr, (keys % n).int(), a + b - overlap * (a * b), n, symmetric=True)

@@ -106,9 +106,7 @@ def _build(f: PairFunction, max_force: float | None) -> Table | None:
     bits = np.arange(2 * N_BINS + 1, dtype=np.uint32) << (FRACTION_BITS - 1)
     s = np.minimum(bits, np.uint32(0x7F800000)).view(np.float32).astype(np.float64).clip(min=SMALLEST)
     with torch.inference_mode(False):
-        value, slope = (
-            part.double().numpy() for part in value_and_slope(f, torch.tensor(s, device="cpu"), max_force)
-        )
+        value, slope = (part.double().numpy() for part in value_and_slope(f, torch.tensor(s, device="cpu"), max_force))
     with np.errstate(all="ignore"):
         if not (_is_smooth(value) and _is_smooth(slope)):
             return None
@@ -139,6 +137,4 @@ def _cauchy_coefficients(s: np.ndarray, value: np.ndarray, slope: np.ndarray) ->
         np.allclose((basis * coefficients).sum(axis=1), truth, rtol=1e-6, atol=0)
         for basis, truth in ((values, value), (slopes, slope))
     )
-    return (
-        coefficients.astype(np.float32) if matches and math.isfinite(coefficients.sum()) else np.empty(0, "f")
-    )
+    return coefficients.astype(np.float32) if matches and math.isfinite(coefficients.sum()) else np.empty(0, "f")

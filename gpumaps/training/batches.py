@@ -133,9 +133,7 @@ class MiniBatch(Batch):
         max_force: float | None = None,
     ) -> Tensor:
         if edges not in self._drawn:
-            raise ValueError(
-                "To be trained in mini-batches, a loss must keep its Edges as attributes, set in prepare."
-            )
+            raise ValueError("To be trained in mini-batches, a loss must keep its Edges as attributes, set in prepare.")
         drawn, start = self._drawn[edges], self._starts[edges]
         size, count = drawn.columns.size, drawn.columns.shape[1]
         local = Edges(

@@ -21,9 +21,7 @@ class Rule:
         self.param_groups: list[dict[str, Any]] = [{"params": list(parameters), **options}]
         self.state: list[dict[str, Any]] = [{} for _ in self.param_groups[0]["params"]]
 
-    def update(
-        self, parameter: Tensor, gradient: Tensor, state: dict[str, Any], options: dict[str, Any]
-    ) -> None:
+    def update(self, parameter: Tensor, gradient: Tensor, state: dict[str, Any], options: dict[str, Any]) -> None:
         """Move one parameter in place. `state` starts empty, and lasts from step to step."""
         raise NotImplementedError
 
@@ -43,9 +41,7 @@ class Rule:
         """Go on from a `state_dict`."""
         for place, parameter in enumerate(self.param_groups[0]["params"]):
             entries = saved["state"].get(place, {}).items()
-            self.state[place] = {
-                k: v.to(parameter.device) if isinstance(v, Tensor) else v for k, v in entries
-            }
+            self.state[place] = {k: v.to(parameter.device) if isinstance(v, Tensor) else v for k, v in entries}
 
 
 class Momentum(Rule):
@@ -71,9 +67,7 @@ class Momentum(Rule):
     ) -> None:
         super().__init__(parameters, lr=lr, momentum=momentum, gains=gains, max_step=max_step)
 
-    def update(
-        self, parameter: Tensor, gradient: Tensor, state: dict[str, Any], options: dict[str, Any]
-    ) -> None:
+    def update(self, parameter: Tensor, gradient: Tensor, state: dict[str, Any], options: dict[str, Any]) -> None:
         points = parameter if parameter.ndim == 2 else parameter.view(-1, 1)
         if not state:
             state.update(velocity=torch.zeros_like(points), gains=torch.ones_like(points))
@@ -102,9 +96,7 @@ class Adam(Rule):
     ) -> None:
         super().__init__(parameters, lr=lr, betas=betas, eps=eps)
 
-    def update(
-        self, parameter: Tensor, gradient: Tensor, state: dict[str, Any], options: dict[str, Any]
-    ) -> None:
+    def update(self, parameter: Tensor, gradient: Tensor, state: dict[str, Any], options: dict[str, Any]) -> None:
         if not state:
             state.update(steps=0, mean=torch.zeros_like(parameter), square=torch.zeros_like(parameter))
         state["steps"] += 1

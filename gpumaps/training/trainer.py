@@ -74,11 +74,7 @@ class Trainer:
             for _ in steps:
                 self._take_step()
                 last = self.step == self.plan.steps
-                due = [
-                    c
-                    for c in self.callbacks
-                    if last or self.step % getattr(c, "every", READING_INTERVAL) == 0
-                ]
+                due = [c for c in self.callbacks if last or self.step % getattr(c, "every", READING_INTERVAL) == 0]
                 if last or due or self.step % READING_INTERVAL == 0:
                     self._read()
                     if hasattr(steps, "set_postfix_str"):
@@ -101,9 +97,7 @@ class Trainer:
             self._clear_gradients()
             value = self.loss(self.model(batch.inputs), batch)
             if not isinstance(value, Tensor) or value.ndim or not value.requires_grad:
-                raise TypeError(
-                    f"{type(self.loss).__name__}.forward must return a scalar tensor computed from Z."
-                )
+                raise TypeError(f"{type(self.loss).__name__}.forward must return a scalar tensor computed from Z.")
             value.backward()
             if len(self._unread) == noted:  # A line search evaluates more than once.
                 sums = [p.grad.sum() for p in self.parameters if p.grad is not None]
@@ -121,21 +115,15 @@ class Trainer:
         for name, schedule in phase.loss.items():
             for owner in self._owners[name]:
                 setattr(owner, name, value_at(schedule, through))
-        options = {
-            name: value_at(s, through) for name, s in {"lr": phase.learning_rate, **phase.optimizer}.items()
-        }
+        options = {name: value_at(s, through) for name, s in {"lr": phase.learning_rate, **phase.optimizer}.items()}
         for group in self.optimizer.param_groups:
             group.update(options)
         return options["lr"]
 
     def _owners_of(self, name: str) -> list[nn.Module]:
-        owners = [
-            module for module in self.loss.modules() if isinstance(getattr(module, name, None), int | float)
-        ]
+        owners = [module for module in self.loss.modules() if isinstance(getattr(module, name, None), int | float)]
         if not owners:
-            raise ValueError(
-                f"A phase sets {name!r}, but {type(self.loss).__name__} has no number of that name."
-            )
+            raise ValueError(f"A phase sets {name!r}, but {type(self.loss).__name__} has no number of that name.")
         return owners
 
     def _clear_gradients(self) -> None:

@@ -70,9 +70,7 @@ def test_edge_sum(backend, name, symmetric, per_row):
     assert edges.symmetric == symmetric
     assert tabulate(f) is not None
     reduce = (lambda rows: rows) if per_row else torch.sum
-    assert_same(
-        lambda Z: edge_sum(Z, edges, f, per_row=per_row), lambda Z: reduce(dense_rows(Z, W, f)), points(75, 2)
-    )
+    assert_same(lambda Z: edge_sum(Z, edges, f, per_row=per_row), lambda Z: reduce(dense_rows(Z, W, f)), points(75, 2))
 
 
 @pytest.mark.parametrize("d", [1, 3, 7])
@@ -108,9 +106,7 @@ def test_edge_scales(backend):
     plain = Edges.from_scipy(W)
     edges = Edges(plain.indptr, plain.indices, plain.weights, 40, scales=3 * plain.weights)
     scales = torch.tensor(3 * W)
-    assert_same(
-        lambda Z: edge_sum(Z, edges, f), lambda Z: dense_rows(Z, W, f, scales=scales).sum(), points(40, 2)
-    )
+    assert_same(lambda Z: edge_sum(Z, edges, f), lambda Z: dense_rows(Z, W, f, scales=scales).sum(), points(40, 2))
 
 
 def test_a_graph_large_enough_to_be_reordered():
@@ -132,9 +128,7 @@ def test_sampled_sum_is_unbiased(backend, n):
     W = (weights[:, None] + weights) / 2 * (1 - torch.eye(n))
 
     def mean(Z):
-        return sum(sampled_sum(Z, Ring(order, np.array([k])), f, weights=weights) for k in range(1, n)) / (
-            n - 1
-        )
+        return sum(sampled_sum(Z, Ring(order, np.array([k])), f, weights=weights) for k in range(1, n)) / (n - 1)
 
     assert_same(mean, lambda Z: dense_rows(Z, W, f).sum(), points(n, 2))
 
@@ -162,9 +156,7 @@ def test_reference_all_pairs_in_blocks(monkeypatch):
     monkeypatch.setattr("gpumaps.ops.reference._BLOCK_SIZE", 1000)
     f = FUNCTIONS["cauchy"]
     with use_backend("torch"):
-        assert_same(
-            lambda Z: all_pairs_sum(Z, f), lambda Z: dense_rows(Z, 1 - np.eye(70), f).sum(), points(70, 2)
-        )
+        assert_same(lambda Z: all_pairs_sum(Z, f), lambda Z: dense_rows(Z, 1 - np.eye(70), f).sum(), points(70, 2))
 
 
 @pytest.mark.parametrize("method", ["mesh", "barnes_hut", "auto"])
@@ -237,15 +229,11 @@ def test_a_learnable_function_gets_its_gradient():
     assert got.item() == pytest.approx(wanted.item(), rel=1e-5)
 
 
-@pytest.mark.parametrize(
-    "f", [lambda s: (2.1 - s).relu(), lambda s: s * (s < 3.3), lambda s: torch.sin(40 * s)]
-)
+@pytest.mark.parametrize("f", [lambda s: (2.1 - s).relu(), lambda s: s * (s < 3.3), lambda s: torch.sin(40 * s)])
 def test_a_rough_function_is_not_tabulated(f):
     W = graph(60, True)
     assert tabulate(f) is None
-    assert_same(
-        lambda Z: edge_sum(Z, Edges.from_scipy(W), f), lambda Z: dense_rows(Z, W, f).sum(), points(60, 2)
-    )
+    assert_same(lambda Z: edge_sum(Z, Edges.from_scipy(W), f), lambda Z: dense_rows(Z, W, f).sum(), points(60, 2))
 
 
 def test_a_function_that_changes_gets_a_new_table():

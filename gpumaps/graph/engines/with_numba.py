@@ -69,9 +69,7 @@ class Scanner:
         return torch.from_numpy(found)
 
 
-def rerank(
-    points: Tensor, queries: Tensor, candidates: Tensor, power: int, order: Tensor | None = None
-) -> Tensor:
+def rerank(points: Tensor, queries: Tensor, candidates: Tensor, power: int, order: Tensor | None = None) -> Tensor:
     """See `gpumaps.graph.engines`."""
     distances = np.empty(candidates.shape, np.float32)
     visits = np.arange(len(queries)) if order is None else order.numpy()
@@ -208,9 +206,7 @@ def _scan_chunk(
 
 
 @serial
-def _group_visits(
-    probes: np.ndarray, chunk: np.ndarray, n_cells: int, stops: np.ndarray, visitors: np.ndarray
-) -> None:
+def _group_visits(probes: np.ndarray, chunk: np.ndarray, n_cells: int, stops: np.ndarray, visitors: np.ndarray) -> None:
     """Sort visits by cell, counting. Each query's first cell comes before all others, to set a tight limit."""
     for group in range(len(stops)):
         stops[group] = 0

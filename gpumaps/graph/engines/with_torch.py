@@ -40,16 +40,12 @@ class Scanner:
                 else:
                     scores = torch.addmm(norms, centred, members.T, alpha=-2)
                 scores, places = scores.topk(min(k, stop - start), dim=1, largest=False, sorted=False)
-                best[who], kept = torch.cat([best[who], scores], dim=1).topk(
-                    k, dim=1, largest=False, sorted=False
-                )
+                best[who], kept = torch.cat([best[who], scores], dim=1).topk(k, dim=1, largest=False, sorted=False)
                 found[who] = torch.cat([found[who], rows[places]], dim=1).gather(1, kept)
         return found.int()
 
 
-def rerank(
-    points: Tensor, queries: Tensor, candidates: Tensor, power: int, order: Tensor | None = None
-) -> Tensor:
+def rerank(points: Tensor, queries: Tensor, candidates: Tensor, power: int, order: Tensor | None = None) -> Tensor:
     """See `gpumaps.graph.engines`."""
     distances = queries.new_empty(candidates.shape)
     for rows in row_blocks(len(queries), candidates.shape[1] * points.shape[1]):

@@ -12,9 +12,7 @@ from torch import Tensor
 
 # Reordering sums is allowed; assuming that there is no NaN is not, as the trainer has to see one.
 FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
-_ONLY_PRANGE = dict.fromkeys(
-    ["comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil"], False
-)
+_ONLY_PRANGE = dict.fromkeys(["comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil"], False)
 _NOTHING = np.empty(0, np.float32)
 
 # Numba's fallback thread pool aborts the process if two threads enter it, and one kernel fills the cores anyway.

@@ -70,9 +70,7 @@ def _unwrap(context: Any, builder: Any, kind: Any, value: Any) -> Any:
         return cgutils.unpack_tuple(builder, value, kind.n_axes)
     if isinstance(kind, types.BaseTuple):
         return len(kind)
-    return context.cast(
-        builder, value, kind, types.int64 if isinstance(kind, types.Integer) else types.float32
-    )
+    return context.cast(builder, value, kind, types.int64 if isinstance(kind, types.Integer) else types.float32)
 
 
 def shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
@@ -159,9 +157,7 @@ def put(builder: Any, points: Any, indices: Any, start: Any, count: Any, values:
         builder.store(vector, _vector_at(builder, scratch, LONG(axis * WIDTH), WIDTH), align=4)
     with cgutils.for_range(builder, count) as loop:
         row = builder.zext(builder.load(builder.gep(indices, [builder.add(start, loop.index)])), LONG)
-        for axis, offset in enumerate(
-            _offsets(builder, builder.mul(row, LONG(len(values))), LONG(1), len(values))
-        ):
+        for axis, offset in enumerate(_offsets(builder, builder.mul(row, LONG(len(values))), LONG(1), len(values))):
             value = builder.load(builder.gep(scratch, [builder.add(loop.index, LONG(axis * WIDTH))]))
             builder.store(value, builder.gep(points, [offset]))
 
@@ -192,9 +188,7 @@ def squared_norm(builder: Any, point: Any) -> Any:
 @primitive(lambda values, lane: values)
 def without_lane(builder: Any, values: Any, lane: Any) -> Any:
     """``without_lane(values, lane)``: zero in that lane; unchanged if it is not in 0..15."""
-    hit = builder.icmp_signed(
-        "==", ir.Constant(INTS, list(range(WIDTH))), splat(builder, builder.trunc(lane, INT))
-    )
+    hit = builder.icmp_signed("==", ir.Constant(INTS, list(range(WIDTH))), splat(builder, builder.trunc(lane, INT)))
     return [builder.select(hit, ir.Constant(FLOATS, None), vector) for vector in values]
 
 
@@ -219,9 +213,7 @@ def count_bits(builder: Any, bits: Any) -> Any:
 
 def _define_arithmetic(instruction: str, *operators: Any) -> None:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        operands = [
-            _unwrap(context, builder, kind, value) for kind, value in zip(signature.args, values, strict=True)
-        ]
+        operands = [_unwrap(context, builder, kind, value) for kind, value in zip(signature.args, values, strict=True)]
         left, right = (value if isinstance(value, list) else [splat(builder, value)] for value in operands)
         results = [
             getattr(builder, instruction)(left[axis % len(left)], right[axis % len(right)], flags=FLAGS)

@@ -42,11 +42,9 @@ def _placing(grid: mesh.Grid) -> tuple[np.float32, ...]:
 
 
 @serial
-def _spline(
-    position: np.float32, side: int
-) -> tuple[np.uint64, tuple[np.float32, ...], tuple[np.float32, ...]]:
+def _spline(position: np.float32, side: int) -> tuple[np.uint64, tuple[np.float32, ...], tuple[np.float32, ...]]:
     """The first of a position's four nodes, their weights and the weights' slopes."""
-    cell = min(np.int64(position), side - 3) if 1 <= position < side else 1
+    cell = min(int(position), side - 3) if 1 <= position < side else 1
     t = position - np.float32(cell)
     u = _ONE - t
     weights = (

@@ -19,9 +19,7 @@ def momentum_step(
     max_step: float,
 ) -> None:
     """See `gpumaps.ops.momentum`."""
-    arrays = (
-        or_empty(None if part is None else part.view(-1)) for part in (points, gradient, velocity, gains)
-    )
+    arrays = (or_empty(None if part is None else part.view(-1)) for part in (points, gradient, velocity, gains))
     _step(*arrays, np.float32(rate), np.float32(momentum), np.float32(max_step), axes_of(points))
 
 
@@ -40,9 +38,7 @@ def _step(
         lowered = max(gains[i] * np.float32(GAIN_FALL), np.float32(LEAST_GAIN))
         gains[i] = gains[i] + np.float32(GAIN_RISE) if gradient[i] * velocity[i] < 0 else lowered
     for i in range(len(points)):
-        velocity[i] = momentum * velocity[i] - rate * gradient[i] * (
-            gains[i] if len(gains) else np.float32(1)
-        )
+        velocity[i] = momentum * velocity[i] - rate * gradient[i] * (gains[i] if len(gains) else np.float32(1))
     d = len(axes)
     for row in range(len(points) // d):
         length = np.float32(0)

@@ -55,9 +55,7 @@ def _spaced_bits(d: int) -> np.ndarray:
 
 
 @serial
-def _morton_keys(
-    points: np.ndarray, axes: Any, bits: int, row_bits: int, spaced: np.ndarray, keys: np.ndarray
-) -> None:
+def _morton_keys(points: np.ndarray, axes: Any, bits: int, row_bits: int, spaced: np.ndarray, keys: np.ndarray) -> None:
     """Each point's place along a Z-order curve, with its row in the low bits."""
     flat = points.reshape(-1)
     low = high = flat[0]
