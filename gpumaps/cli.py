@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that --help is quick."""
 
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -44,9 +45,7 @@ def embed(
     data: Annotated[Path, typer.Argument(help="A table, an array or a folder of images.")],
     overrides: Overrides = None,
     method: Annotated[str, typer.Option(help="The method's name, in any letter case.")] = "umap",
-    labels: Annotated[
-        str | None, typer.Option(help="A column or file that colours and scores the map.")
-    ] = None,
+    labels: Annotated[str | None, typer.Option(help="A column or file that colours and scores the map.")] = None,
     out: Annotated[Path | None, typer.Option(help="The run folder; by default runs/DATA_METHOD.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -105,7 +104,9 @@ def _run(config: "Config", overwrite: bool) -> None:
 def _say(message: object, *, err: bool = False) -> None:
     """Print one line. Control characters, which may come from a user's file, never reach the terminal."""
     line = " ".join(part.strip() for part in str(message).splitlines())
-    typer.echo("".join(char if char.isprintable() else ascii(char)[1:-1] for char in line), err=err)
+    line = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
+    encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
+    typer.echo(line.encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 
 def _show_warning(message: Warning | str, *details: Any, **named: Any) -> None:

@@ -19,9 +19,7 @@ def build_estimator(config: Config) -> Any:
             raise ValueError(f"method.{key} is set by the top-level key {_TOP_LEVEL.get(key, key)}.")
         if key not in valid:
             raise ValueError(f"Unknown key 'method.{key}' for {name}. {suggestion(key, valid)}")
-    estimator = method(
-        **arguments, **{argument: getattr(config, key) for argument, key in _TOP_LEVEL.items()}
-    )
+    estimator = method(**arguments, **{argument: getattr(config, key) for argument, key in _TOP_LEVEL.items()})
     estimator.check_params()
     if config.data.supervised and not estimator.takes_labels:
         raise ValueError(f"{name} cannot fit with labels. Remove data.supervised, or choose another method.")

@@ -72,15 +72,11 @@ def load_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> 
     path = Path(path)
     with naming(path):
         if path.is_dir() or path.stat().st_size > _MOST_BYTES:
-            raise ValueError(
-                "A config is a YAML file of under 1 MB. To map a file of data, use gpumaps embed."
-            )
+            raise ValueError("A config is a YAML file of under 1 MB. To map a file of data, use gpumaps embed.")
         text = "".join(decoded_lines(path, find_encoding(path)))
     values = from_yaml(text, str(path))
     if not isinstance(values, dict):
-        raise ValueError(
-            f"{path} must have the keys data and method. To map a file of data, use gpumaps embed."
-        )
+        raise ValueError(f"{path} must have the keys data and method. To map a file of data, use gpumaps embed.")
     return make_config({"output": Path("runs", path.stem)} | values, overrides)
 
 
@@ -119,9 +115,7 @@ def _override(tree: dict[str, Any], override: str) -> str:
     key = key.strip()
     *sections, last = parts = key.split(".")
     if not equals or not all(parts):
-        raise ValueError(
-            f"An override is written key=value, such as method.n_components=3, not {override!r}."
-        )
+        raise ValueError(f"An override is written key=value, such as method.n_components=3, not {override!r}.")
     for section in sections:
         if tree.get(section) is None:
             tree[section] = {}

@@ -94,9 +94,7 @@ def _as_features(array: Any) -> Matrix:
     if not sparse.issparse(array):
         array = np.asanyarray(array)
     if array.dtype.kind not in "biuf" or array.ndim == 0 or 0 in array.shape:
-        raise ValueError(
-            f"It must hold rows of real numbers, but has type {array.dtype} and shape {array.shape}."
-        )
+        raise ValueError(f"It must hold rows of real numbers, but has type {array.dtype} and shape {array.shape}.")
     if sparse.issparse(array):
         array = sparse.csr_array(array)
         array.sum_duplicates()

@@ -15,9 +15,7 @@ from gpumaps.io.tables import Table
 
 BLOCK_CELLS = 1 << 20
 
-_ID_NAME = re.compile(
-    r"(?i:(.*[ _.-])?id|index(\.\d+)?|level_\d|rowid|row|Unnamed: [\d.]+|\.\.\.1)|.*[a-z]I[Dd]"
-)
+_ID_NAME = re.compile(r"(?i:(.*[ _.-])?id|index(\.\d+)?|level_\d|rowid|row|Unnamed: [\d.]+|\.\.\.1)|.*[a-z]I[Dd]")
 _DATE_NAME = re.compile(r"(.*[ _.-])?(date|datetime|timestamp)|date[ _.-].*", re.IGNORECASE)
 _ZERO_PADDED = re.compile(r"0\d+")
 _WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+\s?[%$€£¥]")
@@ -55,14 +53,10 @@ def table_chunks(table: Table, options: ReadOptions, n_rows: int | None = None) 
 def chosen_columns(names: list[str], options: ReadOptions, named: list[int]) -> list[int]:
     """The columns that `data.columns` and `data.exclude` allow, other than the `named` labels and ids."""
     left_out = {*named, *find_all(options.exclude, names, "data.exclude")}
-    wanted = (
-        range(len(names)) if options.columns is None else find_all(options.columns, names, "data.columns")
-    )
+    wanted = range(len(names)) if options.columns is None else find_all(options.columns, names, "data.columns")
     chosen = [column for column in dict.fromkeys(wanted) if column not in left_out]
     if not chosen:
-        raise ValueError(
-            "No column is left to map. Check data.columns, data.exclude, data.id and data.labels."
-        )
+        raise ValueError("No column is left to map. Check data.columns, data.exclude, data.id and data.labels.")
     return chosen
 
 
@@ -94,9 +88,7 @@ def _is_feature(name: str, values: np.ndarray) -> bool | None:
     if _DATE_NAME.fullmatch(name):  # as 20240115, or a spreadsheet's count of days
         return False
     if values.dtype != object:
-        return (
-            None if np.isnan(values).all() else not (values.dtype.kind in "iu" and _ID_NAME.fullmatch(name))
-        )
+        return None if np.isnan(values).all() else not (values.dtype.kind in "iu" and _ID_NAME.fullmatch(name))
     kinds = {cell.strip() for cell in set(values) if not is_missing(cell)}
     if not kinds:
         return None
@@ -123,10 +115,7 @@ def _is_feature(name: str, values: np.ndarray) -> bool | None:
 
 
 def _is_total(texts: np.ndarray) -> bool:
-    return (
-        texts[-1].lower().rstrip(":") in ("total", "totals", "grand total", "sum")
-        and texts[-1] not in texts[:-1]
-    )
+    return texts[-1].lower().rstrip(":") in ("total", "totals", "grand total", "sum") and texts[-1] not in texts[:-1]
 
 
 def _texts(values: np.ndarray) -> np.ndarray:

@@ -70,9 +70,7 @@ def known_name(name: str) -> str:
     """The standard spelling of a data set's name."""
     standard = name.strip().lower().replace("-", "_")
     if standard not in _LOADERS:
-        raise ValueError(
-            f"Unknown data set {name!r}. {suggestion(name, _LOADERS)} For a file, use data.path."
-        )
+        raise ValueError(f"Unknown data set {name!r}. {suggestion(name, _LOADERS)} For a file, use data.path.")
     return standard
 
 

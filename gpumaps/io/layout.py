@@ -42,8 +42,7 @@ def find_layout(sample: list[Row], options: ReadOptions) -> Layout:
         split_decimals = width == 2 and all(cell.lstrip("-").isdigit() for row in body for cell in row)
         if not has_header and n_titles and split_decimals and not options.delimiter:
             raise ValueError(
-                f"Line {line} could be two columns, or one with a decimal comma. "
-                "Set data.delimiter to ',' or ';'."
+                f"Line {line} could be two columns, or one with a decimal comma. Set data.delimiter to ',' or ';'."
             )
     if not has_header:
         return Layout(None, max(used, _used_width(first)), n_titles)
@@ -84,7 +83,8 @@ def _count_titles(rows: list[list[str]], width: int, numeric: list[int]) -> int:
 
     def holds_data(row: list[str]) -> bool:
         cells = [row[column] for column in numeric if column < len(row)]
-        return len(row) >= width and 2 * sum(map(is_number, cells)) > len(cells)
+        is_gappy = is_number(row[0]) and not any(map(is_word, row))
+        return len(row) >= width and (is_gappy or 2 * sum(map(is_number, cells)) > len(cells))
 
     def fullness(row: list[str]) -> int:
         if len(row) < width - 1 or _used_width(row) > width:
@@ -106,9 +106,7 @@ def _count_titles(rows: list[list[str]], width: int, numeric: list[int]) -> int:
     return above
 
 
-def _is_header(
-    first: list[str], rest: list[list[str]], numeric: list[int], line: int, options: ReadOptions
-) -> bool:
+def _is_header(first: list[str], rest: list[list[str]], numeric: list[int], line: int, options: ReadOptions) -> bool:
     if not rest or len(first) != len(rest[0]):
         return any(map(is_word, first)) and not (rest and any(map(is_number, first[1:])))
     cells = [first[column] for column in numeric]

@@ -108,17 +108,13 @@ def _rows_with_gaps(data: Dataset, missing: Missing) -> np.ndarray:
     gaps, count, first = np.zeros(data.X.shape[0], dtype=bool), 0, ""
     for rows, columns, values in _faults(data.X):
         for at in np.flatnonzero(np.isinf(values))[:1]:
-            raise ValueError(
-                f"There is an infinity at {data.place(rows[at], columns[at])}. Mend or remove it."
-            )
+            raise ValueError(f"There is an infinity at {data.place(rows[at], columns[at])}. Mend or remove it.")
         if len(rows):
             first = first or data.place(rows[0], columns[0])
             gaps[rows] = True
             count += len(rows)
     if count and missing == "error":
-        found = (
-            "1 value is missing (empty or NaN)," if count == 1 else f"{count} values are missing, the first"
-        )
+        found = "1 value is missing (empty or NaN)," if count == 1 else f"{count} values are missing, the first"
         raise ValueError(f"{found} at {first}. Set data.missing to drop, mean or median.")
     return gaps
 

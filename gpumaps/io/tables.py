@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
@@ -12,7 +13,7 @@ import numpy as np
 
 from gpumaps.io.dataset import as_text
 from gpumaps.io.layout import find_decimal, find_layout
-from gpumaps.io.names import distinct, find, import_extra
+from gpumaps.io.names import distinct, find, import_extra, listed
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.text import Row, TextFile
 
@@ -43,7 +44,8 @@ def open_sheet(path: Path, options: ReadOptions) -> Table:
     with path.open("rb") as file:
         titles = [sheet.title for sheet in openpyxl.load_workbook(file, read_only=True).worksheets]
     title = titles[find(options.key, titles, "data.key", "sheet") if options.key else 0]
-    notes = [f"Read the first sheet, {title!r} (see data.key)."] * (len(titles) > 1 and not options.key)
+    if len(titles) > 1 and not options.key:  # a warning, as it may explain an error that follows
+        warnings.warn(f"Reading the first of the sheets {listed(titles)}. Choose with data.key.", stacklevel=2)
 
     def cells() -> Iterator[Row]:
         with path.open("rb") as file:
@@ -59,7 +61,7 @@ def open_sheet(path: Path, options: ReadOptions) -> Table:
     def rows() -> Iterator[Row]:
         return ((line, row + [""] * (width - len(row))) for line, row in cells())
 
-    return _from_rows(rows, options, notes, usually_point=True)
+    return _from_rows(rows, options, [], usually_point=True)
 
 
 def open_parquet(path: Path, options: ReadOptions) -> Table:

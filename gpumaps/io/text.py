@@ -122,7 +122,7 @@ def _check_western(path: Path) -> None:
         if not line.isascii() and _NOT_WESTERN.search(line):
             raise ValueError(
                 f"It is not UTF-8, and line {number} does not look like Windows-1252. Save it as UTF-8, or "
-                "set data.encoding (such as cp1251, gbk, cp932 or cp1252)."
+                "for a table set data.encoding (such as cp1251, gbk, cp932 or cp1252)."
             )
 
 

@@ -21,9 +21,7 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> 
                 parents=True, exist_ok=True
             )
     except OSError as error:
-        raise ValueError(
-            f"Cannot write to {folder}: {error.strerror}. Choose another output folder."
-        ) from None
+        raise ValueError(f"Cannot write to {folder}: {error.strerror}. Choose another output folder.") from None
     existing = [folder / name for name in (*ESSENTIAL, *OPTIONAL) if (folder / name).exists()]
     sources = [source for source in inputs if source.exists()]
     for path in existing:

@@ -52,8 +52,10 @@ def run(config: Config, *, overwrite: bool = False, say: Callable[[str], object]
     start = time.perf_counter()
     Z = np.asarray(estimator.fit_transform(data.X, y))
     seconds = time.perf_counter() - start
+    # Saved before anything is said, so that a closed terminal cannot cost the map.
+    folder = write_folder(Run(resolved, data, preprocessing, estimator, Z, seconds), config.output, overwrite)
     say(f"Fitted {type(estimator).__name__} in {seconds:.1f} s.")
-    return write_folder(Run(resolved, data, preprocessing, estimator, Z, seconds), config.output, overwrite)
+    return folder
 
 
 def _prepare(source: Data, say: Callable[[str], object]) -> tuple[Dataset, Preprocessing]:
@@ -64,9 +66,7 @@ def _prepare(source: Data, say: Callable[[str], object]) -> tuple[Dataset, Prepr
     preprocessing = Preprocessing.fit(raw, source.missing, source.standardize)
     data = preprocessing.apply(raw)
     if data.X.shape[0] == 0:
-        raise ValueError(
-            "Every row has a missing value. Set data.missing to mean or median, or use data.exclude."
-        )
+        raise ValueError("Every row has a missing value. Set data.missing to mean or median, or use data.exclude.")
     for note in raw.notes:
         say(f"{source.path}: {note}")
     if dropped := raw.X.shape[0] - data.X.shape[0]:

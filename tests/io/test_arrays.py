@@ -139,10 +139,7 @@ def test_named_data():
 def mirror(tmp_path, monkeypatch):
     """A server on this machine with a two-image Fashion-MNIST."""
     (served := tmp_path / "served").mkdir()
-    files = {
-        name: idx(np.full((1, 2, 2), 51) if "images" in name else np.array([9]))
-        for name in datasets._FASHION_MD5
-    }
+    files = {name: idx(np.full((1, 2, 2), 51) if "images" in name else np.array([9])) for name in datasets._FASHION_MD5}
     for name, content in files.items():
         (served / name).write_bytes(content)
     with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=served)) as server:
@@ -151,9 +148,7 @@ def mirror(tmp_path, monkeypatch):
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(datasets, "_DEBIAN_FOLDER", tmp_path / "absent")
         monkeypatch.setattr(datasets, "_FASHION_URL", f"http://127.0.0.1:{server.server_port}")
-        monkeypatch.setattr(
-            datasets, "_FASHION_MD5", {n: hashlib.md5(c).hexdigest() for n, c in files.items()}
-        )
+        monkeypatch.setattr(datasets, "_FASHION_MD5", {n: hashlib.md5(c).hexdigest() for n, c in files.items()})
         yield served
         server.shutdown()
 

@@ -137,6 +137,20 @@ def test_totals_and_units_are_warned_of(read):
         read("share,b\n5%,1\n7.5%,2\n")
 
 
+def test_a_gappy_first_row_is_not_a_title(read):
+    assert_array_equal(read("1,,\n2,NA,NA\n3,4,5\n6,7,9\n").X[:, 0], [1, 2, 3, 6])
+
+
+def test_sheets_are_chosen_by_name(tmp_path):
+    pytest.importorskip("openpyxl")
+    with pd.ExcelWriter(path := tmp_path / "t.xlsx") as book:
+        pd.DataFrame({"a": [1]}).to_excel(book, sheet_name="Cover")
+        pd.DataFrame(X, columns=["a", "b"]).to_excel(book, sheet_name="Data", startrow=2)
+    with pytest.warns(UserWarning, match="Cover, Data"):
+        assert_array_equal(read_data(path).X, [[1]])
+    assert_array_equal(read_data(path, key="data").X, X)
+
+
 def test_choosing_by_hand(read):
     assert_array_equal(read(PLAIN, columns=["MASS", "id"]).X[0], [20, 7])
     assert read(PLAIN, exclude="mass").feature_names == ["größe"]
@@ -184,9 +198,7 @@ def test_extras(tmp_path, monkeypatch, suffix, module):
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(
     rows=st.lists(
-        st.tuples(
-            *[st.floats(allow_nan=False, allow_infinity=False)] * 2, st.text('ab ,;"\n\té', max_size=6)
-        ),
+        st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 2, st.text('ab ,;"\n\té', max_size=6)),
         min_size=1,
         max_size=8,
     ),

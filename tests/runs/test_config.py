@@ -12,9 +12,7 @@ MERGE_BOMB = "a0: &a0 {x: 1}\n" + "".join(f"a{n + 1}: &a{n + 1} {{<<: [*a{n}, *a
 
 def test_yaml_as_typed():
     values = from_yaml("[1e-3, 1e3, 2.0, 10_000, 007, no, 2024-01-02, 1:30, true, null, '1e-3']", "test")
-    assert repr(values) == repr(
-        [0.001, 1000, 2.0, 10000, "007", "no", "2024-01-02", "1:30", True, None, "1e-3"]
-    )
+    assert repr(values) == repr([0.001, 1000, 2.0, 10000, "007", "no", "2024-01-02", "1:30", True, None, "1e-3"])
     assert repr(from_yaml(to_yaml([*values, 1e-9, 1e20]), "test")) == repr([*values, 1e-9, 1e20])
 
 
@@ -89,9 +87,7 @@ def test_spellings(name, expected):
     assert (type(estimator).__name__, estimator.random_state, estimator.device) == (expected, 4, "cpu")
 
 
-@pytest.mark.parametrize(
-    "path", sorted(Path(__file__).parents[2].glob("configs/*.yaml")), ids=lambda p: p.stem
-)
+@pytest.mark.parametrize("path", sorted(Path(__file__).parents[2].glob("configs/*.yaml")), ids=lambda p: p.stem)
 def test_shipped_configs_are_valid(path):
     config = load_config(path)
     assert config.output == Path("runs", path.stem)
