@@ -3,15 +3,18 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from gpumaps.arguments import Count, check_arguments
 from gpumaps.graph.engines import Engine
-from gpumaps.graph.metrics import Metric, Space
+from gpumaps.graph.measures import SparseRows, called_pairs, check_calls, point_pairs, point_table
+from gpumaps.graph.metrics import Metric, Space, has_points
 from gpumaps.graph.neighbors import Neighbors, check_distances, precomputed_neighbors
 from gpumaps.graph.search import PointSearch, Search
-from gpumaps.inputs import Matrix, as_matrix
+from gpumaps.inputs import Matrix, as_matrix, row_blocks
 from gpumaps.ops.devices import resolve_device
 from gpumaps.progress import Verbose, show_progress
 
@@ -30,16 +33,17 @@ def nearest_neighbors(
 
     Parameters
     ----------
-    X : array, data frame or tensor of shape (n, d)
+    X : array, data frame, sparse matrix or tensor of shape (n, d)
     n_neighbors : int
         The default is enough for every method's default. At most ``n - 1`` are returned.
-    metric : str
-        With "precomputed", `X` is a square matrix of distances, dense or sparse.
+    metric : str or callable
+        "euclidean", "cosine", "correlation", "manhattan", "chebyshev", "jaccard", "hamming", "haversine", or a
+        function of two rows. With "precomputed", `X` is a square matrix of distances, dense or sparse.
     search : {"auto", "exact", "approximate"}
         "auto" is exact on small data. An approximate search widens until it finds about 96% of the true
         neighbours of a sample of rows, and warns if it cannot reach 90%.
     engine : {"auto", "faiss", "numba", "torch"}
-        Only "torch" runs on a GPU.
+        For dense rows. Only "torch" runs on a GPU.
     device : str or torch.device
     verbose : bool or "auto"
 
@@ -73,13 +77,21 @@ class Index:
 
     @cached_property
     def space(self) -> Space:
-        """How rows become points."""
+        """How rows become points, if there are `points`."""
+        assert isinstance(self.metric, str)
         return Space.fit(self.X, self.metric)
 
     @cached_property
     def points(self) -> Tensor | None:
-        """Float32 points on the device whose layout follows the metric; None if there are only distances."""
-        return None if self.metric == "precomputed" else self.space.points(self.X).to(self.device)
+        """Float32 points on the device whose layout follows the metric; None if there are no dense ones."""
+        return self._as_points(self.X) if has_points(self.X, self.metric) else None
+
+    @cached_property
+    def sparse_rows(self) -> SparseRows | None:
+        """The rows as the sparse kernels take them, under a named metric that gives no `points`."""
+        if callable(self.metric) or self.metric == "precomputed" or has_points(self.X, self.metric):
+            return None
+        return SparseRows(self.X, self.metric)
 
     def neighbors(self, k: int, queries: Matrix | None = None) -> Neighbors:
         """The `k` nearest rows of each row of `queries`, or else the nearest other rows of each row."""
@@ -87,14 +99,102 @@ class Index:
             if queries is not None:
                 check_distances(queries, self.n)
             return precomputed_neighbors(self.X if queries is None else queries, k, queries is None).to(self.device)
-        points = None if queries is None else self.space.points(queries).to(self.device)
-        indices, raw, recall = self._search.nearest(k, points)
+        if callable(self.metric):
+            table = self._called_table() if queries is None else self.distances(queries).cpu().numpy()
+            found = precomputed_neighbors(table, k, queries is None)
+            return Neighbors(found.indices, found.distances, 1.0).to(self.device)
+        if self.sparse_rows is not None:
+            return Neighbors(*self._sparse_search.nearest(k, queries), self.metric).to(self.device)
+        indices, raw, recall = self._search.nearest(k, None if queries is None else self._as_points(queries))
         return Neighbors(indices, self.space.distances(raw), recall, self.metric)
+
+    def distances(self, rows: Matrix, columns: np.ndarray | None = None) -> Tensor:
+        """Dense float32 distances, on the device, from any `rows` to the fitted rows or to those numbered `columns`.
+
+        Under "precomputed", `rows` are distances to all fitted rows already, and one that is not stored is NaN.
+        """
+        if self.points is not None:
+            ends = self.points if columns is None else self.points[torch.as_tensor(columns, device=self.device).long()]
+            return self.space.distances(point_table(self._as_points(rows), ends, self.space.power))
+        if self.metric == "precomputed":
+            table = _with_gaps(rows if columns is None else rows[:, columns])
+        elif callable(self.metric):
+            chosen = np.arange(self.n) if columns is None else np.asarray(columns)
+            check_calls(rows.shape[0] * len(chosen))
+            i, j = np.repeat(np.arange(rows.shape[0]), len(chosen)), np.tile(chosen, rows.shape[0])
+            table = called_pairs(self.metric, self._like_fitted(rows), i, self.X, j).reshape(-1, len(chosen))
+        else:
+            fitted = self.sparse_rows if columns is None else SparseRows(self.X[columns], self.metric)
+            assert fitted is not None
+            table = fitted.table(SparseRows(rows, self.metric))
+        return torch.from_numpy(table).to(self.device)
+
+    def pair_distances(self, i: np.ndarray | Tensor, j: np.ndarray | Tensor) -> Tensor:
+        """Float32 distances, on the device, between fitted rows `i` and `j`, which broadcast to the result's shape.
+
+        Under "precomputed", one that is not stored is NaN.
+        """
+        first, second = torch.broadcast_tensors(*(torch.as_tensor(part, device=self.device) for part in (i, j)))
+        shape, first, second = first.shape, first.reshape(-1).long(), second.reshape(-1).long()
+        if self.points is not None:
+            raw = point_pairs(self.points, first, self.points, second, self.space.power)
+            return self.space.distances(raw).reshape(shape)
+        i, j = (part.cpu().contiguous().numpy() for part in (first, second))
+        if callable(self.metric):
+            values = called_pairs(self.metric, self.X, i, self.X, j)
+        elif self.sparse_rows is not None:
+            values = self.sparse_rows.pairs(i, j)
+        elif sparse.issparse(self.X) and len(i):
+            places = self._places[i, j]
+            values = np.where(places > 0, self.X.data[places - 1], np.where(i == j, 0, np.nan))
+        else:
+            values = self.X[i, j] if len(i) else np.empty(0)
+        return torch.from_numpy(values.astype(np.float32, copy=False)).to(self.device).reshape(shape)
+
+    def _as_points(self, rows: Matrix) -> Tensor:
+        if not sparse.issparse(rows):
+            return self.space.points(rows).to(self.device)
+        return torch.cat([self._as_points(rows[part].toarray()) for part in row_blocks(*rows.shape)])
+
+    def _like_fitted(self, rows: Matrix) -> Matrix:
+        """A user's function gets two rows of one kind."""
+        if sparse.issparse(self.X):
+            return sparse.csr_array(rows)
+        return rows.toarray() if sparse.issparse(rows) else rows
+
+    def _called_table(self) -> np.ndarray:
+        assert callable(self.metric)
+        check_calls(self.n * (self.n - 1) // 2)
+        i, j = np.triu_indices(self.n, 1)
+        table = np.zeros((self.n, self.n), np.float32)
+        table[i, j] = table[j, i] = called_pairs(self.metric, self.X, i, self.X, j)
+        return table
+
+    @cached_property
+    def _places(self) -> Matrix:
+        """Where each entry of a sparse `X` is stored, from 1, which tells a stored zero from a gap."""
+        return sparse.csr_array((np.arange(1, self.X.nnz + 1), self.X.indices, self.X.indptr), shape=self.X.shape)
 
     @cached_property
     def _search(self) -> PointSearch:
         assert self.points is not None
         return PointSearch(self.points, self.space.power, *self._options)
 
+    @cached_property
+    def _sparse_search(self) -> Any:
+        from gpumaps.graph.sparse_search import SparseSearch  # Numba is slow to import.
+
+        assert self.sparse_rows is not None
+        return SparseSearch(self.sparse_rows, self._options[0])
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name not in ("points", "_search")}
+        rebuilt = ("points", "sparse_rows", "_places", "_search", "_sparse_search")
+        return {name: value for name, value in self.__dict__.items() if name not in rebuilt}
+
+
+def _with_gaps(D: Matrix) -> np.ndarray:
+    if not sparse.issparse(D):
+        return np.array(D, dtype=np.float32)
+    table, stored = np.full(D.shape, np.nan, np.float32), D.tocoo()
+    table[stored.row, stored.col] = stored.data
+    return table

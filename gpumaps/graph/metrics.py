@@ -2,21 +2,31 @@
 
 import tempfile
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from gpumaps.inputs import Matrix, row_blocks
 
-Metric: TypeAlias = Literal["euclidean", "cosine", "correlation", "manhattan", "precomputed"]
+MetricName: TypeAlias = Literal[
+    "euclidean", "cosine", "correlation", "manhattan", "chebyshev", "jaccard", "hamming", "haversine", "precomputed"
+]
+Metric: TypeAlias = MetricName | Callable[[Any, Any], float]
 
 _ANGULAR = ("cosine", "correlation")
 # Sums of squares of values in this range neither overflow nor vanish in float32.
 _SAFE_RANGE = (1e-9, 1e9)
 _FARTHEST = 1e16
+
+
+def has_points(X: Matrix, metric: Metric) -> bool:
+    """Whether a `Space` serves these rows under this metric."""
+    return metric == "haversine" or (metric in ("euclidean", "manhattan", *_ANGULAR) and not sparse.issparse(X))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +42,9 @@ class Space:
         """Choose a shift and a scale under which float32 loses nothing that matters."""
         if metric in _ANGULAR:
             return cls(metric)
+        if metric == "haversine":
+            # Shifted, so that the places of one town keep their precision.
+            return cls(metric, np.median(_on_sphere(X), axis=0))
         sample = X[:: max(1, len(X) // 256)]
         shift = None if X.dtype == np.float32 else np.median(sample, axis=0)
         spreads = np.abs(sample - (sample[0] if shift is None else shift)).max(axis=1)
@@ -46,6 +59,8 @@ class Space:
 
     def points(self, X: Matrix) -> Tensor:
         """The rows as points, on the CPU. They share `X`'s memory if it needs no change."""
+        if self.metric == "haversine":
+            return torch.from_numpy((_on_sphere(X) - self.shift).astype(np.float32))
         unchanged = self.metric not in _ANGULAR and self.shift is None and self.scale == 1
         if unchanged and X.dtype == np.float32 and X.flags.c_contiguous:
             points = share(X)
@@ -61,6 +76,8 @@ class Space:
         """The metric's distances, from L1 or squared L2 distances between points."""
         if self.metric in _ANGULAR:
             return raw / 2
+        if self.metric == "haversine":
+            return 2 * (raw.sqrt() / 2).clamp(max=1).asin()
         return (raw if self.power == 1 else raw.sqrt()) / self.scale
 
     def _convert(self, rows: np.ndarray) -> np.ndarray:
@@ -82,6 +99,20 @@ def share(array: np.ndarray) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
         return torch.from_numpy(array)
+
+
+def _on_sphere(X: Matrix) -> np.ndarray:
+    """Unit vectors, whose chords rank as their arcs do."""
+    if X.shape[1] != 2:
+        raise ValueError(f"metric='haversine' needs 2 columns, latitude and longitude, but X has {X.shape[1]}.")
+    latitude, longitude = (X.toarray() if sparse.issparse(X) else X).astype(np.float64).T
+    if np.abs(latitude).max() > np.pi / 2 + 1e-6 or np.abs(longitude).max() > 2 * np.pi + 1e-6:
+        raise ValueError(
+            "metric='haversine' needs latitude (within ±π/2) and then longitude, in radians. "
+            "Convert degrees with numpy.radians."
+        )
+    ring = np.cos(latitude)
+    return np.stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], axis=1)
 
 
 def _scratch_file(shape: tuple[int, int]) -> np.ndarray:
