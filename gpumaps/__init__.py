@@ -7,11 +7,11 @@ __version__ = "0.1.0"
 
 # Names are imported on first use, so that `import gpumaps` loads no heavy library.
 _HOMES = {
-    "methods": ["MAPIT", "PCA", "TSNE", "UMAP", "Map", "Recipe"],
+    "methods": ["MAPIT", "PCA", "TSNE", "UMAP", "Map", "Recipe", "VAE", "Autoencoder", "load"],
     "losses": ["Loss"],
     "graph": ["Neighbors", "nearest_neighbors"],
-    "analysis": ["evaluate"],
-    "viz": ["plot"],
+    "analysis": ["evaluate", "explain"],
+    "viz": ["plot", "report"],
     "ops": [],
     "training": [],
     "models": [],
@@ -20,11 +20,13 @@ __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
     from gpumaps.analysis import evaluate as evaluate
+    from gpumaps.analysis import explain as explain
     from gpumaps.graph import Neighbors as Neighbors
     from gpumaps.graph import nearest_neighbors as nearest_neighbors
     from gpumaps.losses import Loss as Loss
     from gpumaps.methods import *  # noqa: F403
     from gpumaps.viz import plot as plot
+    from gpumaps.viz import report as report
 
 
 def __getattr__(name: str) -> Any:

@@ -32,6 +32,15 @@ def as_matrix(X: Any, name: str = "X", *, allow_nan: bool = False) -> Matrix:
     return matrix
 
 
+def private_copy(X: Any) -> Any:
+    """`X` in memory that the caller cannot change. A memory map is left on disk, and a list will be converted."""
+    if isinstance(X, np.memmap) or not hasattr(X, "shape"):
+        return X
+    if is_tensor(X):
+        return X.detach().clone() if X.device.type == "cpu" else X
+    return X.copy() if hasattr(X, "copy") else np.array(X)
+
+
 def feature_names(X: Any) -> list[str] | None:
     """The column names of a data frame whose names are all text, else None."""
     columns = list(getattr(X, "columns", ()))
@@ -72,7 +81,7 @@ def _as_numbers(X: Any, name: str) -> np.ndarray:
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(np.float64), np.nan)
     try:
-        array = np.asarray(X)
+        array = X if isinstance(X, np.memmap) else np.asarray(X)
         return array if array.dtype.kind in "biufc" else array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{name} must be a table of numbers with rows of one length: {error}") from None

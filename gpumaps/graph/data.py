@@ -58,8 +58,14 @@ class Data:
         )
         self.labels = None if labels is None else _class_numbers(labels, self.n).to(self.device)
         self.index = Index(self.X, metric, self.device)
-        self._given = neighbors is not None
-        self.known_neighbors = self._checked(neighbors).to(self.device) if self._given else None
+        self.row_shape: tuple[int, ...] = self.X.shape[1:]
+        self.given_neighbors = None if neighbors is None else self._checked(neighbors).to(self.device)
+        self.found_neighbors: dict[int, Neighbors] = {}
+
+    @property
+    def known_neighbors(self) -> Neighbors | None:
+        """The most neighbours that were given or have been searched for."""
+        return self.given_neighbors or self.found_neighbors.get(max(self.found_neighbors, default=0))
 
     def neighbors(self, k: int, at_least: int | None = None) -> Neighbors:
         """Each row's `k` nearest other rows, or all ``n - 1`` of them.
@@ -67,15 +73,21 @@ class Data:
         Neighbours that the caller gave, or stored in a sparse matrix, may number as few as `at_least`.
         """
         k = min(k, self.n - 1)
-        if self.known_neighbors is None or (self.known_neighbors.k < k and not self._given):
-            self.known_neighbors = self.index.neighbors(k)
+        searched = min((count for count in self.found_neighbors if count >= k), default=k)
+        if self.given_neighbors is None and searched not in self.found_neighbors:
+            self.found_neighbors[k] = self.index.neighbors(k)
+        neighbors = self.given_neighbors or self.found_neighbors[searched]
         needed = min(k, k if at_least is None else at_least)
-        if self.known_neighbors.k < needed:
+        if neighbors.k < needed:
             raise ValueError(
-                f"This method needs {needed} neighbours a row, but was given {self.known_neighbors.k}. "
+                f"This method needs {needed} neighbours a row, but was given {neighbors.k}. "
                 f"Compute {k}, or lower n_neighbors or perplexity."
             )
-        return self.known_neighbors.first(k)
+        return neighbors.first(k)
+
+    def forget_found_neighbors(self) -> None:
+        """Free them. A later search finds the same ones."""
+        self.found_neighbors = {}
 
     def rng(self, purpose: str, *numbers: int) -> np.random.Generator:
         """A generator that depends only on the seed and its arguments, so that no use of one disturbs another."""

@@ -2,13 +2,18 @@
 
 from collections.abc import Sequence
 from numbers import Real
+from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor, nn
 
 from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.affinities import fuzzy_weights
 from gpumaps.losses.batch import Batch
 from gpumaps.ops import Edges
+
+if TYPE_CHECKING:
+    from gpumaps.losses.reconstruction import Reconstruction
 
 
 class Loss(nn.Module):
@@ -48,6 +53,20 @@ class Loss(nn.Module):
         """
         return fuzzy_weights(neighbors.distances)
 
+    def decoder(self) -> "Reconstruction | None":
+        """The part of this loss that decodes rows from points, if there is one."""
+        return None
+
+    def without_decoders(self) -> "Loss | None":
+        """The part of this loss that free coordinates can be trained on, if there is one."""
+        return self if self.decoder() is None else None
+
+    def move_networks(self, device: torch.device) -> None:
+        """Move the parts that have parameters to the encoder's device; graphs may stay on the host."""
+        for module in self.modules():
+            if not isinstance(module, WeightedSum | nn.ModuleList) and next(module.parameters(), None) is not None:
+                module.to(device)
+
     def graphs(self) -> list[Edges]:
         """Every `Edges` that this loss or a part of it has as an attribute."""
         found = (value for module in self.modules() for value in vars(module).values())
@@ -86,6 +105,21 @@ class WeightedSum(Loss):
     def weighted_terms(self) -> list[tuple[Loss, float]]:
         """Each term with its weight."""
         return [(term, weight) for term, weight in zip(self.terms, self.weights, strict=True) if isinstance(term, Loss)]
+
+    @property
+    def n_links(self) -> int:
+        return max(term.n_links for term, _ in self.weighted_terms())
+
+    def link(self, edges: Edges, neighbors: Neighbors) -> Tensor | None:
+        owner = next(term for term, _ in self.weighted_terms() if edges in term.graphs())
+        return owner.link(edges, neighbors.first(owner.n_links))
+
+    def decoder(self) -> "Reconstruction | None":
+        return next((term.decoder() for term, _ in self.weighted_terms() if term.decoder() is not None), None)
+
+    def without_decoders(self) -> Loss | None:
+        kept = [(term, weight) for term, weight in self.weighted_terms() if term.decoder() is None]
+        return WeightedSum(*zip(*kept, strict=True)) if kept else None
 
     def prepare(self, data: Data) -> None:
         for term, _ in self.weighted_terms():

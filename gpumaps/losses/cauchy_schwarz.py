@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from gpumaps.arguments import Count, Perplexity, Steps, Tail, check_arguments
-from gpumaps.graph import Data, perplexity_affinities
+from gpumaps.graph import Data, Neighbors, perplexity_affinities
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
-from gpumaps.losses.neighborhoods import perplexity_neighbors
+from gpumaps.losses.neighborhoods import perplexity_links, perplexity_neighbors
+from gpumaps.ops import Edges
 from gpumaps.ops.all_pairs import AllPairsMethod, check_method
 
 
@@ -77,6 +78,12 @@ class CauchySchwarz(Loss):
             self.register_buffer("marginal_q", self.near.degrees())
             p_norm += self.marginal_p.square().sum() - self.near_p.weights.square().sum()
         self.log_p_norm = float(p_norm.log()) / 2
+
+    def link(self, edges: Edges, neighbors: Neighbors) -> Tensor | None:
+        weights = perplexity_links(neighbors, self.perplexity)
+        if edges is self.affinities:
+            return weights
+        return weights[:, : self.n_neighbors] if edges is self.near_p else weights[:, : self.n_neighbors].sign()
 
     def forward(self, Z: Tensor, batch: Batch) -> Tensor:
         pq = batch.edge_sum(Z, self.affinities, _q)

@@ -71,6 +71,10 @@ class FuzzyCrossEntropy(Loss):
         self.a, self.b = similarity_curve(min_dist, spread)
         self.repulsion = 1.0
 
+    @property
+    def n_links(self) -> int:
+        return self.n_neighbors - 1
+
     def make_affinities(self, data: Data) -> Edges:
         """The symmetric graph to match."""
         affinities = fuzzy_affinities(nearest_rows(data, self.n_neighbors, counting_itself=True))

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from gpumaps.arguments import Perplexity, Positive, Tail, check_arguments
-from gpumaps.graph import Data, perplexity_affinities
+from gpumaps.graph import Data, Neighbors, perplexity_affinities
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
-from gpumaps.losses.neighborhoods import perplexity_neighbors
+from gpumaps.losses.neighborhoods import perplexity_links, perplexity_neighbors
+from gpumaps.ops import Edges
 from gpumaps.ops.all_pairs import AllPairsMethod, check_method
 
 
@@ -50,6 +51,9 @@ class KLDivergence(Loss):
         neighbors, self.perplexity = perplexity_neighbors(data, self.perplexity)
         self.affinities = perplexity_affinities(neighbors, self.perplexity, self.tail)
         self.negative_entropy = float(torch.xlogy(self.affinities.weights, self.affinities.weights).sum())
+
+    def link(self, edges: Edges, neighbors: Neighbors) -> Tensor | None:
+        return perplexity_links(neighbors, self.perplexity)
 
     def forward(self, Z: Tensor, batch: Batch) -> Tensor:
         dof = self.dof

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 from gpumaps import losses
@@ -15,7 +16,16 @@ def named_losses() -> dict[str, type[Loss]]:
     return {name: kind for name, kind in members.items() if issubclass(kind, Loss) and kind not in (Loss, WeightedSum)}
 
 
-def loss_from_mapping(terms: Mapping[str, Any] | str) -> Loss:
+def as_loss(loss: Any) -> Loss:
+    """A new loss from an estimator's `loss` argument: a copy of a Loss, or what a name or a mapping describes."""
+    if isinstance(loss, Mapping | str):
+        return _from_mapping(loss)
+    if not isinstance(loss, Loss):
+        raise TypeError(f"loss must be an instance of a gpumaps.Loss, or a mapping that names some; got {loss!r}.")
+    return deepcopy(loss)
+
+
+def _from_mapping(terms: Mapping[str, Any] | str) -> Loss:
     """The sum that ``{name: {weight: ..., argument: ...}}`` describes. Case and underscores do not count."""
     terms = {terms: None} if isinstance(terms, str) else terms
     known = {name.lower(): kind for name, kind in named_losses().items()}

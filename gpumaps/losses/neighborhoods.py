@@ -3,7 +3,10 @@
 import math
 import warnings
 
+from torch import Tensor
+
 from gpumaps.graph import Data, Neighbors
+from gpumaps.graph.affinities import perplexity_weights
 
 
 def perplexity_neighbors(data: Data, perplexity: float) -> tuple[Neighbors, float]:
@@ -13,6 +16,11 @@ def perplexity_neighbors(data: Data, perplexity: float) -> tuple[Neighbors, floa
         warnings.warn(f"perplexity={perplexity:g} is too large for {data.n} rows; using {most:.3g}.", stacklevel=2)
         perplexity = most
     return data.neighbors(math.ceil(3 * perplexity), at_least=math.floor(perplexity) + 1), perplexity
+
+
+def perplexity_links(neighbors: Neighbors, perplexity: float) -> Tensor:
+    """A new row's weights. It has no part in shaping the map, so only its few nearest rows need count."""
+    return perplexity_weights(neighbors.distances, min(perplexity, max(neighbors.k / 2, 1)))
 
 
 def nearest_rows(data: Data, n_neighbors: int, counting_itself: bool = False) -> Neighbors:

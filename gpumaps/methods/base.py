@@ -1,5 +1,6 @@
 """What every estimator shares: scikit-learn's conventions, checked arguments, and the setting that a fit runs in."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -9,11 +10,13 @@ import numpy as np
 import torch
 from pydantic import Field
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import validate_data
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from gpumaps.arguments import Count, check_arguments
 from gpumaps.graph import Data
+from gpumaps.inputs import Matrix, as_matrix, private_copy
 from gpumaps.ops.backends import Backend, use_backend
 from gpumaps.ops.devices import resolve_device, use_threads
 from gpumaps.progress import Verbose, show_progress
@@ -89,20 +92,63 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self
         """
         self.check_params()
-        with self._working() as device:
-            data = self._make_data(X, y if self.takes_labels else None, neighbors, device)
-            if data.n < 2:
-                raise ValueError(f"X has 1 sample, and {type(self).__name__} needs at least 2 rows.")
-            embedding = self._fit(data)
-        validate_data(self, X if hasattr(X, "columns") else data.X, skip_check_array=True)
-        self._n_features_out = embedding.shape[1]
-        self.embedding_ = like(X, embedding)
+        before = dict(vars(self))
+        for name in [name for name in before if name.endswith("_") and not name.startswith("_")]:
+            delattr(self, name)
+        try:
+            self._fit_checked(X, y if self.takes_labels else None, neighbors)
+        except BaseException:
+            self.__dict__ = before  # A fit that fails leaves an earlier one whole.
+            raise
         return self
 
     def fit_transform(self, X: Any, y: Any = None, *, neighbors: Any = None) -> Any:
         """`fit`, and return a copy of `embedding_`."""
         embedding = self.fit(X, y, neighbors=neighbors).embedding_
         return embedding.clone() if isinstance(embedding, Tensor) else embedding.copy()
+
+    def transform(self, X: Any) -> Any:
+        """Place rows on the fitted map. Where a row lands does not depend on the rows that come with it.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or tensor of shape (m, d)
+            With ``metric="precomputed"``, the distances to the fitted rows.
+
+        Returns
+        -------
+        array or tensor of shape (m, n_components)
+        """
+        check_is_fitted(self)
+        with self._working() as device:
+            return like(X, self._transform(self._new_rows(X), device))
+
+    @available_if(lambda self: self._can_invert())
+    def inverse_transform(self, Z: Any) -> Any:
+        """The rows that points on the map stand for: decoded, projected back, or interpolated from fitted rows.
+
+        Parameters
+        ----------
+        Z : array or tensor of shape (m, n_components)
+
+        Returns
+        -------
+        array or tensor of shape (m, d)
+        """
+        check_is_fitted(self)
+        points = as_matrix(Z, "Z")
+        if points.shape[1] != self._n_features_out:
+            raise ValueError(f"Z has {points.shape[1]} columns, but the map has {self._n_features_out}.")
+        dtype = np.float64 if self.embedding_.dtype in (np.float64, torch.float64) else np.float32
+        with self._working():
+            return like(Z, self._inverse(torch.from_numpy(np.array(points, dtype=dtype, order="C"))))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one safetensors file, for `gpumaps.load`."""
+        from gpumaps.methods.saving import save
+
+        check_is_fitted(self)
+        save(self, path)
 
     def check_params(self) -> None:
         """Raise a ValueError or TypeError for the first bad argument. `fit` does this before any work."""
@@ -111,21 +157,67 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         if self.n_jobs == 0:
             raise ValueError("n_jobs must be a number of threads, -1 for every core, or None; got 0.")
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "embedding_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = tags.input_tags.positive_only = getattr(self, "metric", None) == "precomputed"
+        tags.transformer_tags.preserves_dtype = ["float32"]
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.embedding_.shape[1]
+
     def _fit(self, data: Data) -> Tensor:
         """Set `loss_`, `model_` and `history_`, and return the map."""
         raise NotImplementedError
 
+    def _transform(self, X: Matrix, device: torch.device) -> Tensor:
+        raise NotImplementedError
+
+    def _can_invert(self) -> bool:
+        return True
+
+    def _inverse(self, Z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _restore(self) -> None:
+        """Make `loss_` and `model_` again from the attributes that `load` has set."""
+
+    def _keeps_rows(self) -> bool:
+        """Whether `transform` needs the fitted rows, which are then copied so that the caller may change them."""
+        return False
+
+    def _fit_checked(self, X: Any, y: Any, neighbors: Any) -> None:
+        self._used_seed = self._seed()
+        with self._working() as device:
+            rows, row_shape = self._flattened(X)
+            data = self._make_data(private_copy(rows) if self._keeps_rows() else rows, y, neighbors, device)
+            if data.n < 2:
+                raise ValueError(f"X has 1 sample, and {type(self).__name__} needs at least 2 rows.")
+            self._row_shape = data.row_shape = row_shape or data.row_shape
+            validate_data(self, X if hasattr(X, "columns") else data.X, skip_check_array=True)
+            embedding = self._fit(data)
+        self.embedding_ = like(X, embedding)
+
+    def _new_rows(self, X: Any) -> Matrix:
+        """Rows to be placed, checked against the fitted ones."""
+        matrix = as_matrix(self._flattened(X)[0], allow_nan=getattr(self, "metric", None) == "precomputed")
+        validate_data(self, X if hasattr(X, "columns") else matrix, reset=False, skip_check_array=True)
+        return matrix
+
+    def _flattened(self, X: Any) -> tuple[Any, tuple[int, ...] | None]:
+        """Images as flat rows, and the shape of one. Only an encoder takes images."""
+        if getattr(self, "encoder", None) is None or getattr(X, "ndim", 0) <= 2:
+            return X, None
+        return X.reshape(len(X), -1), tuple(X.shape[1:])
+
     def _make_data(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
-        metric: Any = getattr(self, "metric", "euclidean")
-        return Data(
-            X,
-            y,
-            n_components=self.n_components,
-            metric=metric,
-            neighbors=neighbors,
-            device=device,
-            seed=self._seed(),
-        )
+        options: dict[str, Any] = {"metric": getattr(self, "metric", "euclidean"), "neighbors": neighbors}
+        return Data(X, y, n_components=self.n_components, device=device, seed=self._used_seed, **options)
 
     @contextmanager
     def _working(self) -> Iterator[torch.device]:

@@ -1,14 +1,12 @@
 """A map under any loss."""
 
-from collections.abc import Mapping
-from copy import deepcopy
 from typing import Any, ClassVar
 
 from pydantic import InstanceOf
 
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
-from gpumaps.losses.named import loss_from_mapping
+from gpumaps.losses.named import as_loss
 from gpumaps.methods.recipe import Recipe
 from gpumaps.training import Plan
 
@@ -33,13 +31,7 @@ class Map(Recipe):
     takes_labels: ClassVar[bool] = True
 
     def make_loss(self) -> Loss:
-        if isinstance(self.loss, Mapping | str):
-            return loss_from_mapping(self.loss)
-        if not isinstance(self.loss, Loss):
-            raise TypeError(
-                f"Map needs loss= to be an instance of a gpumaps.Loss, or a mapping that names some; got {self.loss!r}."
-            )
-        return deepcopy(self.loss)
+        return as_loss(self.loss)
 
     def make_plan(self, data: Data) -> Plan:
         return super().make_plan(data) if self.plan is None else self.plan

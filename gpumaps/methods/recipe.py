@@ -1,17 +1,35 @@
-"""A method as a recipe: a loss, a start and a plan."""
+"""A method as a recipe: a loss, a start and a plan. Encoders, `transform` and saving follow from those."""
 
-from typing import Any, ClassVar, get_args
+from copy import copy, deepcopy
+from typing import Annotated, Any, ClassVar, get_args
 
-from torch import Tensor
+import numpy as np
+import torch
+from pydantic import Field
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor, nn
 
 from gpumaps.arguments import Positive, Steps
-from gpumaps.graph import Data
+from gpumaps.graph import Data, Neighbors
+from gpumaps.graph.index import Index
 from gpumaps.graph.metrics import Metric
 from gpumaps.graph.starts import Start, check_start, make_start
+from gpumaps.inputs import Matrix, row_blocks
 from gpumaps.losses import Loss
+from gpumaps.methods import placing
 from gpumaps.methods.base import Estimator
-from gpumaps.models import Coordinates
+from gpumaps.methods.encoding import EncoderTraining
+from gpumaps.methods.fitted import Fitted
+from gpumaps.methods.pins import read_pins, start_at_pins
+from gpumaps.models import Coordinates, Encoder
+from gpumaps.models.networks import Architecture
+from gpumaps.ops.devices import resolve_device
 from gpumaps.training import Phase, Plan, Ramp, Trainer, whole_batches
+from gpumaps.training.rows import Rows
+
+# Above this, an encoder's graph and warm start stay on the host, so that device memory does not grow with n.
+_MOST_WARM_ROWS_ON_DEVICE = 100_000
 
 
 class Recipe(Estimator, abstract=True):
@@ -19,22 +37,34 @@ class Recipe(Estimator, abstract=True):
 
     Parameters
     ----------
-    metric : str
+    metric : str or callable
         How rows are compared. With "precomputed", `X` is a square matrix of distances, dense or sparse.
     init : {"auto", "pca", "spectral", "random"} or array of shape (n, n_components)
         Where the points start. Without features to take axes from, "pca" becomes "spectral".
+    pinned : mapping or array, optional
+        Rows that keep given positions: ``{row: position}``, or an (n, n_components) array with NaN in free rows.
+    encoder : {"linear", "mlp", "conv"}, mapping or torch.nn.Module, optional
+        Train a network from rows to points, in place of free coordinates. A module is copied.
     max_iter : int, optional
-        The steps to take; by default the method chooses.
+        The steps to take, of the encoder if there is one. By default the method chooses.
     learning_rate : float, optional
-        By default the method chooses.
+        Likewise.
+    batch_size : int
+        The rows in each of an encoder's steps.
+    mixed_precision : bool
+        Train the encoder in bfloat16.
     **shared
         See `Estimator`.
     """
 
     metric: Metric = "euclidean"
     init: Any = "auto"
+    pinned: Any = None
+    encoder: Any = None
     max_iter: Steps | None = None
     learning_rate: Positive | None = None
+    batch_size: Annotated[int, Field(ge=2)] = 256
+    mixed_precision: bool = False
 
     default_start: ClassVar[Start] = "pca"
     start_deviation: ClassVar[float] = 1.0
@@ -56,20 +86,132 @@ class Recipe(Estimator, abstract=True):
         """`max_iter`, or `default` if that was not given."""
         return default if self.max_iter is None else self.max_iter
 
+    @property
+    def n_links(self) -> int:
+        """How many nearest fitted rows `place` is given."""
+        return self.loss_.n_links
+
+    def place(self, X: Matrix, neighbors: Neighbors) -> Tensor:
+        """The points of new rows on a map without an encoder: each settles against the frozen map."""
+        return placing.optimise_rows(self._fitted.frozen_loss(self.loss_), neighbors)
+
+    @property
+    def loss_(self) -> Loss:
+        """The prepared loss. A loaded model prepares it when it is first needed."""
+        return self._fitted.prepared_loss()
+
+    @available_if(lambda self: self.encoder is not None)
+    def to_module(self) -> nn.Module:
+        """A copy of the fitted encoder, scaling included, as a plain module on the CPU."""
+        check_is_fitted(self)
+        return deepcopy(self.model_).cpu().eval()
+
     def check_params(self) -> None:
         super().check_params()
         if self.init is None or (isinstance(self.init, str) and self.init not in get_args(Start)):
             raise ValueError(f"init must be one of {', '.join(get_args(Start))}, or an array; got {self.init!r}.")
+        if self.encoder is None:
+            if self.make_loss().decoder() is not None:
+                raise ValueError("A loss that reconstructs rows needs an encoder. Add encoder='mlp'.")
+            return
         self.make_loss()
+        if not isinstance(self.encoder, nn.Module):
+            Architecture.parse(self.encoder)
+        if self.pinned is not None:
+            raise ValueError("Only free coordinates can be pinned. Leave out either pinned or encoder.")
+
+    @property
+    def _index(self) -> Index:
+        return self._fitted.data.index
+
+    @property
+    def _map(self) -> Tensor:
+        return self._fitted.map
+
+    def _make_data(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
+        on_host = self.encoder is not None and np.shape(X)[:1] > (_MOST_WARM_ROWS_ON_DEVICE,)
+        return super()._make_data(X, y, neighbors, torch.device("cpu") if on_host else device)
+
+    def _keeps_rows(self) -> bool:
+        return self.encoder is None
 
     def _fit(self, data: Data) -> Tensor:
         if not isinstance(self.init, str):
             check_start(self.init, (data.n, data.n_components))
-        self.loss_ = self.make_loss().to(data.device)
-        self.loss_.prepare(data)
-        self.model_ = Coordinates(self.make_start(data))
-        trainer = Trainer(self.model_, self.loss_, self.make_plan(data), whole_batches(data), self.callbacks or ())
-        self.history_ = trainer.run()
-        for edges in self.loss_.graphs():
-            edges.forget_derived()
-        return self.model_()
+        pins = None if self.pinned is None else read_pins(self.pinned, data)
+        self._fitted = Fitted(data, self.make_loss())
+        self.model_: nn.Module
+        if self.encoder is None:
+            Z = self._free_map(data, self.loss_, pins)
+            self.model_ = Coordinates(Z)
+        else:
+            self.model_ = self._new_encoder(data.rng("network"))
+            Z = self._train_encoder(data, self.model_)
+        self._fitted.finish(Z, keep_rows=self._keeps_rows())
+        return Z
+
+    def _free_map(self, data: Data, loss: Loss, pins: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        start, plan = self.make_start(data), self.make_plan(data)
+        if pins is not None and not plan.steps:
+            raise ValueError("A closed-form solution cannot keep rows pinned. Choose a solver that takes steps.")
+        model = Coordinates(start) if pins is None else Coordinates(start_at_pins(start, *pins), pins[0])
+        self.history_ = Trainer(model, loss, plan, whole_batches(data), self.callbacks or ()).run()
+        self._fitted.settings = plan.final_settings()
+        Z = model().detach()
+        if plan.steps and data.known_neighbors is not None:
+            Z = placing.join_equal_rows(Z, data.known_neighbors)
+        return Z if pins is None else Z.index_copy(0, *pins)
+
+    def _new_encoder(self, rng: np.random.Generator) -> Encoder:
+        model = Encoder(self.encoder, self._row_shape, self.n_components, rng)
+        model.mixed_precision = self.mixed_precision
+        return model
+
+    def _train_encoder(self, data: Data, model: Encoder) -> Tensor:
+        rows = self._rows(data.X, resolve_device(self.device))
+        if model.scaling is not None:
+            model.scaling.fit(data.X, data.rng("scaling"))
+        training = EncoderTraining(data, rows, self.batch_size, self.max_iter, self.learning_rate, self.callbacks or ())
+        self.loss_.move_networks(rows.device)
+        self.history_ = self._run_training(training, model)
+        return rows.through(model)
+
+    def _run_training(self, training: EncoderTraining, model: Encoder) -> dict[str, list[Any]]:
+        return training.run(model, self.loss_, self._warm_map(training.data), self._fitted.settings)
+
+    def _warm_map(self, data: Data) -> Tensor | None:
+        """The map that the method draws with free coordinates and its default schedule."""
+        loss = self.loss_.without_decoders()
+        if loss is None:
+            return None
+        free = copy(self)
+        free.encoder = free.max_iter = free.learning_rate = free.callbacks = None
+        Z = free._free_map(data, loss)
+        vars(self).update({name: value for name, value in vars(free).items() if name.endswith("_")})
+        return Z
+
+    def _rows(self, X: Any, device: torch.device) -> Rows:
+        return Rows(X, self._row_shape, device)
+
+    def _transform(self, X: Matrix, device: torch.device) -> Tensor:
+        if isinstance(self.model_, Encoder):
+            return self._rows(X, device).through(self.model_.to(device))
+        parts = []
+        for rows in row_blocks(X.shape[0], 1, 1 << 17):
+            neighbors = self._index.neighbors(min(self.n_links, self._index.n), X[rows])
+            placed = self.place(X[rows], neighbors).cpu()
+            parts.append(placing.snap_to_equal_rows(placed, neighbors.to("cpu"), self._map))
+        return torch.cat(parts)
+
+    def _can_invert(self) -> bool:
+        if self.encoder is None:
+            return self.metric != "precomputed"
+        return self.make_loss().decoder() is not None
+
+    def _inverse(self, Z: Tensor) -> Tensor:
+        decoder = self.loss_.decoder() if self.encoder is not None else None
+        if decoder is None:
+            return placing.interpolate_rows(Z.cpu(), self._map, self._index.X)
+        device = resolve_device(self.device)
+        rows = Rows(Z.cpu().numpy(), (self.n_components,), device).through(decoder.to(device).decode)
+        return rows.reshape(len(Z), *self._row_shape)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
+from torch import nn
+
 from gpumaps.training.rules import Adam
 
 Schedule: TypeAlias = float | Callable[[float], float]
@@ -82,6 +84,15 @@ class Plan:
         """The most steps that it takes."""
         return sum(phase.steps for phase in self.phases)
 
+    def final_settings(self) -> dict[str, float]:
+        """The loss's scheduled attributes, as the plan leaves them."""
+        return {
+            name: value_at(schedule, 1 - 1 / phase.steps)
+            for phase in self.phases
+            for name, schedule in phase.loss.items()
+            if phase.steps
+        }
+
     def locate(self, step: int) -> tuple[Phase, float]:
         """The phase that a step, counted from 0, falls in, and how far through that phase it is."""
         for phase in self.phases:
@@ -94,3 +105,21 @@ class Plan:
 def value_at(schedule: Schedule, progress: float) -> float:
     """What a schedule gives so far through its phase."""
     return schedule(progress) if callable(schedule) else schedule
+
+
+def owners_of(loss: nn.Module, name: str) -> list[nn.Module]:
+    """The parts of a loss that have a number of this name for a schedule to set."""
+    owners = [module for module in loss.modules() if isinstance(getattr(module, name, None), int | float)]
+    if not owners:
+        raise ValueError(f"A phase sets {name!r}, but {type(loss).__name__} has no number of that name.")
+    return owners
+
+
+def set_on_loss(loss: nn.Module, settings: Mapping[str, float]) -> dict[str, float]:
+    """Set scheduled attributes, and return what they were."""
+    before = {}
+    for name, value in settings.items():
+        for owner in owners_of(loss, name):
+            before[name] = getattr(owner, name)
+            setattr(owner, name, value)
+    return before

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from gpumaps.losses import Batch, Loss
 from gpumaps.progress import progress
-from gpumaps.training.plan import Plan, value_at
+from gpumaps.training.plan import Plan, owners_of, value_at
 
 Callback: TypeAlias = Callable[["Trainer"], bool | None]
 
@@ -63,7 +63,7 @@ class Trainer:
         self.step, self.finished = 0, False
         self.history: dict[str, list[Any]] = {"step": [], "loss": []}
         self._unread: list[Tensor] = []
-        self._owners = {name: self._owners_of(name) for phase in plan.phases for name in phase.loss}
+        self._owners = {name: owners_of(loss, name) for phase in plan.phases for name in phase.loss}
 
     def run(self) -> dict[str, list[Any]]:
         """Train to the end of the plan, and return the history."""
@@ -119,12 +119,6 @@ class Trainer:
         for group in self.optimizer.param_groups:
             group.update(options)
         return options["lr"]
-
-    def _owners_of(self, name: str) -> list[nn.Module]:
-        owners = [module for module in self.loss.modules() if isinstance(getattr(module, name, None), int | float)]
-        if not owners:
-            raise ValueError(f"A phase sets {name!r}, but {type(self.loss).__name__} has no number of that name.")
-        return owners
 
     def _clear_gradients(self) -> None:
         for parameter in self.parameters:

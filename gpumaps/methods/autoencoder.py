@@ -1,0 +1,127 @@
+"""Autoencoders, plain and variational."""
+
+from copy import deepcopy
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from pydantic import Field
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor, nn
+
+from gpumaps.arguments import Count, NonNegative, check_arguments
+from gpumaps.losses import ELBO, Loss, Reconstruction
+from gpumaps.losses.named import as_loss
+from gpumaps.losses.reconstruction import Error
+from gpumaps.methods.base import like
+from gpumaps.methods.encoding import EncoderTraining
+from gpumaps.methods.recipe import Recipe
+from gpumaps.models import Encoder
+from gpumaps.training import EarlyStopping, Ramp
+
+_MOST_HELD_OUT = 5000
+
+
+class Autoencoder(Recipe):
+    """A network that squeezes each row through its map point, and a second that decodes it.
+
+    Parameters
+    ----------
+    encoder : {"linear", "mlp", "conv"}, mapping or torch.nn.Module
+    decoder : the same, optional
+        By default the mirror of a built-in encoder, else "mlp".
+    error : {"squared", "bernoulli"}
+        "bernoulli" is for values from 0 to 1.
+    loss : Loss or mapping, optional
+        Added to the reconstruction error, as in ``0.1 * FuzzyCrossEntropy()``. See `Map`.
+    validation_fraction : float
+        The share of rows, up to 5,000, that the decoder is not trained on.
+    patience : int
+        Stop after this many checks, about one an epoch, in which their error does not fall.
+    **shared
+        See `Recipe`.
+
+    Attributes
+    ----------
+    validation_errors_ : list of float
+    """
+
+    encoder: Any = "mlp"
+    decoder: Any = None
+    error: Error = "squared"
+    loss: Any = None
+    validation_fraction: Annotated[float, Field(ge=0, lt=1)] = 0.1
+    patience: Count = 10
+
+    def make_loss(self) -> Loss:
+        mirror = "mlp" if self.encoder is None or isinstance(self.encoder, nn.Module) else self.encoder
+        own = self._decoding_loss(mirror if self.decoder is None else deepcopy(self.decoder))
+        return own if self.loss is None else own + as_loss(self.loss)
+
+    def reconstruction_error(self, X: Any) -> Any:
+        """Each row's mean squared difference from its decoded self, in the data's units: high for odd rows."""
+        check_is_fitted(self)
+        with self._working() as device:
+            model, decoder = self.model_.to(device), self._decoder.to(device)
+
+            def errors(rows: Tensor) -> Tensor:
+                return (decoder.decode(model(rows)) - rows.flatten(1)).square().mean(dim=1)
+
+            return like(X, self._rows(self._new_rows(X), device).through(errors))
+
+    @property
+    def _decoder(self) -> Reconstruction:
+        decoder = self.loss_.decoder()
+        assert decoder is not None
+        return decoder
+
+    def _decoding_loss(self, decoder: Any) -> Reconstruction:
+        return Reconstruction(self.error, decoder)
+
+    def _schedules(self) -> dict[str, Any]:
+        return {}
+
+    def _run_training(self, training: EncoderTraining, model: Encoder) -> dict[str, list[Any]]:
+        data, decoder = training.data, self._decoder
+        held_out = data.rng("validation").permutation(data.n)[
+            : min(int(self.validation_fraction * data.n), _MOST_HELD_OUT)
+        ]
+
+        def score() -> float:
+            return float(
+                training.rows.through(lambda rows: decoder.errors(model(rows), rows), np.sort(held_out)).mean()
+            )
+
+        stopping = EarlyStopping(score, min(max(data.n // self.batch_size, 50), 500), self.patience)
+        if len(held_out):
+            decoder.row_weights = torch.full((data.n,), data.n / (data.n - len(held_out)), device="cpu")
+            decoder.row_weights[held_out] = 0
+            training.callbacks = [*training.callbacks, stopping]
+        history = training.run(model, self.loss_, self._warm_map(data), self._schedules())
+        self.validation_errors_, decoder.row_weights = stopping.scores, None
+        return history
+
+
+class VAE(Autoencoder):
+    """A variational autoencoder: its map is near a standard normal, so drawing points from that makes new rows.
+
+    Parameters
+    ----------
+    beta : float
+        The weight of the prior, reached over the first fifth of the steps.
+    **shared
+        See `Autoencoder`.
+    """
+
+    beta: NonNegative = 1.0
+
+    def sample(self, n: Count = 1, random_state: int | None = None) -> np.ndarray:
+        """Decode `n` points drawn from the prior."""
+        check_arguments(VAE.sample, {"n": n})
+        return self.inverse_transform(np.random.default_rng(random_state).standard_normal((n, self.n_components)))
+
+    def _decoding_loss(self, decoder: Any) -> Reconstruction:
+        return ELBO(self.error, decoder, self.beta)
+
+    def _schedules(self) -> dict[str, Any]:
+        return {"beta": Ramp(0.1 * self.beta, self.beta, until=0.2)}

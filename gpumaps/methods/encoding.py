@@ -1,0 +1,97 @@
+"""Training an encoder on a loss: a warm start on the free map, then the loss itself, in mini-batches."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpumaps.graph import Data
+from gpumaps.losses import Batch, Loss
+from gpumaps.losses.regression import Regression
+from gpumaps.models import Encoder
+from gpumaps.training import Adam, Phase, Plan, Ramp, Trainer, mini_batches
+from gpumaps.training.rows import Rows
+
+LEARNING_RATE = 3e-3
+_EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 30, 1000, 20_000
+_WARM_SHARE = 0.75
+# After a warm start the loss refines the map; at the full rate its noise would shake it apart.
+_REFINING_RATE = 0.05
+
+
+@dataclass
+class EncoderTraining:
+    """The settings of one encoder's training. Steps and rate left at None follow from the number of rows."""
+
+    data: Data
+    rows: Rows
+    batch_size: int = 256
+    steps: int | None = None
+    learning_rate: float | None = None
+    callbacks: Sequence[Callable[..., Any]] = field(default_factory=list)
+
+    def run(
+        self, model: Encoder, loss: Loss, free_map: Tensor | None = None, settings: Mapping[str, Any] | None = None
+    ) -> dict[str, list[Any]]:
+        """Train `model` on the prepared `loss`, whose attributes follow `settings`, and return the history."""
+        steps, rate = self.total_steps, self.learning_rate or LEARNING_RATE
+        model.to(self.rows.device).eval()
+        self.rows.through(model, self.data.rng("trial").integers(self.data.n, size=2))  # Fails early if it will.
+        if free_map is not None:
+            regression = Regression(free_map.detach().cpu())
+            model.map_centre.copy_(regression.targets.mean(dim=0))
+            model.map_scale.fill_(regression.spread)
+            # A loss with parameters of its own, such as a decoder, has yet to learn them.
+            learns = any(parameter.requires_grad for parameter in loss.parameters())
+            warm_steps = int(steps * (0.25 if learns else _WARM_SHARE))
+            self._train(model, regression, warm_steps, rate, {}, (), "warm start")
+            steps, rate = steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE)
+        return self._train(model, loss, steps, rate, settings or {}, self.callbacks, "encoder")
+
+    @property
+    def total_steps(self) -> int:
+        """The steps of the warm start and of the loss together."""
+        wanted = _EPOCHS * self.data.n // self.batch_size
+        return min(max(wanted, _FEWEST_STEPS), _MOST_STEPS) if self.steps is None else self.steps
+
+    def _train(
+        self,
+        model: Encoder,
+        loss: Loss,
+        steps: int,
+        rate: float,
+        settings: Mapping[str, Any],
+        callbacks: Sequence[Callable[..., Any]],
+        stage: str,
+    ) -> dict[str, list[Any]]:
+        rising, falling = Ramp(0.04, 1, until=0.03), Ramp(rate, 0, "cosine")
+        phase = Phase(steps, lambda through: rising(through) * falling(through), loss=settings)
+        plan = Plan([phase], partial(Adam, betas=(0.9, 0.99), eps=1e-10))
+        batches = mini_batches(self.data, self.rows.read, loss.graphs(), self.batch_size)
+        with _own_randomness(model, self.data, batches) as seeded:
+            return Trainer(model, loss, plan, seeded, callbacks, stage).run()
+
+
+@contextmanager
+def _own_randomness(model: Encoder, data: Data, batches: Callable[[int], Batch]) -> Iterator[Callable[[int], Batch]]:
+    """A user's dropout draws from torch's global generator: seed that for each step, and put it back after."""
+    if model.scaling is not None:
+        yield batches
+        return
+    device = model.map_scale.device
+    on_cuda = device.type == "cuda"
+    generator = torch.cuda.default_generators[device.index] if on_cuda else torch.default_generator
+
+    def seeded(step: int) -> Batch:
+        generator.manual_seed(int(data.rng("dropout", step).integers(2**62)))
+        return batches(step)
+
+    before = generator.get_state()
+    try:
+        yield seeded
+    finally:
+        generator.set_state(before)

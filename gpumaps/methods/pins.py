@@ -1,0 +1,42 @@
+"""Rows that keep given positions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpumaps.graph import Data
+from gpumaps.inputs import as_matrix
+
+
+def read_pins(pinned: Any, data: Data) -> tuple[Tensor, Tensor]:
+    """The rows and the positions that a `pinned` argument gives."""
+    if isinstance(pinned, Mapping):
+        try:
+            rows = np.array([int(str(row)) for row in pinned], dtype=np.int64)
+        except ValueError:
+            raise ValueError("The keys of pinned must be row numbers, counting from 0.") from None
+        positions = as_matrix([np.atleast_1d(point) for point in pinned.values()], "pinned")
+    else:
+        everyone = as_matrix(pinned, "pinned", allow_nan=True)
+        if len(everyone) != data.n:
+            raise ValueError(f"pinned has {len(everyone)} rows but X has {data.n}. Mark the free rows with NaN.")
+        rows = np.flatnonzero(~np.isnan(everyone).all(axis=1))
+        positions = everyone[rows]
+    if positions.shape[1] != data.n_components or np.isnan(positions).any():
+        raise ValueError(f"Each position in pinned must have {data.n_components} numbers, as n_components says.")
+    for row in rows[(rows < 0) | (rows >= data.n)][:1]:
+        raise ValueError(f"pinned names row {row}, but X's rows are 0 to {data.n - 1}.")
+    return torch.from_numpy(rows).to(data.device), torch.tensor(positions.astype(np.float32), device=data.device)
+
+
+def start_at_pins(start: Tensor, rows: Tensor, positions: Tensor) -> Tensor:
+    """Turn and move a start so that it best fits the pins, and put the pinned rows on them."""
+    if not len(rows):
+        return start
+    ours, theirs = start[rows] - start[rows].mean(dim=0), positions - positions.mean(dim=0)
+    left, _, right = torch.linalg.svd((ours.T @ theirs).cpu())
+    moved = (start - start[rows].mean(dim=0)) @ (left @ right).to(start.device) + positions.mean(dim=0)
+    return moved.index_copy(0, rows, positions)

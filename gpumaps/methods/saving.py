@@ -1,0 +1,134 @@
+"""Estimators to and from saved models. docs/saved-models.md describes the format."""
+
+import inspect
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpumaps import __version__
+from gpumaps.arguments import unknown_name
+from gpumaps.graph import Data
+from gpumaps.io.saved import Unsaved, read_saved, write_saved
+from gpumaps.methods.base import METHODS, Estimator
+from gpumaps.methods.fitted import Fitted
+from gpumaps.methods.recipe import Recipe
+from gpumaps.models import Coordinates
+from gpumaps.ops.devices import resolve_device
+
+KIND, VERSION = "model", 1
+# They describe a machine or one run, not the model.
+_NOT_SAVED = ("device", "backend", "n_jobs", "callbacks")
+_NEEDED_AGAIN = ("encoder", "loss", "metric")
+
+
+def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
+    """Write a fitted estimator."""
+    arguments = {name: value for name, value in estimator.get_params(deep=False).items() if name not in _NOT_SAVED}
+    if not isinstance(estimator.random_state, int | np.integer | None):
+        arguments["random_state"] = estimator._used_seed
+    public = {name: value for name, value in vars(estimator).items() if name.endswith("_") and name[0] != "_"}
+    content: dict[str, Any] = {
+        "written_by": __version__,
+        "method": type(estimator).__name__,
+        "arguments": arguments,
+        "attributes": {name: value for name, value in public.items() if not isinstance(value, torch.nn.Module)},
+        "seed": estimator._used_seed,
+        "row_shape": estimator._row_shape,
+    }
+    if isinstance(estimator, Recipe):
+        content |= _recipe_content(estimator)
+    write_saved(path, KIND, VERSION, content)
+
+
+def load(path: str | os.PathLike[str], *, device: Any = "auto", **own: Any) -> Any:
+    """Read a model that `save` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+    device : str or torch.device
+    **own
+        Arguments that were objects of your own, which a file cannot hold: ``encoder=`` (a module of the same
+        shape, which gets the saved weights), ``loss=`` or ``metric=``.
+
+    Returns
+    -------
+    Estimator
+    """
+    content = read_saved(path, KIND, VERSION)
+    try:
+        estimator = _unfitted(content, device, own)
+        vars(estimator).update(content["attributes"])
+        estimator._used_seed, estimator._row_shape = content["seed"], tuple(content["row_shape"])
+        if isinstance(estimator, Recipe):
+            _restore_recipe(estimator, content)
+        else:
+            estimator._restore()
+    except (KeyError, AttributeError, IndexError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}). Save the model again.") from error
+    return estimator
+
+
+def _unfitted(content: dict[str, Any], device: Any, own: dict[str, Any]) -> Estimator:
+    kind = METHODS.get(content["method"].lower())
+    if kind is None:
+        raise ValueError(f"The file holds a {content['method']}, which is not defined. Import it before loading.")
+    arguments = content["arguments"]
+    for name in own.keys() - arguments.keys():
+        raise TypeError(unknown_name("argument", name, arguments))
+    for name, value in list(arguments.items()):
+        if isinstance(value, Unsaved) and name not in own:
+            if name in _NEEDED_AGAIN:
+                raise ValueError(
+                    f"The model was fitted with your own {value.type_name}. Pass it: load(..., {name}=...)."
+                )
+            del arguments[name]
+    for name in arguments.keys() - inspect.signature(kind).parameters.keys():
+        raise ValueError(f"The file sets {name!r}, which this {kind.__name__} does not have. Upgrade gpumaps.")
+    estimator = kind(**(arguments | own), device=device)
+    estimator.check_params()
+    return estimator
+
+
+def _recipe_content(estimator: Recipe) -> dict[str, Any]:
+    fitted = estimator._fitted
+    learnt = {name: parameter.detach() for name, parameter in fitted.loss.named_parameters()}
+    content: dict[str, Any] = {"loss_settings": fitted.settings, "loss_weights": learnt}
+    if estimator.encoder is not None:
+        decoder = fitted.loss.decoder()
+        content["decoder_weights"] = None if decoder is None else dict(decoder.state_dict())
+        content["loss_weights"] = learnt if decoder is None else {}
+        return content | {"encoder_weights": dict(estimator.model_.state_dict())}
+    data, given = fitted.data, fitted.data.given_neighbors
+    neighbors = None if given is None else (given.indices, given.distances)
+    return content | {"rows": data.X, "labels": data.labels, "neighbors": neighbors}
+
+
+def _restore_recipe(estimator: Recipe, content: dict[str, Any]) -> None:
+    device, loss = resolve_device(estimator.device), estimator.make_loss()
+    Z = torch.from_numpy(estimator.embedding_.copy())
+    if estimator.encoder is None:
+        data: Data | None = estimator._make_data(content["rows"], content["labels"], content["neighbors"], device)
+        estimator.model_ = Coordinates(Z.to(device))
+    else:
+        data, estimator.model_ = None, estimator._new_encoder(np.random.default_rng(0)).eval()
+        _load_weights(estimator.model_, content["encoder_weights"], "encoder")
+        if (decoder := loss.decoder()) is not None:
+            decoder.build(estimator._row_shape, estimator.n_components, np.random.default_rng(0))
+            _load_weights(decoder, content["decoder_weights"], "loss")
+    fitted = estimator._fitted = Fitted(data, loss.eval())
+    fitted.map, fitted.settings = Z, content["loss_settings"]
+    if content["loss_weights"]:
+        _load_weights(fitted.prepared_loss(), content["loss_weights"], "loss", strict=False)
+
+
+def _load_weights(module: torch.nn.Module, arrays: dict[str, np.ndarray], name: str, strict: bool = True) -> None:
+    weights: dict[str, Tensor] = {key: torch.from_numpy(array) for key, array in arrays.items()}
+    try:
+        module.load_state_dict(weights, strict=strict)
+    except RuntimeError as error:
+        detail = " ".join(str(error).split())[:300]
+        raise ValueError(f"The {name} does not have the shape of the saved one. {detail}") from None

@@ -1,0 +1,108 @@
+"""The built-in networks: their options, and encoders and decoders made from them."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from torch import Tensor, nn
+from torch.nn.utils import skip_init
+
+from gpumaps.arguments import Count, unknown_name
+
+_HIDDEN = {"linear": [], "mlp": [256, 256, 256], "conv": [256]}
+
+
+class Architecture(BaseModel):
+    """What an `encoder` argument that is a name or a mapping says. See docs/unseen-data.md."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    name: Literal["linear", "mlp", "conv"] = "mlp"
+    hidden: list[Count] | None = None
+    channels: list[Count] = Field(default=[16, 32], min_length=1)
+    shape: tuple[Count, Count, Count] | None = None
+    compress: Count | None = 128
+
+    @classmethod
+    def parse(cls, encoder: Any) -> "Architecture":
+        """The architecture that an argument names, or an error that says what is allowed."""
+        if not isinstance(encoder, str | Mapping):
+            raise TypeError(f"encoder must be 'linear', 'mlp', 'conv', a mapping or an nn.Module; got {encoder!r}.")
+        try:
+            return cls.model_validate({"name": encoder.lower()} if isinstance(encoder, str) else dict(encoder))
+        except ValidationError as error:
+            fault = error.errors()[0]
+            if fault["type"] == "extra_forbidden":
+                raise ValueError(unknown_name("encoder option", fault["loc"][0], cls.model_fields)) from None
+            raise ValueError(f"encoder's {fault['loc'][0]}: {fault['msg']}; got {fault['input']!r}.") from None
+
+    @property
+    def widths(self) -> list[int]:
+        """The widths of the dense hidden layers."""
+        return _HIDDEN[self.name] if self.hidden is None or self.name == "linear" else self.hidden
+
+    def image_shape(self, row_shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The (channels, height, width) of a row, for "conv"."""
+        shape = self.shape or ((1, *row_shape) if len(row_shape) == 2 else row_shape)
+        if len(shape) != 3 or math.prod(shape) != math.prod(row_shape):
+            raise ValueError(
+                f"encoder='conv' needs images, but a row has shape {row_shape}. Give X the shape (n, channels, "
+                "height, width), or say what it is: encoder={'name': 'conv', 'shape': [1, 28, 28]}."
+            )
+        return shape
+
+    def encoder(self, row_shape: tuple[int, ...], n_outputs: int, rng: np.random.Generator) -> nn.Sequential:
+        """A network from flat rows to points."""
+        if self.name != "conv":
+            return dense([math.prod(row_shape), *self.widths, n_outputs], rng)
+        shape = self.image_shape(row_shape)
+        layers: list[nn.Module] = [nn.Unflatten(1, shape)]
+        for before, after in pairwise([shape[0], *self.channels]):
+            layers += [_layer(nn.Conv2d, 9 * before, rng, before, after, 3, 2, 1), nn.ReLU()]
+        head = dense([math.prod(self._smallest(shape)), *self.widths, n_outputs], rng)
+        return nn.Sequential(*layers, nn.Flatten(), *head)
+
+    def decoder(self, n_inputs: int, row_shape: tuple[int, ...], rng: np.random.Generator) -> nn.Sequential:
+        """The mirror of `encoder`, from points to flat rows."""
+        if self.name != "conv":
+            return dense([n_inputs, *self.widths[::-1], math.prod(row_shape)], rng)
+        shape = self.image_shape(row_shape)
+        smallest = self._smallest(shape)
+        widths = [n_inputs, *self.widths[-1:], *self.widths[::-1], math.prod(smallest)]
+        layers = [*dense(widths, rng), nn.Unflatten(1, smallest)]
+        for before, after in pairwise([*self.channels[::-1], shape[0]]):
+            layers += [nn.ReLU(), _layer(nn.ConvTranspose2d, 4 * before, rng, before, after, 4, 2, 1)]
+        return nn.Sequential(*layers, _CropAndFlatten(*shape[1:]))
+
+    def _smallest(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (self.channels[-1], *(-(-side // 2 ** len(self.channels)) for side in shape[1:]))
+
+
+def dense(widths: list[int], rng: np.random.Generator) -> nn.Sequential:
+    """Linear layers of these widths, with ReLU between them."""
+    layers: list[nn.Module] = []
+    for before, after in pairwise(widths):
+        layers += [_layer(nn.Linear, before, rng, before, after), nn.ReLU()]
+    return nn.Sequential(*layers[:-1])
+
+
+def _layer(kind: Any, fan_in: int, rng: np.random.Generator, *arguments: int) -> nn.Module:
+    """A layer started as torch starts it, but without drawing from torch's global generator."""
+    layer = skip_init(kind, *arguments, device="cpu")
+    with torch.no_grad():
+        for parameter in layer.parameters():
+            parameter.copy_(torch.from_numpy(rng.uniform(-1, 1, parameter.shape) / math.sqrt(fan_in)))
+    return layer
+
+
+class _CropAndFlatten(nn.Module):
+    def __init__(self, height: int, width: int) -> None:
+        super().__init__()
+        self.height, self.width = height, width
+
+    def forward(self, images: Tensor) -> Tensor:
+        return images[:, :, : self.height, : self.width].flatten(1)

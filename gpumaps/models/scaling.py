@@ -1,0 +1,62 @@
+"""Bringing rows to the scale that networks train well at."""
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor, nn
+
+from gpumaps.graph.principal import rough_axes
+from gpumaps.inputs import Matrix
+
+_SAMPLE_ELEMENTS = 1 << 24
+_FARTHEST = 1e3
+
+
+class Scaling(nn.Module):
+    """Centres flat rows and divides them by one number, which keeps the features' relative sizes.
+
+    With a `rank`, it then projects them on that many leading principal axes.
+    """
+
+    shift: Tensor
+    fine_shift: Tensor
+    scale: Tensor
+    axes: Tensor | None
+
+    def __init__(self, n_features: int, rank: int | None = None) -> None:
+        super().__init__()
+        # In two parts, as float64 rows may lie far from zero and not every device has float64.
+        self.register_buffer("shift", torch.zeros(n_features, device="cpu"))
+        self.register_buffer("fine_shift", torch.zeros(n_features, device="cpu"))
+        self.register_buffer("scale", torch.ones((), device="cpu"))
+        self.register_buffer("axes", None if rank is None else torch.zeros((n_features, rank), device="cpu"))
+
+    def fit(self, X: Matrix, rng: np.random.Generator) -> "Scaling":
+        """Take the centre, the scale and the axes from a sample of the rows."""
+        n, d = X.shape
+        sample = X[np.sort(rng.choice(n, min(n, 4096, max(256, _SAMPLE_ELEMENTS // d)), replace=False))]
+        sample = np.asarray(sample.toarray() if sparse.issparse(sample) else sample, dtype=np.float64)
+        # Far outliers are left out, or they would squash every other row.
+        lengths = np.linalg.norm(sample - np.median(sample[:: 1 + len(sample) // 256], axis=0), axis=1)
+        sample = sample[lengths <= (10 * np.quantile(lengths, 0.9) or np.inf)]
+        mean = sample.mean(axis=0)
+        self.shift.copy_(torch.from_numpy(mean))
+        self.fine_shift.copy_(torch.from_numpy(mean - self.shift.numpy()))
+        self.scale.fill_(np.sqrt(sample.var(axis=0).mean()) or 1.0)
+        if self.axes is not None:
+            axes = rough_axes(self.standardize(torch.from_numpy(sample)), self.axes.shape[1], rng)[1]
+            self.axes[:, : axes.shape[1]] = axes * (axes.shape[1] / d) ** 0.5
+        return self
+
+    def standardize(self, rows: Tensor) -> Tensor:
+        """Centred and scaled, but not projected."""
+        centred = rows.flatten(1) - self.shift
+        return centred.sub_(self.fine_shift).div_(self.scale).float().clamp(-_FARTHEST, _FARTHEST)
+
+    def restore(self, standardized: Tensor) -> Tensor:
+        """The inverse of `standardize`."""
+        return standardized * self.scale + self.fine_shift + self.shift
+
+    def forward(self, rows: Tensor) -> Tensor:
+        standardized = self.standardize(rows)
+        return standardized if self.axes is None else standardized @ self.axes
