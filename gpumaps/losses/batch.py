@@ -11,7 +11,9 @@ from torch import Tensor
 from gpumaps import ops
 from gpumaps.ops import Edges, Ring
 from gpumaps.ops.all_pairs import AllPairsMethod
+from gpumaps.ops.gaussian import log_gaussian_sums
 from gpumaps.ops.table import PairFunction
+from gpumaps.ops.triplets import Triplets, triplet_sum
 
 
 class Batch:
@@ -86,6 +88,17 @@ class Batch:
     ) -> Tensor:
         """`gpumaps.ops.all_pairs_sum`. `per_row` gives one sum for each own row."""
         return ops.all_pairs_sum(Z, f, per_row=per_row, method=method, spacing=spacing)
+
+    def log_gaussian_sums(self, Z: Tensor, *, method: AllPairsMethod = "auto") -> Tensor:
+        """``log Σ_j exp(-s_ij)`` for each own row, accurate however far out it lies.
+
+        A smaller batch gives the logarithm of an unbiased estimate, which is too low on average.
+        """
+        return log_gaussian_sums(Z, method=method)
+
+    def triplet_sum(self, Z: Tensor, triplets: Triplets, f: PairFunction) -> Tensor:
+        """`gpumaps.ops.triplet_sum` over `triplets`, which must be an attribute of the loss."""
+        return triplet_sum(Z, triplets, f)
 
     def row_sum(self, values: Tensor) -> Tensor:
         """The sum over all rows of something given for the own rows."""

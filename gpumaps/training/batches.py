@@ -1,5 +1,6 @@
 """Where the trainer's batches come from: everything at once, or a few rows with some of their edges."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -13,7 +14,9 @@ from gpumaps.graph import Data
 from gpumaps.losses import Batch
 from gpumaps.ops import Edges
 from gpumaps.ops.all_pairs import AllPairsMethod
+from gpumaps.ops.gaussian import log_gaussian_sums
 from gpumaps.ops.table import PairFunction
+from gpumaps.ops.triplets import Triplets, triplet_sum
 
 
 def whole_batches(data: Data, inputs: Tensor | None = None) -> Callable[[int], Batch]:
@@ -81,7 +84,10 @@ def mini_batches(
 
 @dataclass(frozen=True)
 class _Drawn:
-    """For each own row, some edges, weighted so that they stand for all of its edges."""
+    """For each own row, some edges, weighted so that they stand for all of its edges.
+
+    For triplets, a row's `columns` are its near rows and then as many far ones.
+    """
 
     columns: np.ndarray
     weights: np.ndarray
@@ -97,6 +103,7 @@ class _EdgeSampler:
             host.weights.numpy(),
         )
         self.scales = None if host.scales is None else host.scales.numpy()
+        self.far = host.far.numpy() if isinstance(host, Triplets) else None
         self.cumulative = np.concatenate([[0], np.cumsum(np.abs(self.weights), dtype=np.float64)])
 
     def draw(self, rows: np.ndarray, count: int, rng: np.random.Generator) -> _Drawn:
@@ -106,7 +113,8 @@ class _EdgeSampler:
         marks = below + totals * (np.arange(count) + rng.random((len(rows), count))) / count
         places = np.minimum(np.searchsorted(self.cumulative, marks, side="right"), stops) - 1
         weights = (np.sign(self.weights[places]) * totals / count).astype(np.float32)
-        return _Drawn(self.indices[places], weights, None if self.scales is None else self.scales[places])
+        columns = self.indices[places] if self.far is None else np.hstack([self.indices[places], self.far[places]])
+        return _Drawn(columns, weights, None if self.scales is None else self.scales[places])
 
 
 class MiniBatch(Batch):
@@ -132,9 +140,7 @@ class MiniBatch(Batch):
         charges: Tensor | None = None,
         max_force: float | None = None,
     ) -> Tensor:
-        if edges not in self._drawn:
-            raise ValueError("To be trained in mini-batches, a loss must keep its Edges as attributes, set in prepare.")
-        drawn, start = self._drawn[edges], self._starts[edges]
+        drawn, start = self._find(edges)
         size, count = drawn.columns.size, drawn.columns.shape[1]
         local = Edges(
             torch.arange(0, size + 1, count, device=Z.device),
@@ -181,6 +187,17 @@ class MiniBatch(Batch):
         within = ops.all_pairs_sum(self.own(Z), f, per_row=per_row, method="exact")
         return within * ((self.n - 1) / (self.size - 1) * (1 if per_row else self.n / self.size))
 
+    def log_gaussian_sums(self, Z: Tensor, *, method: AllPairsMethod = "auto") -> Tensor:
+        with ops.use_backend("torch"):  # Among so few rows, many are outlying.
+            return log_gaussian_sums(self.own(Z), method="exact") + math.log((self.n - 1) / (self.size - 1))
+
+    def triplet_sum(self, Z: Tensor, triplets: Triplets, f: PairFunction) -> Tensor:
+        drawn, start = self._find(triplets)
+        size = drawn.columns.size
+        near, far = torch.arange(size, device=Z.device).reshape(self.size, 2, -1).unbind(dim=1)
+        local = Triplets.from_pairs(near, far, torch.from_numpy(drawn.weights).to(Z.device), size)
+        return triplet_sum(self.own(Z), local, f, sources=Z[start : start + size]) * (self.n / self.size)
+
     def row_sum(self, values: Tensor) -> Tensor:
         return values.sum(dim=0) * (self.n / self.size)
 
@@ -192,6 +209,12 @@ class MiniBatch(Batch):
 
     def remember(self, per_row: Tensor, values: Tensor) -> None:
         per_row[self.rows.to(per_row.device)] = values.detach().to(per_row)
+
+    def _find(self, edges: Edges) -> tuple[_Drawn, int]:
+        """What was drawn from `edges`, and where in `Z` its rows start."""
+        if edges not in self._drawn:
+            raise ValueError("To be trained in mini-batches, a loss must keep its Edges as attributes, set in prepare.")
+        return self._drawn[edges], self._starts[edges]
 
     def _entries(self, per_row: Tensor, rows: Tensor) -> Tensor:
         return per_row.index_select(0, rows.to(per_row.device)).to(self._device)

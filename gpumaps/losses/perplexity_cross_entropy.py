@@ -1,0 +1,53 @@
+"""LargeVis's loss (Tang, Liu, Zhang and Mei, 2016)."""
+
+import math
+from dataclasses import replace
+
+from torch import Tensor
+
+from gpumaps.arguments import Count, NonNegative, Perplexity, Positive, check_arguments
+from gpumaps.graph import Data, Neighbors, perplexity_affinities
+from gpumaps.graph.affinities import perplexity_weights
+from gpumaps.losses.fuzzy_cross_entropy import FuzzyCrossEntropy
+from gpumaps.losses.neighborhoods import perplexity_neighbors
+from gpumaps.ops import Edges
+
+_NEGATIVES_PER_EDGE = 5
+
+
+class PerplexityCrossEntropy(FuzzyCrossEntropy):
+    """`FuzzyCrossEntropy` on t-SNE's affinities, scaled to a mean degree of 1, with the similarity ``1 / (1 + s)``.
+
+    Parameters
+    ----------
+    perplexity : float
+        About how many neighbours each row attends to.
+    gamma : float
+        The weight of each of the five negative samples that an edge stands against.
+    n_samples, max_force
+        As in `FuzzyCrossEntropy`.
+    """
+
+    def __init__(
+        self,
+        perplexity: Perplexity = 30.0,
+        gamma: NonNegative = 7.0,
+        n_samples: Count = 32,
+        max_force: Positive | None = 1.0,
+    ) -> None:
+        check_arguments(PerplexityCrossEntropy, locals())
+        super().__init__(negative_sample_rate=_NEGATIVES_PER_EDGE * gamma, n_samples=n_samples, max_force=max_force)
+        self.perplexity, self.gamma = perplexity, gamma
+        self.a = self.b = 1.0
+
+    @property
+    def n_links(self) -> int:
+        return math.ceil(3 * self.perplexity)
+
+    def make_affinities(self, data: Data) -> Edges:
+        neighbors, self.perplexity = perplexity_neighbors(data, self.perplexity)
+        joint = perplexity_affinities(neighbors, self.perplexity)
+        return replace(joint, weights=joint.weights * data.n)
+
+    def link(self, edges: Edges, neighbors: Neighbors) -> Tensor:
+        return perplexity_weights(neighbors.distances, self.perplexity)

@@ -1,0 +1,33 @@
+"""LargeVis (Tang, Liu, Zhang and Mei, 2016)."""
+
+from gpumaps.arguments import NonNegative, Perplexity
+from gpumaps.graph import Data
+from gpumaps.losses import Loss
+from gpumaps.losses.perplexity_cross_entropy import PerplexityCrossEntropy
+from gpumaps.methods.recipe import Recipe
+from gpumaps.training import Phase, Plan, Ramp
+
+
+class LargeVis(Recipe):
+    """t-SNE's affinities under UMAP's kind of loss: a map between theirs.
+
+    Parameters
+    ----------
+    perplexity : float
+        About how many neighbours each row attends to.
+    gamma : float
+        The weight of repulsion against attraction. Less draws tighter clusters.
+    **shared
+        See `Recipe`.
+    """
+
+    perplexity: Perplexity = 30.0
+    gamma: NonNegative = 7.0
+
+    def make_loss(self) -> Loss:
+        return PerplexityCrossEntropy(self.perplexity, self.gamma)
+
+    def make_plan(self, data: Data) -> Plan:
+        # Full repulsion from the start would tear clusters in two.
+        repulsion = Ramp(0.001, 1, "geometric", until=0.5)
+        return Plan([Phase(self.steps(400), Ramp(self.learning_rate or 1.0, 0), loss={"repulsion": repulsion})])

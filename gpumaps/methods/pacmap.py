@@ -1,0 +1,49 @@
+"""PaCMAP (Wang, Huang, Rudin and Shaposhnik, 2021)."""
+
+from functools import partial
+from typing import ClassVar
+
+from gpumaps.arguments import Count, NonNegative
+from gpumaps.graph import Data
+from gpumaps.losses import Loss
+from gpumaps.losses.pair_loss import PairLoss
+from gpumaps.methods.recipe import Recipe
+from gpumaps.training import Adam, Phase, Plan, Ramp
+
+
+class PaCMAP(Recipe):
+    """Pairwise controlled manifold approximation: settles the broad layout first, and then the clusters.
+
+    Parameters
+    ----------
+    n_neighbors : int
+        The near pairs of a row.
+    mid_near_ratio : float
+        The mid-near pairs for each near one. They hold the broad layout.
+    far_ratio : float
+        The far pairs for each near one. More spreads clusters out.
+    max_iter : int, optional
+        450 by default, shared among the three phases as 2 : 2 : 5.
+    **shared
+        See `Recipe`.
+    """
+
+    n_neighbors: Count = 10
+    mid_near_ratio: NonNegative = 0.5
+    far_ratio: NonNegative = 2.0
+
+    start_deviation: ClassVar[float] = 0.05
+
+    def make_loss(self) -> Loss:
+        return PairLoss(self.n_neighbors, self.mid_near_ratio, self.far_ratio)
+
+    def make_plan(self, data: Data) -> Plan:
+        steps, rate = self.steps(450), self.learning_rate or 1.0
+        early = 2 * steps // 9
+        phases = [
+            Phase(early, rate, loss={"near_weight": 2, "mid_near_weight": Ramp(1000, 3)}),
+            Phase(early, rate, loss={"near_weight": 3, "mid_near_weight": 3}),
+            # Far pairs are drawn afresh in each step, so the rate has to fall for the map to settle.
+            Phase(steps - 2 * early, Ramp(rate, 0), loss={"near_weight": 1, "mid_near_weight": 0}),
+        ]
+        return Plan(phases, partial(Adam, betas=(0.9, 0.999)))

@@ -1,0 +1,37 @@
+"""TriMap (Amid and Warmuth, 2019)."""
+
+from gpumaps.arguments import Count, Share, Steps
+from gpumaps.graph import Data
+from gpumaps.losses import Loss
+from gpumaps.losses.triplet import Triplet
+from gpumaps.methods.recipe import Recipe
+from gpumaps.training import Phase, Plan, Ramp
+
+
+class TriMap(Recipe):
+    """Keeps which of two rows is nearer to a third: clusters, and more of their layout than t-SNE or UMAP keep.
+
+    Parameters
+    ----------
+    n_inliers : int
+        The neighbours of a row.
+    n_outliers : int
+        The random rows that each of those is set against.
+    n_random : int
+        Further triplets for each row, of two random rows.
+    weight_temp : float
+        From 0 to 1. Lower gives more weight to the triplets with the widest gaps in distance.
+    **shared
+        See `Recipe`.
+    """
+
+    n_inliers: Count = 12
+    n_outliers: Count = 4
+    n_random: Steps = 3
+    weight_temp: Share = 0.5
+
+    def make_loss(self) -> Loss:
+        return Triplet(self.n_inliers, self.n_outliers, self.n_random, self.weight_temp)
+
+    def make_plan(self, data: Data) -> Plan:
+        return Plan([Phase(self.steps(300), Ramp(self.learning_rate or 0.5, 0))])
