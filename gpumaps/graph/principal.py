@@ -1,84 +1,32 @@
 """Principal axes: exact, randomised, by power iteration, and rough ones from a sample."""
 
-from collections.abc import Iterator
-from functools import cached_property
-
 import numpy as np
 import torch
+from scipy import linalg
+from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor
 
-from gpumaps.graph.metrics import share
-from gpumaps.inputs import Matrix, row_blocks
+from gpumaps.graph.centred import MOST_SQUARE_SIDE, Centred
 from gpumaps.ops.devices import gram
+from gpumaps.ops.memory import require_memory
 
 _ROUGH_SAMPLE = 4096
-_MOST_COVARIANCE_COLUMNS = 2000
 _MOST_ROUNDS = 5000
-
-
-class Centred:
-    """A matrix less its column means and over one overall `scale`, read in blocks and never held whole.
-
-    Products are taken on the device in the data's own precision, and added up on the host in float64.
-    """
-
-    def __init__(self, X: Matrix, device: torch.device) -> None:
-        self.X, self.device = X, device
-        self.n, self.d = X.shape
-        single = X.dtype == np.float32 or device.type == "mps"
-        self.dtype = torch.float32 if single else torch.float64
-        first = np.array(X[0])
-        total, largest = np.zeros(self.d), 0.0
-        for rows in row_blocks(self.n, self.d, 1 << 18):
-            shifted = X[rows] - first
-            total += shifted.sum(axis=0)
-            largest = max(largest, float(shifted.max()), -float(shifted.min()))
-        self.mean = first + total / self.n
-        self.scale = 1.0 if largest == 0 or 1e-9 < largest < 1e9 else 2.0 ** round(np.log2(largest))
-
-    def blocks(self, X: Matrix | None = None) -> Iterator[Tensor]:
-        """The centred rows, or those of another matrix centred alike."""
-        X = self.X if X is None else X
-        # In two parts, as the mean has more digits than float32 rows do.
-        coarse = self.mean.astype(X.dtype)
-        fine = torch.from_numpy((self.mean - coarse) / self.scale).to(self.device, self.dtype)
-        for rows in row_blocks(*X.shape):
-            block = share(np.ascontiguousarray(X[rows])) - torch.from_numpy(coarse)
-            yield ((block if self.scale == 1 else block.div_(self.scale)).to(self.device, self.dtype).sub_(fine))
-
-    @cached_property
-    def total_variance(self) -> float:
-        """The sum of the columns' variances."""
-        if "covariance" in self.__dict__:
-            return float(self.covariance.trace())
-        return sum(float(block.square().sum()) for block in self.blocks()) / max(self.n - 1, 1)
-
-    @cached_property
-    def covariance(self) -> Tensor:
-        """The d × d covariance matrix."""
-        total = torch.zeros((self.d, self.d), dtype=torch.float64, device="cpu")
-        for block in self.blocks():
-            total += gram(block).cpu()
-        return total / max(self.n - 1, 1)
-
-    def covariance_times(self, vectors: Tensor) -> Tensor:
-        """The covariance times float64 host `vectors`, without forming it if it is large."""
-        if self.d <= min(self.n, _MOST_COVARIANCE_COLUMNS):
-            return self.covariance @ vectors
-        local, total = vectors.to(self.device, self.dtype), torch.zeros_like(vectors)
-        for block in self.blocks():
-            total += (block.T @ (block @ local)).cpu()
-        return total / max(self.n - 1, 1)
 
 
 def exact_axes(data: Centred, k: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """The `k` leading variances and axes (as columns), by whichever decomposition suits the shape."""
-    if data.d <= min(data.n, _MOST_COVARIANCE_COLUMNS):
+    many = 4 * k > min(data.n, data.d)
+    if data.is_narrow or (many and data.d <= data.n):
         return best_in_span(data, None, k)
-    if data.n <= 500 or 4 * k > min(data.n, data.d):
-        rows = torch.cat([block.cpu().double() for block in data.blocks()])
-        _, singular, axes = torch.linalg.svd(rows, full_matrices=False)
-        return singular[:k].square() / max(data.n - 1, 1), axes[:k].T
+    if data.sparse and (many or data.n <= MOST_SQUARE_SIDE):
+        return best_in_span(data, _row_span(data, k), k)
+    if data.sparse:
+        return best_in_span(data, _lanczos_span(data, k, rng), k)
+    if many or data.n <= 500:
+        require_memory(32 * data.n * data.d, f"{k} axes of {data.n:,} × {data.d:,} values", "Lower n_components.")
+        _, singular, axes = torch.linalg.svd(data.whole().cpu().double(), full_matrices=False)
+        return singular[:k].square() / (data.n - 1), axes[:k].T
     return _iterate(data, k, min(2 * k + 20, data.d), 60, rng)
 
 
@@ -87,11 +35,37 @@ def power_axes(data: Centred, k: int, rng: np.random.Generator) -> tuple[Tensor,
     return _iterate(data, k, min(k + 2, data.d), _MOST_ROUNDS, rng)
 
 
+def chosen_axes(data: Centred, share: float | None, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """The fewest axes that keep more than a `share` of the variance, or with None those up to the elbow."""
+    most = min(data.n, data.d)
+    variances, axes = exact_axes(data, most if most <= MOST_SQUARE_SIDE else 100, rng)
+    if share is None:
+        line = np.linspace(float(variances[0]), float(variances[-1]), len(variances))
+        k = int((line - variances.numpy()).argmax()) + 1
+        return variances[:k], axes[:, :k]
+    wanted = share * data.total_variance
+    while len(variances) < most and variances.sum() < wanted:
+        variances, axes = exact_axes(data, min(2 * len(variances), most), rng)
+    k = int((variances.cumsum(0) <= wanted).sum()) + 1 if wanted else 1
+    return variances[:k], axes[:, :k]
+
+
 def best_in_span(data: Centred, basis: Tensor | None, k: int) -> tuple[Tensor, Tensor]:
     """The `k` leading variances and axes within the span of orthonormal columns, or of all features."""
-    variances, turns = torch.linalg.eigh(data.covariance if basis is None else basis.T @ data.covariance_times(basis))
-    axes = turns.flip(1)[:, :k]
-    return variances.flip(0)[:k].clamp(min=0), axes if basis is None else basis @ axes
+    variances, axes = leading_eigenpairs(
+        data.covariance if basis is None else basis.T @ data.covariance_times(basis), k
+    )
+    return variances.clamp(min=0), axes if basis is None else basis @ axes
+
+
+def leading_eigenpairs(matrix: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """The `k` largest eigenvalues of a symmetric host matrix, falling, and their vectors as columns."""
+    size, values = len(matrix), np.empty(0)
+    if 8 * k < size:
+        values, vectors = linalg.eigh(matrix.numpy(), subset_by_index=(size - k, size - 1), check_finite=False)
+    if len(values) < k:  # LAPACK returns too few of a subset that cuts through tied values.
+        values, vectors = np.linalg.eigh(matrix.numpy())
+    return torch.from_numpy(values).flip(0)[:k], torch.from_numpy(vectors).flip(1)[:, :k]
 
 
 def rough_axes(points: Tensor, k: int, rng: np.random.Generator, rounds: int = 2) -> tuple[Tensor, Tensor]:
@@ -131,3 +105,26 @@ def _iterate(data: Centred, k: int, width: int, most_rounds: int, rng: np.random
         if (residuals <= 1e-6 * variances + torch.finfo(data.dtype).eps * variances[-1]).all():
             break
     return best_in_span(data, basis, k)
+
+
+def _row_span(data: Centred, k: int) -> Tensor:
+    """The span of the leading axes of few sparse rows, from their products with each other."""
+    require_memory(32 * data.n**2 + 32 * data.d * k, f"{k} axes of {data.n:,} sparse rows", "Lower n_components.")
+    rows = data.sparse_rows
+    products = torch.from_numpy((rows @ rows.T).toarray())
+    products -= products.mean(dim=0)
+    products -= products.mean(dim=1, keepdim=True)
+    scores = leading_eigenpairs(products, k)[1]
+    return torch.linalg.qr(torch.from_numpy(rows.T @ (scores - scores.mean(dim=0)).numpy())).Q
+
+
+def _lanczos_span(data: Centred, k: int, rng: np.random.Generator) -> Tensor:
+    """The same for many. The spectrum of counts is too flat for subspace iteration."""
+    if data.total_variance == 0:
+        return torch.eye(data.d, k, dtype=torch.float64, device="cpu")
+
+    def times(vector: np.ndarray) -> np.ndarray:
+        return data.covariance_times(torch.from_numpy(vector.reshape(-1, 1))).numpy()
+
+    covariance = LinearOperator((data.d, data.d), times, dtype=np.float64)
+    return torch.from_numpy(eigsh(covariance, k, which="LA", v0=rng.standard_normal(data.d), tol=1e-9)[1])

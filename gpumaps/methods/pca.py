@@ -1,71 +1,86 @@
 """Principal component analysis."""
 
-from typing import Literal
+from dataclasses import field
+from typing import Annotated, Literal
 
+import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor
 
-from gpumaps.arguments import Positive, Steps
+from gpumaps.arguments import Count
 from gpumaps.graph import Data
-from gpumaps.graph.principal import Centred, best_in_span, exact_axes, power_axes, with_fixed_signs
+from gpumaps.graph.centred import Centred
+from gpumaps.graph.principal import best_in_span, chosen_axes, exact_axes, power_axes, with_fixed_signs
 from gpumaps.losses import Variance
-from gpumaps.methods.base import Estimator
+from gpumaps.methods.linear import LinearMethod
 from gpumaps.models import Projection
 from gpumaps.training import Adam, Phase, Plan, Ramp, Trainer, whole_batches
 
 # Spare axes let the wanted ones converge even where their variance is close to the next one's.
 _SPARE_AXES = 4
+# A variance this far below the first is rounding error, which whitening must not blow up.
+_NEGLIGIBLE = 1e-13
 
 
-class PCA(Estimator):
+class PCA(LinearMethod):
     """The orthonormal axes that keep the most variance.
 
     Parameters
     ----------
+    n_components : int, float or "elbow"
+        A number of axes; a share of the variance to keep, between 0 and 1; or the axes up to the elbow of the
+        scree plot, which is sought among the first 100 if X has over 2,000 rows and columns.
+    whiten : bool
+        Give each axis of the map a variance of 1.
     solver : {"auto", "power", "gradient"}
-        A decomposition chosen by the data's shape; power iteration; or the trainer, on `Variance`.
-    max_iter, learning_rate : optional
-        For ``solver="gradient"``.
+        A decomposition chosen by the data's shape; power iteration; or the trainer, on `Variance`, for `max_iter`
+        steps.
     **shared
-        See `Estimator`.
+        See `LinearMethod`.
 
     Attributes
     ----------
-    components_, explained_variance_, explained_variance_ratio_, singular_values_, mean_, n_components_
-        As in scikit-learn. The largest loading of each axis is positive.
+    singular_values_ : array of shape (n_components_,)
     """
 
+    n_components: Count | Annotated[float, Field(gt=0, lt=1)] | Literal["elbow"] = field(  # type: ignore[assignment]
+        default=2, kw_only=False
+    )
+    whiten: bool = False
     solver: Literal["auto", "power", "gradient"] = "auto"
-    max_iter: Steps | None = None
-    learning_rate: Positive | None = None
 
-    def _fit(self, data: Data) -> Tensor:
-        rows, k = Centred(data.X, data.device), self.n_components
-        if k > min(rows.n, rows.d):
-            raise ValueError(f"n_components={k} is more than X's {rows.n} samples or {rows.d} feature(s). Lower it.")
+    def _find_axes(self, data: Data, rows: Centred) -> tuple[Tensor, Tensor]:
         self.loss_ = Variance()
         self.history_: dict[str, list[float]] = {"step": [], "loss": []}
-        if self.solver == "gradient":
-            variances, axes = best_in_span(rows, self._trained_span(data, rows), k)
+        wanted = self.n_components
+        if isinstance(wanted, int | np.integer):
+            variances, axes = self._solve(data, rows, int(wanted))
         else:
-            variances, axes = (exact_axes if self.solver == "auto" else power_axes)(rows, k, data.rng("axes"))
+            variances, axes = chosen_axes(rows, None if wanted == "elbow" else float(wanted), data.rng("axes"))
+            if self.solver != "auto":
+                variances, axes = self._solve(data, rows, len(variances))
         axes = with_fixed_signs(axes)
-        self.components_, self.mean_, self.n_components_ = axes.T.numpy(), rows.mean, k
-        self.explained_variance_ = variances.numpy() * rows.scale**2
-        self.explained_variance_ratio_ = variances.numpy() / (rows.total_variance or 1.0)
-        self.singular_values_ = (self.explained_variance_ * (rows.n - 1)) ** 0.5
-        local = axes.to(data.device, rows.dtype)
-        self.model_ = Projection(local)
-        return torch.cat([block @ local for block in rows.blocks()]) * rows.scale
+        self.model_ = Projection(axes.to(data.device, rows.dtype))
+        self.singular_values_ = np.sqrt(variances.numpy() * (rows.n - 1)) * rows.scale
+        return variances, axes
 
-    def _trained_span(self, data: Data, rows: Centred) -> Tensor:
-        start = data.rng("axes").standard_normal((rows.d, min(self.n_components + _SPARE_AXES, rows.d)))
+    def _solve(self, data: Data, rows: Centred, k: int) -> tuple[Tensor, Tensor]:
+        if self.solver != "gradient":
+            return (exact_axes if self.solver == "auto" else power_axes)(rows, k, data.rng("axes"))
+        start = data.rng("axes").standard_normal((rows.d, min(k + _SPARE_AXES, rows.d)))
         model = Projection(torch.linalg.qr(torch.from_numpy(start)).Q.to(data.device, rows.dtype))
-        inputs = torch.cat(list(rows.blocks())) / (rows.total_variance**0.5 or 1.0)
-        rate = self.learning_rate or 0.3 / rows.d**0.5
-        plan = Plan(
-            [Phase(500 if self.max_iter is None else self.max_iter, Ramp(rate, rate * 1e-5, "geometric"))],
-            Adam,
-        )
-        self.history_ = Trainer(model, self.loss_, plan, whole_batches(data, inputs), self.callbacks or ()).run()
-        return torch.linalg.qr(model.axes().detach().cpu().double()).Q
+        batches = whole_batches(data, rows.whole().div_(rows.total_variance**0.5 or 1.0))
+        rate, steps = self.learning_rate or 0.3 / rows.d**0.5, 500 if self.max_iter is None else self.max_iter
+        plan = Plan([Phase(steps, Ramp(rate, rate * 1e-5, "geometric"))], Adam)
+        self.history_ = Trainer(model, self.loss_, plan, batches, self.callbacks or ()).run()
+        return best_in_span(rows, torch.linalg.qr(model.axes().detach().cpu().double()).Q, k)
+
+    def _encoding(self) -> np.ndarray:
+        if not self.whiten:
+            return self.components_.T
+        variances = self.explained_variance_
+        return self.components_.T / np.sqrt(np.where(variances > _NEGLIGIBLE * variances[0], variances, np.inf))
+
+    def _decoding(self) -> np.ndarray:
+        return self.components_ * np.sqrt(self.explained_variance_)[:, None] if self.whiten else self.components_

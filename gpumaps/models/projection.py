@@ -27,3 +27,48 @@ class Projection(nn.Module):
     def constrain(self, learning_rate: float) -> None:
         """Keep the weights orthonormal, so that the learning rate keeps its meaning."""
         self.weights.copy_(self.axes())
+
+
+class Loadings(nn.Module):
+    """Multiplies rows by free weights.
+
+    Parameters
+    ----------
+    weights : tensor of shape (d, k)
+    """
+
+    def __init__(self, weights: Tensor) -> None:
+        super().__init__()
+        self.weights = nn.Parameter(weights.detach().clone().contiguous())
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return inputs @ self.weights
+
+
+class CentredLinear(nn.Module):
+    """A fitted linear map, ``(inputs - mean) @ weights``, in the precision of its inputs.
+
+    Parameters
+    ----------
+    mean : tensor of shape (d,)
+    weights : tensor of shape (d, k)
+    dtype : torch.dtype
+        That of the buffers.
+    """
+
+    shift: Tensor
+    weights: Tensor
+    bias: Tensor
+
+    def __init__(self, mean: Tensor, weights: Tensor, dtype: torch.dtype) -> None:
+        super().__init__()
+        # The mean may have more digits than the rows do. Those that a float32 shift drops go into the bias.
+        shift = mean.to(dtype, copy=True)
+        self.register_buffer("shift", shift)
+        self.register_buffer("weights", weights.to(dtype, copy=True).contiguous())
+        self.register_buffer("bias", ((shift - mean) @ weights).to(dtype))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        centred = inputs - self.shift
+        points = centred @ self.weights.to(centred.dtype) + self.bias
+        return points.to(inputs.dtype) if inputs.is_floating_point() else points

@@ -1,0 +1,80 @@
+"""Sparse principal component analysis (Zou, Hastie and Tibshirani, 2006)."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpumaps.arguments import NonNegative
+from gpumaps.graph import Data
+from gpumaps.graph.centred import Centred
+from gpumaps.graph.principal import exact_axes, with_fixed_signs
+from gpumaps.losses import Batch
+from gpumaps.losses.variance import VarianceLost
+from gpumaps.methods.linear import LinearMethod
+from gpumaps.models.projection import Loadings
+from gpumaps.training import Phase, Plan, Trainer
+from gpumaps.training.descent import Proximal
+
+
+class SparsePCA(LinearMethod):
+    """Axes that each use few features, so that they can be read.
+
+    The variance lost is measured in units of the columns' mean variance, so the penalties mean the same for any
+    number of rows and any overall scale.
+
+    Parameters
+    ----------
+    l1 : float
+        The larger, the more loadings are exactly zero.
+    l2 : float
+        The larger, the more correlated features are kept or dropped together.
+    **shared
+        See `LinearMethod`.
+
+    Attributes
+    ----------
+    explained_variance_ : array of shape (n_components,)
+        Sparse axes are correlated, so each counts only what the earlier ones left unexplained.
+    decoder_ : array of shape (n_components, d)
+        The least-squares way back from the map to the standardised rows, for `inverse_transform`.
+    """
+
+    l1: NonNegative = 0.1
+    l2: NonNegative = 0.1
+
+    def _find_axes(self, data: Data, rows: Centred) -> tuple[Tensor, Tensor]:
+        variances, start = exact_axes(rows, self.n_components, data.rng("axes"))
+        unit = rows.total_variance / rows.d or 1.0
+        inputs = rows.stand_in().div_(unit**0.5)
+        self.model_ = Loadings(start.to(data.device, rows.dtype))
+        self.loss_ = VarianceLost(self.model_.weights, rows.total_variance / unit, self.l1, self.l2)
+        rate = self.learning_rate or 0.5 / (max(float(variances[0]) / unit, 1.0) + self.l2)
+        steps = 1000 if self.max_iter is None else self.max_iter
+        plan = Plan([Phase(steps, rate)], partial(Proximal, l1=self.l1), tolerance=1e-8)
+        batch = Batch(len(inputs), inputs=inputs)
+        self.history_ = Trainer(self.model_, self.loss_, plan, lambda step: batch, self.callbacks or ()).run()
+
+        axes = with_fixed_signs(torch.nn.functional.normalize(self.model_.weights.detach().cpu().double(), dim=0))
+        if empty := int((axes == 0).all(dim=0).sum()):
+            message = f"l1={self.l1:g} leaves {empty} of {axes.shape[1]} axes without a loading. Lower l1."
+            warnings.warn(message, stacklevel=2)
+        with_features = rows.covariance_times(axes)
+        among_axes = axes.T @ with_features
+        self.decoder_ = (torch.linalg.pinv(among_axes, hermitian=True) @ with_features.T).numpy()
+        return _added_variances(among_axes), axes
+
+    def _decoding(self) -> np.ndarray:
+        return self.decoder_
+
+
+def _added_variances(covariance: Tensor) -> Tensor:
+    """The variance of each variable that the earlier ones do not explain."""
+    left, added = covariance.clone(), torch.zeros_like(covariance[0])
+    for axis in range(len(left)):
+        if left[axis, axis] > 1e-12 * covariance[axis, axis]:
+            added[axis] = left[axis, axis]
+            left -= torch.outer(left[axis], left[axis] / added[axis])
+    return added
