@@ -12,6 +12,7 @@ from torch import Tensor
 from gpumaps.graph.cells import Cells
 from gpumaps.graph.engines import Engine, choose_engine
 from gpumaps.inputs import row_blocks
+from gpumaps.ops.memory import block_size
 from gpumaps.progress import progress
 
 Search: TypeAlias = Literal["auto", "exact", "approximate"]
@@ -22,6 +23,7 @@ _CHECKED_ROWS = 128
 _FIRST_RANK = 96
 # An exact search of this many multiplications is as quick as building cells.
 _MOST_EXACT_WORK = 1e10
+_MOST_EXACT_WORK_ON_CUDA = 1e13  # From counting operations, not from timings.
 # Widening stops here, so that structureless data costs time in proportion to its rows, and gets a warning.
 _MOST_SCANNED = 50_000
 _QUERY_BLOCK = 8192
@@ -43,7 +45,8 @@ class PointSearch:
         n, d = points.shape
         work = float(n) * n * (d + 16)
         self.points, self.power = points, power
-        self.exact = search == "exact" or (search == "auto" and work <= _MOST_EXACT_WORK)
+        most_work = _MOST_EXACT_WORK_ON_CUDA if points.is_cuda else _MOST_EXACT_WORK
+        self.exact = search == "exact" or (search == "auto" and work <= most_work)
         self.engine = choose_engine(engine, points.device, work)
         self._cells: Cells | None = None
         self._tuned: tuple[int, Effort] | None = None
@@ -62,7 +65,8 @@ class PointSearch:
         indices = torch.empty((len(queries), k), dtype=torch.int32, device=queries.device)
         distances = queries.new_empty((len(queries), k))
         order = torch.arange(len(queries), device=queries.device) if own is None else cells.homes.argsort(stable=True)
-        for rows in progress(order.split(_QUERY_BLOCK), "neighbours"):
+        query_bytes = 12 * queries.shape[1] + 48 * (effort.n_candidates + effort.n_probes)
+        for rows in progress(order.split(block_size(queries.device, _QUERY_BLOCK, query_bytes)), "neighbours"):
             probes = cells.route(compressed[rows], effort.n_probes)
             candidates = cells.candidates(compressed[rows], effort.n_candidates, probes)
             excluded = None if own is None else rows
@@ -84,7 +88,9 @@ class PointSearch:
         wanted = k + 1 + (8 if self.engine.FROM_PRODUCTS else 0)
         found, noise = [], queries.new_zeros(len(queries))
         # In blocks, as a scanner copies its points.
-        for rows in progress(list(row_blocks(n, d, 1 << 23)), "exact neighbours"):
+        for rows in progress(
+            list(row_blocks(n, d, min(block_size(queries.device, 1 << 23, 8), d << 23))), "exact neighbours"
+        ):
             scanner = self.engine.Scanner(self.points[rows], self.power)
             candidates = scanner.nearest(queries, min(wanted, rows.stop - rows.start))
             found.append(torch.where(candidates < 0, -1, candidates + rows.start))

@@ -1,13 +1,14 @@
 """Choosing how to sum over all pairs: exactly, on a mesh or through a tree."""
 
+import warnings
 from collections.abc import Callable
 from typing import Literal, TypeAlias, get_args
 
 import torch
 from torch import Tensor
 
-from gpumaps.ops import mesh
-from gpumaps.ops.backends import Field, find_kernel
+from gpumaps.ops import mesh, moving_mesh
+from gpumaps.ops.backends import Field, backend_for, chosen_backend, find_kernel
 from gpumaps.ops.table import PairFunction, Table, tabulate
 
 AllPairsMethod: TypeAlias = Literal["auto", "exact", "mesh", "barnes_hut"]
@@ -20,6 +21,14 @@ _MOST_EXACT_ROWS = 1200
 _MOST_CELLS_PER_ROW = 3
 # Without a tree, the mesh has only the exact sum to beat.
 _PAIRS_PER_CELL = 100
+# For fused kernels on CUDA. These come from counting operations and launches, not from timings.
+_MOST_EXACT_ROWS_ON_CUDA = 10_000
+_PAIRS_PER_PADDED_CELL_ON_CUDA = 64
+# KeOps makes the host wait for the device, which only a long sum can afford.
+_FEWEST_PAIRS_FOR_KEOPS = 1 << 28
+# Without a tree, a map too wide for the mesh is summed exactly, up to this many rows.
+_MOST_RESCUED_ROWS = {False: 20_000, True: 300_000}
+_COARSE = 2
 
 
 def check_method(method: str, n_dimensions: int, name: str = "method") -> None:
@@ -36,7 +45,8 @@ def choose_field(
     """A function from points and charges to their field, or None for the reference path."""
     n, d = Z.shape
     check_method(method, d)
-    if method == "auto" and (n <= _MOST_EXACT_ROWS or d > MOST_APPROXIMATE_DIMENSIONS):
+    most_exact_rows = _MOST_EXACT_ROWS_ON_CUDA if _fused_on_cuda(Z) else _MOST_EXACT_ROWS
+    if method == "auto" and (n <= most_exact_rows or d > MOST_APPROXIMATE_DIMENSIONS):
         method = "exact"
     table = tabulate(f) if Z.dtype == torch.float32 else None
     if table is None:
@@ -44,18 +54,42 @@ def choose_field(
     approximate = None if method == "exact" else _approximate_field(Z, table, method, spacing)
     if approximate is not None:
         return approximate
-    exact = find_kernel("exact_field", Z)
+    long = n * len(Z if sources is None else sources) >= _FEWEST_PAIRS_FOR_KEOPS
+    closed = table.rational is not None and (long or chosen_backend() == "keops")
+    exact = (find_kernel("rational_field", Z) if closed else None) or find_kernel("exact_field", Z)
     return None if exact is None else lambda points, charges: exact(points, sources, table, charges)
 
 
 def _approximate_field(Z: Tensor, table: Table, method: AllPairsMethod, spacing: float) -> ChargedField | None:
-    tree = None if method == "mesh" else find_kernel("tree_field", Z)
-    if tree is None or (method == "auto" and Z.shape[1] < 3):
-        grid = mesh.fit_grid(Z, spacing)
-        if tree is not None:
+    has_tree = method != "mesh" and backend_for("tree_field", Z) is not None
+    if (not has_tree or (method == "auto" and Z.shape[1] < 3)) and mesh.resolves(table, spacing):
+        on_host = Z.device.type == "cpu"
+        grid = mesh.fit_grid(Z, spacing) if on_host else moving_mesh.held_grid(Z, spacing)
+        if has_tree:
             pays = grid.spacing <= spacing and grid.n_cells <= _MOST_CELLS_PER_ROW * len(Z)
         else:
-            pays = method == "mesh" or grid.n_cells * _PAIRS_PER_CELL <= len(Z) ** 2
-        if pays and mesh.resolves(table, spacing):
-            return mesh.field_on(grid, table, Z)
+            pays = method == "mesh" or _beats_exact_sum(grid, Z, spacing)
+        if pays:
+            return mesh.field_on(grid, table, Z) if on_host else moving_mesh.field_on(grid.shape, spacing, table, Z)
+    tree = find_kernel("tree_field", Z) if has_tree else None
     return None if tree is None else lambda points, charges: tree(points, table, charges)
+
+
+def _beats_exact_sum(grid: mesh.Grid, Z: Tensor, spacing: float) -> bool:
+    (n, d), fused = Z.shape, _fused_on_cuda(Z)
+    if grid.n_cells * (_PAIRS_PER_PADDED_CELL_ON_CUDA * 2**d if fused else _PAIRS_PER_CELL) > n * n:
+        return False
+    if grid.spacing > _COARSE * spacing:
+        if n <= _MOST_RESCUED_ROWS[fused]:
+            return False
+        warnings.warn(
+            "The map is too wide for the mesh, so repulsion between close points is blurred. "
+            "Use repulsion='exact', or device='cpu' with backend='auto'.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return True
+
+
+def _fused_on_cuda(Z: Tensor) -> bool:
+    return Z.is_cuda and any(backend_for(name, Z) for name in ("exact_field", "rational_field"))

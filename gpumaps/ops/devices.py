@@ -24,9 +24,18 @@ def resolve_device(device: Any) -> torch.device:
                 f"{torch.cuda.device_count()} CUDA devices. Install a CUDA build of torch, or use device='cpu'."
             )
         return torch.device("cuda", torch.cuda.current_device() if chosen.index is None else chosen.index)
-    if chosen.type == "mps" and not torch.backends.mps.is_available():
-        raise ValueError("device='mps' was asked for, but torch sees no Apple GPU. Use device='cpu'.")
+    if chosen.type == "mps":
+        if not torch.backends.mps.is_available():
+            raise ValueError("device='mps' was asked for, but torch sees no Apple GPU. Use device='cpu'.")
+        return torch.device("mps", 0)  # As its tensors name it.
     return chosen
+
+
+def upload(tensor: Tensor, device: torch.device) -> Tensor:
+    """A host tensor on `device`. On CUDA it goes through pinned memory, so the host does not wait for the copy."""
+    if device.type == "cuda":
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)
 
 
 @contextmanager

@@ -99,11 +99,12 @@ class Edges:
         return self if self.symmetric else self.derived("transposed", self._transpose)
 
     def to(self, device: torch.device | str) -> "Edges":
-        """These edges on `device`."""
-        weights = self.weights.to(device)
+        """These edges on `device`; in float32 unless that is the CPU, as not every GPU has float64."""
+        dtype = None if torch.device(device).type == "cpu" else torch.float32
+        weights = self.weights.to(device, dtype)
         if weights is self.weights:
             return self
-        scales = None if self.scales is None else self.scales.to(device)
+        scales = None if self.scales is None else self.scales.to(device, dtype)
         return replace(
             self,
             indptr=self.indptr.to(device),

@@ -1,9 +1,17 @@
-"""Refusing at once what cannot fit in memory."""
+"""Sizing work to the memory there is, and saying what to change when it cannot fit."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import psutil
 import torch
+
+_LARGEST_BLOCK = 1 << 28
+# What torch, cuFFT, cuBLAS, Triton and KeOps say in the plain RuntimeErrors that they raise.
+_SIGNS_OF_NO_MEMORY = ("out of memory", "out_of_memory", "can't allocate memory", "not enough memory", "alloc_failed")
+_COSTLY_ARGUMENTS = ("batch_size", "n_neighbors", "perplexity", "n_landmarks", "landmarks", "n_inliers")
 
 
 class TooLargeError(ValueError):
@@ -15,6 +23,8 @@ def free_memory(device: torch.device | str = "cpu") -> int:
     if torch.device(device).type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
+    if torch.device(device).type == "mps":
+        return max(0, torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory())
     return max(0, min(psutil.virtual_memory().available, *_room_under_limits()))
 
 
@@ -24,6 +34,45 @@ def require_memory(n_bytes: float, what: str, cure: str, device: torch.device | 
         raise TooLargeError(
             f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB is free on {device}. {cure}"
         )
+
+
+def block_size(device: torch.device, on_cpu: int, bytes_each: int) -> int:
+    """The elements to work on at once: a size that suits the cache on a CPU, else a quarter of what is free."""
+    if device.type == "cpu":
+        return on_cpu
+    return max(1, min(free_memory(device) // (4 * bytes_each), _LARGEST_BLOCK))
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an allocation failed, on the host or on a device."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    return isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in _SIGNS_OF_NO_MEMORY)
+
+
+@contextmanager
+def explain_out_of_memory(arguments: Mapping[str, Any], device: torch.device | str = "cpu") -> Iterator[None]:
+    """Turn a failed allocation within a block into a `TooLargeError` that names which `arguments` to lower."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        on_host = isinstance(error, MemoryError) or "CPUAllocator" in str(error) or torch.device(device).type == "cpu"
+        raise TooLargeError(
+            f"Out of memory on {'cpu' if on_host else device}. To need less, {_cures(arguments, on_host)}."
+        ) from error
+
+
+def _cures(arguments: Mapping[str, Any], on_host: bool) -> str:
+    names = [name for name in _COSTLY_ARGUMENTS if arguments.get(name)]
+    if "encoder" in arguments and arguments["encoder"] is None and "batch_size" in names:
+        names.remove("batch_size")  # Free coordinates take every row in every step.
+    if arguments.get("n_components", 2) > 2:
+        names.append("n_components")
+    cures = [f"lower {name} (now {arguments[name]})" for name in names]
+    cures.append("fit a sample of the rows and transform the rest")
+    return ", or ".join(cures if on_host else [*cures, "use device='cpu'"])
 
 
 def _room_under_limits() -> list[int]:

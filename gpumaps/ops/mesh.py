@@ -15,8 +15,10 @@ from gpumaps.ops.table import Table
 # Beyond these sides the mesh coarsens instead of growing.
 _LONGEST_SIDE = {1: 1 << 20, 2: 1536, 3: 160}
 # A small map gets up to this many cells a side, as finer steps cost it next to nothing.
-_FREE_SIDE = {1: 1024, 2: 64, 3: 24}
-_MARGIN = 4
+FREE_SIDE = {1: 1024, 2: 64, 3: 24}
+MARGIN = 4
+# The function is cut off at a side's length, and deconvolving rings from there back to distance zero.
+_SHORTEST_SIDE = 16
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,10 @@ def fit_grid(Z: Tensor, spacing: float) -> Grid:
     # A map that is not finite gets some grid, and then a field of NaN.
     low, high = np.nan_to_num(bounds.tolist(), posinf=0, neginf=0)
     width = max(float((high - low).max()), 1e-12)
-    wanted = min(max(width / (_FREE_SIDE[d] - _MARGIN), spacing / 8), spacing)
-    wanted = max(wanted, width / (_LONGEST_SIDE[d] - _MARGIN))
+    wanted = min(max(width / (FREE_SIDE[d] - MARGIN), spacing / 8), spacing)
+    wanted = max(wanted, width / (_LONGEST_SIDE[d] - MARGIN))
     step = spacing * 2 ** (math.ceil(4 * math.log2(wanted / spacing)) / 4)
-    shape = tuple(_quick_size(math.ceil(extent / step) + _MARGIN) for extent in high - low)
+    shape = tuple(quick_size(max(math.ceil(extent / step) + MARGIN, _SHORTEST_SIDE)) for extent in high - low)
     return Grid(tuple((low - 1.5 * step).tolist()), step, shape)
 
 
@@ -55,15 +57,18 @@ def resolves(table: Table, spacing: float) -> bool:
     return bool(values[1] - values[0] == 0 or (values[1] - values[0]).abs() <= 0.02 * (values.max() - values.min()))
 
 
-def field_on(grid: Grid, table: Table, like: Tensor) -> Callable[[Tensor, Tensor | None], Field]:
-    """A function from points and charges to the field of all other points."""
+def field_on(
+    grid: Grid, table: Table, like: Tensor, spectrum: Tensor | None = None
+) -> Callable[[Tensor, Tensor | None], Field]:
+    """A function from points and charges to the field of all other points. `spectrum` is by default the grid's."""
+    kernel = _kept_spectrum(table, grid.shape, grid.spacing, like.device) if spectrum is None else spectrum
     spread_charges, gather_field = (
         find_kernel("spread", like) or spread,
         find_kernel("gather", like) or gather,
     )
 
     def field(points: Tensor, charges: Tensor | None) -> Field:
-        potential = convolve(spread_charges(points, charges, grid), table, grid.spacing)
+        potential = convolve(spread_charges(points, charges, grid), kernel)
         values, gradient = gather_field(points, potential, grid)
         own = table.on(points.device)[0, 0]
         return values - (own if charges is None else own * charges), gradient
@@ -71,12 +76,12 @@ def field_on(grid: Grid, table: Table, like: Tensor) -> Callable[[Tensor, Tensor
     return field
 
 
-def convolve(density: Tensor, table: Table, spacing: float) -> Tensor:
-    """The potential of a mesh of charges, as B-spline coefficients."""
+def convolve(density: Tensor, kernel: Tensor) -> Tensor:
+    """The potential of a mesh of charges, as B-spline coefficients, given a `kernel_spectrum`."""
     shape = tuple(density.shape)
     padded = [2 * side for side in shape]
     spectrum = torch.fft.rfftn(density, s=padded)
-    spectrum *= _kernel_spectrum(table, shape, spacing, density.device)
+    spectrum *= kernel
     # The padding is cut off axis by axis, so that later transforms skip it.
     for axis, side in enumerate(shape[:-1]):
         spectrum = torch.fft.ifft(spectrum, dim=axis).narrow(axis, 0, side)
@@ -124,19 +129,25 @@ def _outer(factors: list[Tensor]) -> Tensor:
     return product
 
 
-@lru_cache(maxsize=4)
-def _kernel_spectrum(table: Table, shape: tuple[int, ...], spacing: float, device: torch.device) -> Tensor:
+def kernel_spectrum(table: Table, shape: tuple[int, ...], spacing: float | Tensor, device: torch.device) -> Tensor:
+    """The Fourier transform of a function on a mesh padded to twice this shape."""
     s = torch.zeros((), dtype=torch.float32, device=device)
     blur = torch.ones((), dtype=torch.float32, device=device)
-    for side in shape:
-        steps = torch.arange(2 * side, dtype=torch.float32, device=device)
-        s = s[..., None] + (spacing * torch.minimum(steps, 2 * side - steps)).square()
+    for axis, side in enumerate(shape):
+        steps = torch.arange(side + 1 if axis == len(shape) - 1 else 2 * side, dtype=torch.float32, device=device)
+        s = s[..., None] + (spacing * steps[: side + 1]).square()
         blur = blur[..., None] * (2 + torch.cos(steps * (math.pi / side))) / 3
+    values = table.lookup(s)[0]
+    for axis, side in enumerate(shape):  # The function is even along every axis.
+        values = torch.cat([values, values.narrow(axis, 1, side - 1).flip(axis)], dim=axis)
     # Spreading and gathering each blur by one spline; dividing by both makes the result interpolate.
-    return torch.fft.rfftn(table.lookup(s)[0]).real / blur[..., : shape[-1] + 1].square()
+    return torch.fft.rfftn(values).real / blur.square()
 
 
-def _quick_size(least: int) -> int:
+_kept_spectrum = lru_cache(maxsize=4)(kernel_spectrum)
+
+
+def quick_size(least: int) -> int:
     """The next size of the form (4, 5, 6 or 7) × a power of two."""
     unit = 1 << max(least.bit_length() - 3, 1)
     return -(-least // unit) * unit

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from gpumaps.ops import reference
 from gpumaps.ops.all_pairs import AllPairsMethod, choose_field
-from gpumaps.ops.backends import Field, find_kernel
+from gpumaps.ops.backends import Field, Kernel, backend_for, find_kernel
 from gpumaps.ops.edges import Edges
 from gpumaps.ops.ring import Ring
-from gpumaps.ops.table import PairFunction, tabulate
+from gpumaps.ops.table import PairFunction, Table, tabulate
 
 
 def edge_sum(
@@ -54,9 +54,9 @@ def edge_sum(
             f"The edges join {edges.n_rows} rows to {edges.n_columns} columns, but there are {len(Z)} and "
             f"{len(ends)} points. In a loss, call batch.edge_sum, which picks the edges of the batch."
         )
-    kernel = None if _learnable(sources, charges, edges.weights, edges.scales) else find_kernel("edge_field", Z)
-    table = tabulate(f, max_force) if kernel else None
-    if kernel is None or table is None or (sources is None and charges is not None):
+    fast = not _learnable(sources, charges, edges.weights, edges.scales) and (charges is None or sources is not None)
+    kernel, table = _kernel_and_table("edge_field", Z, f, max_force) if fast else (None, None)
+    if kernel is None or table is None:
         rows = reference.edge_rows(Z, ends, edges, f, charges, max_force)
         return rows if per_row else rows.sum()
 
@@ -91,8 +91,7 @@ def sampled_sum(
     _check_points(Z, Z, weights)
     if len(ring.order) != len(Z):
         raise ValueError(f"The ring seats {len(ring.order)} rows, but Z has {len(Z)}.")
-    kernel = None if _learnable(weights) else find_kernel("ring_field", Z)
-    table = tabulate(f, max_force) if kernel else None
+    kernel, table = (None, None) if _learnable(weights) else _kernel_and_table("ring_field", Z, f, max_force)
     if kernel is None or table is None:
         return ring.inverse_share * reference.sampled_total(Z, ring, f, weights, max_force)
 
@@ -181,6 +180,14 @@ class _FieldSum(torch.autograd.Function):
         else:
             total = (gradient + ctx.reaction(_plain(Z), None)) * upstream
         return total, None, None, None, None
+
+
+def _kernel_and_table(
+    name: str, Z: Tensor, f: PairFunction, max_force: float | None
+) -> tuple[Kernel | None, Table | None]:
+    # In this order, so that no table is built without a kernel to read it, and no kernel compiled without a table.
+    table = tabulate(f, max_force) if backend_for(name, Z) else None
+    return None if table is None else find_kernel(name, Z), table
 
 
 def _plain(tensor: Tensor | None) -> Tensor | None:

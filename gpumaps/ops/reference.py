@@ -6,6 +6,7 @@ from torch.utils.checkpoint import checkpoint
 
 from gpumaps.inputs import row_blocks
 from gpumaps.ops.edges import Edges
+from gpumaps.ops.memory import block_size
 from gpumaps.ops.ring import Ring
 from gpumaps.ops.table import SMALLEST, PairFunction, value_and_slope
 
@@ -52,7 +53,8 @@ def all_pairs_rows(Z: Tensor, sources: Tensor | None, f: PairFunction, charges: 
         return (terms if charges is None else terms * charges).sum(dim=1)
 
     others = Z if sources is None else sources
-    blocks = list(row_blocks(len(Z), others.numel(), _BLOCK_SIZE))
+    small = len(Z) * others.numel() <= _BLOCK_SIZE // 16  # Not worth asking the device what is free.
+    blocks = list(row_blocks(len(Z), others.numel(), _BLOCK_SIZE if small else block_size(Z.device, _BLOCK_SIZE, 40)))
     if len(blocks) <= 1:
         return block_rows(Z, others, 0)
     return torch.cat(

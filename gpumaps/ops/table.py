@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpumaps.ops.devices import upload
+
 PairFunction: TypeAlias = Callable[[Tensor], Tensor]
 
 SMALLEST = 2.0**-40
@@ -46,10 +48,15 @@ class Table:
     cauchy: np.ndarray
     _copies: dict[torch.device, Tensor] = field(default_factory=dict, repr=False)
 
+    @property
+    def rational(self) -> tuple[float, float] | None:
+        """``(b, c)`` if the function is ``b q + c q²``."""
+        return (float(self.cauchy[1]), float(self.cauchy[2])) if len(self.cauchy) and self.cauchy[0] == 0 else None
+
     def on(self, device: torch.device) -> Tensor:
         """The entries on `device`."""
         if device not in self._copies:
-            self._copies[device] = self.entries.to(device)
+            self._copies[device] = upload(self.entries, device)
         return self._copies[device]
 
     def lookup(self, s: Tensor) -> tuple[Tensor, Tensor]:

@@ -31,7 +31,10 @@ _SMALL_WORK = 2e9
 def choose_engine(name: Engine, device: torch.device, work: float) -> Any:
     """The engine called `name`, or the quickest for about `work` multiplications on `device`."""
     if name == "auto":
-        if device.type != "cpu" or chosen_backend() == "torch":
+        backend = chosen_backend()
+        if backend == "keops" or (backend == "auto" and device.type == "cuda"):
+            return import_module(f"{__name__}.with_keops")
+        if device.type != "cpu" or backend in ("torch", "triton"):
             name = "torch"
         elif work > _SMALL_WORK or sys.platform == "darwin":  # On macOS, faiss's OpenMP clashes with torch's.
             name = "numba"

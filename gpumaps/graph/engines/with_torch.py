@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from gpumaps.inputs import row_blocks
+from gpumaps.ops.memory import block_size
 
 _BLOCK_SIZE = 1 << 23
 FROM_PRODUCTS = True
@@ -29,10 +30,11 @@ class Scanner:
         found = torch.full_like(best, -1, dtype=torch.int64)
         visits = probes.reshape(-1).bincount(minlength=len(self.stops)).tolist()
         visitors = (probes.reshape(-1).argsort(stable=True) // probes.shape[1]).split(visits)
+        size = block_size(queries.device, _BLOCK_SIZE, 12)
         for start, stop, asking in zip([0, *self.stops], self.stops, visitors, strict=False):
             members, rows = self.points[start:stop], self.rows[start:stop]
             norms = members.square().sum(dim=1)
-            for block in row_blocks(len(asking) if stop > start else 0, stop - start, _BLOCK_SIZE):
+            for block in row_blocks(len(asking) if stop > start else 0, stop - start, size):
                 who = asking[block]
                 centred = queries[who] - self.centre
                 if self.power == 1:
@@ -48,7 +50,7 @@ class Scanner:
 def rerank(points: Tensor, queries: Tensor, candidates: Tensor, power: int, order: Tensor | None = None) -> Tensor:
     """See `gpumaps.graph.engines`."""
     distances = queries.new_empty(candidates.shape)
-    for rows in row_blocks(len(queries), candidates.shape[1] * points.shape[1]):
+    for rows in row_blocks(len(queries), candidates.shape[1] * points.shape[1], block_size(queries.device, 1 << 21, 8)):
         differences = points[candidates[rows]].sub_(queries[rows, None])
         distances[rows] = (differences.abs_() if power == 1 else differences.square_()).sum(dim=2)
     return distances.masked_fill_(candidates < 0, torch.inf)

@@ -1,0 +1,60 @@
+"""What is installed, which devices there are, and whether each back end works on them."""
+
+import os
+import platform
+import time
+from collections.abc import Iterator
+from importlib import metadata
+
+import torch
+
+import gpumaps
+from gpumaps.ops.backends import KERNELS, BackendError, checked_kernel
+from gpumaps.ops.memory import free_memory
+
+_PACKAGES = ("torch", "numpy", "scipy", "scikit-learn", "numba", "faiss-cpu", "triton", "pykeops")
+
+
+def diagnose() -> Iterator[str]:
+    """The lines of a report, each as soon as it is known: a first check compiles its kernel, which takes a while."""
+    yield f"gpumaps {gpumaps.__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}"
+    for package in _PACKAGES:
+        yield f"  {package:<13} {_version(package)}"
+    yield f"  {'CUDA':<13} {torch.version.cuda or 'not in this build of torch'}"
+    for device, description, backends in _devices():
+        yield ""
+        yield f"{device}: {description}, {free_memory(device) / 1e9:.1f} GB free"
+        yield f"  {'torch':<7} the reference that the others are checked against"
+        for backend in backends:
+            yield from _checks(backend, device)
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _devices() -> Iterator[tuple[torch.device, str, list[str]]]:
+    n_cards = torch.cuda.device_count()
+    interpreted = ["triton"] if os.environ.get("TRITON_INTERPRET") == "1" else []
+    yield torch.device("cpu"), f"{torch.get_num_threads()} threads", ["numba", *interpreted] + ["keops"] * (not n_cards)
+    for index in range(n_cards):
+        card = torch.cuda.get_device_properties(index)
+        yield torch.device("cuda", index), f"{card.name}, sm_{card.major}{card.minor}", ["triton", "keops"]
+    if torch.backends.mps.is_available():
+        yield torch.device("mps", 0), "Apple GPU", []
+
+
+def _checks(backend: str, device: torch.device) -> Iterator[str]:
+    for name in KERNELS[backend]:
+        # Eight columns, 16 neighbours and L2 for the search; a 2-D map for the rest.
+        sizes = (8, 16, 2) if name == "nearest_rows" else (2,)
+        start = time.perf_counter()
+        try:
+            checked_kernel(backend, name, device, *sizes)
+        except BackendError as error:
+            yield f"  {backend:<7} {name:<15} FAILED after {time.perf_counter() - start:.2f} s: {error}"
+            return
+        yield f"  {backend:<7} {name:<15} ok in {time.perf_counter() - start:.2f} s"
