@@ -139,7 +139,7 @@ class Index:
         if self.points is not None:
             raw = point_pairs(self.points, first, self.points, second, self.space.power)
             return self.space.distances(raw).reshape(shape)
-        i, j = (part.cpu().contiguous().numpy() for part in (first, second))
+        i, j = (part.cpu().numpy().copy() for part in (first, second))
         if callable(self.metric):
             values = called_pairs(self.metric, self.X, i, self.X, j)
         elif self.sparse_rows is not None:

@@ -1,0 +1,6 @@
+# Locally linear embedding of the 1,797 handwritten digits that ship with scikit-learn.
+data: {name: digits}
+method: {name: lle}
+device: auto
+seed: 0
+output: runs/digits_lle

@@ -1,0 +1,28 @@
+"""Laplacian eigenmaps (Belkin and Niyogi, 2003)."""
+
+import torch
+from torch import Tensor
+
+from gpumaps.graph import Neighbors
+from gpumaps.inputs import Matrix
+from gpumaps.losses import Loss
+from gpumaps.losses.spectral import Spectral
+from gpumaps.methods.spectral import SpectralRecipe
+
+
+class LaplacianEigenmaps(SpectralRecipe):
+    """The smoothest functions on the neighbour graph, as axes.
+
+    Parameters
+    ----------
+    n_neighbors : int
+        The size of a neighbourhood, counting the row itself.
+    **shared
+        See `SpectralRecipe`.
+    """
+
+    def make_loss(self) -> Loss:
+        return Spectral(self.n_neighbors)
+
+    def place(self, X: Matrix, neighbors: Neighbors) -> Tensor:
+        return self.nystrom(neighbors, torch.ones_like(neighbors.distances))

@@ -1,0 +1,180 @@
+"""What the spectral methods share: a map made of a graph's slowest modes, by an eigen-solver or by the trainer."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from gpumaps.graph import Data, Neighbors
+from gpumaps.graph.eigen import best_modes, laplacian, slowest_modes, split_parts
+from gpumaps.graph.modes import independent_modes, side_by_side
+from gpumaps.losses import Loss
+from gpumaps.losses.spectral import Spectral
+from gpumaps.methods.placing import join_equal_rows
+from gpumaps.methods.recipe import Recipe
+from gpumaps.training import Phase, Plan, Ramp
+from gpumaps.training.rules import Rule
+
+_CANDIDATES_PER_AXIS = 10
+# With spare axes, descent need not tell the last wanted mode from the next, which may be nearly as slow.
+_SPARE_AXES = 4
+_LONGEST_STEP = 0.5
+# Nyström's formula divides by the walk's eigenvalue, which on a few rows can be near 0.
+_LEAST_DIVISOR = 0.5
+
+
+class WhitenedDescent(Rule):
+    """Preconditioned descent with momentum, which whitens the map after each step so that one rate suits all."""
+
+    def __init__(
+        self, parameters: Iterable[Tensor], solve: Callable[[Tensor], Tensor], whiten: Callable[[Tensor], Tensor]
+    ) -> None:
+        super().__init__(parameters, lr=1.0, momentum=0.0)
+        self.solve, self.whiten = solve, whiten
+
+    def update(self, parameter: Tensor, gradient: Tensor, state: dict[str, Any], options: dict[str, Any]) -> None:
+        velocity = state.setdefault("velocity", torch.zeros_like(parameter))
+        velocity.mul_(options["momentum"]).sub_(self.solve(gradient), alpha=options["lr"])
+        velocity /= (velocity.square().mean(dim=0).sqrt() / _LONGEST_STEP).clamp(min=1)
+        parameter.copy_(self.whiten(parameter + velocity))
+
+
+class SpectralRecipe(Recipe, abstract=True):
+    """The base of methods on the `Spectral` loss. The parts of a disconnected graph are mapped side by side.
+
+    Parameters
+    ----------
+    n_neighbors : int
+    solver : {"auto", "gradient"}
+        A sparse eigen-solver, or the trainer. Only the trainer uses `init`, from which it starts.
+    independent : bool
+        Skip each mode that is a function of those before it, as the harmonics along a long strip are.
+    **shared
+        See `Recipe`. Rows cannot be pinned.
+
+    Attributes
+    ----------
+    eigenvalues_ : array of shape (n_parts, n_components)
+        The Laplacian's eigenvalue for each axis of each part; 0 for an axis that a tiny part cannot fill.
+    parts_ : array of shape (n,)
+        Each row's connected part, numbered from the largest.
+    centers_ : array of shape (n_parts, n_components)
+        Where each part's origin is on the map.
+    """
+
+    n_neighbors: Annotated[int, Field(ge=2)] = 15
+    solver: Literal["auto", "gradient"] = "auto"
+    independent: bool = False
+
+    default_steps: ClassVar[int] = 1000
+    momentum: ClassVar[float] = 0.97
+
+    def axis_lengths(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """The deviation to give each mode."""
+        return np.ones_like(eigenvalues)
+
+    def preconditioner(self, loss: Spectral) -> Callable[[Tensor], Tensor]:
+        """What turns the loss's gradient into a step, at a rate of 1."""
+        return partial(torch.mul, loss.masses.sum() / (2 * loss.masses[:, None]))
+
+    def make_start(self, data: Data) -> Tensor:
+        if self.solver == "auto":
+            return self._draw(data, None)
+        start = data.rng("start").standard_normal((data.n, self._n_modes + _SPARE_AXES), dtype=np.float32)
+        points = torch.from_numpy(start).to(data.device)
+        if not (isinstance(self.init, str) and self.init == "auto"):
+            given = super().make_start(data)
+            points[:, : data.n_components] *= 1e-2  # What is left keeps the axes independent.
+            points[:, : data.n_components] += (given - given.mean(dim=0)) / given.std(dim=0).clamp(min=1e-18)
+        return self._spectral.whiten(points)
+
+    def make_plan(self, data: Data) -> Plan:
+        if self.solver == "auto":
+            return Plan([])
+        momentum = Ramp(0, self.momentum, until=0.05)
+        rule = partial(WhitenedDescent, solve=self.preconditioner(self._spectral), whiten=self._spectral.whiten)
+        return Plan(
+            [Phase(self.steps(self.default_steps), self.learning_rate or 0.8, {}, {"momentum": momentum})], rule
+        )
+
+    @property
+    def n_links(self) -> int:
+        return self.n_neighbors - 1
+
+    def nystrom(self, neighbors: Neighbors, weights: Tensor) -> Tensor:
+        """One step of the walk from each new row, under its `weights`, over the walk's eigenvalues."""
+        near = self.in_nearest_part(neighbors)
+        parts = self.parts_[near.indices[:, 0].numpy()]
+        weights, centres = weights.cpu() * near.distances.isfinite(), torch.from_numpy(self.centers_[parts])
+        means = (weights[:, :, None] * self._map[near.indices]).sum(dim=1) / weights.sum(dim=1, keepdim=True)
+        divisors = torch.from_numpy(1 - self.eigenvalues_[parts]).clamp(min=_LEAST_DIVISOR)
+        return (centres + (means - centres) / divisors).float()
+
+    def in_nearest_part(self, neighbors: Neighbors) -> Neighbors:
+        """New rows' neighbours on the CPU, with those outside the part of the nearest marked absent."""
+        near = neighbors.to("cpu")
+        parts = torch.from_numpy(self.parts_[near.indices.numpy()])
+        return Neighbors(near.indices, near.distances.masked_fill(parts != parts[:, :1], torch.inf))
+
+    def check_params(self) -> None:
+        super().check_params()
+        if self.pinned is not None:
+            raise ValueError(
+                f"{type(self).__name__} cannot keep rows pinned, as its map is made of eigenvectors. "
+                "Leave out pinned, or use MDS or a neighbour method such as UMAP."
+            )
+
+    @property
+    def _spectral(self) -> Spectral:
+        assert isinstance(self.loss_, Spectral)
+        return self.loss_
+
+    @property
+    def _n_modes(self) -> int:
+        return self.n_components * (_CANDIDATES_PER_AXIS if self.independent and self.n_components > 1 else 1)
+
+    def _free_map(self, data: Data, loss: Loss, pins: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        Z = super()._free_map(data, loss, pins)
+        Z = Z if self.solver == "auto" else self._draw(data, Z.cpu().numpy())
+        assert data.known_neighbors is not None
+        return join_equal_rows(Z, data.known_neighbors)
+
+    def _draw(self, data: Data, trained: np.ndarray | None) -> Tensor:
+        """The map, from each part's modes: solved for, or found in the span of `trained` columns."""
+        loss, k, rng = self._spectral, data.n_components, data.rng("modes")
+        self.parts_ = loss.parts.cpu().numpy()
+        parts = split_parts(loss.host_graph, self.parts_)
+        self.eigenvalues_, maps, settled = np.zeros((len(parts), k)), [], True
+        for (rows, weights), eigenvalues in zip(parts, self.eigenvalues_, strict=True):
+            masses = loss.host_masses[rows]
+            if trained is None or len(rows) <= trained.shape[1]:
+                values, modes = slowest_modes(weights, masses, self._n_modes, rng)
+            else:
+                values, modes = (part[..., : self._n_modes] for part in best_modes(weights, masses, trained[rows]))
+                settled &= _has_settled(weights, masses, values[:k], modes[:, :k])
+            chosen = independent_modes(modes, k, rng)
+            eigenvalues[: len(chosen)] = values[chosen]
+            axes = modes[:, chosen] * self.axis_lengths(values[chosen]) * (len(rows) / data.n) ** (1 / k)
+            maps.append(np.pad(axes, ((0, 0), (0, k - len(chosen)))))
+        if len(parts) > 1:
+            warnings.warn(
+                f"The neighbour graph has {len(parts)} separate parts. They are mapped side by side, and the gaps "
+                "between them mean nothing. Raise n_neighbors to join them.",
+                stacklevel=2,
+            )
+        if not settled:
+            warnings.warn("The map has not converged. Raise max_iter, or use solver='auto'.", stacklevel=2)
+        self.centers_, Z = side_by_side(maps), np.empty((data.n, k), np.float32)
+        for (rows, _), points, centre in zip(parts, maps, self.centers_, strict=True):
+            Z[rows] = points + centre
+        return torch.from_numpy(Z).to(data.device)
+
+
+def _has_settled(weights: Any, masses: np.ndarray, values: np.ndarray, modes: np.ndarray) -> bool:
+    residuals = laplacian(weights) @ modes / masses[:, None] - modes * values
+    return bool((np.sqrt(np.average(residuals**2, axis=0, weights=masses)) <= 0.1 * values + 1e-5).all())
