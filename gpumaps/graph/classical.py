@@ -43,6 +43,6 @@ def classical_scaling(among: Tensor, k: int, rng: np.random.Generator) -> tuple[
 def triangulate(distances: Tensor, means: np.ndarray, weights: np.ndarray) -> Tensor:
     """The points of rows at these `distances` from the landmarks. A landmark gets its own classical coordinates."""
     points = np.empty((len(distances), weights.shape[1]), np.float32)
-    for rows in row_blocks(*distances.shape, 1 << 17):
+    for rows in row_blocks(len(distances), len(means), 1 << 17):
         points[rows] = (np.square(distances[rows].cpu().numpy(), dtype=np.float64) - means) @ weights
     return torch.from_numpy(points).to(distances.device)

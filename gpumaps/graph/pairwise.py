@@ -85,11 +85,15 @@ def _thinned_graph(data: Data) -> Any:
             block = D[rows]
             for keys in (block, block * 0 + rng.random(block.shape, np.float32)):  # NaN sorts last.
                 np.put_along_axis(kept[rows], keys.argpartition(_PATH_EDGES, axis=1)[:, :_PATH_EDGES], True, axis=1)
-        graph = undirected(*kept.nonzero(), D[kept], n)
+        graph = _graph_of(D, kept)
         if connected_components(graph, directed=False)[0] == 1:
             return graph
-    known = ~np.isnan(D)
-    return _connected(undirected(*known.nonzero(), D[known], n))
+    return _connected(_graph_of(D, ~np.isnan(D)))
+
+
+def _graph_of(D: np.ndarray, kept: np.ndarray) -> Any:
+    rows, columns = kept.nonzero()
+    return undirected(rows, columns, D[kept], len(D))
 
 
 def _connected(graph: Any) -> Any:

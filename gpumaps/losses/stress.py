@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
 import torch
@@ -82,7 +82,7 @@ class Stress(Loss):
             sources, start = Z.index_select(0, self._landmarks[window]), window.start
             n_pairs = self.n_pairs * len(sources) / batch.n
         else:
-            distances, weights = self.targets.among(rows.numpy())
+            distances, weights = self.targets.among(rows.numpy(), Z.device)
             Z = sources = batch.own(Z)
             start, n_pairs = 0, len(Z) * (len(Z) - 1) / 2
         if not self.metric_mds:
@@ -94,9 +94,15 @@ class Stress(Loss):
     @cached_property
     def monotone(self) -> MonotoneFit:
         """The isotonic regression over all pairs."""
-        n = self.targets.data.n
-        require_memory(48 * n**2, f"Non-metric MDS on {n:,} rows", "Use metric_mds=True, or fewer rows.")
+        self.require_room()
         return MonotoneFit(*self.targets.table)
+
+    def require_room(self) -> None:
+        """Raise a ValueError if whole batches would not fit in memory."""
+        if not self.metric_mds:
+            n = self.targets.data.n
+            require_memory(48 * n**2, f"Non-metric MDS on {n:,} rows", "Use metric_mds=True, or fewer rows.")
+        self.targets.require_room()
 
     def inverse_curvature(self, exact: bool) -> Callable[[Tensor], Tensor]:
         """What turns a gradient into the Guttman transform; unless `exact`, into a safe step for each row by itself."""
@@ -139,7 +145,6 @@ class Stress(Loss):
     def _mean_over_fresh_pairs(self, Z: Tensor) -> Tensor:
         """The map was fitted to the landmarks, so their stress would flatter it."""
         data = self.targets.data
-        i: Any
         if self.n_pairs <= _MEASURED_PAIRS:
             i, j = np.triu_indices(data.n, 1)
         else:

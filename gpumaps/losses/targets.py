@@ -76,19 +76,24 @@ class Targets:
     @cached_property
     def table(self) -> tuple[Tensor, Tensor | None]:
         """The (n, m) distances, and their weights unless all are 1. Mini-batches never need it."""
-        n, m = self.data.n, len(self.landmarks)
-        what = f"Stress over {n:,} × {m:,} pairs"
-        cure = "Lower n_landmarks." if self.sampled else "Use solver='stochastic'."
-        require_memory((16 if self.sammon or self.has_gaps else 8) * n * m, what, cure, self.data.device)
-        return weighted(self.measured(np.arange(m)).div_(self.unit), self.sammon, self.has_gaps)
+        self.require_room()
+        return weighted(self.measured(np.arange(len(self.landmarks))).div_(self.unit), self.sammon, self.has_gaps)
 
-    def among(self, rows: np.ndarray) -> tuple[Tensor, Tensor | None]:
+    def require_room(self) -> None:
+        """Raise a ValueError if `table` is needed and would not fit."""
+        if self.graph is None:
+            n, m = self.data.n, len(self.landmarks)
+            cure = "Lower n_landmarks." if self.sampled else "Use solver='stochastic'."
+            size = (12 if self.sammon or self.has_gaps else 6) * n * m
+            require_memory(size, f"Stress over {n:,} × {m:,} pairs", cure, self.data.device)
+
+    def among(self, rows: np.ndarray, device: torch.device) -> tuple[Tensor, Tensor | None]:
         """The same between these rows."""
         if self.paths is None:
             distances = self.data.index.distances(self.data.X[rows], rows).fill_diagonal_(0)
         else:
-            distances = torch.from_numpy(self.paths[np.ix_(rows, rows)]).to(self.data.device)
-        return weighted(distances / self.unit, self.sammon, self.has_gaps)
+            distances = torch.from_numpy(self.paths[np.ix_(rows, rows)])
+        return weighted(distances.to(device) / self.unit, self.sammon, self.has_gaps)
 
     def edges(self) -> Edges | None:
         """Edges whose sum of ``(1 - √s)²`` is twice the stress, where distances between any rows cannot be had."""

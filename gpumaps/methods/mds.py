@@ -60,7 +60,10 @@ class MDS(Scaling):
     def _make_data(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
         if self.metric != "precomputed":
             return super()._make_data(X, y, neighbors, device)
-        return GivenDistances(X, n_components=self.n_components, device=device, seed=self._seed())
+        data = GivenDistances(X, n_components=self.n_components, device=device, seed=self._used_seed)
+        if self.encoder is not None and np.isnan(data.X.min()):
+            raise ValueError("An encoder reads each row's distances, so none may be NaN. Leave out encoder.")
+        return data
 
     def _keep(self, embedding: Tensor) -> None:
         loss, unit = self._stress, self._stress.targets.unit

@@ -76,6 +76,9 @@ class PCA(LinearMethod):
         self.history_ = Trainer(model, self.loss_, plan, batches, self.callbacks or ()).run()
         return best_in_span(rows, torch.linalg.qr(model.axes().detach().cpu().double()).Q, k)
 
+    def _restore(self) -> None:
+        self.loss_, self.model_ = Variance(), Projection(torch.tensor(self.components_.T, device="cpu"))
+
     def _encoding(self) -> np.ndarray:
         if not self.whiten:
             return self.components_.T

@@ -67,8 +67,19 @@ class Scaling(Recipe, abstract=True):
         if self.n_landmarks is not None and self.n_landmarks <= self.n_components:
             raise ValueError(f"n_landmarks={self.n_landmarks} cannot span {self.n_components} dimensions. Raise it.")
 
+    def _fit(self, data: Data) -> Tensor:
+        self.triangulation_: np.ndarray | None = None
+        embedding = super()._fit(data)
+        self.solver_, self.landmarks_ = self._chosen_solver(), self._stress.targets.landmarks
+        self.stress_ = self._stress.measure(embedding.to(data.device))
+        if self.encoder is None:
+            self._keep(embedding)
+        self._stress.forget_derived()
+        return embedding
+
     def make_start(self, data: Data) -> Tensor:
         targets = self._stress.targets
+        self._stress.require_room()
         if not (isinstance(self.init, str) and self.init == "auto"):
             return make_start(self.init, data, targets.unit / 2)
         closed, places = self._chosen_solver() == "classical", np.arange(len(targets.landmarks))
@@ -91,7 +102,7 @@ class Scaling(Recipe, abstract=True):
         if solver == "classical":
             return Plan([])
         # The exact transform moves all rows together, which pinned rows would upset.
-        solve = loss.inverse_curvature(exact=solver == "smacof" and getattr(self, "pinned", None) is None)
+        solve = loss.inverse_curvature(exact=solver == "smacof" and self.pinned is None)
         rule = partial(Majorization, solve=solve, momentum=0.0 if solver == "smacof" else 0.8)
         if loss.targets.sampled:
             return Plan([Phase(self.steps(200), Ramp(rate, rate / 200, "geometric"))], rule)
@@ -111,15 +122,6 @@ class Scaling(Recipe, abstract=True):
             block = triangulate(distances, self.triangulation_[:, 0], self.triangulation_[:, 1:])
             points.append(torch.where(gaps[:, None], self._settle(distances, near), block) if gaps.any() else block)
         return torch.cat(points)
-
-    def _fit(self, data: Data) -> Tensor:
-        self.triangulation_ = None
-        embedding = super()._fit(data)
-        self.solver_, self.landmarks_ = self._chosen_solver(), self._stress.targets.landmarks
-        self.stress_ = self._stress.measure(embedding.to(data.device))
-        self._keep(embedding)
-        self._stress.forget_derived()
-        return embedding
 
     def _keep(self, embedding: Tensor) -> None:
         """Store what else `distances_to_landmarks` needs."""

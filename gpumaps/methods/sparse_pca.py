@@ -66,6 +66,10 @@ class SparsePCA(LinearMethod):
         self.decoder_ = (torch.linalg.pinv(among_axes, hermitian=True) @ with_features.T).numpy()
         return _added_variances(among_axes), axes
 
+    def _restore(self) -> None:
+        self.model_ = Loadings(torch.tensor(self.components_.T, device="cpu"))
+        self.loss_ = VarianceLost(self.model_.weights, self.n_features_in_, self.l1, self.l2)
+
     def _decoding(self) -> np.ndarray:
         return self.decoder_
 
