@@ -60,8 +60,7 @@ class PairLoss(Loss):
         total = self.near_weight * batch.edge_sum(Z, self.near, lambda s: (1 + s) / (11 + s))
         if self.mid_near_weight and self.mid_near is not None:
             total = total + self.mid_near_weight * batch.edge_sum(Z, self.mid_near, lambda s: (1 + s) / (10001 + s))
-        # A pair pushes on both of its rows, so each row has twice n_far partners.
-        far = batch.sampled_sum(Z, lambda s: 1 / (2 + s), min(max(round(2 * n_far), 16), 64))
+        far = batch.sampled_sum(Z, lambda s: 1 / (2 + s), min(max(round(n_far), 16), 64))
         return (total + far * (n_far / (batch.n - 1))) / batch.n
 
     def link(self, edges: Edges, neighbors: Neighbors) -> Tensor | None:

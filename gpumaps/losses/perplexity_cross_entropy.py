@@ -1,15 +1,13 @@
 """LargeVis's loss (Tang, Liu, Zhang and Mei, 2016)."""
 
-import math
 from dataclasses import replace
 
 from torch import Tensor
 
 from gpumaps.arguments import Count, NonNegative, Perplexity, Positive, check_arguments
 from gpumaps.graph import Data, Neighbors, perplexity_affinities
-from gpumaps.graph.affinities import perplexity_weights
 from gpumaps.losses.fuzzy_cross_entropy import FuzzyCrossEntropy
-from gpumaps.losses.neighborhoods import perplexity_neighbors
+from gpumaps.losses.neighborhoods import perplexity_links, perplexity_neighbors
 from gpumaps.ops import Edges
 
 _NEGATIVES_PER_EDGE = 5
@@ -40,14 +38,10 @@ class PerplexityCrossEntropy(FuzzyCrossEntropy):
         self.perplexity, self.gamma = perplexity, gamma
         self.a = self.b = 1.0
 
-    @property
-    def n_links(self) -> int:
-        return math.ceil(3 * self.perplexity)
-
     def make_affinities(self, data: Data) -> Edges:
         neighbors, self.perplexity = perplexity_neighbors(data, self.perplexity)
         joint = perplexity_affinities(neighbors, self.perplexity)
         return replace(joint, weights=joint.weights * data.n)
 
     def link(self, edges: Edges, neighbors: Neighbors) -> Tensor:
-        return perplexity_weights(neighbors.distances, self.perplexity)
+        return perplexity_links(neighbors, self.perplexity)

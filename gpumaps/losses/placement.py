@@ -7,6 +7,7 @@ derivatives in the sums. One pass over the fitted map finds the sums and the der
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +18,11 @@ from gpumaps.losses.batch import Batch
 from gpumaps.ops import Edges
 from gpumaps.ops.all_pairs import AllPairsMethod
 from gpumaps.ops.frozen import FrozenField
+from gpumaps.ops.gaussian import GAUSSIAN_SPACING, gaussian
 from gpumaps.ops.table import PairFunction
+from gpumaps.ops.triplets import Triplets, triplet_rows
+
+_FAR_ROWS_PER_LINK = 4
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,15 @@ class _Recorder(Batch):
         result = super().all_pairs_sum(Z, f, per_row=per_row, method=method, spacing=spacing)
         return self._note(_Term(result.requires_grad_(), f, 2.0, spacing=spacing))
 
+    def log_gaussian_sums(self, Z: Tensor, *, method: AllPairsMethod = "auto") -> Tensor:
+        result = super().log_gaussian_sums(Z, method=method)
+        # The logarithm's slope, but no steeper than it is once the new row has added its own part to a sum.
+        factors = 2 / (1 + result.detach().exp())
+        return self._note(_Term(result.requires_grad_(), gaussian, factors, spacing=GAUSSIAN_SPACING))
+
+    def triplet_sum(self, Z: Tensor, triplets: Triplets, f: PairFunction) -> Tensor:
+        return self._note(_Term(super().triplet_sum(Z, triplets, f).requires_grad_(), f, 2.0, edges=triplets))
+
     def remember(self, per_row: Tensor, values: Tensor) -> None:
         self.overwritten.append((per_row, per_row.clone()))
         super().remember(per_row, values)
@@ -123,11 +137,23 @@ class FrozenLoss:
             if weights is not None:
                 weights = weights * (degree / weights.sum(dim=1, keepdim=True).clamp(min=1e-30))
                 indices = neighbors.indices[:, : weights.shape[1]]
-                edges = Edges.from_rows(indices, weights * charges[indices], len(self.Z))
-                pulls.append(self._pull(edges, term))
+                pull = self._triplet_pull if isinstance(term.edges, Triplets) else self._pull
+                pulls.append(pull(indices, weights * charges[indices], term))
         return Placement(pulls, list(self._fields))
 
-    def _pull(self, edges: Edges, term: _Term) -> Callable[[Tensor], Tensor]:
+    def _triplet_pull(self, indices: Tensor, weights: Tensor, term: _Term) -> Callable[[Tensor], Tensor]:
+        """Each link is set against far rows that look random, but depend only on the fitted row linked to."""
+        n, near = len(self.Z), indices.repeat(1, _FAR_ROWS_PER_LINK)
+        rng = np.random.default_rng(0)
+        shuffled, shifts = (
+            torch.from_numpy(part).to(near.device) for part in (rng.permutation(n), rng.integers(n, size=near.shape[1]))
+        )
+        weights = weights.repeat(1, _FAR_ROWS_PER_LINK) / _FAR_ROWS_PER_LINK
+        triplets = Triplets.from_pairs(near, shuffled[(near + shifts) % n], weights, n)
+        return lambda Z: triplet_rows(Z, self.Z, triplets, term.f)
+
+    def _pull(self, indices: Tensor, weights: Tensor, term: _Term) -> Callable[[Tensor], Tensor]:
+        edges = Edges.from_rows(indices, weights, len(self.Z))
         return lambda Z: ops.edge_sum(Z, edges, term.f, per_row=True, sources=self.Z, max_force=term.max_force)
 
 

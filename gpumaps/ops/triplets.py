@@ -67,14 +67,20 @@ def triplet_sum(Z: Tensor, triplets: Triplets, f: PairFunction, *, sources: Tens
     kernel = find_kernel("triplet_field", Z) if sources is None and not _learnable(triplets.weights) else None
     table = tabulate(f) if kernel else None
     if kernel is None or table is None:
-        anchors = Z.index_select(0, triplets.rows)
-        near, far = (
-            1 + (anchors - ends.index_select(0, others)).square().sum(dim=1)
-            for others in (triplets.indices, triplets.far)
-        )
-        return (triplets.weights.to(Z.dtype) * f(near / far)).sum()
+        return triplet_rows(Z, ends, triplets, f).sum()
 
     def whole_field(points: Tensor) -> Field:
         return kernel(points, triplets, table)
 
     return _FieldSum.apply(Z, whole_field, None, False, False)
+
+
+def triplet_rows(Z: Tensor, sources: Tensor, triplets: Triplets, f: PairFunction) -> Tensor:
+    """Each row's share of the triplet sum, in plain torch."""
+    anchors = Z.index_select(0, triplets.rows)
+    near, far = (
+        1 + (anchors - sources.index_select(0, others)).square().sum(dim=1)
+        for others in (triplets.indices, triplets.far)
+    )
+    terms = triplets.weights.to(Z.dtype) * f(near / far)
+    return terms.new_zeros(triplets.n_rows).index_add(0, triplets.rows, terms)

@@ -1,0 +1,122 @@
+"""Contrastive maps: a network that pulls together neighbours, rows of one class, or views of one row."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import Dataset
+
+from gpumaps.arguments import Count, Positive
+from gpumaps.graph import Data
+from gpumaps.graph.positives import needs_neighbors
+from gpumaps.losses import Loss
+from gpumaps.losses.contrast import ContrastiveTriplet, InfoNCE
+from gpumaps.methods.encoding import EncoderTraining
+from gpumaps.methods.recipe import Recipe
+from gpumaps.models import Encoder
+from gpumaps.training.rows import Rows
+from gpumaps.training.views import AugmentedRows, DatasetRows, IntegerRows
+
+
+class Contrastive(Recipe):
+    """Trains an encoder to put each row nearer to its positives than to other rows.
+
+    With ``fit(X, y)`` a row's positives are rows of its class. A row without a class (-1, or no `y`) is paired with
+    another view of itself if there is an `augment`, and else with its neighbours.
+
+    If `encoder` is a module of your own, `X` may be a tensor of any shape and type, such as token ids, or a torch
+    Dataset of such tensors, or of tuples that start with one. Classes are taken only from `y`.
+
+    Parameters
+    ----------
+    objective : {"infonce", "triplet"}
+    augment : callable, optional
+        Takes a tensor of rows and returns a random view of each. Torch's generator is seeded for it.
+    n_neighbors : int
+        The positives of a row.
+    n_negatives : float
+        How many rows InfoNCE tells a positive from. More spreads clusters out.
+    encoder : {"linear", "mlp", "conv"}, mapping, torch.nn.Module or None
+    **shared
+        See `Recipe`.
+
+    Attributes
+    ----------
+    integer_type_ : str or None
+        The type that your encoder is given its rows in, if they are not floats.
+    """
+
+    objective: Literal["infonce", "triplet"] = "infonce"
+    augment: Callable[..., Any] | None = None
+    n_neighbors: Count = 15
+    n_negatives: Positive = 16.0
+    encoder: Any = "mlp"
+
+    takes_labels: ClassVar[bool] = True
+
+    def make_loss(self) -> Loss:
+        views = self.augment is not None
+        if views and self.encoder is None:
+            raise ValueError("augment needs an encoder to map the views. Add encoder='mlp'.")
+        if self.objective == "triplet":
+            return ContrastiveTriplet(self.n_neighbors, views)
+        return InfoNCE(self.n_neighbors, self.n_negatives, views)
+
+    def _run_training(self, training: EncoderTraining, model: Encoder) -> dict[str, list[Any]]:
+        data = training.data
+        if data.labels is None and self.augment is None:
+            return super()._run_training(training, model)
+        if self.augment is not None:
+            training.rows = AugmentedRows(training.rows, self.augment, data.seed)
+        if training.steps is None:  # Each step reads positives too, and so three times the rows of a warm start's.
+            training.steps = max(training.total_steps // 3, 1000)
+        return training.run(model, self.loss_)
+
+    def _fit_checked(self, X: Any, y: Any, neighbors: Any) -> None:
+        self._dataset = self._dataset_rows(X) if isinstance(X, Dataset) else None
+        dtype = getattr(self._dataset or X, "dtype", None)
+        whole = isinstance(dtype, torch.dtype) and not dtype.is_floating_point
+        self.integer_type_ = str(dtype) if whole and isinstance(self.encoder, nn.Module) else None
+        if self._dataset is None:
+            super()._fit_checked(X, y, neighbors)
+            return
+        # The loss needs only the number of rows: the Dataset is never read as a whole.
+        super()._fit_checked(np.zeros((len(self._dataset), 1), np.float32), y, neighbors)
+        self._row_shape, self.n_features_in_ = self._dataset.shape, math.prod(self._dataset.shape)
+        self._dataset = None
+
+    def _fit(self, data: Data) -> Tensor:
+        if self._dataset and needs_neighbors(data, self.augment is not None) and data.given_neighbors is None:
+            raise ValueError(
+                "A Dataset is not searched for neighbours. Give every row a class in y, or pass augment= or "
+                "fit(..., neighbors=); or pass X as one tensor."
+            )
+        return super()._fit(data)
+
+    def _warm_map(self, data: Data) -> Tensor | None:
+        return None if self._dataset else super()._warm_map(data)
+
+    def _new_rows(self, X: Any) -> Any:
+        if not isinstance(X, Dataset):
+            return super()._new_rows(X)
+        if (shape := self._dataset_rows(X).shape) != self._row_shape:
+            raise ValueError(f"The Dataset's items have shape {shape}, but the fitted rows had {self._row_shape}.")
+        return X
+
+    def _rows(self, X: Any, device: torch.device) -> Rows:
+        if fitting := getattr(self, "_dataset", None):
+            return DatasetRows(fitting.source, device)
+        if isinstance(X, Dataset):
+            return DatasetRows(X, device)
+        if self.integer_type_ is None:
+            return super()._rows(X, device)
+        dtype = {str(kind): kind for kind in vars(torch).values() if isinstance(kind, torch.dtype)}[self.integer_type_]
+        return IntegerRows(X, self._row_shape, device, dtype)
+
+    def _dataset_rows(self, X: Dataset[Any]) -> DatasetRows:
+        if not isinstance(self.encoder, nn.Module):
+            raise TypeError("A Dataset needs encoder= to be a torch.nn.Module of your own. Or pass X as one tensor.")
+        return DatasetRows(X, torch.device("cpu"))
