@@ -33,7 +33,7 @@ def resolve_device(device: Any) -> torch.device:
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:
     """A host tensor on `device`. On CUDA it goes through pinned memory, so the host does not wait for the copy."""
-    if device.type == "cuda":
+    if device.type == "cuda" and tensor.device.type == "cpu":
         return tensor.pin_memory().to(device, non_blocking=True)
     return tensor.to(device)
 

@@ -11,7 +11,7 @@ import torch
 _LARGEST_BLOCK = 1 << 28
 # What torch, cuFFT, cuBLAS, Triton and KeOps say in the plain RuntimeErrors that they raise.
 _SIGNS_OF_NO_MEMORY = ("out of memory", "out_of_memory", "can't allocate memory", "not enough memory", "alloc_failed")
-_COSTLY_ARGUMENTS = ("batch_size", "n_neighbors", "perplexity", "n_landmarks", "landmarks", "n_inliers")
+_COSTLY_ARGUMENTS = ("batch_size", "n_neighbors", "perplexity", "n_landmarks", "n_inliers", "n_outliers", "n_negatives")
 
 
 class TooLargeError(ValueError):
@@ -32,7 +32,8 @@ def require_memory(n_bytes: float, what: str, cure: str, device: torch.device | 
     """Raise a `TooLargeError` if `what` needs more than is free. `cure` says what would fit."""
     if n_bytes > 1 << 26 and n_bytes > (free := free_memory(device)):
         raise TooLargeError(
-            f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB is free on {device}. {cure}"
+            f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, but {free / 1e9:,.1f} GB is free on {device}. "
+            + cure
         )
 
 

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpumaps.ops.devices import upload
+
 
 @dataclass(frozen=True, eq=False)
 class Ring:
@@ -36,7 +38,8 @@ class Ring:
     ) -> "Ring":
         """Give each of `n` rows `n_samples` partners (rounded up to even), keeping `order` if given."""
         if order is None:
-            order = torch.from_numpy(rng.permutation(n).astype(np.int32)).to(device)
+            order = torch.from_numpy(rng.permutation(n).astype(np.int32))
+            order = upload(order, torch.device(device))
         return cls(order, rng.integers(1, max(n, 2), size=(n_samples + 1) // 2))
 
     @property

@@ -7,6 +7,8 @@ A program owns ``ROWS`` points, and a tile has a column for each of a point's ``
 # ruff: noqa: ANN001, ANN202
 # mypy: allow-untyped-defs
 
+from typing import Any
+
 import torch
 import triton
 import triton.language as tl
@@ -37,7 +39,7 @@ def gather(points: Tensor, potential: Tensor, grid: Grid) -> Field:
     return values, gradient
 
 
-def _launch_on(grid: Grid, kernel, points: Tensor, *arguments) -> None:
+def _launch_on(grid: Grid, kernel: Any, points: Tensor, *arguments: Any) -> None:
     n, d = points.shape
     placing = (*(*grid.origin, 0.0, 0.0)[:3], 1 / grid.spacing, *(*grid.shape, 4, 4)[:3])
     launch(kernel, n, points.device, points, n, *placing, *arguments, D=d, NODES=4**d, ROWS=_TILE // 4**d)

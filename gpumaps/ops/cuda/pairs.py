@@ -8,6 +8,8 @@ is the map's ``D`` axes, padded with zeros to the power of two ``AXES``. Every o
 # ruff: noqa: ANN001, ANN202
 # mypy: allow-untyped-defs
 
+from typing import Any
+
 import numpy as np
 import torch
 import triton
@@ -50,7 +52,7 @@ def exact_field(targets: Tensor, sources: Tensor | None, table: Table, charges: 
     return _field(_exact_field, targets, table, 64, others, charges, len(others), b, c, **constants)
 
 
-def _field(kernel, targets: Tensor, table: Table, lanes: int, *arguments, **constants) -> Field:
+def _field(kernel: Any, targets: Tensor, table: Table, lanes: int, *arguments: Any, **constants: Any) -> Field:
     n, d = targets.shape
     values, gradient = targets.new_empty(n), torch.empty_like(targets)
     axes = triton.next_power_of_2(d)

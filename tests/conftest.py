@@ -1,0 +1,23 @@
+"""`--device cuda` runs the tests that take the `device` fixture on a real card."""
+
+import os
+
+import pytest
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where to check kernels and whole methods: cpu, cuda[:N] or mps")
+
+
+def pytest_configure(config):
+    # Triton reads this when it is imported.
+    if not config.getoption("--device").startswith("cuda"):
+        os.environ["TRITON_INTERPRET"] = "1"
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    """The device named on the command line. One that is absent is an error, not a reason to skip."""
+    from gpumaps.ops.devices import resolve_device
+
+    return resolve_device(request.config.getoption("--device"))

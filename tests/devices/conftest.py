@@ -1,0 +1,138 @@
+"""A simulated GPU. Its tensors are labelled "meta" and keep their data on the host.
+
+As on a real one, mixing its tensors with the host's is an error, and so is asking NumPy for one. As on Apple's,
+so is float64. It notes every operation for which the host would have to wait.
+"""
+
+import traceback
+from pathlib import Path
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
+
+import gpumaps
+
+DEVICE, HOST = torch.device("meta"), torch.device("cpu")
+PACKAGE = Path(gpumaps.__file__).parent
+INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+WAITING = {
+    *("_local_scalar_dense", "item", "is_nonzero", "equal", "allclose", "nonzero", "masked_select", "bincount"),
+    *("_unique2", "unique_dim", "unique_consecutive", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd"),
+}
+
+
+def each_tensor(function, nested):
+    if isinstance(nested, list | tuple):
+        return (list if isinstance(nested, list) else tuple)(each_tensor(function, part) for part in nested)
+    if isinstance(nested, dict):
+        return {key: each_tensor(function, part) for key, part in nested.items()}
+    return function(nested) if isinstance(nested, torch.Tensor) else nested
+
+
+class OnDevice(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, held):
+        layout = {"strides": held.stride(), "storage_offset": held.storage_offset(), "dtype": held.dtype}
+        with torch.inference_mode(held.is_inference()):
+            tensor = torch.Tensor._make_wrapper_subclass(cls, held.shape, device=DEVICE, **layout)
+        tensor.held = held
+        return tensor
+
+    def __repr__(self):
+        return f"OnDevice({self.held})"
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        raise RuntimeError("A tensor of the simulated device was used outside its block.")
+
+
+class Simulator(TorchDispatchMode):
+    """Within ``with simulator:``, `device` works, and `waits` lists where the host had to wait for it."""
+
+    device = DEVICE
+
+    def __init__(self):
+        super().__init__()
+        self.waits, self.largest = [], 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs, name = kwargs or {}, func.overloadpacket.__name__
+        tensors = []
+        each_tensor(tensors.append, (args, kwargs))
+        from_device = any(tensor.is_meta for tensor in tensors)
+        to_device = kwargs["device"].type == "meta" if kwargs.get("device") else from_device
+        if name == "copy_":
+            to_device = args[0].is_meta
+        if not from_device and not to_device:
+            return func(*args, **kwargs)
+        self._inspect(name, args, kwargs, tensors, to_device)
+        held_args, held_kwargs = each_tensor(lambda x: getattr(x, "held", x), (args, kwargs))
+        if kwargs.get("device"):
+            held_kwargs["device"] = HOST
+        result = func(*held_args, **held_kwargs)
+        if not to_device:
+            return result
+        result = each_tensor(self._place, result)
+        if result is None or not (func.is_view or func._schema.is_mutable):
+            return result
+        return return_and_correct_aliasing(func, args, kwargs, result)
+
+    def note_wait(self, name):
+        frames = [frame for frame in traceback.extract_stack() if Path(frame.filename).is_relative_to(PACKAGE)]
+        if frames and frames[-1].name == "upload":  # On CUDA it copies from pinned memory, without waiting.
+            return
+        self.waits.append(f"{name} at {frames[-1].filename}:{frames[-1].lineno}" if frames else name)
+
+    def _place(self, held):
+        if held.dtype in (torch.float64, torch.complex128):
+            raise TypeError("The simulated device has no float64.")
+        self.largest = max(self.largest, held.untyped_storage().nbytes())
+        return OnDevice(held)
+
+    def _inspect(self, name, args, kwargs, tensors, to_device):
+        copying = name in ("_to_copy", "copy_")
+        indices = [index for index in args[1] if index is not None] if name in INDEXING and args[0].is_meta else []
+        strays = [t for t in tensors if not t.is_meta and t.ndim and not any(t is index for index in indices)]
+        if strays and not copying:
+            raise RuntimeError(f"{name} expected all tensors on one device, but one of shape {strays[0].shape} is not.")
+        masked = any(index.dtype == torch.bool for index in indices) and (name == "index" or args[2].ndim > 0)
+        unsized = name == "repeat_interleave" and kwargs.get("output_size") is None
+        if name in WAITING or masked or unsized or (copying and not to_device):
+            self.note_wait(name)
+        elif copying and any(not t.is_meta and t.ndim for t in tensors):
+            self.note_wait("blocking upload")
+
+
+class Conversions(TorchFunctionMode):
+    """What torch does for the device "meta" without dispatching."""
+
+    def __init__(self, simulator):
+        super().__init__()
+        self.simulator = simulator
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if func in (torch.tensor, torch.as_tensor) and torch.device(kwargs.get("device") or HOST) == DEVICE:
+            return func(*args, **{**kwargs, "device": HOST}).to(DEVICE)
+        if args and isinstance(args[0], OnDevice):
+            if func is torch.Tensor.tolist:
+                return args[0].cpu().tolist()
+            if func is torch.Tensor.new_tensor:
+                return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype)).to(DEVICE)
+            if func in (torch.Tensor.__getitem__, torch.Tensor.__setitem__):
+                index = args[1] if isinstance(args[1], tuple) else (args[1],)
+                listed = [isinstance(part, list) or type(part).__name__ == "ndarray" for part in index]
+                index = tuple(torch.as_tensor(p) if is_list else p for p, is_list in zip(index, listed, strict=True))
+                values = [torch.tensor(v, dtype=args[0].dtype) if isinstance(v, int | float) else v for v in args[2:]]
+                return func(args[0], index, *values)
+        return func(*args, **kwargs)
+
+
+@pytest.fixture
+def simulator():
+    """The simulated GPU, switched on for the whole test."""
+    with Simulator() as simulated, Conversions(simulated):
+        yield simulated

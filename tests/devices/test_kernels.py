@@ -1,0 +1,229 @@
+"""Triton and KeOps against the reference: on a card if there is one, else in Triton's interpreter and KeOps's C++."""
+
+import mmap
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from sklearn.datasets import load_digits
+from sklearn.manifold import trustworthiness
+
+from gpumaps.graph import nearest_neighbors
+from gpumaps.methods import TSNE, UMAP
+from gpumaps.ops import Edges, Ring, all_pairs_sum, backends, edge_sum, mesh, sampled_sum, use_backend
+from gpumaps.ops.table import tabulate
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Triton is built for Linux")
+
+
+@pytest.fixture(autouse=True)
+def used(device, monkeypatch):
+    """The back ends' kernels that a test was served, so that it cannot pass on plain torch."""
+    if device.type == "mps":
+        pytest.skip("Apple GPUs use plain torch")
+    served, checked_kernel = set(), backends.checked_kernel
+
+    def noting(backend, name, *rest):
+        served.add((backend, name))
+        return checked_kernel(backend, name, *rest)
+
+    monkeypatch.setattr(backends, "checked_kernel", noting)
+    return served
+
+
+def random(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+
+
+def power(s):
+    return torch.log1p(1.577 * s**0.895)
+
+
+def rational(s):
+    return 1 / (1 + s) - 0.3 / (1 + s) ** 2
+
+
+def assert_matches(backend, device, primitive, Z, tolerance=1e-3):
+    """In value and gradient. `primitive` takes the points, and a function that puts its other inputs beside them."""
+    results = []
+    for name, where, dtype in ((backend, device, torch.float32), ("torch", "cpu", torch.float64)):
+        leaf = Z.to(where, dtype, copy=True).requires_grad_()
+        with use_backend(name):
+            value = primitive(leaf, lambda other, where=where: other.to(where))
+            upstream = (0.3 + random(*value.shape, seed=3)).to(where)
+            results.append((value.detach(), torch.autograd.grad((value * upstream).sum(), leaf)[0]))
+    for got, wanted in zip(*results, strict=True):
+        assert (got.cpu() - wanted).norm() <= tolerance * wanted.norm()
+
+
+def awkward_graph(n_rows, n_columns):
+    """The first and last rows are empty, and the second is full."""
+    rng = np.random.default_rng(0)
+    weights = rng.random((n_rows, n_columns), dtype=np.float32) * (rng.random((n_rows, n_columns)) < 4 / n_columns)
+    weights[[0, -1]], weights[1] = 0, 0.5
+    np.fill_diagonal(weights, 0)
+    return weights
+
+
+@pytest.mark.parametrize(("n", "d"), [(131, 1), (131, 2), (37, 3), (21, 9)])
+@pytest.mark.parametrize("kind", ["symmetric", "directed", "per row", "scaled"])
+def test_triton_edge_sum(device, used, n, d, kind):
+    weights = awkward_graph(n, n)
+    edges = Edges.from_scipy(weights + weights.T if kind == "symmetric" else weights)
+    if kind == "scaled":
+        edges = replace(edges, scales=random(len(edges.indices)).exp())
+    assert_matches(
+        "triton", device, lambda Z, to: edge_sum(Z, to(edges), power, per_row=kind == "per row"), random(n, d)
+    )
+    assert used == {("triton", "edge_field")}
+
+
+def test_triton_edge_sum_with_a_very_long_row_and_charges(device, used):
+    edges, sources, charges = Edges.from_scipy(awkward_graph(5, 1501)), random(1501, 2, seed=1), random(1501)
+
+    def primitive(Z, to):
+        return edge_sum(Z, to(edges), lambda s: -s.log(), per_row=True, sources=to(sources), charges=to(charges))
+
+    assert_matches("triton", device, primitive, random(5, 2))
+    assert used == {("triton", "edge_field")}
+
+
+def test_triton_edge_sum_without_edges(device):
+    Z = random(5, 2).to(device).requires_grad_()
+    with use_backend("triton"):
+        value = edge_sum(Z, Edges.from_scipy(np.zeros((5, 5), np.float32)).to(device), power)
+    value.backward()
+    assert value == 0 and not Z.grad.any()
+
+
+@pytest.mark.parametrize(("n", "d", "n_samples"), [(2, 2, 2), (131, 2, 38), (70, 1, 6), (37, 3, 16)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_triton_sampled_sum(device, used, n, d, n_samples, weighted):
+    ring, weights = Ring.draw(n, n_samples, np.random.default_rng(0)), random(n).abs()
+
+    def primitive(Z, to):
+        moved = Ring(to(ring.order), ring.shifts)
+        return sampled_sum(Z, moved, power, weights=to(weights) if weighted else None, max_force=0.5)
+
+    assert_matches("triton", device, primitive, random(n, d))
+    assert used == {("triton", "ring_field")}
+
+
+@pytest.mark.parametrize(
+    ("backend", "f", "d"), [("triton", power, 2), ("triton", rational, 2), ("triton", power, 3), ("keops", rational, 2)]
+)
+@pytest.mark.parametrize("kind", ["total", "per row", "sources"])
+def test_exact_sum(device, used, backend, f, d, kind):
+    sources, charges = random(130, d, seed=1), random(130)
+
+    def primitive(Z, to):
+        others = {"sources": to(sources), "charges": to(charges)} if kind == "sources" else {}
+        return all_pairs_sum(Z, f, per_row=kind != "total", method="exact", **others)
+
+    assert_matches(backend, device, primitive, random(67, d))
+    assert used == {(backend, "exact_field" if backend == "triton" else "rational_field")}
+
+
+@pytest.mark.parametrize("backend", ["triton", "keops"])
+def test_a_far_row_keeps_its_tiny_sum(device, backend):
+    Z = torch.tensor([[0.0, 0.0], [0.0, 0.0], [1e5, 0.0]], device=device)
+    with use_backend(backend):
+        rows = all_pairs_sum(Z, lambda s: 1 / (1 + s), per_row=True)
+    assert rows.tolist() == pytest.approx([1, 1, 2e-10], rel=1e-4, abs=0)
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_triton_mesh(device, used, d):
+    Z, charges = 2 * random(131, d), 1e-6 * random(131)
+    grid = mesh.fit_grid(Z, 0.5)
+    potential = random(*grid.shape)
+    with use_backend("triton"):
+        spread, gather = (backends.find_kernel(name, Z.to(device)) for name in ("spread", "gather"))
+    density = spread(Z.to(device), charges.to(device), grid)
+    torch.testing.assert_close(density.cpu(), mesh.spread(Z, charges, grid), rtol=1e-4, atol=1e-10)
+    assert torch.equal(density, spread(Z.flip(0).to(device), charges.flip(0).to(device), grid))
+    field = [part.cpu() for part in gather(Z.to(device), potential.to(device), grid)]
+    torch.testing.assert_close(field, list(mesh.gather(Z, potential, grid)), rtol=1e-3, atol=1e-3)
+    assert_matches("triton", device, lambda Z, to: all_pairs_sum(Z, rational, per_row=True, method="mesh"), Z, 0.03)
+    assert used == {("triton", "spread"), ("triton", "gather")}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(("backend", "method"), [("triton", "mesh"), ("triton", "exact"), ("keops", "exact")])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_point_that_is_not_finite_shows_in_the_gradient(device, backend, method, bad):
+    Z = random(20, 2).to(device)
+    Z[7, 1] = bad
+    with use_backend(backend):
+        all_pairs_sum(Z.requires_grad_(), rational, method=method).backward()
+    assert not Z.grad.isfinite().all()
+
+
+def vast(n, dtype, device):
+    """Room for `n` numbers; on the host, only the pages that are touched take memory."""
+    if device.type == "cuda":
+        if torch.cuda.mem_get_info(device)[0] < 1.2 * n * dtype.itemsize:
+            pytest.skip("needs 30 GB free on the card")
+        return torch.empty(n, dtype=dtype, device=device)
+    try:
+        return torch.frombuffer(mmap.mmap(-1, n * dtype.itemsize, flags=mmap.MAP_PRIVATE), dtype=dtype)
+    except OSError:
+        pytest.skip("needs 9 GB of address space")
+
+
+def test_offsets_hold_past_two_to_the_31(device):
+    first, far_rows = 2**31 + 5, [2**30 + 1, 3, 2**30 + 7]
+    indices, weights = (vast(first + 3, dtype, device) for dtype in (torch.int32, torch.float32))
+    sources = vast(2**31 + 32, torch.float32, device).view(-1, 2)
+    Z, ends = random(2, 2).to(device), random(3, 2, seed=1).to(device)
+    indices[first:], weights[first:], sources[far_rows] = torch.tensor(far_rows), 2.0, ends
+    edges = Edges(torch.tensor([first, first + 1, first + 3], device=device), indices, weights, len(sources))
+    values, _ = backends.checked_kernel("triton", "edge_field", device, 2)(Z, sources, edges, tabulate(power), None)
+    terms = 2 * power((Z[[0, 1, 1]] - ends).square().sum(dim=1))
+    assert values.tolist() == pytest.approx([terms[0].item(), terms[1:].sum().item()], rel=1e-4)
+
+
+def test_kernels_compile_for_ampere_and_hopper_with_wide_offsets():
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    script = Path(__file__).with_name("compile_kernels.py")
+    done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    wanted = {f"_{name} sm_{sm} cubin offsets=i64" for name in backends.KERNELS["triton"] for sm in (80, 90)}
+    assert set(done.stdout.splitlines()) == wanted
+
+
+@pytest.mark.parametrize(("metric", "p", "n"), [("euclidean", 2, 200), ("euclidean", 2, 7), ("manhattan", 1, 200)])
+def test_keops_neighbours(device, used, capfd, metric, p, n):
+    X = random(n, 5) + 1000
+    with use_backend("keops"):
+        found = nearest_neighbors(X.numpy(), 6, metric=metric, device=device)
+    distances, indices = torch.cdist(X.double(), X.double(), p=p).sort()
+    assert torch.equal(found.indices.cpu().long(), indices[:, 1:7])
+    torch.testing.assert_close(found.distances.cpu(), distances[:, 1:7].float())
+    assert used == {("keops", "nearest_rows")}
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("method", "backend", "kernels"),
+    [
+        (UMAP(max_iter=60), "triton", {"edge_field", "ring_field"}),
+        (TSNE(perplexity=2, max_iter=100, repulsion="mesh"), "triton", {"edge_field", "spread", "gather"}),
+        (TSNE(perplexity=2, max_iter=100), "keops", {"rational_field", "nearest_rows"}),
+    ],
+    ids=["umap-triton", "tsne-triton", "tsne-keops"],
+)
+def test_a_whole_fit(device, used, method, backend, kernels):
+    X = load_digits().data[:60, 18:50:4].astype(np.float32) + 0.01 * random(60, 8).numpy()
+    method.set_params(init="random", random_state=0, device=device)
+    ours, plain = (
+        trustworthiness(X, method.set_params(backend=name).fit_transform(X), n_neighbors=3)
+        for name in (backend, "torch")
+    )
+    assert used == {(backend, kernel) for kernel in kernels}
+    assert ours > max(0.85, plain - 0.03)  # The random start scores 0.5.
