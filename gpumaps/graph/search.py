@@ -12,6 +12,7 @@ from torch import Tensor
 from gpumaps.graph.cells import Cells
 from gpumaps.graph.engines import Engine, choose_engine
 from gpumaps.inputs import row_blocks
+from gpumaps.ops.devices import upload
 from gpumaps.ops.memory import block_size
 from gpumaps.progress import progress
 
@@ -55,6 +56,12 @@ class PointSearch:
         """The rows, distances and recall of the `k` nearest points of each query, or of each other point."""
         own = torch.arange(len(self.points), device=self.points.device) if queries is None else None
         queries = self.points if queries is None else queries
+        if queries.device != self.points.device:  # Too many for the device, so they come from the host in blocks.
+            blocks = row_blocks(*queries.shape, block_size(self.points.device, 0, 16))
+            found, lengths, recalls = zip(
+                *(self.nearest(k, upload(queries[b], self.points.device)) for b in blocks), strict=True
+            )
+            return torch.cat(found), torch.cat(lengths), recalls[0]
         if self.exact:
             return *self._exactly(queries, k, own), 1.0
         if self._tuned is None or self._tuned[0] != k:

@@ -48,7 +48,7 @@ def small(name, steps, **options):
 
 @pytest.fixture
 def steps(monkeypatch):
-    """Call with a growing list of waits; the list returned gets the waits of each step taken. Every training is cut short."""
+    """Cuts every training short. Call it with a growing list of waits, for a list that gets those of each step."""
 
     def watch(waits):
         taken, take_step = [], Trainer._take_step
@@ -214,3 +214,11 @@ def test_data_larger_than_the_device_is_streamed(simulator, monkeypatch, search)
         right = torch.isclose(measured, true_distances(rows, points, 5, skip), rtol=1e-4).float().mean()
         assert (right, recall) == (1, 1) if search == "exact" else min(right, recall) > 0.95
     assert simulator.largest <= points.nbytes / 3
+
+
+def test_queries_larger_than_the_device_are_streamed(simulator, monkeypatch):
+    queries, points = cloud(420, 20, 1.0).split(400)
+    monkeypatch.setattr("gpumaps.ops.memory.free_memory", lambda device: 4 * queries.nbytes)
+    squares = open_search(points.to(simulator.device), 2, simulator.device).nearest(3, queries)[1]
+    assert simulator.largest < queries.nbytes
+    torch.testing.assert_close(squares.cpu().sqrt(), true_distances(queries, points, 3))
