@@ -14,7 +14,6 @@ from gpumaps.ops.memory import require_memory
 _MOST_DENSE_ROWS = 300
 _QUICK_FACTOR_WORK = 2e9
 _MOST_RESTARTS = 150
-_SHIFT = 1e-11
 
 
 def laplacian(weights: Any) -> Any:
@@ -63,12 +62,12 @@ def best_modes(weights: Any, masses: np.ndarray, span: np.ndarray) -> tuple[np.n
     return values.clip(0), modes * np.sign(modes[np.abs(modes).argmax(axis=0), np.arange(modes.shape[1])])
 
 
-def factorise(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
-    """Multiplication by the inverse of a positive semi-definite matrix, shifted just enough to have one."""
+def factorise(matrix: Any, shift: float = 1e-11) -> Callable[[np.ndarray], np.ndarray]:
+    """Multiplication by the inverse of a positive semi-definite matrix, plus `shift` of its mean diagonal."""
     n = matrix.shape[0]
     cure = "Map a sample of the rows and transform the rest, or use LaplacianEigenmaps on a wider graph."
     require_memory(12.0 * _band_widths(matrix).sum(), f"Factorising the graph of {n:,} rows", cure)
-    shifted = sparse.csc_array(matrix + sparse.eye_array(n) * (_SHIFT * (matrix.diagonal().mean() or 1)))
+    shifted = sparse.csc_array(matrix + sparse.eye_array(n) * (shift * (matrix.diagonal().mean() or 1)))
     return splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
 
 

@@ -33,16 +33,23 @@ class Neighbors:
 
     @classmethod
     def from_arrays(cls, indices: Any, distances: Any) -> "Neighbors":
-        """Check and take another library's neighbours. A row may list itself, and -1 marks a gap."""
-        indices, distances = (torch.as_tensor(part).detach().cpu() for part in (indices, distances))
-        if indices.ndim != 2 or indices.shape != distances.shape or indices.is_floating_point():
+        """Check and take another library's neighbours. A row's own number, repeats and -1 are left out."""
+        indices, distances = (
+            part.detach().cpu() if isinstance(part, Tensor) else torch.from_numpy(np.array(part, order="C"))
+            for part in (indices, distances)
+        )
+        if indices.ndim != 2 or indices.shape != distances.shape or indices.is_floating_point() or 0 in indices.shape:
             raise ValueError("neighbors must be integer indices and their distances, both of shape (n, k).")
+        indices = indices.long()
         if indices.max() >= len(indices):
             raise ValueError(f"neighbors names row {int(indices.max())}, but has only {len(indices)} rows.")
         absent = (indices < 0) | (indices == torch.arange(len(indices), device="cpu")[:, None])
         distances = distances.float().masked_fill(absent, torch.inf)
         if not (distances >= 0).all():
             raise ValueError("neighbors has a negative or NaN distance. Distances must be 0 or more.")
+        indices, order = indices.sort(dim=1)
+        distances = distances.gather(1, order)
+        distances[:, 1:][indices.diff(dim=1) == 0] = torch.inf
         distances, order = distances.sort(dim=1, stable=True)
         k = int(distances.isfinite().sum(dim=1).max())
         return cls(indices.clamp(min=0).gather(1, order).int(), distances).first(k)

@@ -147,11 +147,12 @@ def improve(
             nearest[:], measured[i] = np.inf, i
             for p in range(indptr[i], indptr[i + 1]):
                 spread[indices[p]] = values[p]
-            count = _column_seeds(kind, rows, i, postings, width, budget, scratch, waiting[:n_seeds])
+            # Random rows let a walk leave its seeds' part of the graph. They come first, and so win ties.
+            for extra in range(k + 1):
+                waiting[extra] = _scramble(i, extra) % n
+            count = k + 1
+            count += _column_seeds(kind, rows, i, postings, width, budget, scratch, waiting[count : count + n_seeds])
             count += _key_seeds(i, groups, k, waiting[count:])
-            for extra in range(k):  # Random rows let a walk leave its seeds' part of the graph.
-                waiting[count + extra] = _scramble(i, extra) % n
-            count += k
             source = i
             while source >= 0:
                 expanded[source] = i

@@ -16,6 +16,9 @@ from gpumaps.losses import Loss
 from gpumaps.losses.spectral import Spectral
 from gpumaps.methods.spectral import SpectralRecipe
 
+# A sharper inverse would magnify the rounding of float32 gradients.
+_SHIFT = 5e-7
+
 
 class LLE(SpectralRecipe):
     """Each point is the same weighted mean of its neighbours as its row is of theirs.
@@ -40,7 +43,7 @@ class LLE(SpectralRecipe):
 
     def preconditioner(self, loss: Spectral) -> Callable[[Tensor], Tensor]:
         # The wanted eigenvalues are some 1e-9 of the largest, which plain descent would never separate.
-        solve, parts = factorise(laplacian(loss.host_graph)), loss.parts.cpu().numpy()
+        solve, parts = factorise(laplacian(loss.host_graph), _SHIFT), loss.parts.cpu().numpy()
 
         def centred(columns: np.ndarray) -> np.ndarray:
             means = np.stack([np.bincount(parts, column) / np.bincount(parts) for column in columns.T], axis=1)
