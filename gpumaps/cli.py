@@ -1,8 +1,11 @@
 """The command line. Commands import what they need when they run, so that --help is quick."""
 
+import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -27,6 +30,10 @@ Overrides = Annotated[
     typer.Argument(metavar="[KEY=VALUE]...", help="Config keys to set, such as method.n_components=3."),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier run in the output folder.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint in the output folder.")]
+Labels = Annotated[str | None, typer.Option(help="A column or file that colours and scores the map.")]
+RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="A finished run's folder.")]
+Replace = Annotated[bool, typer.Option("--overwrite", help="Replace what --out names.")]
 
 
 @app.callback(invoke_without_command=True)
@@ -42,22 +49,22 @@ def start(
 
 @app.command()
 def embed(
-    data: Annotated[Path, typer.Argument(help="A table, an array or a folder of images.")],
+    data: Annotated[Path, typer.Argument(help="A table, an array, a folder of images or a name such as digits.")],
     overrides: Overrides = None,
     method: Annotated[str, typer.Option(help="The method's name, in any letter case.")] = "umap",
-    labels: Annotated[str | None, typer.Option(help="A column or file that colours and scores the map.")] = None,
+    labels: Labels = None,
     out: Annotated[Path | None, typer.Option(help="The run folder; by default runs/DATA_METHOD.")] = None,
     overwrite: Overwrite = False,
+    resume: Resume = False,
 ) -> None:
     """Map a file and write a run folder."""
     from gpumaps.config import make_config
 
-    values = {"data": {"path": data, "labels": labels}, "method": method, "output": out or "runs"}
+    values = {"data": _source(data, labels), "method": method, "output": out or "runs"}
     config = make_config(values, overrides or ())
     if out is None and config.output == Path("runs"):
-        stem = Path(data.absolute().name.removesuffix(".gz")).stem
-        config = config.model_copy(update={"output": Path("runs", f"{stem}_{config.method.name.lower()}")})
-    _run(config, overwrite)
+        config = config.model_copy(update={"output": Path("runs", f"{_stem(data)}_{config.method.name.lower()}")})
+    _run(config, overwrite, resume)
 
 
 @app.command()
@@ -65,11 +72,74 @@ def run(
     config: Annotated[Path, typer.Argument(help="A YAML file.")],
     overrides: Overrides = None,
     overwrite: Overwrite = False,
+    resume: Resume = False,
 ) -> None:
     """Run a YAML config and write a run folder."""
     from gpumaps.config import load_config
 
-    _run(load_config(config, overrides or ()), overwrite)
+    _run(load_config(config, overrides or ()), overwrite, resume)
+
+
+@app.command()
+def transform(
+    folder: RunFolder,
+    data: Annotated[Path, typer.Argument(help="The new rows.")],
+    out: Annotated[Path, typer.Option(help="The CSV file to write.")],
+    overrides: Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="How to read them.")] = None,
+    overwrite: Replace = False,
+) -> None:
+    """Place new rows on a run's map."""
+    from gpumaps.runs.finished import transform_file
+
+    placed, dropped = transform_file(folder, data, out, overrides or (), overwrite)
+    _say(f"Wrote {placed:,} row(s) to {out}" + (f"; dropped {dropped:,} with missing values" if dropped else ""))
+
+
+@app.command()
+def report(
+    folder: RunFolder,
+    overrides: Annotated[
+        list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="data.path, data.labels or data.id.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="The HTML file; by default RUN/report.html.")] = None,
+    overwrite: Replace = False,
+) -> None:
+    """Write a run's interactive report again."""
+    from gpumaps.runs.finished import rewrite_report
+
+    _say(f"Wrote {rewrite_report(folder, out, overrides or (), overwrite)}")
+
+
+@app.command()
+def compare(
+    data: Annotated[Path, typer.Argument(help="As for embed.")],
+    overrides: Overrides = None,
+    methods: Annotated[str, typer.Option(help="Names, with commas between.")] = "pca,tsne,umap,mapit",
+    seeds: Annotated[int, typer.Option(min=1, help="Fit each so many times, and show how well the maps agree.")] = 1,
+    labels: Labels = None,
+    out: Annotated[Path | None, typer.Option(help="The folder to write; by default runs/DATA_compare.")] = None,
+    overwrite: Replace = False,
+) -> None:
+    """Map the same rows by several methods, and score each."""
+    from gpumaps.config import make_config
+    from gpumaps.runs import comparison
+
+    output = out or Path("runs", f"{_stem(data)}_compare")
+    config = make_config({"data": _source(data, labels), "method": "each", "output": output}, overrides or ())
+    if config.method.name != "each" or config.checkpoint_every:
+        raise ValueError("compare takes its methods from --methods, and keeps no checkpoints.")
+    table = comparison.compare(config, methods.split(","), seeds, overwrite, _say)
+    typer.echo(table.set_index("method").T.to_string(float_format="{:.3f}".format))
+    _say(f"Wrote {config.output}")
+
+
+@app.command()
+def doctor() -> None:
+    """Show versions and devices, and check each back end."""
+    from gpumaps.runs.doctor import diagnose
+
+    for line in diagnose():
+        typer.echo(line)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -93,10 +163,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
 
 
-def _run(config: "Config", overwrite: bool) -> None:
-    from gpumaps import runs
+def _source(data: Path, labels: str | None) -> dict[str, Any]:
+    """A config's `data` section. A file wins over named data of the same name."""
+    from gpumaps.io.datasets import known_name
 
-    folder = runs.run(config, overwrite=overwrite, say=_say)
+    if not os.path.lexists(data):
+        with suppress(ValueError):
+            return {"name": known_name(str(data)), "labels": labels}
+    return {"path": data, "labels": labels}
+
+
+def _stem(data: Path) -> str:
+    return Path(data.absolute().name.removesuffix(".gz")).stem
+
+
+def _run(config: "Config", overwrite: bool, resume: bool) -> None:
+    from gpumaps import runs
+    from gpumaps.runs.checkpoints import Interrupted
+
+    try:
+        folder = runs.run(config, overwrite=overwrite, resume=resume, say=_say)
+    except Interrupted:
+        _say(f"Interrupted. {config.output} has a checkpoint: to go on, repeat the command with --resume.", err=True)
+        raise typer.Exit(INTERRUPTED) from None
     picture = folder / "map.png"
     _say(f"Wrote {folder}" + (f"; the picture is {picture}" if picture.exists() else ""))
 
@@ -114,5 +203,7 @@ def _show_warning(message: Warning | str, *details: Any, **named: Any) -> None:
 
 
 def _fail(message: object, status: int) -> int:
+    if os.environ.get("GPUMAPS_TRACEBACK", "0") not in ("", "0"):
+        traceback.print_exc()
     _say(f"Error: {message}", err=True)
     return status

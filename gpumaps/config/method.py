@@ -11,7 +11,7 @@ _TOP_LEVEL = {"device": "device", "backend": "backend", "random_state": "seed"}
 
 def build_estimator(config: Config) -> Any:
     """The estimator that `config` describes, with all its arguments checked."""
-    name, method = _find_method(config.method.name)
+    name, method = find_method(config.method.name)
     arguments = dict(config.method.model_extra or {})
     valid = [key for key in method._get_param_names() if key not in _TOP_LEVEL]
     for key in arguments:
@@ -35,10 +35,11 @@ def resolved_method(config: Config, estimator: Any) -> dict[str, Any]:
         for key, value in estimator.get_params(deep=False).items()
         if key not in _TOP_LEVEL and isinstance(value, str | int | float | None)
     }
-    return {"name": _find_method(config.method.name)[0], **defaults, **(config.method.model_extra or {})}
+    return {"name": find_method(config.method.name)[0], **defaults, **(config.method.model_extra or {})}
 
 
-def _find_method(name: str) -> tuple[str, Any]:
+def find_method(name: str) -> tuple[str, Any]:
+    """The standard name and the class of the method that `name` spells."""
     from gpumaps.methods import METHODS
 
     def letters(text: str) -> str:

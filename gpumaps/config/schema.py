@@ -64,6 +64,7 @@ class Config(BaseModel):
     device: str = "auto"
     backend: str = "auto"
     seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
+    checkpoint_every: Annotated[int, Field(ge=1, strict=True)] | None = None
     output: UserPath
 
 

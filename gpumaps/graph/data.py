@@ -1,6 +1,8 @@
 """What a loss is prepared from."""
 
 import zlib
+from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,9 @@ from gpumaps.graph.index import Index
 from gpumaps.graph.metrics import Metric
 from gpumaps.graph.neighbors import Neighbors
 from gpumaps.inputs import Matrix, as_matrix
+
+# A run puts its own search here, to keep the graph in its checkpoints.
+neighbor_search: ContextVar[Callable[[Index, int], Neighbors]] = ContextVar("neighbor_search")
 
 
 class Data:
@@ -75,7 +80,7 @@ class Data:
         k = min(k, self.n - 1)
         searched = min((count for count in self.found_neighbors if count >= k), default=k)
         if self.given_neighbors is None and searched not in self.found_neighbors:
-            self.found_neighbors[k] = self.index.neighbors(k)
+            self.found_neighbors[k] = neighbor_search.get(Index.neighbors)(self.index, k)
         neighbors = self.given_neighbors or self.found_neighbors[searched]
         needed = min(k, k if at_least is None else at_least)
         if neighbors.k < needed:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from gpumaps.inputs import is_tensor
+from gpumaps.io.room import require_room
 from gpumaps.io.text import open_bytes
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
@@ -34,6 +35,7 @@ def read_npz(path: Path) -> Mapping[str, Any]:
     """The arrays of `numpy.savez`, or the matrix of `scipy.sparse.save_npz`."""
     arrays: dict[str, Any] = {}
     with np.lib.npyio.NpzFile(path) as archive:  # type: ignore[arg-type]
+        require_room(sum(member.file_size for member in archive.zip.infolist()))
         if {"format", "shape", "data"} <= set(archive):
             matrix = sparse.load_npz(path)
             if hasattr(matrix, "check_format"):
@@ -54,6 +56,7 @@ def read_torch(path: Path) -> Mapping[str, Any]:
     """A tensor, or a dict or tuple of tensors."""
     import torch
 
+    require_room(path.stat().st_size)
     try:
         with torch.sparse.check_sparse_tensor_invariants():
             saved = torch.load(path, map_location="cpu", weights_only=True)
@@ -74,8 +77,10 @@ def read_torch(path: Path) -> Mapping[str, Any]:
 
 def read_matrix_market(path: Path) -> Mapping[str, Any]:
     """A Matrix Market file, gzipped or not."""
-    from scipy.io import mmread
+    from scipy.io import mminfo, mmread
 
+    *_, n_entries, layout, _, symmetry = mminfo(path)
+    require_room(n_entries * (8 if layout == "array" else 16 if symmetry == "general" else 48))
     return {"X": mmread(path)}
 
 
@@ -91,8 +96,10 @@ def read_idx(path: Path) -> Mapping[str, Any]:
     with open_bytes(path) as file:
         _, code, n_axes = struct.unpack(">HBB", file.read(4))
         shape = struct.unpack(f">{n_axes}I", file.read(4 * n_axes))
+        dtype = np.dtype(_IDX_TYPES[code])
+        # Deflate packs at most about a thousand bytes into one, so a larger claim is damage.
+        require_room(min(math.prod(shape) * dtype.itemsize, 1032 * path.stat().st_size))
         content = file.read()
-    dtype = np.dtype(_IDX_TYPES[code])
     if len(content) != math.prod(shape) * dtype.itemsize:
         raise ValueError(f"It is damaged or cut short: {len(content)} bytes do not make shape {shape}.")
     return {"X": np.frombuffer(content, dtype).reshape(shape).astype(dtype.newbyteorder("="), copy=False)}

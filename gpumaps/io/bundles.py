@@ -13,6 +13,7 @@ from gpumaps.io.columns import chosen_columns
 from gpumaps.io.dataset import Dataset, as_text
 from gpumaps.io.names import distinct, find, import_extra, listed
 from gpumaps.io.options import ReadOptions
+from gpumaps.io.room import require_room
 
 
 def from_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> Dataset:
@@ -27,11 +28,13 @@ def from_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> Dataset:
         elif name != key and np.shape(values) == X.shape[:1]:
             carried[name] = as_text(values)
     labels = next((name for name in ("labels", "y") if name in carried), None)
-    return Dataset(X, carried=carried, label_column=labels)
+    shape = tuple(np.shape(arrays[key])[1:])
+    return Dataset(X, carried=carried, label_column=labels, row_shape=shape if len(shape) > 1 else None)
 
 
 def read_anndata(path: Path, options: ReadOptions) -> Dataset:
     """An .h5ad file: its X, or the layer or `obsm` entry that `data.key` names, with all of `obs`."""
+    require_room(_unpacked_size(path))
     cells = import_extra("anndata", "h5ad").read_h5ad(path)
     by_gene = {"X": cells.X, **{name: layer for name, layer in cells.layers.items() if name}}
     arrays = {name: array for name, array in (dict(cells.obsm) | by_gene).items() if array is not None}
@@ -57,7 +60,7 @@ def apply_choices(data: Dataset, options: ReadOptions) -> Dataset:
         return data
     features = data.feature_names or [f"column{place + 1}" for place in range(data.X.shape[1])]
     chosen = chosen_columns(features, options, [])
-    return replace(data, X=data.X[:, chosen], feature_names=[features[place] for place in chosen])
+    return replace(data, X=data.X[:, chosen], feature_names=[features[place] for place in chosen], row_shape=None)
 
 
 def as_column(values: Any, n_rows: int, name: str) -> np.ndarray:
@@ -66,6 +69,14 @@ def as_column(values: Any, n_rows: int, name: str) -> np.ndarray:
     if shape not in [(n_rows,), (n_rows, 1)]:
         raise ValueError(f"{name} must have one value for each of the {n_rows} rows, but has shape {shape}.")
     return as_text(np.ravel(values))
+
+
+def _unpacked_size(path: Path) -> int:
+    sizes: list[int] = []
+    import_extra("anndata", "h5ad")
+    with import_extra("h5py", "h5ad").File(path, "r") as file:
+        file.visititems(lambda name, item: sizes.append(getattr(item, "nbytes", 0)))
+    return sum(sizes)
 
 
 def _usable(array: Any) -> Any:
@@ -95,9 +106,12 @@ def _as_features(array: Any) -> Matrix:
         array = np.asanyarray(array)
     if array.dtype.kind not in "biuf" or array.ndim == 0 or 0 in array.shape:
         raise ValueError(f"It must hold rows of real numbers, but has type {array.dtype} and shape {array.shape}.")
+    dtype = np.result_type(array.dtype, np.float32)
     if sparse.issparse(array):
+        require_room(8 * sum(array.shape) + 16 * array.nnz)
         array = sparse.csr_array(array)
         array.sum_duplicates()
     else:
+        require_room(array.size * dtype.itemsize * (dtype != array.dtype))
         array = array.reshape(len(array), -1)
-    return array.astype(np.result_type(array.dtype, np.float32), copy=False)
+    return array.astype(dtype, copy=False)

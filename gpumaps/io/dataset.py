@@ -32,6 +32,8 @@ class Dataset:
         Each row's line in a text file or sheet, from 1.
     notes : tuple of str
         What was assumed in reading the file.
+    row_shape : tuple of int or None
+        The shape that a row had before it was flattened: for images, (channels, height, width) or (height, width).
     """
 
     X: Matrix
@@ -41,6 +43,7 @@ class Dataset:
     rows: np.ndarray | None = None
     lines: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    row_shape: tuple[int, ...] | None = None
 
     @property
     def labels(self) -> np.ndarray | None:

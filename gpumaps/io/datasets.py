@@ -79,7 +79,13 @@ def _from_sklearn(name: str) -> Dataset:
 
     bunch = getattr(datasets, f"load_{name}")()
     labels = as_text(bunch.target_names[bunch.target])
-    return Dataset(bunch.data, list(bunch.feature_names), {"label": labels}, "label")
+    return Dataset(
+        bunch.data,
+        list(bunch.feature_names),
+        {"label": labels},
+        "label",
+        row_shape=(8, 8) if name == "digits" else None,
+    )
 
 
 def _s_curve() -> Dataset:
@@ -104,7 +110,7 @@ def _fashion_mnist(folder: Path | None = None) -> Dataset:
     if len(pixels) != len(classes) or classes.max() >= len(_FASHION_CLASSES):
         raise ValueError(f"The labels in {folder} are not those of Fashion-MNIST's images.")
     X = np.divide(pixels.reshape(len(pixels), -1), 255, dtype=np.float32)
-    return Dataset(X, carried={"label": _FASHION_CLASSES[classes]}, label_column="label")
+    return Dataset(X, carried={"label": _FASHION_CLASSES[classes]}, label_column="label", row_shape=pixels.shape[1:])
 
 
 def _downloaded_fashion() -> Path:

@@ -1,5 +1,6 @@
 """A folder of images, with a sub-folder for each class."""
 
+import math
 from collections import Counter
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from gpumaps.io.dataset import Dataset, as_text
+from gpumaps.io.room import require_room
 from gpumaps.progress import progress
 
 _SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm"}
@@ -14,7 +16,7 @@ _LONGEST_SIDE = 128
 
 
 def read_images(folder: Path) -> Dataset:
-    """A row of pixels between 0 and 1 for each image, in the order of their paths."""
+    """A row of pixels between 0 and 1 for each image, a channel at a time, in the order of their paths."""
     found = (path.relative_to(folder) for path in folder.rglob("*") if path.suffix.lower() in _SUFFIXES)
     files = sorted(file for file in found if not any(part.startswith(".") for part in file.parts))
     if not files:
@@ -25,15 +27,17 @@ def read_images(folder: Path) -> Dataset:
     size = (max(1, round(usual[0] * shrink)), max(1, round(usual[1] * shrink)))
     in_color = not all(map(_is_grey, modes))
 
-    X = np.empty((len(files), size[1], size[0], 3 if in_color else 1), dtype=np.float32)
+    shape = (3 if in_color else 1, size[1], size[0])
+    require_room(4 * len(files) * math.prod(shape), f"Reading {len(files):,} images", "Use fewer or smaller images.")
+    X = np.empty((len(files), *shape), dtype=np.float32)
     for row, file in enumerate(progress(files, "images")):
-        X[row] = _pixels(folder, file, size)
+        X[row] = _pixels(folder, file, size).transpose(2, 0, 1)
     carried = {"file": as_text(file.as_posix() for file in files)}
     classes = as_text(file.parts[0] if len(file.parts) > 1 else "" for file in files)
     notes = (f"The images were resized to {size[0]} x {size[1]} pixels.",) * (set(sizes) != {size})
     if not any(classes):
-        return Dataset(X.reshape(len(X), -1), carried=carried, notes=notes)
-    return Dataset(X.reshape(len(X), -1), None, {"label": classes, **carried}, "label", notes=notes)
+        return Dataset(X.reshape(len(X), -1), carried=carried, notes=notes, row_shape=shape)
+    return Dataset(X.reshape(len(X), -1), None, {"label": classes, **carried}, "label", notes=notes, row_shape=shape)
 
 
 def _open(folder: Path, file: Path) -> Image.Image:

@@ -27,11 +27,13 @@ def find_all(wanted: Iterable[str], names: Sequence[str], option: str, what: str
     folded: dict[str, list[int]] = {}
     for place, name in enumerate(names):
         folded.setdefault(_fold(name), []).append(place)
-    places = []
+    places, wanted = [], list(wanted)
     for name in wanted:
         matches = [exact[name]] if name in exact else folded.get(_fold(name), [])
         if not matches:
-            raise ValueError(f"{option}: there is no {what} {name!r}. {suggestion(name, names, 12)}")
+            others = [repr(other) for other in wanted if other != name and _fold(other) not in folded]
+            also = f" Also missing: {listed(others, 20)}." if others else ""
+            raise ValueError(f"{option}: there is no {what} {name!r}.{also} {suggestion(name, names, 12)}")
         if len(matches) > 1:
             rivals = listed([names[place] for place in matches])
             raise ValueError(f"{option}: {name!r} could be any of {rivals}. Type it exactly.")

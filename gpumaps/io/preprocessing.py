@@ -12,6 +12,7 @@ from scipy import sparse
 from gpumaps.inputs import Matrix, row_blocks
 from gpumaps.io.dataset import Dataset
 from gpumaps.io.names import find_all
+from gpumaps.io.room import require_room
 
 Missing: TypeAlias = Literal["error", "drop", "mean", "median"]
 
@@ -31,11 +32,13 @@ class Preprocessing(BaseModel):
     fill: list[float] | None = None
     center: list[float] | None = None
     scale: list[float] | None = None
+    row_shape: tuple[int, ...] | None = None
+    fingerprint: str | None = None
 
     @classmethod
     def fit(cls, data: Dataset, missing: Missing = "error", standardize: bool = False) -> Self:
         """Learn the fill values and the scales from `data`. Sparse data is scaled but not centred."""
-        fitted = cls(n_features=data.X.shape[1], columns=data.feature_names, missing=missing)
+        fitted = cls(n_features=data.X.shape[1], columns=data.feature_names, missing=missing, row_shape=data.row_shape)
         if missing in ("mean", "median"):
             _rows_with_gaps(data, missing)
             fitted = fitted.model_copy(update={"fill": _fill_values(data, missing)})
@@ -53,6 +56,8 @@ class Preprocessing(BaseModel):
         if self.columns and data.feature_names and self.columns != data.feature_names:
             order = find_all(self.columns, data.feature_names, "The map's columns")
             data = replace(data, X=data.X[:, order], feature_names=self.columns)
+        if self.row_shape and data.row_shape and self.row_shape[-2:] != data.row_shape[-2:]:
+            raise ValueError(f"The map was made from rows of shape {self.row_shape}, not {data.row_shape}.")
         if data.X.shape[1] != self.n_features:
             raise ValueError(f"The map was made from {self.n_features} columns, not {data.X.shape[1]}.")
         gaps = _rows_with_gaps(data, self.missing)
@@ -64,6 +69,8 @@ class Preprocessing(BaseModel):
             X = data.X.copy()
             self._adjust(X.data, X.indices)
         else:
+            size = data.X.shape[0] * data.X.shape[1] * data.X.dtype.itemsize
+            require_room(size, "Filling or standardising the rows", "Do it beforehand, or map a sample of them.")
             X = data.X.toarray() if sparse.issparse(data.X) else np.array(data.X, order="C")
             self._adjust(X, slice(None))
         return replace(data, X=X)

@@ -14,9 +14,10 @@ from gpumaps.io import arrays, tables
 from gpumaps.io.bundles import apply_choices, as_column, from_arrays, read_anndata
 from gpumaps.io.columns import BLOCK_CELLS, table_chunks
 from gpumaps.io.dataset import Dataset, join
-from gpumaps.io.names import suggestion
+from gpumaps.io.names import import_extra, suggestion
 from gpumaps.io.options import ReadOptions
-from gpumaps.io.text import TextFile
+from gpumaps.io.room import require_room
+from gpumaps.io.text import TextFile, open_bytes
 
 _TABLES = {".parquet": tables.open_parquet, ".pq": tables.open_parquet} | dict.fromkeys(
     (".xlsx", ".xlsm"), tables.open_sheet
@@ -28,6 +29,7 @@ _ARRAYS = {
     ".pth": arrays.read_torch,
     ".mtx": arrays.read_matrix_market,
 }
+_BYTES_PER_TEXT = 70
 _UNREAD = (".xls", ".ods", ".json", ".jsonl", ".pkl", ".pickle", ".rds", ".mat", ".h5", ".zip", ".feather")
 
 
@@ -49,7 +51,11 @@ def read_data(path: str | os.PathLike[str], labels: str | None = None, **options
     Dataset
         With `X`, in which missing values are NaN, and `labels`.
     """
-    chunks = list(_read(Path(path), ReadOptions(labels=labels, **options), None))
+    chunks: list[Dataset] = []
+    for chunk in _read(Path(path), ReadOptions(labels=labels, **options), None):
+        chunks.append(chunk)
+        if len(chunks) > 1:
+            _require_room_for_table(Path(path), chunks)
     return chunks[0] if len(chunks) == 1 else join(chunks)
 
 
@@ -74,6 +80,30 @@ def labels_file(labels: str | None) -> Path | None:
         return None
     path = Path(os.path.expanduser(labels))  # noqa: PTH111 (Path.expanduser raises on "~column")
     return path if os.path.isfile(path) else None  # noqa: PTH113 (Path.is_file raises on a long name)
+
+
+def has_column_names(path: Path) -> bool:
+    """Whether a file is of a kind whose columns can be matched by name."""
+    return not path.is_dir() and _array_reader(path) is None
+
+
+def _require_room_for_table(path: Path, chunks: list[Dataset]) -> None:
+    """Joining chunks holds the numbers twice. The whole is judged early, and what has been read at every chunk."""
+    n_read = sum(len(chunk.X) for chunk in chunks)
+    n_rows = max(_count_rows(path), n_read) if len(chunks) == 2 else n_read
+    numbers, texts = 8 * chunks[0].X.shape[1], _BYTES_PER_TEXT * len(chunks[0].carried)
+    require_room(n_rows * numbers + (n_rows - n_read) * (numbers + texts), f"Reading {n_rows:,} rows of {path}")
+
+
+def _count_rows(path: Path) -> int:
+    """About how many rows a table has, or 0 if only reading it would tell."""
+    opener = _TABLES.get(_suffix(path))
+    if opener is tables.open_parquet:
+        return import_extra("pyarrow.parquet", "parquet").read_metadata(path).num_rows
+    if opener is not None:
+        return 0
+    with naming(path), open_bytes(path) as file:
+        return sum(block.count(b"\n") or block.count(b"\r") for block in iter(lambda: file.read(1 << 20), b""))
 
 
 def _read(path: Path, options: ReadOptions, n_rows: int | None) -> Iterator[Dataset]:

@@ -10,7 +10,9 @@ from gpumaps.io.atomic import atomic_path
 from gpumaps.runs.outputs import ESSENTIAL, OPTIONAL, Run
 
 
-def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+def check_folder(
+    folder: Path, overwrite: bool, inputs: Iterable[Path] = (), names: Iterable[str] = (*ESSENTIAL, *OPTIONAL)
+) -> None:
     """Refuse a folder that cannot be written, or where writing would destroy something. Leaves no trace."""
     try:
         nearest = next(path for path in (folder, *folder.parents) if path.exists() or path.is_symlink())
@@ -22,7 +24,7 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> 
             )
     except OSError as error:
         raise ValueError(f"Cannot write to {folder}: {error.strerror}. Choose another output folder.") from None
-    existing = [folder / name for name in (*ESSENTIAL, *OPTIONAL) if (folder / name).exists()]
+    existing = [folder / name for name in names if (folder / name).exists()]
     sources = [source for source in inputs if source.exists()]
     for path in existing:
         if path.is_dir() or any(map(path.samefile, sources)):
@@ -33,6 +35,18 @@ def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> 
             f"{folder} already holds a run ({existing[0].name}). Choose another output folder, "
             "or add --overwrite to replace it."
         )
+
+
+def check_file(path: Path, overwrite: bool, inputs: Iterable[Path | None]) -> None:
+    """As `check_folder`, for one file."""
+    check_folder(path.parent, overwrite, names=())
+    if not path.exists():
+        return
+    if not path.is_file() or any(source and source.exists() and path.samefile(source) for source in inputs):
+        what = "an input or a part of the run" if path.is_file() else "not a plain file"
+        raise ValueError(f"{path} is {what}, and would be replaced. Choose another --out.")
+    if not overwrite:
+        raise ValueError(f"{path} exists. Choose another --out, or add --overwrite to replace it.")
 
 
 def write_folder(run: Run, folder: Path, overwrite: bool) -> Path:

@@ -2,8 +2,9 @@
 
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,7 +14,7 @@ import pandas as pd
 from gpumaps.config import to_yaml
 from gpumaps.io import Dataset, Preprocessing
 from gpumaps.io.cells import spreadsheet_safe
-from gpumaps.io.names import distinct
+from gpumaps.io.names import distinct, find
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,13 @@ class Run:
         """The distance by which the method compared rows."""
         return getattr(self.estimator, "metric", "euclidean")
 
+    @cached_property
+    def scores(self) -> dict[str, float]:
+        """The measures of the map's quality."""
+        from gpumaps.analysis import evaluate
+
+        return evaluate(self.data.X, self.Z, classes_of(self.data), metric=self.metric)
+
 
 Writer: TypeAlias = Callable[[Run, Path], object]
 
@@ -44,20 +52,57 @@ def classes_of(data: Dataset) -> np.ndarray | None:
     return labels
 
 
-def embedding_table(Z: np.ndarray, data: Dataset, *, numbered: bool = False) -> pd.DataFrame:
-    """The columns z1, z2, ..., then the carried ones, then each row's number in the input if `numbered`."""
-    columns: list[tuple[str, Any]] = [(f"z{axis + 1}", Z[:, axis]) for axis in range(Z.shape[1])]
+def embedding_table(Z: np.ndarray, data: Dataset, *, numbered: bool = False, axes: Sequence[str] = ()) -> pd.DataFrame:
+    """The columns `axes` (z1, z2, ...), then the carried ones, then each row's number in the input if `numbered`."""
+    axes = axes or [f"z{axis + 1}" for axis in range(Z.shape[1])]
+    columns: list[tuple[str, Any]] = list(zip(axes, Z.T, strict=True))
     columns += [(name, list(map(spreadsheet_safe, texts))) for name, texts in data.carried.items()]
     columns += [("row", data.row_numbers)] * numbered
     names = distinct(spreadsheet_safe(name) for name, _ in columns)
     return pd.DataFrame({name: values for name, (_, values) in zip(names, columns, strict=True)})
 
 
-def _write_embedding(run: Run, path: Path) -> None:
-    table = embedding_table(run.Z, run.data, numbered=run.preprocessing.missing == "drop")
+def write_table(table: pd.DataFrame, data: Dataset, path: Path, *, append: bool = False) -> None:
+    """Write the `embedding_table` of `data` as CSV."""
     # Only this line end makes the writer quote a lone carriage return in a cell.
-    has_return = any("\r" in "".join(texts) for texts in run.data.carried.values())
-    table.to_csv(path, index=False, lineterminator="\r\n" if has_return else "\n", errors="backslashreplace")
+    end = "\r\n" if any("\r" in "".join(texts) for texts in data.carried.values()) else "\n"
+    with path.open("a" if append else "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        table.to_csv(file, index=False, header=not append, lineterminator=end)
+
+
+def write_report(
+    data: Dataset,
+    Z: np.ndarray,
+    path: Path,
+    method: str,
+    metric: str,
+    id_columns: Sequence[str],
+    scores: Mapping[str, float] | None,
+) -> None:
+    """Write the report. Rows go by the first id column, or else by the first carried one that tells them apart."""
+    from gpumaps.viz import report
+
+    names = list(data.carried)
+    if id_columns:
+        ids = data.carried[names[find(id_columns[0], names, "data.id")]]
+    else:
+        others = (texts for name, texts in data.carried.items() if name != data.label_column)
+        ids = next((texts for texts in others if len(set(texts)) == len(texts)), data.row_numbers)
+    options: dict[str, Any] = {"feature_names": data.feature_names, "method": method, "metric": metric}
+    report(data.X, Z, path, data.labels, ids=ids, scores=scores, **options)
+
+
+def _write_embedding(run: Run, path: Path) -> None:
+    write_table(embedding_table(run.Z, run.data, numbered=run.preprocessing.missing == "drop"), run.data, path)
+
+
+def _write_model(run: Run, path: Path) -> None:
+    run.estimator.save(path)
+
+
+def _write_report(run: Run, path: Path) -> None:
+    method, id_columns = run.config["method"]["name"], run.config["data"].get("id", [])
+    write_report(run.data, run.Z, path, method, run.metric, id_columns, run.scores)
 
 
 def _write_preprocessing(run: Run, path: Path) -> None:
@@ -73,10 +118,7 @@ def _write_history(run: Run, path: Path) -> None:
 
 
 def _write_metrics(run: Run, path: Path) -> None:
-    from gpumaps.analysis import evaluate
-
-    scores = evaluate(run.data.X, run.Z, classes_of(run.data), metric=run.metric)
-    scores["fit_seconds"] = run.fit_seconds
+    scores = run.scores | {"fit_seconds": run.fit_seconds}
     finite = {name: float(value) if math.isfinite(value) else None for name, value in scores.items()}
     path.write_text(json.dumps(finite, indent=2) + "\n", encoding="utf-8")
 
@@ -90,6 +132,7 @@ def _write_picture(run: Run, path: Path) -> None:
 
 ESSENTIAL: dict[str, Writer] = {
     "embedding.csv": _write_embedding,
+    "model.safetensors": _write_model,
     "preprocessing.json": _write_preprocessing,
     "config.yaml": _write_config,
 }
@@ -99,5 +142,6 @@ OPTIONAL: dict[str, Writer] = {
     "history.csv": _write_history,
     "metrics.json": _write_metrics,
     "map.png": _write_picture,
+    "report.html": _write_report,
 }
 """Written afterwards. One that fails gives a warning and costs no other."""

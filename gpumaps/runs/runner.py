@@ -1,27 +1,22 @@
 """One run: check, read, fit, write."""
 
-import time
-from collections.abc import Callable
+import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from gpumaps.config import Config, build_estimator, resolved_method
-from gpumaps.config.schema import Data
-from gpumaps.io import Dataset, Preprocessing, load_named, read_data
-from gpumaps.io.bundles import apply_choices
-from gpumaps.io.names import listed
-from gpumaps.io.options import ReadOptions
+from gpumaps.config import Config, build_estimator, load_config, resolved_method
 from gpumaps.io.preprocessing import warn_of_swamping
 from gpumaps.io.reading import labels_file
 from gpumaps.progress import show_progress
+from gpumaps.runs.checkpoints import STATE, Checkpoints, Interrupted, changed_setting, remove_checkpoints, settings_of
 from gpumaps.runs.folder import check_folder, write_folder
-from gpumaps.runs.outputs import Run, classes_of
+from gpumaps.runs.outputs import ESSENTIAL, Run
+from gpumaps.runs.sources import Say, class_codes, fingerprint, prepare, rows_for
 
 
-def run(config: Config, *, overwrite: bool = False, say: Callable[[str], object] = lambda line: None) -> Path:
+def run(config: Config, *, overwrite: bool = False, resume: bool = False, say: Say = lambda line: None) -> Path:
     """Make the map that `config` describes and write its run folder.
 
     Parameters
@@ -30,6 +25,8 @@ def run(config: Config, *, overwrite: bool = False, say: Callable[[str], object]
         From `gpumaps.config.load_config` or `make_config`.
     overwrite : bool, default False
         Whether to replace an earlier run in the same folder.
+    resume : bool, default False
+        Whether to go on from the folder's checkpoint. If it has none, the run starts from the beginning.
     say : callable, optional
         Called with each line of news, such as which columns were used.
 
@@ -40,57 +37,54 @@ def run(config: Config, *, overwrite: bool = False, say: Callable[[str], object]
     """
     estimator = build_estimator(config)
     inputs = [path for path in (config.data.path, labels_file(config.data.labels)) if path]
-    check_folder(config.output, overwrite, inputs)
     resolved = _resolved(config, estimator)
+    has_checkpoint = os.path.isfile(config.output / STATE)  # noqa: PTH113 (Path.is_file raises on a long name)
+    if has_checkpoint and not (resume or overwrite):
+        raise ValueError(
+            f"{config.output} holds an unfinished run. Add --resume to go on with it, or --overwrite to start again."
+        )
+    if resume and not has_checkpoint and not overwrite and _is_finished(config.output, resolved):
+        say(f"{config.output} is finished, so there is nothing to resume. To run it again, add --overwrite.")
+        return config.output
+    overwrite = overwrite or has_checkpoint
+    check_folder(config.output, overwrite, inputs)
 
     with show_progress(estimator.verbose):
-        data, preprocessing = _prepare(config.data, say)
+        data, preprocessing = prepare(config.data, say)
     if not config.data.standardize and resolved["method"].get("metric") != "precomputed":
         warn_of_swamping(data)
-    y = _class_codes(data) if config.data.supervised else None
+    y = class_codes(data) if config.data.supervised else None
+    rows = fingerprint(data.X)
+    preprocessing = preprocessing.model_copy(update={"fingerprint": rows})
+    checkpoints = Checkpoints(config.output, resolved, rows if y is None else f"{rows} {fingerprint(y)}")
+    if resume:
+        say(checkpoints.resume() if has_checkpoint else "There is no checkpoint, so the run starts from the beginning.")
 
-    start = time.perf_counter()
-    Z = np.asarray(estimator.fit_transform(data.X, y))
-    seconds = time.perf_counter() - start
-    # Saved before anything is said, so that a closed terminal cannot cost the map.
-    folder = write_folder(Run(resolved, data, preprocessing, estimator, Z, seconds), config.output, overwrite)
+    with checkpoints.keeping():
+        Z = np.asarray(estimator.fit_transform(rows_for(estimator, data), y))
+        seconds = checkpoints.seconds
+    if data.feature_names:
+        estimator.feature_names_in_ = np.array(data.feature_names, dtype=object)
+    try:
+        # Saved before anything is said, so that a closed terminal cannot cost the map.
+        folder = write_folder(Run(resolved, data, preprocessing, estimator, Z, seconds), config.output, overwrite)
+    except KeyboardInterrupt:
+        if checkpoints.is_on_disk:
+            raise Interrupted from None
+        raise
+    remove_checkpoints(config.output)
     say(f"Fitted {type(estimator).__name__} in {seconds:.1f} s.")
     return folder
 
 
-def _prepare(source: Data, say: Callable[[str], object]) -> tuple[Dataset, Preprocessing]:
-    if source.name is not None:
-        raw = apply_choices(load_named(source.name, source.path), source)
-    else:
-        raw = read_data(str(source.path), **source.model_dump(include=set(ReadOptions.model_fields)))
-    preprocessing = Preprocessing.fit(raw, source.missing, source.standardize)
-    data = preprocessing.apply(raw)
-    if data.X.shape[0] == 0:
-        raise ValueError("Every row has a missing value. Set data.missing to mean or median, or use data.exclude.")
-    for note in raw.notes:
-        say(f"{source.path}: {note}")
-    if dropped := raw.X.shape[0] - data.X.shape[0]:
-        say(f"Dropped {dropped:,} row(s) with missing values.")
-    say(_describe(data))
-    return data, preprocessing
-
-
-def _describe(data: Dataset) -> str:
-    parts = [f"Using {data.X.shape[0]:,} rows and {data.X.shape[1]:,} columns"]
-    if data.feature_names:
-        parts[0] += f": {listed(data.feature_names)}"
-    if data.label_column:
-        parts.append(f"labels: {listed([data.label_column])}")
-    if others := [name for name in data.carried if name != data.label_column]:
-        parts.append(f"carried, not used: {listed(others)}")
-    return "; ".join(parts) + "."
-
-
-def _class_codes(data: Dataset) -> np.ndarray:
-    classes = classes_of(data)
-    if classes is None:
-        raise ValueError("data.supervised needs classes (text or whole numbers). Name them with data.labels.")
-    return pd.factorize(pd.Series(classes).mask(classes == -1), sort=True)[0]
+def _is_finished(folder: Path, resolved: dict[str, Any]) -> bool:
+    """Whether the folder holds this run. One with other settings is refused."""
+    if not all(os.path.isfile(folder / name) for name in ESSENTIAL):  # noqa: PTH113
+        return False
+    earlier = load_config(folder / "config.yaml")
+    if change := changed_setting(settings_of(_resolved(earlier, build_estimator(earlier))), settings_of(resolved)):
+        raise ValueError(f"{folder} holds a finished run in which {change}. Add --overwrite to replace it.")
+    return True
 
 
 def _resolved(config: Config, estimator: Any) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from statistics import fmean
 from typing import Any, TypeAlias
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from gpumaps.losses import Batch, Loss
 from gpumaps.progress import progress
+from gpumaps.training.keeping import Keeper, active_keeper
 from gpumaps.training.plan import Plan, owners_of, value_at
 
 Callback: TypeAlias = Callable[["Trainer"], bool | None]
@@ -67,6 +69,52 @@ class Trainer:
 
     def run(self) -> dict[str, list[Any]]:
         """Train to the end of the plan, and return the history."""
+        keeper = active_keeper.get()
+        token = active_keeper.set(None)  # A trainer that a callback starts is no stage of the fit.
+        try:
+            if keeper is not None:
+                keeper.begin(self)
+            self._train(keeper)
+            if keeper is not None:
+                keeper.end(self)
+        finally:
+            active_keeper.reset(token)
+        return self.history
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that an equal trainer needs to go on from here. It shares memory with this one."""
+        if self._unread:
+            self._read()
+        return {
+            "stage": self.stage,
+            "step": self.step,
+            "finished": self.finished,
+            "model": dict(self.model.state_dict()),
+            "loss": dict(self.loss.state_dict()),
+            "optimizer": None if self.finished else self.optimizer.state_dict(),
+            "history": self.history,
+            "callbacks": [callback.state_dict() for callback in self._callbacks_with_state()],
+        }
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """Go on from a `state_dict`."""
+        self.model.load_state_dict(saved["model"])
+        self.loss.load_state_dict(saved["loss"])
+        if saved["optimizer"] is not None:
+            self.optimizer.load_state_dict(saved["optimizer"])
+        for callback, state in zip(self._callbacks_with_state(), saved["callbacks"], strict=True):
+            callback.load_state_dict(state)
+        self.step, self.finished = saved["step"], saved["finished"]
+        self.history = {name: list(values) for name, values in saved["history"].items()}
+        # What a phase sets lasts until another sets it.
+        for end in accumulate(phase.steps for phase in self.plan.phases):
+            if done := min(end, self.step):
+                self._apply_schedules(done - 1)
+
+    def _callbacks_with_state(self) -> list[Any]:
+        return [callback for callback in self.callbacks if hasattr(callback, "state_dict")]
+
+    def _train(self, keeper: Keeper | None) -> None:
         self.model.train()
         self.loss.train()
         steps = progress(range(self.step, 0 if self.finished else self.plan.steps), self.stage)
@@ -82,14 +130,15 @@ class Trainer:
                     stops = [callback(self) for callback in due]
                     if any(stops) or self._has_settled():
                         break
+                if keeper is not None and not last:
+                    keeper.after_step(self)
         self.finished = True
         self._clear_gradients()
         self.model.eval()
         self.loss.eval()
-        return self.history
 
     def _take_step(self) -> None:
-        rate = self._apply_schedules()
+        rate = self._apply_schedules(self.step)
         batch = self.batches(self.step)
         noted = len(self._unread)
 
@@ -110,8 +159,8 @@ class Trainer:
                 constrain(rate)
         self.step += 1
 
-    def _apply_schedules(self) -> float:
-        phase, through = self.plan.locate(self.step)
+    def _apply_schedules(self, step: int) -> float:
+        phase, through = self.plan.locate(step)
         for name, schedule in phase.loss.items():
             for owner in self._owners[name]:
                 setattr(owner, name, value_at(schedule, through))

@@ -119,7 +119,7 @@ def test_folder_of_images():
     assert_allclose(read_data("pets").X, np.full((2, 6), 0.2))
     Image.new("RGB", (9, 9), "red").convert("P").save("pets/dog/1.png")
     data = read_data("pets")
-    assert_allclose(data.X, [[0.2] * 18, [0.2] * 18, [1, 0, 0] * 6])
+    assert_allclose(data.X, [[0.2] * 18, [0.2] * 18, [1] * 6 + [0] * 12])
     assert list(data.labels) == ["cat", "cat", "dog"]
     Path("pets/dog/2.png").write_text("not an image")
     with pytest.raises(ValueError, match=r"2\.png"):

@@ -32,6 +32,9 @@ class Columns(BaseEstimator):
     def check_params(self):
         pass
 
+    def save(self, path):
+        Path(path).write_text("columns")
+
     def fit_transform(self, X, y=None):
         Path("fitted").touch()
         if self.diverge:
@@ -48,7 +51,7 @@ def _scratch(tmp_path, monkeypatch):
 
 
 def contents(folder="out"):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
 
 
 def fail(run, path):

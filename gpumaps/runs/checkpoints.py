@@ -1,0 +1,200 @@
+"""Keeping a fit's progress on disk, and going on from it. docs/long-runs.md describes the format."""
+
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from gpumaps import __version__
+from gpumaps.graph import Neighbors
+from gpumaps.graph.data import neighbor_search
+from gpumaps.graph.index import Index
+from gpumaps.io.saved import read_saved, write_saved
+from gpumaps.training import Trainer
+from gpumaps.training.keeping import active_keeper
+
+KIND, VERSION = "checkpoint", 1
+STATE = Path("checkpoint", "state.safetensors")
+_SECONDS_BETWEEN = 60.0
+_WORK_PER_SAVE = 20
+# The fingerprint of the rows stands for their paths, so that files may move.
+_FREE_TO_CHANGE = ("output", "checkpoint_every", "data.path", "data.labels")
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, after which there is a checkpoint to go on from."""
+
+
+class Checkpoints:
+    """The checkpoints of one run, whose resolved config is `config`. `fingerprint` stands for its rows."""
+
+    def __init__(self, folder: Path, config: dict[str, Any], fingerprint: str) -> None:
+        self.path, self.every = folder / STATE, config.get("checkpoint_every")
+        self.identity = {"settings": settings_of(config), "data": fingerprint}
+        self.software = {"gpumaps": __version__, "torch": str(torch.__version__), "threads": torch.get_num_threads()}
+        self.is_on_disk = False
+        self._trainers: list[dict[str, Any]] = []
+        self._unwritten_graphs: dict[int, Neighbors] = {}
+        self._n_begun = self._n_searches = 0
+        self._is_training = self._is_stopping = self._is_resumed = False
+        self._earlier_seconds, self._started = 0.0, time.perf_counter()
+        self._next_save = self._started + _SECONDS_BETWEEN
+
+    @property
+    def seconds(self) -> float:
+        """The time spent on the fit, in this attempt and in what was kept of earlier ones."""
+        return self._earlier_seconds + time.perf_counter() - self._started
+
+    def resume(self) -> str:
+        """Take up the checkpoint on disk, unless it is another run's, and say how far it had come."""
+        cure = "or start again with --overwrite in place of --resume."
+        try:
+            saved = read_saved(self.path, KIND, VERSION)
+            change = changed_setting(saved["settings"], self.identity["settings"])
+            same_data, software = saved["data"] == self.identity["data"], saved["software"]
+            self._trainers, self._earlier_seconds = _as_tensors(saved["trainers"]), saved["seconds"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"Cannot resume: {error} Restore the checkpoint, {cure}") from error
+        if change:
+            raise ValueError(f"Cannot resume: {change}. Change it back, {cure}")
+        if not same_data:
+            raise ValueError(f"Cannot resume: the data have changed since the checkpoint. Restore them, {cure}")
+        if change := changed_setting(software, self.software):
+            warnings.warn(f"The map may differ from an unbroken run's: {change}.", stacklevel=2)
+        self.is_on_disk = self._is_resumed = True
+        if not self._trainers:
+            return "Resuming before the first step."
+        return f"Resuming the {self._trainers[-1]['stage']} after step {self._trainers[-1]['step']:,}."
+
+    @contextmanager
+    def keeping(self) -> Iterator[None]:
+        """Follow the searches and the trainers of the fit within this block."""
+        with ExitStack() as undo:
+            undo.callback(active_keeper.reset, active_keeper.set(self))
+            undo.callback(neighbor_search.reset, neighbor_search.set(self._search))
+            is_main = threading.current_thread() is threading.main_thread()
+            if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+                undo.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, self._on_interrupt))
+            try:
+                yield
+            except KeyboardInterrupt:
+                if self._trainers or self._unwritten_graphs:
+                    self._save()
+                if self.is_on_disk:
+                    raise Interrupted from None
+                raise
+            except FloatingPointError:
+                if self.is_on_disk:  # Going on would only fail again.
+                    remove_checkpoints(self.path.parents[1])
+                raise
+        # Marks the run as unfinished while its files are written. A short run's graph is not worth the writing.
+        self._unwritten_graphs.clear()
+        self._save()
+
+    def begin(self, trainer: Trainer) -> None:
+        """See `gpumaps.training.keeping.Keeper`."""
+        if self._n_begun < len(self._trainers):
+            try:
+                trainer.load_state_dict(self._trainers[self._n_begun])
+            except (RuntimeError, KeyError, IndexError, ValueError) as error:
+                raise ValueError(f"{self.path} does not fit this run. Start again with --overwrite.") from error
+        self._n_begun += 1
+        self._is_training = True
+
+    def after_step(self, trainer: Trainer) -> None:
+        """See `gpumaps.training.keeping.Keeper`."""
+        is_due = trainer.step % self.every == 0 if self.every else time.perf_counter() >= self._next_save
+        if is_due or self._is_stopping:
+            self._note(trainer, is_due)
+
+    def end(self, trainer: Trainer) -> None:
+        """See `gpumaps.training.keeping.Keeper`."""
+        self._note(trainer, time.perf_counter() >= self._next_save)
+        self._is_training = False
+
+    def _note(self, trainer: Trainer, save: bool) -> None:
+        self._trainers[self._n_begun - 1 : self._n_begun] = [deepcopy(trainer.state_dict())]
+        if save and not self._is_stopping:
+            self._save()
+        if self._is_stopping:
+            raise KeyboardInterrupt
+
+    def _on_interrupt(self, number: int, frame: Any) -> None:
+        """A step that is cut short cannot be saved, so the first Ctrl-C lets it end."""
+        if self._is_stopping or not self._is_training:
+            raise KeyboardInterrupt
+        self._is_stopping = True
+
+    def _search(self, index: Index, k: int) -> Neighbors:
+        number, self._n_searches = self._n_searches, self._n_searches + 1
+        if self._is_resumed:
+            with suppress(ValueError, KeyError, TypeError):  # A graph that is lost is only searched for again.
+                saved = read_saved(self._graph_path(number), KIND, VERSION)
+                if saved["run"] == self.identity and saved["neighbors"]["indices"].shape == (index.n, k):
+                    return Neighbors(**_as_tensors(saved["neighbors"])).to(index.device)
+        found = self._unwritten_graphs[number] = index.neighbors(k)
+        if time.perf_counter() >= self._next_save:
+            self._save()
+        return found
+
+    def _graph_path(self, number: int) -> Path:
+        return self.path.with_name(f"graph-{number}.safetensors")
+
+    def _save(self) -> None:
+        start = time.perf_counter()
+        state = self.identity | {"software": self.software, "seconds": self.seconds, "trainers": self._trainers}
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            write_saved(self.path, KIND, VERSION, state)
+            self.is_on_disk = True
+            for number, graph in list(self._unwritten_graphs.items()):
+                write_saved(self._graph_path(number), KIND, VERSION, {"run": self.identity, "neighbors": vars(graph)})
+                del self._unwritten_graphs[number]
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or error
+            warnings.warn(f"A checkpoint could not be written: {cause}", stacklevel=1)
+        now = time.perf_counter()
+        self._next_save = now + max(_SECONDS_BETWEEN, _WORK_PER_SAVE * (now - start))
+
+
+def remove_checkpoints(folder: Path) -> None:
+    """Remove a run's checkpoint, with whatever a kill left half written, and nothing else."""
+    home = (folder / STATE).parent
+    for pattern in ("graph-*.safetensors", ".partial-*", ".tmp*", STATE.name):
+        for path in home.glob(pattern):
+            with suppress(OSError):
+                path.unlink()
+    with suppress(OSError):
+        home.rmdir()
+
+
+def settings_of(config: dict[str, Any]) -> dict[str, Any]:
+    """The keys of a resolved config that decide the map, by their dotted names."""
+    flat = {key: value for key, value in config.items() if not isinstance(value, dict)}
+    flat |= {f"{section}.{key}": value for section in ("data", "method") for key, value in config[section].items()}
+    return {key: value for key, value in flat.items() if key not in _FREE_TO_CHANGE}
+
+
+def changed_setting(before: dict[str, Any], now: dict[str, Any]) -> str | None:
+    """The first difference, in words."""
+    for key in before | now:
+        old, new = before.get(key), now.get(key)
+        if old != new and repr(old) != repr(new):  # NaN marks a free row in `pinned`.
+            return f"{key} was {old!r:.60} and is now {new!r:.60}"
+    return None
+
+
+def _as_tensors(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return torch.tensor(value, device="cpu")
+    if isinstance(value, dict):
+        return {key: _as_tensors(part) for key, part in value.items()}
+    return type(value)(map(_as_tensors, value)) if isinstance(value, list | tuple) else value

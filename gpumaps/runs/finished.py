@@ -1,0 +1,107 @@
+"""Using a finished run: placing new rows on its map, and writing its report again."""
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpumaps.config import Config, load_config, make_config
+from gpumaps.io import Preprocessing, read_chunks
+from gpumaps.io.atomic import atomic_path
+from gpumaps.io.options import ReadOptions
+from gpumaps.io.reading import has_column_names, labels_file, naming
+from gpumaps.methods.saving import load
+from gpumaps.runs.folder import check_file
+from gpumaps.runs.outputs import ESSENTIAL, embedding_table, write_report, write_table
+from gpumaps.runs.sources import fingerprint, read_options, read_source
+
+_READING_KEYS = [f"data.{key}" for key in ReadOptions.model_fields]
+_FORMAT_KEYS = {"key", "header", "skip_rows", "delimiter", "decimal", "encoding"}
+
+
+def transform_file(folder: Path, path: Path, out: Path, overrides: Sequence[str], overwrite: bool) -> tuple[int, int]:
+    """Place a file's rows on a run's map, a chunk at a time. Returns how many were placed and how many dropped."""
+    _allow_only(overrides, [*_READING_KEYS, "data.missing", "device", "backend"], "transform")
+    fitted, steps = _open(folder)
+    config = make_config({"data": _reading(path, fitted, steps), "method": "fitted", "output": out}, overrides)
+    if config.data.missing != steps.missing:
+        if config.data.missing not in ("error", "drop"):
+            raise ValueError("A run's fill values are fixed by its fit. Here data.missing can be error or drop.")
+        steps = steps.model_copy(update={"missing": config.data.missing})
+    check_file(out, overwrite, [path, labels_file(config.data.labels), *(folder / name for name in ESSENTIAL)])
+    model = load(folder / "model.safetensors", device=config.device).set_params(backend=config.backend)
+    vars(model).pop("feature_names_in_", None)  # `steps` has matched the names by the time that it sees rows.
+    n_read = n_placed = 0
+    out.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_path(out) as temporary:
+        for chunk in read_chunks(path, **read_options(config.data)):
+            with naming(path):
+                rows = steps.apply(chunk)
+            n_read += chunk.X.shape[0]
+            if rows.X.shape[0]:
+                table = embedding_table(model.transform(rows.X), rows, numbered=steps.missing == "drop")
+                write_table(table, rows, temporary, append=n_placed > 0)
+                n_placed += len(table)
+        if not n_placed:
+            raise ValueError(f"Every row of {path} has a missing value, so none can be placed.")
+    return n_placed, n_read - n_placed
+
+
+def rewrite_report(folder: Path, out: Path | None, overrides: Sequence[str], overwrite: bool) -> Path:
+    """Write a run's report from its map and its data, which must not have changed."""
+    _allow_only(overrides, ["data.path", "data.labels", "data.id"], "report")
+    fitted, steps = _open(folder)
+    config = load_config(folder / "config.yaml", overrides)
+    inputs = [config.data.path, labels_file(config.data.labels), *(folder / name for name in ESSENTIAL)]
+    target = out or folder / "report.html"
+    check_file(target, overwrite or out is None, inputs)
+    data = steps.apply(read_source(config.data))
+    if steps.fingerprint not in (None, fingerprint(data.X)):
+        raise ValueError(f"The data have changed since {folder} was made. Name the original with data.path=FILE.")
+    arguments = config.method.model_extra or {}
+    with naming(folder / "embedding.csv"):
+        axes = [f"z{axis + 1}" for axis in range(arguments.get("n_components", 2))]
+        Z = pd.read_csv(folder / "embedding.csv", usecols=axes)[axes].to_numpy(np.float32)
+    scores = _stored_scores(folder) if config.data.labels == fitted.data.labels else None
+    write_report(data, Z, target, config.method.name, arguments.get("metric", "euclidean"), config.data.id, scores)
+    return target
+
+
+def _open(folder: Path) -> tuple[Config, Preprocessing]:
+    if not (folder / "config.yaml").is_file():
+        raise ValueError(f"{folder} is not a finished run: it has no config.yaml. Name a folder that a run wrote.")
+    path = folder / "preprocessing.json"
+    with naming(path):
+        stored = json.loads(path.read_bytes())
+        if stored["version"] != 1:
+            raise ValueError(f"It has format version {stored['version']}. Upgrade gpumaps.")
+        return load_config(folder / "config.yaml"), Preprocessing.model_validate(stored)
+
+
+def _reading(path: Path, fitted: Config, steps: Preprocessing) -> dict[str, Any]:
+    """How to read new rows: the run's columns, and its way of reading if the file is of the same kind."""
+    is_alike = fitted.data.path is not None and fitted.data.path.suffix.lower() == path.suffix.lower()
+    keys = fitted.data.model_dump(include=_FORMAT_KEYS) if is_alike else {}
+    with naming(path):
+        if has_column_names(path) or all(re.fullmatch(r"column\d+", name) for name in steps.columns or ()):
+            keys["columns"] = steps.columns
+    return keys | {"path": path, "missing": steps.missing}
+
+
+def _stored_scores(folder: Path) -> dict[str, float] | None:
+    try:
+        stored = json.loads((folder / "metrics.json").read_bytes())
+        return {name: math.nan if x is None else float(x) for name, x in stored.items() if name != "fit_seconds"}
+    except (OSError, ValueError, TypeError, AttributeError):
+        return None
+
+
+def _allow_only(overrides: Sequence[str], keys: Sequence[str], command: str) -> None:
+    for override in overrides:
+        if (key := override.partition("=")[0].strip()) not in keys:
+            raise ValueError(f"{command} cannot set {key!r}. It takes {', '.join(keys)}.")

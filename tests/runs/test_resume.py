@@ -1,0 +1,135 @@
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.datasets import load_digits
+
+from gpumaps.cli import main
+from gpumaps.graph.index import Index
+from gpumaps.runs import outputs
+from gpumaps.training import Trainer
+
+STATE = Path("out/checkpoint/state.safetensors")
+SMALL = "method.encoder={name: mlp, hidden: [8]}"
+
+
+@pytest.fixture(autouse=True)
+def _scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("metrics.json", "map.png", "report.html"):
+        monkeypatch.delitem(outputs.OPTIONAL, name)
+    np.save("x.npy", load_digits().data[:120])
+
+
+def embed(method, *more, out="out"):
+    return ["embed", "x.npy", "--method", method, "--out", out, *more]
+
+
+def result(folder):
+    return [Path(folder, name).read_bytes() for name in ("embedding.csv", "history.csv")]
+
+
+def watch_steps(monkeypatch, interrupt_at=()):
+    """Count steps, and send a real SIGINT in the middle of some."""
+    taken, take = [], Trainer._take_step
+
+    def step(trainer):
+        taken.append(trainer.stage)
+        if len(taken) in interrupt_at:
+            signal.raise_signal(signal.SIGINT)
+        take(trainer)
+
+    monkeypatch.setattr(Trainer, "_take_step", step)
+    return taken
+
+
+@pytest.fixture(autouse=True)
+def _ordinary_interrupts():
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with them ignored.
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["tsne", "method.max_iter=60"],
+        ["mapit", "method.max_iter=60"],
+        ["pacmap", "method.max_iter=60"],
+        ["umap", "method.max_iter=60", "method.pinned={3: [1, 2]}"],
+        ["umap", "method.max_iter=120", SMALL],
+        ["vae", "method.max_iter=130", SMALL],
+        ["pca", "method.max_iter=40", "method.solver=gradient"],
+    ],
+    ids=" ".join,
+)
+def test_interrupted_runs_end_at_the_same_map_and_repeat_no_work(arguments, monkeypatch):
+    with monkeypatch.context() as patch:
+        steps = watch_steps(patch)
+        assert main(embed(*arguments, out="whole")) == 0
+    stops = {7, len(steps) // 2, len(steps) - 33, len(steps) - 3, len(steps)}
+    taken = watch_steps(monkeypatch, stops)
+    for _ in stops:
+        assert main(embed(*arguments, "--resume")) == 130
+        monkeypatch.setattr(Index, "neighbors", None)
+    assert main(embed(*arguments, "--resume")) == 0
+    assert taken == steps
+    assert result("out") == result("whole")
+    assert not STATE.parent.exists()
+
+
+def test_other_data_or_settings_are_refused(monkeypatch, capsys):
+    command = embed("umap", "method.max_iter=20")
+    watch_steps(monkeypatch, {5})
+    assert main(command) == 130
+    assert "--resume" in capsys.readouterr().err
+    saved, X = STATE.read_bytes(), np.load("x.npy")
+    np.save("changed.npy", X + (np.arange(X.size).reshape(X.shape) == 777))
+    for more, cause in [
+        ([], "unfinished run"),
+        (["--resume", "seed=1"], "seed was 0 and is now 1"),
+        (["--resume", "method.min_dist=0.7"], "method.min_dist"),
+        (["--resume", "data.path=changed.npy"], "data have changed"),
+    ]:
+        assert main([*command, *more]) == 2
+        assert cause in capsys.readouterr().err
+    assert STATE.read_bytes() == saved
+    STATE.write_bytes(saved[:-9])
+    assert main([*command, "--resume"]) == 2
+    STATE.write_bytes(saved)
+    Path("x.npy").rename("moved.npy")
+    assert main([*command, "--resume", "data.path=moved.npy", "checkpoint_every=3"]) == 0
+    assert main([*command, "--resume"]) == 0
+    assert "nothing to resume" in capsys.readouterr().out
+    assert main([*command, "--resume", "seed=1"]) == 2
+
+
+def test_a_run_stopped_while_writing_is_finished_by_resume(monkeypatch):
+    command = embed("umap", "method.max_iter=20")
+    with monkeypatch.context() as patch:
+        patch.setitem(outputs.OPTIONAL, "history.csv", lambda run, path: signal.raise_signal(signal.SIGINT))
+        assert main(command) == 130
+    taken = watch_steps(monkeypatch)
+    assert main([*command, "--resume"]) == 0
+    assert not taken
+    assert len(Path("out/history.csv").read_text().splitlines()) == 21
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
+def test_a_signalled_process_resumes(number, status, monkeypatch):
+    arguments = ["tsne", "method.max_iter=300"]
+    assert main(embed(*arguments, out="whole")) == 0
+    with subprocess.Popen([sys.executable, "-m", "gpumaps", *embed(*arguments, "checkpoint_every=1")]) as process:
+        while not STATE.with_name("graph-0.safetensors").exists() and process.poll() is None:
+            time.sleep(0.01)
+        process.send_signal(number)
+    assert process.returncode == status
+    taken = watch_steps(monkeypatch)
+    assert main(embed(*arguments, "--resume")) == 0
+    assert 0 < len(taken) < len(result("whole")[1].splitlines()) - 1
+    assert result("out") == result("whole")
+    assert not STATE.parent.exists()
