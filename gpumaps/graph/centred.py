@@ -147,7 +147,7 @@ def _shift(X: Matrix, low: np.ndarray, high: np.ndarray) -> np.ndarray | None:
     sample = np.asarray(X[:: max(1, len(X) // 256)], dtype=np.float64)
     centre = sample.mean(axis=0).clip(low, high)
     spread = np.abs(sample - centre).mean(axis=0)
-    return None if (np.abs(centre) <= 3 * spread).all() else centre.astype(X.dtype)
+    return None if (np.abs(centre) <= 5 * spread).all() else centre.astype(X.dtype)
 
 
 def _safe_unit(spans: np.ndarray) -> np.ndarray:

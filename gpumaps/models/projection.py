@@ -65,10 +65,10 @@ class CentredLinear(nn.Module):
         # The mean may have more digits than the rows do. Those that a float32 shift drops go into the bias.
         shift = mean.to(dtype, copy=True)
         self.register_buffer("shift", shift)
-        self.register_buffer("weights", weights.to(dtype, copy=True).contiguous())
+        self.register_buffer("weights", weights.T.to(dtype, copy=True).contiguous())
         self.register_buffer("bias", ((shift - mean) @ weights).to(dtype))
 
     def forward(self, inputs: Tensor) -> Tensor:
         centred = inputs - self.shift
-        points = centred @ self.weights.to(centred.dtype) + self.bias
+        points = centred @ self.weights.to(centred.dtype).T + self.bias
         return points.to(inputs.dtype) if inputs.is_floating_point() else points
