@@ -104,7 +104,8 @@ class Index:
             found = precomputed_neighbors(table, k, queries is None)
             return Neighbors(found.indices, found.distances, 1.0).to(self.device)
         if self.sparse_rows is not None:
-            return Neighbors(*self._sparse_search.nearest(k, queries), self.metric).to(self.device)
+            indices, distances, recall = self._sparse_search.nearest(k, queries)
+            return Neighbors(indices, distances, recall, self.metric).to(self.device)
         indices, raw, recall = self._search.nearest(k, None if queries is None else self._as_points(queries))
         return Neighbors(indices, self.space.distances(raw), recall, self.metric)
 
@@ -139,17 +140,20 @@ class Index:
         if self.points is not None:
             raw = point_pairs(self.points, first, self.points, second, self.space.power)
             return self.space.distances(raw).reshape(shape)
-        i, j = (part.cpu().numpy().copy() for part in (first, second))
-        if callable(self.metric):
-            values = called_pairs(self.metric, self.X, i, self.X, j)
-        elif self.sparse_rows is not None:
-            values = self.sparse_rows.pairs(i, j)
-        elif sparse.issparse(self.X) and len(i):
-            places = self._places[i, j]
-            values = np.where(places > 0, self.X.data[places - 1], np.where(i == j, 0, np.nan))
-        else:
-            values = self.X[i, j] if len(i) else np.empty(0)
+        values = self._host_pairs(first.cpu().numpy().copy(), second.cpu().numpy().copy())
         return torch.from_numpy(values.astype(np.float32, copy=False)).to(self.device).reshape(shape)
+
+    def _host_pairs(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        if callable(self.metric):
+            return called_pairs(self.metric, self.X, i, self.X, j)
+        if self.sparse_rows is not None:
+            return self.sparse_rows.pairs(i, j)
+        if not len(i):
+            return np.empty(0)
+        if not sparse.issparse(self.X):
+            return self.X[i, j]
+        places = self._places[i, j]
+        return np.where(places > 0, self.X.data[places - 1], np.where(i == j, 0, np.nan))
 
     def _as_points(self, rows: Matrix) -> Tensor:
         if not sparse.issparse(rows):

@@ -72,7 +72,7 @@ def check_distances(D: Matrix, n_columns: int | None = None) -> None:
     """Raise a ValueError unless `D` holds distances among its rows, or else to `n_columns` others."""
     if n_columns is None and D.shape[0] != D.shape[1]:
         raise ValueError(f"metric='precomputed' needs a square matrix of distances, but X has shape {D.shape}.")
-    if D.min() < 0:
+    if np.fmin.reduce(D.data if sparse.issparse(D) else D, axis=None, initial=0) < 0:  # NaN marks a missing one.
         raise ValueError(
             "Negative values in data: with metric='precomputed', X must hold distances, which are 0 or more. "
             "Turn similarities into distances first."

@@ -27,6 +27,11 @@ def test_precomputed_queries():
     np.testing.assert_array_equal(found.indices, PEER.kneighbors(X[:9] + 0.3, 4)[1])
 
 
+def test_a_missing_distance_does_not_hide_a_negative_one():
+    with pytest.raises(ValueError, match="Negative"):
+        Index(cdist(X[:3], X[:3]), "precomputed", torch.device("cpu")).neighbors(1, np.array([[np.nan, -1, 2]]))
+
+
 def test_a_ragged_graph_keeps_stored_zeros_and_marks_gaps():
     D = sparse.csr_array(([0.0, 2, 1, 3], ([0, 0, 1, 2], [2, 1, 0, 1])), shape=(3, 3))
     found = nearest_neighbors(D, 2, metric="precomputed")
