@@ -43,7 +43,7 @@ class PaCMAP(Recipe):
         phases = [
             Phase(early, rate, loss={"near_weight": 2, "mid_near_weight": Ramp(1000, 3)}),
             Phase(early, rate, loss={"near_weight": 3, "mid_near_weight": 3}),
-            # Far pairs are drawn afresh in each step, so the rate has to fall for the map to settle.
-            Phase(steps - 2 * early, Ramp(rate, 0), loss={"near_weight": 1, "mid_near_weight": 0}),
+            # Far pairs are drawn afresh in each step, so the rate has to fall. Its mean stays the same.
+            Phase(steps - 2 * early, Ramp(2 * rate, 0), loss={"near_weight": 1, "mid_near_weight": 0}),
         ]
         return Plan(phases, partial(Adam, betas=(0.9, 0.999)))

@@ -51,7 +51,7 @@ def test_mini_batches_average_to_the_whole_value_and_gradient(recipe):
     data, loss = Data(DIGITS[:200]), recipe().make_loss()
     loss.prepare(data)
     Z = torch.from_numpy(np.random.default_rng(0).standard_normal((200, 2), dtype=np.float32)).requires_grad_()
-    batches = mini_batches(data, torch.from_numpy, loss.graphs(), batch_size=100, edges_per_row=4)
+    batches = mini_batches(data, torch.from_numpy, loss.graphs(), batch_size=100, edges_per_row=16)
 
     def average(estimate):
         value = sum(estimate(step) for step in range(200)) / 200
