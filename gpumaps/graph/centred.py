@@ -137,7 +137,7 @@ def _column_ranges(X: Matrix) -> tuple[np.ndarray, np.ndarray]:
     if sparse.issparse(X):
         return X.min(axis=0).toarray().ravel().astype(float), X.max(axis=0).toarray().ravel().astype(float)
     low, high = np.full(X.shape[1], np.inf), np.full(X.shape[1], -np.inf)
-    for rows in row_blocks(*X.shape, block_size=1 << 17):
+    for rows in row_blocks(len(X), X.shape[1], 1 << 17):
         low, high = np.minimum(low, X[rows].min(axis=0)), np.maximum(high, X[rows].max(axis=0))
     return low, high
 

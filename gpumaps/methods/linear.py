@@ -92,7 +92,7 @@ class LinearMethod(Estimator, abstract=True):
             return torch.from_numpy(X @ weights - self.mean_ @ weights).to(device, dtype)
         module = self._module(dtype).to(device)
         points = torch.empty((len(X), self.n_components_), dtype=dtype, device=device)
-        for rows in row_blocks(*X.shape, block_size=1 << 18):
+        for rows in row_blocks(len(X), X.shape[1], 1 << 18):
             points[rows] = module(share(np.ascontiguousarray(X[rows])).to(device, dtype))
         return points
 
