@@ -35,7 +35,7 @@ def read_npz(path: Path) -> Mapping[str, Any]:
     """The arrays of `numpy.savez`, or the matrix of `scipy.sparse.save_npz`."""
     arrays: dict[str, Any] = {}
     with np.lib.npyio.NpzFile(path) as archive:  # type: ignore[arg-type]
-        require_room(sum(member.file_size for member in archive.zip.infolist()))
+        require_room(sum(member.file_size for member in (archive.zip.infolist() if archive.zip else [])))
         if {"format", "shape", "data"} <= set(archive):
             matrix = sparse.load_npz(path)
             if hasattr(matrix, "check_format"):

@@ -38,7 +38,7 @@ class Checkpoints:
 
     def __init__(self, folder: Path, config: dict[str, Any], fingerprint: str) -> None:
         self.path, self.every = folder / STATE, config.get("checkpoint_every")
-        self.identity = {"settings": settings_of(config), "data": fingerprint}
+        self.identity: dict[str, Any] = {"settings": settings_of(config), "data": fingerprint}
         self.software = {"gpumaps": __version__, "torch": str(torch.__version__), "threads": torch.get_num_threads()}
         self.is_on_disk = False
         self._trainers: list[dict[str, Any]] = []

@@ -72,7 +72,7 @@ def _estimators(config: Config, methods: Sequence[str]) -> dict[str, Any]:
     return estimators
 
 
-def _shared_neighbors(data: Dataset, estimators: list[Any], metric: str, device: str, say: Say) -> Neighbors | None:
+def _shared_neighbors(data: Dataset, estimators: list[Any], metric: Any, device: str, say: Say) -> Neighbors | None:
     arguments = [estimator.get_params(deep=False) for estimator in estimators if hasattr(estimator, "metric")]
     if not arguments or data.X.shape[0] < 2:
         return None
