@@ -1,5 +1,7 @@
 """The logarithm of each row's Gaussian sum, which a plain sum loses for a row far from all others."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -52,5 +54,5 @@ def _exactly(Z: Tensor, rows: Tensor, sources: Tensor | None) -> Tensor:
     blocks = [rows[block] for block in row_blocks(len(rows), others.numel(), _BLOCK_SIZE)]
     if len(blocks) == 1:
         return block_logs(Z, others, rows)
-    options = {"use_reentrant": False, "preserve_rng_state": False}
+    options: dict[str, Any] = {"use_reentrant": False, "preserve_rng_state": False}
     return torch.cat([checkpoint(block_logs, Z, others, block, **options) for block in blocks])
