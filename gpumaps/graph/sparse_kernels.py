@@ -19,7 +19,7 @@ _FARTHEST = 3e38
 @serial
 def shared_term(kind: int, a: float, b: float) -> float:
     """What a column adds to the overlap of two rows; nothing if `a` is 0."""
-    if kind == MANHATTAN or kind == CHEBYSHEV:
+    if MANHATTAN <= kind <= CHEBYSHEV:
         return abs(a) + abs(b) - abs(a - b)
     if kind == HAMMING:
         return 0.0 if a == 0 else 2.0 if a == b else 1.0

@@ -16,6 +16,8 @@ from gpumaps.progress import progress
 _POOR_RECALL = 0.9
 _CHECKED_ROWS = 256
 _HEAD_COLUMNS = 32
+# A pass that takes many minutes is not worth the last few true neighbours.
+_MOST_POLISHING_WORK = 2e11
 _GRAPH_DEGREE = 16
 _BLOCK = 1 << 15
 # Each pass: column entries read a row, seeds measured, and the shortlist's length over k.
@@ -37,16 +39,18 @@ class SparseSearch:
         if queries is not None:
             asking = SparseRows(queries, self.rows.metric)
             found = self._exactly(asking, np.full(asking.n, -1), min(k, n))
-        elif self.search == "exact" or self._prefers_exact(k, *_PASSES[2]):
+        elif self.search == "exact" or self._prefers_exact(self._pass_work(k, *_PASSES[2])):
             found = self._exactly(self.rows, np.arange(n), k)
         else:
             found, recall = self._approximately(k)
         return torch.from_numpy(found[0]), torch.from_numpy(found[1]), recall
 
-    def _prefers_exact(self, k: int, budget: int, n_seeds: int, surplus: float) -> bool:
-        """Whether an exact search costs less than about two such passes, in entries visited in order."""
+    def _pass_work(self, k: int, budget: int, n_seeds: int, surplus: float) -> float:
+        """What a pass costs for each row, counted like `exact_work` in entries visited in order."""
         measured = n_seeds + surplus * max(k, _GRAPH_DEGREE) * 2 * _GRAPH_DEGREE
-        pass_work = 40 * budget + measured * (100 + 4 * self.rows.matrix.nnz / self.rows.n)
+        return 40 * budget + measured * (100 + 4 * self.rows.matrix.nnz / self.rows.n)
+
+    def _prefers_exact(self, pass_work: float) -> bool:
         return self.search == "auto" and self.exact_work <= 2 * pass_work
 
     def _exactly(self, asking: SparseRows, own: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -63,9 +67,12 @@ class SparseSearch:
         sample = rng.choice(rows.n, min(rows.n, _CHECKED_ROWS), replace=False)
         truth = self._exactly(SparseRows(rows.matrix[sample], rows.metric), sample, k)[1]
         postings, groups = self._postings(rng), self._groups(rng)
-        graph = np.empty((rows.n, 0), np.int32)
+        graph, recall = np.empty((rows.n, 0), np.int32), 0.0
         for budget, n_seeds, surplus in _PASSES:
-            if self._prefers_exact(k, budget, n_seeds, surplus):
+            work = self._pass_work(k, budget, n_seeds, surplus)
+            if recall >= _POOR_RECALL and work * rows.n > _MOST_POLISHING_WORK:
+                break
+            if self._prefers_exact(work):
                 return self._exactly(rows, np.arange(rows.n), k), 1.0
             length = min(math.ceil(surplus * max(k, _GRAPH_DEGREE)), rows.n - 1)
             settings = (rows.kind, rows.arrays, postings, groups, graph, rows.width, budget, n_seeds + k)
