@@ -76,6 +76,6 @@ def test_an_array_is_taken_as_it_is():
 def test_sparse_digits_are_separated_and_placed(method, metric):
     rows, classes = load_digits(return_X_y=True)
     rows = sparse.csr_array(rows * (rows > 4))
-    model = method(metric=metric, random_state=0).fit(rows[:1000:2])
-    judge = KNeighborsClassifier().fit(model.embedding_, classes[:1000:2])
-    assert judge.score(model.transform(rows[1:1000:2]), classes[1:1000:2]) > 0.8
+    model = method(metric=metric, random_state=0).fit(rows[::2])
+    judge = KNeighborsClassifier().fit(model.embedding_, classes[::2])
+    assert judge.score(model.transform(rows[1::2]), classes[1::2]) > 0.85
