@@ -14,6 +14,7 @@ from gpumaps.graph.measures import SparseRows, called_pairs, check_calls, point_
 from gpumaps.graph.metrics import Metric, Space, has_points
 from gpumaps.graph.neighbors import Neighbors, check_distances, precomputed_neighbors
 from gpumaps.graph.search import PointSearch, Search
+from gpumaps.graph.streaming import StreamedSearch, on_device_if_room, open_search
 from gpumaps.inputs import Matrix, as_matrix, row_blocks
 from gpumaps.ops.devices import resolve_device
 from gpumaps.progress import Verbose, show_progress
@@ -83,7 +84,7 @@ class Index:
 
     @cached_property
     def points(self) -> Tensor | None:
-        """Float32 points on the device whose layout follows the metric; None if there are no dense ones."""
+        """Float32 points whose layout follows the metric, on the device if they fit; None if there are no dense ones."""
         return self._as_points(self.X) if has_points(self.X, self.metric) else None
 
     @cached_property
@@ -115,8 +116,14 @@ class Index:
         Under "precomputed", `rows` are distances to all fitted rows already, and one that is not stored is NaN.
         """
         if self.points is not None:
-            ends = self.points if columns is None else self.points[torch.as_tensor(columns, device=self.device).long()]
-            return self.space.distances(point_table(self._as_points(rows), ends, self.space.power))
+            ends = (
+                self.points
+                if columns is None
+                else self.points[torch.as_tensor(columns, device=self.points.device).long()]
+            )
+            return self.space.distances(point_table(self._as_points(rows).to(ends.device), ends, self.space.power)).to(
+                self.device
+            )
         if self.metric == "precomputed":
             table = _with_gaps(rows if columns is None else rows[:, columns])
         elif callable(self.metric):
@@ -138,8 +145,9 @@ class Index:
         first, second = torch.broadcast_tensors(*(torch.as_tensor(part, device=self.device) for part in (i, j)))
         shape, first, second = first.shape, first.reshape(-1).long(), second.reshape(-1).long()
         if self.points is not None:
+            first, second = first.to(self.points.device), second.to(self.points.device)
             raw = point_pairs(self.points, first, self.points, second, self.space.power)
-            return self.space.distances(raw).reshape(shape)
+            return self.space.distances(raw).reshape(shape).to(self.device)
         values = self._host_pairs(first.cpu().numpy().copy(), second.cpu().numpy().copy())
         return torch.from_numpy(values.astype(np.float32, copy=False)).to(self.device).reshape(shape)
 
@@ -157,8 +165,9 @@ class Index:
 
     def _as_points(self, rows: Matrix) -> Tensor:
         if not sparse.issparse(rows):
-            return self.space.points(rows).to(self.device)
-        return torch.cat([self._as_points(rows[part].toarray()) for part in row_blocks(*rows.shape)])
+            return on_device_if_room(self.space.points(rows), self.device)
+        parts = [self.space.points(rows[part].toarray()) for part in row_blocks(*rows.shape)]
+        return on_device_if_room(torch.cat(parts), self.device)
 
     def _like_fitted(self, rows: Matrix) -> Matrix:
         """A user's function gets two rows of one kind."""
@@ -180,9 +189,9 @@ class Index:
         return sparse.csr_array((np.arange(1, self.X.nnz + 1), self.X.indices, self.X.indptr), shape=self.X.shape)
 
     @cached_property
-    def _search(self) -> PointSearch:
+    def _search(self) -> PointSearch | StreamedSearch:
         assert self.points is not None
-        return PointSearch(self.points, self.space.power, *self._options)
+        return open_search(self.points, self.space.power, self.device, *self._options)
 
     @cached_property
     def _sparse_search(self) -> Any:

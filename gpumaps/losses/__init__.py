@@ -3,19 +3,34 @@
 from gpumaps.losses.base import Loss, WeightedSum
 from gpumaps.losses.batch import Batch
 from gpumaps.losses.cauchy_schwarz import CauchySchwarz
+from gpumaps.losses.contrast import ContrastiveTriplet, InfoNCE
 from gpumaps.losses.fuzzy_cross_entropy import FuzzyCrossEntropy
+from gpumaps.losses.gaussian_kl_divergence import GaussianKLDivergence
 from gpumaps.losses.kl_divergence import KLDivergence
+from gpumaps.losses.pair_loss import PairLoss
+from gpumaps.losses.perplexity_cross_entropy import PerplexityCrossEntropy
 from gpumaps.losses.reconstruction import ELBO, Reconstruction
+from gpumaps.losses.spectral import Spectral
+from gpumaps.losses.stress import Stress
+from gpumaps.losses.triplet import Triplet
 from gpumaps.losses.variance import Variance
 
 __all__ = [
     "ELBO",
     "Batch",
     "CauchySchwarz",
+    "ContrastiveTriplet",
     "FuzzyCrossEntropy",
+    "GaussianKLDivergence",
+    "InfoNCE",
     "KLDivergence",
     "Loss",
+    "PairLoss",
+    "PerplexityCrossEntropy",
     "Reconstruction",
+    "Spectral",
+    "Stress",
+    "Triplet",
     "Variance",
     "WeightedSum",
 ]

@@ -52,10 +52,10 @@ class FuzzyCrossEntropy(Loss):
         n_neighbors: Annotated[int, Field(ge=2)] = 15,
         min_dist: NonNegative = 0.1,
         spread: Positive = 1.0,
-        negative_sample_rate: NonNegative = 5.0,
+        negative_sample_rate: NonNegative = 7.0,
         target_weight: Share = 0.5,
         n_samples: Count = 16,
-        max_force: Positive | None = 1.0,
+        max_force: Positive | None = 2.0,
     ) -> None:
         check_arguments(FuzzyCrossEntropy, locals())
         super().__init__()

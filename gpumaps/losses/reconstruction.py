@@ -13,6 +13,7 @@ from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
 from gpumaps.models.networks import Architecture, dense
 from gpumaps.models.scaling import Scaling
+from gpumaps.ops.devices import upload
 
 Error: TypeAlias = Literal["squared", "bernoulli"]
 
@@ -108,7 +109,7 @@ class ELBO(Reconstruction):
     def _terms(self, Z: Tensor, rows: Tensor, batch: Batch) -> Tensor:
         standardized = self.scaling.standardize(rows)
         log_variances = (self.log_variances(standardized) - 4).clamp(-20, 10)  # Narrow at first, so the code is used.
-        draws = torch.from_numpy(batch.rng.standard_normal(Z.shape, dtype=np.float32)).to(Z.device)
+        draws = upload(torch.from_numpy(batch.rng.standard_normal(Z.shape, dtype=np.float32)), Z.device)
         misfit = self.errors(Z + draws * (log_variances / 2).exp(), rows)
         if self.error == "squared":
             log_noise = (4 * self.log_noise).clamp(min=-8)  # Times 4, to keep pace with the falling error.

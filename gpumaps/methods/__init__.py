@@ -5,15 +5,49 @@ from pkgutil import iter_modules
 
 from gpumaps.methods.autoencoder import VAE, Autoencoder
 from gpumaps.methods.base import METHODS, Estimator
+from gpumaps.methods.contrastive import Contrastive
+from gpumaps.methods.diffusion_map import DiffusionMap
+from gpumaps.methods.isomap import Isomap
+from gpumaps.methods.laplacian_eigenmaps import LaplacianEigenmaps
+from gpumaps.methods.largevis import LargeVis
+from gpumaps.methods.lle import LLE
 from gpumaps.methods.map import Map
 from gpumaps.methods.mapit import MAPIT
+from gpumaps.methods.mds import MDS
+from gpumaps.methods.pacmap import PaCMAP
 from gpumaps.methods.pca import PCA
 from gpumaps.methods.recipe import Recipe
 from gpumaps.methods.saving import load
+from gpumaps.methods.sne import SNE
+from gpumaps.methods.sparse_pca import SparsePCA
+from gpumaps.methods.trimap import TriMap
 from gpumaps.methods.tsne import TSNE
 from gpumaps.methods.umap import UMAP
 
-__all__ = ["MAPIT", "METHODS", "PCA", "TSNE", "UMAP", "VAE", "Autoencoder", "Estimator", "Map", "Recipe", "load"]
+__all__ = [
+    "LLE",
+    "MAPIT",
+    "MDS",
+    "METHODS",
+    "PCA",
+    "SNE",
+    "TSNE",
+    "UMAP",
+    "VAE",
+    "Autoencoder",
+    "Contrastive",
+    "DiffusionMap",
+    "Estimator",
+    "Isomap",
+    "LaplacianEigenmaps",
+    "LargeVis",
+    "Map",
+    "PaCMAP",
+    "Recipe",
+    "SparsePCA",
+    "TriMap",
+    "load",
+]
 
 # Any file in this folder that defines an estimator adds it to METHODS, and so to configs and the command line.
 for _module in iter_modules(__path__):

@@ -19,6 +19,7 @@ from gpumaps.graph import Data
 from gpumaps.inputs import Matrix, as_matrix, private_copy
 from gpumaps.ops.backends import Backend, use_backend
 from gpumaps.ops.devices import resolve_device, use_threads
+from gpumaps.ops.memory import explain_out_of_memory
 from gpumaps.progress import Verbose, show_progress
 
 METHODS: dict[str, type["Estimator"]] = {}
@@ -64,6 +65,7 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     model_ : torch.nn.Module
     history_ : dict
         Lists "step" and "loss".
+    n_iter_ : int
     """
 
     n_components: Count = field(default=2, kw_only=False)
@@ -193,6 +195,7 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
     def _fit_checked(self, X: Any, y: Any, neighbors: Any) -> None:
         self._used_seed = self._seed()
+        self.history_: dict[str, list[Any]] = {"step": [], "loss": []}
         with self._working() as device:
             rows, row_shape = self._flattened(X)
             data = self._make_data(private_copy(rows) if self._keeps_rows() else rows, y, neighbors, device)
@@ -202,6 +205,7 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             validate_data(self, X if hasattr(X, "columns") else data.X, skip_check_array=True)
             embedding = self._fit(data)
         self.embedding_ = like(X, embedding)
+        self.n_iter_ = max(1, len(self.history_["step"]))  # A closed form counts as one step.
 
     def _new_rows(self, X: Any) -> Matrix:
         """Rows to be placed, checked against the fitted ones."""
@@ -221,13 +225,15 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
     @contextmanager
     def _working(self) -> Iterator[torch.device]:
+        device = resolve_device(self.device)
         with (
             use_threads(self.n_jobs),
             use_backend(self.backend),
             show_progress(self.verbose),
+            explain_out_of_memory(self.get_params(deep=False), device),
             torch.inference_mode(False),
         ):
-            yield resolve_device(self.device)
+            yield device
 
     def _seed(self) -> int:
         if isinstance(self.random_state, int | np.integer):

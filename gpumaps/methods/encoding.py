@@ -1,11 +1,13 @@
 """Training an encoder on a loss: a warm start on the free map, then the loss itself, in mini-batches."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +21,7 @@ from gpumaps.training.rows import Rows
 LEARNING_RATE = 3e-3
 _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 30, 1000, 20_000
 _WARM_SHARE = 0.75
+_JITTER = 0.5
 # After a warm start the loss refines the map; at the full rate its noise would shake it apart.
 _REFINING_RATE = 0.05
 
@@ -48,7 +51,7 @@ class EncoderTraining:
             # A loss with parameters of its own, such as a decoder, has yet to learn them.
             learns = any(parameter.requires_grad for parameter in loss.parameters())
             warm_steps = int(steps * (0.25 if learns else _WARM_SHARE))
-            self._train(model, regression, warm_steps, rate, {}, (), "warm start")
+            self._train(model, regression, warm_steps, rate, {}, (), "warm start", self._jitter())
             steps, rate = steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE)
         return self._train(model, loss, steps, rate, settings or {}, self.callbacks, "encoder")
 
@@ -57,6 +60,17 @@ class EncoderTraining:
         """The steps of the warm start and of the loss together."""
         wanted = _EPOCHS * self.data.n // self.batch_size
         return min(max(wanted, _FEWEST_STEPS), _MOST_STEPS) if self.steps is None else self.steps
+
+    def _jitter(self) -> float:
+        """A share of the difference between two random rows that is less than the gap between neighbours.
+
+        Training on rows moved so far teaches the network the space between them, where new rows fall.
+        """
+        neighbors = self.data.known_neighbors
+        if neighbors is None or self.data.metric != "euclidean":
+            return 0.0
+        apart = self.data.index.pair_distances(*self.data.rng("jitter").integers(self.data.n, size=(2, 1000)))
+        return _JITTER * min(float(neighbors.distances[:, 0].median()) / (float(apart.median()) or math.inf), 1.0)
 
     def _train(
         self,
@@ -67,11 +81,19 @@ class EncoderTraining:
         settings: Mapping[str, Any],
         callbacks: Sequence[Callable[..., Any]],
         stage: str,
+        jitter: float = 0.0,
     ) -> dict[str, list[Any]]:
         rising, falling = Ramp(0.04, 1, until=0.03), Ramp(rate, 0, "cosine")
         phase = Phase(steps, lambda through: rising(through) * falling(through), loss=settings)
         plan = Plan([phase], partial(Adam, betas=(0.9, 0.99), eps=1e-10))
-        batches = mini_batches(self.data, self.rows.read, loss.graphs(), self.batch_size)
+
+        def read(rows: np.ndarray) -> Tensor:
+            inputs = self.rows.read(rows)
+            if not jitter or not inputs.is_floating_point():
+                return inputs
+            return inputs.add(inputs.roll(1, 0) - inputs.roll(2, 0), alpha=jitter)
+
+        batches = mini_batches(self.data, read, loss.graphs(), self.batch_size)
         with _own_randomness(model, self.data, batches) as seeded:
             return Trainer(model, loss, plan, seeded, callbacks, stage).run()
 

@@ -5,11 +5,10 @@ from typing import ClassVar, Literal
 
 from gpumaps.arguments import Count, Perplexity
 from gpumaps.graph import Data
-from gpumaps.graph.starts import Start
 from gpumaps.losses import CauchySchwarz, Loss
 from gpumaps.methods.recipe import Recipe
 from gpumaps.ops.all_pairs import AllPairsMethod, check_method
-from gpumaps.training import Momentum, Phase, Plan
+from gpumaps.training import Momentum, Phase, Plan, Ramp
 
 
 class MAPIT(Recipe):
@@ -28,7 +27,10 @@ class MAPIT(Recipe):
     non_neighbors : int, optional
         Sample this many other rows for each row instead; the paper takes ``3 * n_neighbors``.
     learning_rate : float, optional
-        In the paper's units. By default n / 40, which is its 50 at 2,000 rows.
+        In the paper's units. By default n / 40, which is its 50 at 2,000 rows; above that size it
+        rises up to fourfold in the later steps.
+    init : str or array
+        By default "pca". The paper's "random" tears more classes in two.
     **shared
         See `Recipe`.
     """
@@ -39,7 +41,6 @@ class MAPIT(Recipe):
     repulsion: AllPairsMethod = "auto"
     non_neighbors: Count | None = None
 
-    default_start: ClassVar[Start] = "random"
     start_deviation: ClassVar[float] = 1e-4
 
     def make_loss(self) -> Loss:
@@ -47,12 +48,11 @@ class MAPIT(Recipe):
         return CauchySchwarz(self.perplexity, self.n_neighbors, self.gradient, self.repulsion, self.non_neighbors)
 
     def make_plan(self, data: Data) -> Plan:
-        steps, rate = (
-            self.steps(1000),
-            (self.learning_rate or data.n / 40) / 4,
-        )  # The gradient is 4 times the rule.
+        steps, rate = self.steps(1000), (self.learning_rate or data.n / 40) / 4  # The gradient is 4 times the rule.
+        # Large maps settle slowly, and take a higher rate once their clusters have formed.
+        boost = 1 if self.learning_rate else min(max(data.n / 2000, 1) ** (1 / 3), 4)
         phases = [
             Phase(steps // 4, rate, optimizer={"momentum": 0.5}),
-            Phase(steps - steps // 4, rate, optimizer={"momentum": 0.8}),
+            Phase(steps - steps // 4, Ramp(rate, boost * rate, "geometric", until=0.5), optimizer={"momentum": 0.8}),
         ]
         return Plan(phases, partial(Momentum, gains=False))

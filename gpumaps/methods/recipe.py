@@ -187,7 +187,7 @@ class Recipe(Estimator, abstract=True):
         free = copy(self)
         free.encoder = free.max_iter = free.learning_rate = free.callbacks = None
         Z = free._free_map(data, loss)
-        vars(self).update({name: value for name, value in vars(free).items() if name.endswith("_")})
+        self.__dict__.update({name: value for name, value in vars(free).items() if name.endswith("_")})
         return Z
 
     def _rows(self, X: Any, device: torch.device) -> Rows:

@@ -61,7 +61,7 @@ def load(path: str | os.PathLike[str], *, device: Any = "auto", **own: Any) -> A
     content = read_saved(path, KIND, VERSION)
     try:
         estimator = _unfitted(content, device, own)
-        vars(estimator).update(content["attributes"])
+        estimator.__dict__.update(content["attributes"])
         estimator._used_seed, estimator._row_shape = content["seed"], tuple(content["row_shape"])
         if isinstance(estimator, Recipe):
             _restore_recipe(estimator, content)

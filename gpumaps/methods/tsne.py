@@ -8,7 +8,7 @@ from gpumaps.graph import Data
 from gpumaps.losses import CauchySchwarz, KLDivergence, Loss
 from gpumaps.methods.recipe import Recipe
 from gpumaps.ops.all_pairs import AllPairsMethod, check_method
-from gpumaps.training import Momentum, Phase, Plan
+from gpumaps.training import Momentum, Phase, Plan, Ramp
 
 
 class TSNE(Recipe):
@@ -19,7 +19,7 @@ class TSNE(Recipe):
     perplexity : float
         About how many neighbours each row attends to.
     early_exaggeration : float
-        A factor on the attraction in the first third of the steps, while clusters form.
+        A factor on the attraction while clusters form: held for 15% of the steps, and let go over 10%.
     exaggeration : float
         The same for the other steps. About 4 draws a map like UMAP's.
     dof : float
@@ -29,7 +29,8 @@ class TSNE(Recipe):
     repulsion : {"auto", "exact", "mesh", "barnes_hut"}
         How to sum over all pairs. Above 3 dimensions only "exact" is possible, whose time grows as n².
     tail : float
-        The share of each row's affinity, in its lightest edges, that is dropped for speed.
+        The share of each row's affinity, in its lightest edges, that is dropped for speed. The default halves
+        the edges and costs no faithfulness; 0 gives the textbook affinities.
     learning_rate : float, optional
         In scikit-learn's units. By default n / 4 over the exaggeration.
     **shared
@@ -42,7 +43,7 @@ class TSNE(Recipe):
     dof: Positive = 1.0
     divergence: Literal["kl", "cs"] = "kl"
     repulsion: AllPairsMethod = "auto"
-    tail: Tail = 0.0
+    tail: Tail = 0.05
 
     start_deviation: ClassVar[float] = 1e-4
 
@@ -55,10 +56,18 @@ class TSNE(Recipe):
         return CauchySchwarz(self.perplexity, 0, "exact", self.repulsion, tail=self.tail)
 
     def make_plan(self, data: Data) -> Plan:
-        steps = self.steps(750)
-        stages = [(steps // 3, self.early_exaggeration), (steps - steps // 3, self.exaggeration)]
+        steps, early, late = self.steps(400), self.early_exaggeration, self.exaggeration
+        forming, releasing = steps * 3 // 20, steps // 10
+
+        def phase(length: int, exaggeration: Ramp, momentum: float) -> Phase:
+            def rate(through: float) -> float:  # The largest at which the attraction stays stable.
+                return self.learning_rate or data.n / 4 / exaggeration(through)
+
+            return Phase(length, rate, loss={"exaggeration": exaggeration}, optimizer={"momentum": momentum})
+
         phases = [
-            Phase(length, self.learning_rate or data.n / 4 / factor, loss={"exaggeration": factor})
-            for length, factor in stages
+            phase(forming, Ramp(early, early), 0.8),
+            phase(releasing, Ramp(early, late, "geometric"), 0.9),
+            phase(steps - forming - releasing, Ramp(late, late), 0.9),
         ]
         return Plan(phases, partial(Momentum, max_step=5))

@@ -1,5 +1,6 @@
 """UMAP (McInnes, Healy and Melville, 2018)."""
 
+from functools import partial
 from typing import Annotated, ClassVar
 
 from pydantic import Field
@@ -8,7 +9,7 @@ from gpumaps.arguments import NonNegative, Positive, Share
 from gpumaps.graph import Data
 from gpumaps.losses import FuzzyCrossEntropy, Loss
 from gpumaps.methods.recipe import Recipe
-from gpumaps.training import Phase, Plan, Ramp
+from gpumaps.training import Adam, Phase, Plan, Ramp
 
 
 class UMAP(Recipe):
@@ -35,7 +36,7 @@ class UMAP(Recipe):
     n_neighbors: Annotated[int, Field(ge=2)] = 15
     min_dist: NonNegative = 0.1
     spread: Positive = 1.0
-    negative_sample_rate: NonNegative = 5.0
+    negative_sample_rate: NonNegative = 7.0
     target_weight: Share = 0.5
 
     takes_labels: ClassVar[bool] = True
@@ -48,4 +49,6 @@ class UMAP(Recipe):
     def make_plan(self, data: Data) -> Plan:
         rate = Ramp(self.learning_rate or 0.5 * self.spread, 0)
         # Full repulsion from the start would tear clusters in two.
-        return Plan([Phase(self.steps(300), rate, loss={"repulsion": Ramp(0.006, 1, "geometric", until=0.4)})])
+        repulsion = Ramp(0.006, 1, "geometric", until=0.4)
+        phase = Phase(self.steps(500 if data.n <= 10_000 else 300), rate, loss={"repulsion": repulsion})
+        return Plan([phase], partial(Adam, betas=(0.8, 0.99)))

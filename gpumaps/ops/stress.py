@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from gpumaps.inputs import row_blocks
-from gpumaps.ops.backends import find_kernel
+from gpumaps.ops.backends import backend_for
 
 TINY = 1e-36
 """Added to squared distances, so that coincident points give a finite value and no force."""
@@ -36,7 +36,7 @@ def stress_sum(Z: Tensor, sources: Tensor, targets: Tensor, weights: Tensor | No
             f"{tuple(Z.shape)} with sources of shape {tuple(sources.shape)}."
         )
     sources = sources.detach()
-    if find_kernel("exact_field", Z) is not None:
+    if backend_for("exact_field", Z) == "numba":
         return _FusedStress.apply(Z, sources, targets, weights, start)
     window = slice(start, start + len(sources))
     parts = [

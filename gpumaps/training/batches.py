@@ -14,6 +14,7 @@ from gpumaps.graph import Data
 from gpumaps.losses import Batch
 from gpumaps.ops import Edges
 from gpumaps.ops.all_pairs import AllPairsMethod
+from gpumaps.ops.devices import upload
 from gpumaps.ops.gaussian import log_gaussian_sums
 from gpumaps.ops.table import PairFunction
 from gpumaps.ops.triplets import Triplets, triplet_sum
@@ -145,9 +146,9 @@ class MiniBatch(Batch):
         local = Edges(
             torch.arange(0, size + 1, count, device=Z.device),
             torch.arange(size, dtype=torch.int32, device=Z.device),
-            torch.from_numpy(drawn.weights.ravel()).to(Z.device),
+            upload(torch.from_numpy(drawn.weights.ravel()), Z.device),
             size,
-            scales=None if drawn.scales is None else torch.from_numpy(drawn.scales.ravel()).to(Z.device),
+            scales=None if drawn.scales is None else upload(torch.from_numpy(drawn.scales.ravel()), Z.device),
         )
         ends = Z[start : start + size]
         if charges is not None:
@@ -195,7 +196,7 @@ class MiniBatch(Batch):
         drawn, start = self._find(triplets)
         size = drawn.columns.size
         near, far = torch.arange(size, device=Z.device).reshape(self.size, 2, -1).unbind(dim=1)
-        local = Triplets.from_pairs(near, far, torch.from_numpy(drawn.weights).to(Z.device), size)
+        local = Triplets.from_pairs(near, far, upload(torch.from_numpy(drawn.weights), Z.device), size)
         return triplet_sum(self.own(Z), local, f, sources=Z[start : start + size]) * (self.n / self.size)
 
     def row_sum(self, values: Tensor) -> Tensor:
@@ -208,7 +209,7 @@ class MiniBatch(Batch):
         return self._entries(per_row, self.rows)
 
     def remember(self, per_row: Tensor, values: Tensor) -> None:
-        per_row[self.rows.to(per_row.device)] = values.detach().to(per_row)
+        per_row[upload(self.rows, per_row.device)] = values.detach().to(per_row)
 
     def _find(self, edges: Edges) -> tuple[_Drawn, int]:
         """What was drawn from `edges`, and where in `Z` its rows start."""
@@ -217,4 +218,4 @@ class MiniBatch(Batch):
         return self._drawn[edges], self._starts[edges]
 
     def _entries(self, per_row: Tensor, rows: Tensor) -> Tensor:
-        return per_row.index_select(0, rows.to(per_row.device)).to(self._device)
+        return upload(per_row.index_select(0, upload(rows, per_row.device)), self._device)

@@ -8,6 +8,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from gpumaps.inputs import row_blocks
+from gpumaps.ops.devices import upload
 from gpumaps.progress import progress
 
 _BLOCK_ROWS = 1024
@@ -36,7 +37,7 @@ class Rows:
         block = torch.from_numpy(block.toarray() if sparse.issparse(block) else np.ascontiguousarray(block))
         if self.device.type == "mps" and block.dtype == torch.float64:
             block = block.float()
-        return block.reshape(len(rows), *self.shape).to(self.device, non_blocking=True)
+        return upload(block.reshape(len(rows), *self.shape), self.device)
 
     def through(self, module: nn.Module | Any, rows: np.ndarray | None = None) -> Tensor:
         """What a module in evaluation mode gives for these rows, or for all, gathered on the host."""

@@ -92,7 +92,7 @@ class Adam(Rule):
         parameters: Iterable[Tensor],
         lr: float = 1.0,
         betas: tuple[float, float] = (0.9, 0.9),
-        eps: float = 1e-15,
+        eps: float = 1e-12,
     ) -> None:
         super().__init__(parameters, lr=lr, betas=betas, eps=eps)
 
@@ -101,6 +101,8 @@ class Adam(Rule):
             state.update(steps=0, mean=torch.zeros_like(parameter), square=torch.zeros_like(parameter))
         state["steps"] += 1
         first, second = options["betas"]
+        # Where the gradient stays zero, the averages would decay into denormal numbers, which are very slow.
+        gradient = gradient + 1e-17
         state["mean"].lerp_(gradient, 1 - first)
         state["square"].mul_(second).addcmul_(gradient, gradient, value=1 - second)
         rate = options["lr"] * math.sqrt(1 - second ** state["steps"]) / (1 - first ** state["steps"])

@@ -62,9 +62,7 @@ class ReportPage:
                 self.problems.append(f"request for {request.url}")
 
         self.page.on("request", note_request)
-        self.page.on(
-            "console", lambda line: self.problems.append(line.text) if line.type == "error" else None
-        )
+        self.page.on("console", lambda line: self.problems.append(line.text) if line.type == "error" else None)
         self.page.on("pageerror", lambda error: self.problems.append(str(error)))
         self.page.on("dialog", lambda dialog: (self.problems.append(dialog.message), dialog.dismiss()))
         self.page.goto(address)
@@ -78,9 +76,7 @@ class ReportPage:
     def pixels(self, spots: np.ndarray) -> np.ndarray:
         """Where points of the map are on the screen."""
         area = self.frame.locator("#map .nsewdrag").bounding_box()
-        ranges = self.frame.evaluate(
-            "['xaxis', 'yaxis'].map(a => document.getElementById('map').layout[a].range)"
-        )
+        ranges = self.frame.evaluate("['xaxis', 'yaxis'].map(a => document.getElementById('map').layout[a].range)")
         (left, right), (bottom, top) = ranges
         shares = (np.asarray(spots) - [left, top]) / [right - left, bottom - top]
         return shares * [area["width"], area["height"]] + [area["x"], area["y"]]
@@ -118,9 +114,7 @@ def measure(X: Any, Z: Any, labels: Any) -> dict[str, Any]:
     """
     Z = np.asarray(Z)
     # A lasso must start on the map, so its centre is kept away from the edges.
-    inner = np.flatnonzero(
-        (abs(Z - (Z.max(axis=0) + Z.min(axis=0)) / 2) < 0.35 * np.ptp(Z, axis=0)).all(axis=1)
-    )
+    inner = np.flatnonzero((abs(Z - (Z.max(axis=0) + Z.min(axis=0)) / 2) < 0.35 * np.ptp(Z, axis=0)).all(axis=1))
     centres = Z[np.random.default_rng(0).choice(inner if len(inner) else len(Z), 9)]
     lassos = []
     with tempfile.TemporaryDirectory() as folder:

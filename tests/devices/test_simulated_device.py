@@ -32,9 +32,6 @@ CASES += [pytest.param("tsne", {"repulsion": "barnes_hut", "n_components": 3}, i
 
 def assert_no_waits(waits):
     known = {"variance.py": "SparsePCA takes an SVD in each step", "gaussian.py": "SNE picks out its outlying rows"}
-    known |= dict.fromkeys(
-        ["rows.py", "batches.py", "reconstruction.py"], "mini-batches are uploaded by blocking copies"
-    )
     assert [wait for wait in waits if not any(file in wait for file in known)] == []
     for file, reason in known.items():
         if any(file in wait for wait in waits):
@@ -222,3 +219,12 @@ def test_queries_larger_than_the_device_are_streamed(simulator, monkeypatch):
     squares = open_search(points.to(simulator.device), 2, simulator.device).nearest(3, queries)[1]
     assert simulator.largest < queries.nbytes
     torch.testing.assert_close(squares.cpu().sqrt(), true_distances(queries, points, 3))
+
+
+@pytest.mark.parametrize("name", ["umap", "trimap", "isomap"])
+def test_a_whole_fit_of_data_larger_than_the_device(simulator, steps, monkeypatch, name):
+    steps(simulator.waits)
+    monkeypatch.setattr("gpumaps.graph.streaming.free_memory", lambda device: 3 * X.nbytes)
+    model = small(name, 4, device=simulator.device).fit(X[:120])
+    assert model._index.points.device.type == "cpu"
+    assert np.isfinite(model.embedding_).all() and np.isfinite(model.transform(X)).all()

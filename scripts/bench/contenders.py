@@ -1,0 +1,48 @@
+"""Who can be compared. Both environments import this file, so it imports only the standard library."""
+
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Contender:
+    """An estimator by its import path, with default arguments but for `arguments`."""
+
+    label: str
+    path: str
+    arguments: dict[str, Any] = field(default_factory=dict)
+    supervised: bool = False
+
+    @property
+    def is_ours(self) -> bool:
+        return self.path.startswith("gpumaps.")
+
+    def build(self, seed: int, device: str) -> Any:
+        module, name = self.path.rsplit(".", 1)
+        # Peers get no seed, as one makes some of them give up their threads.
+        own = {"random_state": seed, "device": device, "verbose": False} if self.is_ours else {}
+        return getattr(import_module(module), name)(**self.arguments, **own)
+
+
+def ours(method: str, supervised: bool = False, **arguments: Any) -> Contender:
+    shown = [f"{name}={value}" for name, value in arguments.items()] + ["with labels"] * supervised
+    return Contender(", ".join([f"gpumaps {method}", *shown]), f"gpumaps.{method}", arguments, supervised)
+
+
+UMAP_LEARN = Contender("umap-learn", "umap.UMAP")
+UMAP_LEARN_FAST = Contender("umap-learn, new layout and rinnd", "umap.UMAP", {"compatibility_layout": False})
+INTELEX = Contender("scikit-learn-intelex t-SNE", "sklearnex.manifold.TSNE")
+SKLEARN_TSNE_3D = Contender("scikit-learn t-SNE", "sklearn.manifold.TSNE", {"n_components": 3, "n_jobs": -1})
+OPENTSNE_3D = Contender(
+    "openTSNE", "openTSNE.sklearn.TSNE", {"n_components": 3, "negative_gradient_method": "bh", "n_jobs": -1}
+)
+PACMAP = Contender("pacmap", "pacmap.PaCMAP")
+SKLEARN_PCA = Contender("scikit-learn PCA", "sklearn.decomposition.PCA", {"n_components": 2})
+SKLEARN_MDS = Contender("scikit-learn MDS", "sklearn.manifold.MDS")
+SKLEARN_ISOMAP = Contender("scikit-learn Isomap", "sklearn.manifold.Isomap")
+SKLEARN_SPECTRAL = Contender("scikit-learn SpectralEmbedding", "sklearn.manifold.SpectralEmbedding")
+ON_CUDA = {
+    "umap": [Contender("cuML UMAP", "cuml.UMAP"), Contender("TorchDR UMAP", "torchdr.UMAP", {"device": "cuda"})],
+    "tsne": [Contender("cuML t-SNE", "cuml.TSNE"), Contender("TorchDR t-SNE", "torchdr.TSNE", {"device": "cuda"})],
+}

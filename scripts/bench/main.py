@@ -1,0 +1,125 @@
+"""Runs gpumaps and its peers side by side, and prints Markdown tables. Keep the machine otherwise idle."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import contenders as c
+import datasets
+import probes
+from contenders import ours
+from race import MEASURES, Settings, race
+
+
+def on_cuda(method: str, settings: Settings) -> list[c.Contender]:
+    return c.ON_CUDA[method] if settings.device.startswith("cuda") else []
+
+
+def first(n: int, X: Any, labels: Any) -> tuple[Any, Any]:
+    return X[:n], None if labels is None else labels[:n]
+
+
+def umap(X: Any, labels: Any, settings: Settings) -> None:
+    race("UMAP", X, labels, [ours("UMAP"), c.UMAP_LEARN_FAST, c.UMAP_LEARN, *on_cuda("umap", settings)], settings)
+
+
+def tsne(X: Any, labels: Any, settings: Settings) -> None:
+    race("t-SNE", X, labels, [ours("TSNE"), ours("MAPIT"), c.INTELEX, *on_cuda("tsne", settings)], settings)
+
+
+def small(X: Any, labels: Any, settings: Settings) -> None:
+    race("Small t-SNE", *first(5000, X, labels), [ours("TSNE"), c.INTELEX], settings)
+
+
+def three_d(X: Any, labels: Any, settings: Settings) -> None:
+    rivals = [ours("TSNE", n_components=3), c.OPENTSNE_3D, c.SKLEARN_TSNE_3D]
+    race("t-SNE in 3-D", *first(20_000, X, labels), rivals, settings)
+
+
+def classical(X: Any, labels: Any, settings: Settings) -> None:
+    few, measures = first(5000, X, labels), (*MEASURES, "stress")
+    race("PCA", X, labels, [ours("PCA"), c.SKLEARN_PCA], settings, measures=measures)
+    race("MDS", *few, [ours("MDS"), c.SKLEARN_MDS], settings, measures=measures)
+    race("Isomap", *few, [ours("Isomap"), c.SKLEARN_ISOMAP], settings)
+    race("Laplacian eigenmaps", *few, [ours("LaplacianEigenmaps"), c.SKLEARN_SPECTRAL], settings)
+    large = [ours("MDS"), ours("MDS", solver="classical"), ours("Isomap"), ours("LaplacianEigenmaps")]
+    race("Large classical maps", X, labels, large, settings, measures=measures, repeats=1)
+
+
+def pacmap(X: Any, labels: Any, settings: Settings) -> None:
+    race("PaCMAP", X, labels, [ours("PaCMAP"), c.PACMAP], settings)
+
+
+def unseen(X: Any, labels: Any, settings: Settings) -> None:
+    rivals = [ours("UMAP"), c.UMAP_LEARN_FAST, c.UMAP_LEARN, ours("TSNE"), ours("MAPIT"), ours("PCA")]
+    _race_on_held_out("Unseen rows", X, labels, rivals, settings)
+
+
+def encoders(X: Any, labels: Any, settings: Settings) -> None:
+    rivals = [ours(method, encoder="mlp") for method in ("UMAP", "TSNE", "MAPIT")]
+    rivals += [ours("Autoencoder"), ours("VAE"), ours("Contrastive", supervised=True)]
+    _race_on_held_out("Encoders", X, labels, rivals, settings)
+
+
+def paper(X: Any, labels: Any, settings: Settings) -> None:
+    rivals = [ours("MAPIT"), ours("MAPIT", init="random"), ours("MAPIT", non_neighbors=30), ours("TSNE"), ours("UMAP")]
+    measures = ("recall", "recall@30", "recall@45", "recall@60")
+    race("MNIST", *first(2000, *datasets.load("mnist")), rivals, settings, measures=measures)
+
+
+def scale(X: Any, labels: Any, settings: Settings) -> None:
+    for n in (100_000, 1_000_000):
+        rivals = [ours("UMAP"), ours("TSNE"), ours("MAPIT")]
+        race(f"{n} clustered rows", *datasets.clustered(n), rivals, settings, repeats=1)
+
+
+def primes(X: Any, labels: Any, settings: Settings) -> None:
+    race(
+        "Integers",
+        *datasets.prime_factors(1_000_000),
+        [ours("UMAP", metric="cosine")],
+        settings,
+        measures=(),
+        repeats=1,
+    )
+
+
+def _race_on_held_out(title: str, X: Any, labels: Any, rivals: list[c.Contender], settings: Settings) -> None:
+    if labels is None:
+        raise SystemExit("Placing unseen rows is scored by their labels. Pass --labels.")
+    split = X.shape[0] * 6 // 7
+    new = (X[split:], labels[split:])
+    race(title, *first(split, X, labels), rivals, settings, new=new, measures=("recall",), repeats=1)
+
+
+SUITES = {
+    suite.__name__: suite
+    for suite in (umap, tsne, small, three_d, classical, pacmap, unseen, encoders, paper, scale, primes)
+} | {"startup": probes.startup, "reading": probes.reading, "stages": probes.stages}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}, or all; by default umap and tsne")
+    parser.add_argument("--data", default="fashion_mnist", help="named data, mnist, or a file")
+    parser.add_argument("--labels", help="the file's column or array of labels")
+    parser.add_argument("--rows", type=int, help="take only the first so many")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--repeats", type=int, default=3, help="seeds of ours to take the median of")
+    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmark"), help="where the pictures go")
+    options = parser.parse_args()
+    names = list(SUITES) if options.suites == ["all"] else options.suites or ["umap", "tsne"]
+    for name in set(names) - set(SUITES):
+        parser.error(f"there is no suite {name!r}; choose from {', '.join(SUITES)}")
+    try:
+        X, labels = first(options.rows, *datasets.load(options.data, options.labels))
+    except ValueError as error:
+        parser.error(str(error))
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name in names:
+        SUITES[name](X, labels, Settings(options.device, options.repeats, options.out, not options.no_peers))
+
+
+if __name__ == "__main__":
+    main()

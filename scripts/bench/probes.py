@@ -1,0 +1,102 @@
+"""Measurements that are not races between estimators."""
+
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from statistics import median
+from typing import Any
+
+import numpy as np
+import torch
+from contenders import UMAP_LEARN, ours
+from race import Settings, print_row, python_of
+
+import gpumaps
+from gpumaps import ops
+from gpumaps.graph import Data, fuzzy_affinities
+from gpumaps.training import Trainer, whole_batches
+
+
+def seconds(function: Callable[[], Any], repeats: int = 3) -> float:
+    """The median time, after one call to warm up."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        function()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - start)
+    return median(times[1:])
+
+
+def startup(X: Any, labels: Any, settings: Settings) -> None:
+    """A whole process that maps the digits, with an empty cache of compiled kernels and then again."""
+    print("\n### A whole process that maps the digits\n")
+    print_row(["", "first process", "second process"], header=True)
+    for contender in [ours("UMAP"), *[UMAP_LEARN] * settings.with_peers]:
+        module = contender.path.split(".")[0]
+        code = f"import {module}, sklearn.datasets as d; {module}.UMAP().fit_transform(d.load_digits().data)"
+        runs = []
+        for _ in range(settings.repeats if contender.is_ours else 1):
+            with tempfile.TemporaryDirectory() as cache:
+                marks = [time.perf_counter()]
+                for _ in range(2):
+                    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+                    subprocess.run([python_of(contender), "-c", code], env=environment, check=True, capture_output=True)
+                    marks.append(time.perf_counter())
+            runs.append(np.diff(marks))
+        print_row([contender.label, *(f"{value:.1f} s" for value in np.median(runs, axis=0))])
+
+
+def reading(X: Any, labels: Any, settings: Settings) -> None:
+    """What it costs to score, explain and explore a map, beside making it."""
+    from report_check import measure
+
+    model = gpumaps.UMAP(random_state=0, device=settings.device, verbose=False)
+    print("\n### Reading a map\n")
+    print_row(["", "result"], header=True)
+    print_row(["UMAP fit", f"{seconds(lambda: model.fit(X)):.2f} s"])
+    Z = model.embedding_
+    print_row(["evaluate", f"{seconds(lambda: gpumaps.evaluate(X, Z, labels)):.2f} s"])
+    print_row(["explain", f"{seconds(lambda: gpumaps.explain(X, Z)):.2f} s"])
+    found = measure(X, Z, labels)
+    for name in ("megabytes", "lasso_seconds", "top10_shared"):
+        print_row([f"report: {name}", f"{found[name]:.3g}"])
+
+
+def stages(X: Any, labels: Any, settings: Settings) -> None:
+    """Each stage of a fit, this machine's limits, and a user's own function in the edge sum."""
+    device = torch.device(settings.device)
+    print("\n### Stages\n")
+    print_row(["", "neighbours", "recall", "affinities", "edges", "start", "steps", "a step"], header=True)
+    for kind in (gpumaps.UMAP, gpumaps.TSNE, gpumaps.MAPIT):
+        print_row([kind.__name__, *_stages_of(kind(random_state=0), Data(X, device=device))])
+
+    square, long = np.ones((3000, 3000), np.float32), torch.ones(1 << 27)
+    edges = fuzzy_affinities(Data(X, device=device).neighbors(14))
+    Z = torch.tensor(gpumaps.UMAP(random_state=0, verbose=False).fit_transform(X), device=device, requires_grad=True)
+
+    def edge_time(f: Callable[[torch.Tensor], torch.Tensor]) -> str:
+        return f"{1e3 * seconds(lambda: ops.edge_sum(Z, edges, f).backward(), 200):.2f} ms"
+
+    print()
+    print_row(["", "result"], header=True)
+    print_row(["float32 matrix product on the CPU", f"{54 / seconds(lambda: square @ square):.0f} GFLOP/s"])
+    print_row(["reading memory on the CPU", f"{4 * len(long) / 1e9 / seconds(long.sum):.0f} GB/s"])
+    print_row(["edge sum and gradient, UMAP's f", edge_time(lambda s: torch.log1p(1.577 * s**0.895))])
+    print_row(["edge sum and gradient, a user's f", edge_time(lambda s: torch.atan(s) + 0.1 * (1 + s).sqrt())])
+
+
+def _stages_of(model: Any, data: Data) -> list[str]:
+    loss = model.make_loss()
+    loss.prepare(data)
+    known = data.known_neighbors
+    search = seconds(lambda: Data(data.X, device=data.device).neighbors(known.k))
+    affinities, start = seconds(lambda: loss.prepare(data)), seconds(lambda: model.make_start(data))
+    points, plan = model.make_start(data), model.make_plan(data)
+    steps = seconds(lambda: Trainer(gpumaps.models.Coordinates(points), loss, plan, whole_batches(data)).run(), 1)
+    edges = len(loss.affinities.indices)
+    cells = [f"{search:.2f} s", f"{known.recall:.3f}", f"{affinities:.2f} s", f"{edges / 1e6:.1f} M", f"{start:.2f} s"]
+    return [*cells, f"{plan.steps} in {steps:.2f} s", f"{1e3 * steps / plan.steps:.1f} ms"]

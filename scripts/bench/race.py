@@ -1,0 +1,98 @@
+"""Running contenders one after another on the same data, and scoring them alike."""
+
+import os
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+from contenders import Contender
+from sklearn.neighbors import KNeighborsClassifier
+
+import gpumaps
+from gpumaps.viz import save_plot
+
+MEASURES = ("recall", "purity", "torn", "spearman")
+
+
+@dataclass(frozen=True)
+class Settings:
+    device: str
+    repeats: int
+    out: Path
+    with_peers: bool
+
+
+def python_of(contender: Contender) -> str:
+    return sys.executable if contender.is_ours else str(Path(os.environ["PEERS_ENVIRONMENT"], "bin", "python"))
+
+
+def run_alone(contender: Contender, X: Any, labels: Any, new: Any, settings: Settings, repeats: int) -> Any:
+    """The worker's result, or None if it failed, as a peer that is not installed does."""
+    job = {"contender": contender, "X": X, "labels": labels, "new": new, "device": settings.device, "repeats": repeats}
+    with tempfile.TemporaryDirectory() as folder:
+        with Path(folder, "job.pickle").open("wb") as file:
+            pickle.dump(job, file, protocol=5)
+        command = [python_of(contender), str(Path(__file__).with_name("worker.py")), folder]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        if done.returncode:
+            if contender.is_ours:
+                raise RuntimeError(f"{contender.label} failed:\n{done.stderr}")
+            print(f"{contender.label} left out: {(done.stderr.strip() or 'killed').splitlines()[-1]}", file=sys.stderr)
+            return None
+        for line in {line for line in done.stderr.splitlines() if "UserWarning" in line and contender.is_ours}:
+            print(f"{contender.label}:{line.split('UserWarning:')[1]}", file=sys.stderr)
+        return pickle.loads(Path(folder, "result.pickle").read_bytes())
+
+
+def race(
+    title: str,
+    X: Any,
+    labels: Any,
+    contenders: Sequence[Contender],
+    settings: Settings,
+    *,
+    new: tuple[Any, Any] | None = None,
+    measures: Sequence[str] = MEASURES,
+    repeats: int | None = None,
+) -> None:
+    """Print a table, a row as each contender finishes. Times are also given over the first contender's."""
+    measures = [name for name in measures if labels is not None or name != "purity"]
+    placing = ["transform", "accuracy", "decoded error"] if new else []
+    print(f"\n### {title}: {X.shape[0]:,} × {X.shape[1]:,}\n")
+    print_row(["", "fit", "ratio", "first call", "peak", *measures, *placing], header=True)
+    yardstick = None
+    for contender in contenders:
+        if not (contender.is_ours or settings.with_peers):
+            continue
+        runs = (repeats or settings.repeats) if contender.is_ours else 1
+        result = run_alone(contender, X, labels, new and new[0], settings, runs)
+        if result is None:
+            continue
+        seconds, Z = median(result["seconds"]), result["maps"][-1]
+        yardstick = yardstick or seconds
+        metric = contender.arguments.get("metric", "euclidean")
+        sizes = [15, *(int(name.split("@")[1]) for name in measures if "@" in name)]
+        scores = [gpumaps.evaluate(X, Z, labels, metric=metric, n_neighbors=sizes) for Z in result["maps"] if measures]
+        row = [contender.label, f"{seconds:.2f} s", f"{seconds / yardstick:.1f}", f"{result['first']:.1f} s"]
+        row += [f"{result['peak']:.2f} GB", *(f"{median(s[name] for s in scores):.4f}" for name in measures)]
+        if new:
+            accuracy = KNeighborsClassifier(15).fit(Z, labels).score(result["placed"], new[1])
+            row += [f"{result['transform']:.3f} s", f"{accuracy:.4f}"]
+            row.append(f"{result['error']:.4f}" if "error" in result else "")
+        print_row(row)
+        name = re.sub(r"\W+", "-", f"{title} {contender.label}").lower()
+        save_plot(Z, settings.out / f"{name}.png", labels, title=contender.label)
+        if "samples" in result:
+            np.save(settings.out / f"{name}-samples.npy", result["samples"])
+
+
+def print_row(cells: Sequence[str], header: bool = False) -> None:
+    print("| " + " | ".join(cells) + " |" + ("\n" + "|---" * len(cells) + "|" if header else ""), flush=True)

@@ -1,0 +1,138 @@
+"""The saved model as a file."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from safetensors import safe_open
+from safetensors.numpy import save_file
+from scipy import sparse
+from scipy.spatial.distance import cdist
+from sklearn.datasets import load_iris
+
+import gpumaps
+from gpumaps.losses import FuzzyCrossEntropy
+
+FRAME, SPECIES = load_iris(return_X_y=True, as_frame=True)
+X = FRAME.to_numpy()
+KEPT = sorted(Path(__file__).parents[1].glob("formats/model-*/*.safetensors"))
+
+
+@pytest.fixture
+def path(tmp_path):
+    gpumaps.UMAP(max_iter=20, random_state=0).fit(FRAME).save(tmp_path / "model.safetensors")
+    return tmp_path / "model.safetensors"
+
+
+def rewrite(path, **changes):
+    with safe_open(path, "numpy") as file:
+        arrays, metadata = {key: file.get_tensor(key) for key in file.keys()}, file.metadata()  # noqa: SIM118
+    save_file(arrays, path, metadata | changes)
+
+
+def test_every_method_has_a_kept_file(make):
+    assert type(make()).__name__.lower() in {file.stem for file in KEPT}
+
+
+@pytest.mark.parametrize("file", KEPT, ids=lambda file: f"{file.parent.name}/{file.stem}")
+def test_files_of_every_format_version_open(file):
+    """The files and their results are kept for good: never write them again."""
+    expected = json.loads(file.with_name("expected.json").read_text())
+    model = gpumaps.load(file)
+    placed = model.transform(pd.DataFrame(expected["rows"], columns=model.feature_names_in_))
+    assert np.abs(placed - expected[file.stem]).max() <= 0.02 * np.ptp(model.embedding_)
+
+
+def test_feature_names_are_kept(path):
+    model = gpumaps.load(path)
+    assert list(model.feature_names_in_) == list(FRAME.columns)
+    with pytest.raises(ValueError, match="petal width"):
+        model.transform(FRAME.rename(columns={"petal width (cm)": "other"}))
+
+
+@pytest.mark.parametrize("length", [0, 5, 100, -1])
+def test_a_truncated_file(path, length):
+    path.write_bytes(path.read_bytes()[:length])
+    with pytest.raises(ValueError, match="cut short"):
+        gpumaps.load(path)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"version": "2"}, "format version 2.*Upgrade"),
+        ({"format": "pt"}, "not a gpumaps model"),
+        ({"content": "{"}, "damaged"),
+        ({"content": '{"dict": []}'}, "damaged"),
+        ({"content": '{"dict": [["method", "os.system"]]}'}, "not defined"),
+    ],
+)
+def test_a_foreign_or_newer_file(path, changes, message):
+    rewrite(path, **changes)
+    with pytest.raises(ValueError, match=message):
+        gpumaps.load(path)
+
+
+def test_a_pickle_is_not_opened(tmp_path):
+    torch.save({"a": torch.zeros(3)}, tmp_path / "model.pt")
+    with pytest.raises(ValueError, match="not a gpumaps model"):
+        gpumaps.load(tmp_path / "model.pt")
+
+
+def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
+    def fail(arrays, temporary, metadata):
+        temporary.write_bytes(b"half")
+        raise OSError("disk full")
+
+    before, model = path.read_bytes(), gpumaps.load(path)
+    monkeypatch.setattr("gpumaps.io.saved.save_file", fail)
+    with pytest.raises(OSError, match="disk full"):
+        model.save(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def manhattan(a, b):
+    return np.abs(a - b).sum()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "rows", "fitting"),
+    [
+        ({"metric": "cosine"}, sparse.csr_array(X), {}),
+        ({"metric": "precomputed"}, cdist(X, X), {}),
+        ({"metric": manhattan}, X, {}),
+        ({"init": X[:, :2], "pinned": {3: (1.0, 2.0)}, "random_state": np.random.default_rng(0)}, X, {"y": SPECIES}),
+        ({}, torch.tensor(X), {"neighbors": gpumaps.nearest_neighbors(X[:, :2], 20)}),
+    ],
+    ids=["sparse", "precomputed", "callable", "supervised", "given"],
+)
+def test_every_kind_of_fit_comes_back(arguments, rows, fitting, tmp_path):
+    model = gpumaps.UMAP(max_iter=50, **arguments).fit(rows, **fitting)
+    model.save(tmp_path / "model")
+    loaded = gpumaps.load(tmp_path / "model", **{name: value for name, value in arguments.items() if callable(value)})
+    new = rows[:20] ** 1.1 + (rows[:20] == 0 if arguments.get("metric") == "precomputed" else 0)
+    assert np.array_equal(loaded.transform(new), model.transform(new))
+
+
+class Learning(FuzzyCrossEntropy):
+    def __init__(self):
+        super().__init__()
+        self.extra = torch.nn.Parameter(torch.zeros(()))
+
+    def forward(self, Z, batch):
+        return super().forward(Z, batch) + (self.extra - 1) ** 2
+
+
+@pytest.mark.parametrize("encoder", [None, "linear"])
+def test_a_users_loss_is_passed_again_and_gets_what_it_learnt(tmp_path, encoder):
+    model = gpumaps.Map(loss=Learning(), encoder=encoder, max_iter=50).fit(X)
+    model.save(tmp_path / "model")
+    with pytest.raises(ValueError, match="your own Learning"):
+        gpumaps.load(tmp_path / "model")
+    loaded = gpumaps.load(tmp_path / "model", loss=Learning())
+    assert loaded.loss_.extra == model.loss_.extra != 0
+    assert np.array_equal(loaded.transform(X + 0.1), model.transform(X + 0.1))

@@ -1,0 +1,95 @@
+"""scikit-learn's conventions, and living beside other code."""
+
+import os
+import random
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from sklearn.base import clone
+from sklearn.datasets import load_iris
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import gpumaps
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+FRAME, SPECIES = load_iris(return_X_y=True, as_frame=True)
+
+
+def test_check_estimator(make):
+    results = check_estimator(make(max_iter=6), on_fail=None)
+    assert len(results) > 30
+    assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
+
+
+def test_data_frames_in_and_out(make):
+    model = clone(make(max_iter=6)).set_output(transform="pandas")
+    frame = FRAME.set_axis(FRAME.index + 100)
+    for result in (model.fit_transform(frame), model.transform(frame)):
+        assert list(result.columns) == list(model.get_feature_names_out())
+        assert result.index.equals(frame.index)
+    with pytest.raises(ValueError, match="same order"):
+        model.transform(frame[frame.columns[::-1]])
+
+
+def test_global_state_is_left_alone_and_nothing_is_printed(make, capfd):
+    def state():
+        legacy = np.random.get_state()  # noqa: NPY002
+        return random.getstate(), legacy[1].tolist(), legacy[2], torch.get_rng_state().tolist(), torch.get_num_threads()
+
+    before = state()
+    with torch.no_grad():
+        make(max_iter=6, random_state=None, n_jobs=1).fit(FRAME).transform(FRAME)
+    assert state() == before
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_failed_fit_leaves_the_earlier_one():
+    model = gpumaps.UMAP(random_state=0, max_iter=20).fit(FRAME)
+    placed = model.transform(FRAME * 1.1)
+    with pytest.raises(ZeroDivisionError):
+        model.set_params(callbacks=[lambda trainer: 1 / 0]).fit(FRAME.iloc[:50, :3])
+    assert np.array_equal(model.transform(FRAME * 1.1), placed)
+
+
+def test_grid_search_in_worker_processes():
+    pipeline = make_pipeline(StandardScaler(), gpumaps.UMAP(random_state=0, max_iter=100), KNeighborsClassifier())
+    search = GridSearchCV(pipeline, {"umap__n_neighbors": [5, 15]}, cv=2, n_jobs=2, error_score="raise")
+    assert search.fit(FRAME, SPECIES).best_score_ > 0.85
+
+
+def test_two_threads_fit_two_models_at_once():
+    models = [gpumaps.UMAP(), gpumaps.TSNE(), gpumaps.MAPIT(max_iter=200), gpumaps.UMAP(encoder="linear", max_iter=50)]
+
+    def fit(model):
+        return clone(model).set_params(random_state=0).fit_transform(FRAME)
+
+    with ThreadPoolExecutor(2) as pool:
+        assert all(map(np.array_equal, list(pool.map(fit, models)), map(fit, models)))
+
+
+def test_it_runs_with_nowhere_to_cache_kernels(tmp_path):
+    """Files stand where the cache folders would go, which stops root too."""
+    shutil.copytree(Path(gpumaps.__file__).parent, tmp_path / "gpumaps", ignore=shutil.ignore_patterns("__pycache__"))
+    for package in list(tmp_path.rglob("__init__.py")):
+        package.with_name("__pycache__").touch()
+    (blocked := tmp_path / "blocked").touch()
+    environment = os.environ | dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    code = "import gpumaps, numpy; gpumaps.UMAP(backend='numba').fit(numpy.eye(20)); print(gpumaps.__file__)"
+    assert str(tmp_path) in subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True
+    )
+
+
+def test_progress_bars(capfd):
+    gpumaps.UMAP(verbose=True, max_iter=20).fit(FRAME)
+    assert "map:" in capfd.readouterr().err
