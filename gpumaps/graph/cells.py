@@ -65,10 +65,6 @@ class Cells:
         """Whether distances between compressed points differ from the true ones."""
         return self.compression.axes is not None
 
-    def compress(self, queries: Tensor) -> Tensor:
-        """Queries in the form that `route` and `candidates` take."""
-        return self.compression.as_queries(self.compression.apply(queries))
-
     def route(self, compressed: Tensor, n_probes: int) -> Tensor:
         """The `n_probes` cells nearest each query, nearest first."""
         cells = self._router.nearest(compressed, n_probes).clamp(min=0)
@@ -77,6 +73,11 @@ class Cells:
     def candidates(self, compressed: Tensor, n_candidates: int, probes: Tensor) -> Tensor:
         """The rows nearest each query, after compression, in the cells that `probes` lists for it."""
         return self._scanner.nearest(compressed, n_candidates, probes)
+
+    def with_twins(self, candidates: Tensor, as_points: Tensor, probes: Tensor) -> Tensor:
+        """The candidates and each query's nearest in what was dropped too, so that an equal row is never missed."""
+        twins = self._scanner.nearest(as_points, 1, probes[:, :2])
+        return torch.cat([candidates, twins.masked_fill((candidates == twins).any(dim=1, keepdim=True), -1)], dim=1)
 
 
 def _kmeans(points: Tensor, n_cells: int, engine: Any, rng: np.random.Generator) -> Tensor:

@@ -34,6 +34,7 @@ _QUERY_BLOCK = 8192
 class Effort:
     """How widely to search, and the recall that it gave on the sample."""
 
+    rank: int
     n_probes: int
     n_candidates: int
     recall: float
@@ -49,26 +50,26 @@ class PointSearch:
         most_work = _MOST_EXACT_WORK_ON_CUDA if points.is_cuda else _MOST_EXACT_WORK
         self.exact = search == "exact" or (search == "auto" and work <= most_work)
         self.engine = choose_engine(engine, points.device, work)
-        self._cells: Cells | None = None
-        self._tuned: tuple[int, Effort] | None = None
+        self._cells: dict[int, Cells] = {}
+        self._efforts: dict[int, Effort | None] = {}
 
     def nearest(self, k: int, queries: Tensor | None = None) -> tuple[Tensor, Tensor, float]:
         """The rows, distances and recall of the `k` nearest points of each query, or of each other point."""
         own = torch.arange(len(self.points), device=self.points.device) if queries is None else None
         queries = self.points if queries is None else queries
         if queries.device != self.points.device:  # Too many for the device, so they come from the host in blocks.
-            blocks = row_blocks(*queries.shape, block_size(self.points.device, 0, 16))
+            blocks = row_blocks(len(queries), queries.shape[1], block_size(self.points.device, 0, 16))
             found, lengths, recalls = zip(
                 *(self.nearest(k, upload(queries[b], self.points.device)) for b in blocks), strict=True
             )
             return torch.cat(found), torch.cat(lengths), recalls[0]
-        if self.exact:
+        if k not in self._efforts:
+            self._efforts[k] = None if self.exact else self._tune(k)
+        if (effort := self._efforts[k]) is None:
             return *self._exactly(queries, k, own), 1.0
-        if self._tuned is None or self._tuned[0] != k:
-            self._tuned = k, self._tune(k)
-        cells, effort = self._cells, self._tuned[1]
-        assert cells is not None
-        compressed = cells.compress(queries) if own is None else cells.own_queries
+        cells = self._cells[effort.rank]
+        as_points = cells.compression.apply(queries) if own is None else None
+        compressed = cells.own_queries if as_points is None else cells.compression.as_queries(as_points)
         indices = torch.empty((len(queries), k), dtype=torch.int32, device=queries.device)
         distances = queries.new_empty((len(queries), k))
         order = torch.arange(len(queries), device=queries.device) if own is None else cells.homes.argsort(stable=True)
@@ -76,6 +77,8 @@ class PointSearch:
         for rows in progress(order.split(block_size(queries.device, _QUERY_BLOCK, query_bytes)), "neighbours"):
             probes = cells.route(compressed[rows], effort.n_probes)
             candidates = cells.candidates(compressed[rows], effort.n_candidates, probes)
+            if as_points is not None and cells.is_lossy:
+                candidates = cells.with_twins(candidates, as_points[rows], probes)
             excluded = None if own is None else rows
             indices[rows], distances[rows] = self._best(queries[rows], candidates, k, excluded, probes[:, 0].argsort())
         if len(short := distances[:, -1].isinf().nonzero()[:, 0]):  # Their cells held fewer than k points.
@@ -95,9 +98,8 @@ class PointSearch:
         wanted = k + 1 + (8 if self.engine.FROM_PRODUCTS else 0)
         found, noise = [], queries.new_zeros(len(queries))
         # In blocks, as a scanner copies its points.
-        for rows in progress(
-            list(row_blocks(n, d, min(block_size(queries.device, 1 << 23, 8), d << 23))), "exact neighbours"
-        ):
+        size = min(block_size(queries.device, 1 << 23, 8), d << 23)
+        for rows in progress(list(row_blocks(n, d, size)), "exact neighbours"):
             scanner = self.engine.Scanner(self.points[rows], self.power)
             candidates = scanner.nearest(queries, min(wanted, rows.stop - rows.start))
             found.append(torch.where(candidates < 0, -1, candidates + rows.start))
@@ -115,27 +117,38 @@ class PointSearch:
             indices[who], distances[who] = self._best(queries[who], candidates, k, None if own is None else own[who])
         return indices, distances
 
-    def _tune(self, k: int) -> Effort:
-        """Build cells, and widen the search until a sample of rows finds its true neighbours."""
+    def _tune(self, k: int) -> Effort | None:
+        """Build cells, and widen the search until a sample of rows finds its true neighbours; None if none will do."""
         n, rng = len(self.points), np.random.default_rng(0)
         sample = torch.from_numpy(rng.choice(n, min(n, _CHECKED_ROWS), replace=False)).to(self.points.device)
         queries = self.points[sample]
         truth, true_distances = self._exactly(queries, k, sample)
         rank = _FIRST_RANK
         while True:
-            cells = self._cells = Cells(self.points, self.power, rank, self.engine, rng)
+            if rank not in self._cells:
+                self._cells[rank] = Cells(self.points, self.power, rank, self.engine, np.random.default_rng(rank))
+            cells = self._cells[rank]
             compressed = cells.own_queries[sample]
             routes = cells.route(compressed, cells.n_cells)
             n_probes, reachable = _enough_probes(cells, routes, truth)
             for surplus in (1.2, 1.5, 2, 3, 4, 6) if cells.is_lossy else (1,):
                 n_candidates = math.ceil(surplus * k) + 1
                 candidates = cells.candidates(compressed, n_candidates, routes[:, :n_probes])
-                # By distance, not by row, as one of several tied neighbours is as good as another.
-                recall = float((self._best(queries, candidates, k, sample)[1] <= true_distances[:, -1:]).float().mean())
+                recall = tied_recall(self._best(queries, candidates, k, sample)[1], true_distances)
                 if recall >= min(TARGET_RECALL, reachable - 0.015) or not cells.is_lossy:
+                    if recall < _POOR_RECALL <= reachable:  # The engine's rounding is at fault, not the cells.
+                        return None
                     _warn_if_poor(recall)
-                    return Effort(n_probes, n_candidates, recall)
+                    return Effort(rank, n_probes, n_candidates, recall)
             rank *= 3
+
+
+def tied_recall(found: Tensor, truth: Tensor) -> float:
+    """Recall from sorted distances, where any of the rows tied for the last places is as good as another."""
+    below, above = truth[:, -1:] * (1 - 1e-6), truth[:, -1:] * (1 + 1e-6)
+    clearly_nearer = (found < below).sum(dim=1)
+    tied = torch.minimum((found <= above).sum(dim=1) - clearly_nearer, (truth >= below).sum(dim=1))
+    return float((clearly_nearer + tied).sum()) / truth.numel()
 
 
 def _enough_probes(cells: Cells, routes: Tensor, truth: Tensor) -> tuple[int, float]:

@@ -29,8 +29,8 @@ class TSNE(Recipe):
     repulsion : {"auto", "exact", "mesh", "barnes_hut"}
         How to sum over all pairs. Above 3 dimensions only "exact" is possible, whose time grows as n².
     tail : float
-        The share of each row's affinity, in its lightest edges, that is dropped for speed. The default halves
-        the edges and costs no faithfulness; 0 gives the textbook affinities.
+        The share of each row's affinity, in its lightest edges, that is dropped for speed. The default drops
+        about half of the edges; 0 gives the textbook affinities.
     learning_rate : float, optional
         In scikit-learn's units. By default n / 4 over the exaggeration.
     **shared
@@ -43,7 +43,7 @@ class TSNE(Recipe):
     dof: Positive = 1.0
     divergence: Literal["kl", "cs"] = "kl"
     repulsion: AllPairsMethod = "auto"
-    tail: Tail = 0.05
+    tail: Tail = 0.1
 
     start_deviation: ClassVar[float] = 1e-4
 

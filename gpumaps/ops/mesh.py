@@ -38,9 +38,9 @@ class Grid:
 def fit_grid(Z: Tensor, spacing: float) -> Grid:
     """A grid round `Z`. Sides and steps come from short lists, so that a growing map seldom needs new ones."""
     d = Z.shape[1]
-    bounds = torch.stack(torch.aminmax(Z.T.contiguous(), dim=1))
+    bounds = torch.stack([bound for axis in Z.unbind(dim=1) for bound in axis.aminmax()]).tolist()
     # A map that is not finite gets some grid, and then a field of NaN.
-    low, high = np.nan_to_num(bounds.tolist(), posinf=0, neginf=0)
+    low, high = np.reshape(bounds if math.isfinite(sum(bounds)) else [0.0] * 2 * d, (d, 2)).T
     width = max(float((high - low).max()), 1e-12)
     wanted = min(max(width / (FREE_SIDE[d] - MARGIN), spacing / 8), spacing)
     wanted = max(wanted, width / (_LONGEST_SIDE[d] - MARGIN))

@@ -86,9 +86,7 @@ def test_all_rows_equal(form, engine, how):
 
 @everywhere
 @searches
-def test_tight_clusters_far_apart(form, engine, how, request):
-    if (engine, how) == ("torch", "approximate"):
-        request.applymarker(pytest.mark.xfail(reason="Its products round these distances away, and it warns."))
+def test_tight_clusters_far_apart(form, engine, how):
     rng = np.random.default_rng(0)
     X = (rng.normal(size=(4, 10))[np.arange(1200) % 4] * 1e4 + manifold(1200, 10)).astype(np.float32)
     found = nearest_neighbors(form(X), 10, search=how, engine=engine)
@@ -181,3 +179,14 @@ def test_any_small_table(X, k, metric, form, engine, how):
     check_form(found, table)
     if how == "exact":
         np.testing.assert_allclose(found.distances, true_distances(table, found.k), rtol=1e-4)
+
+
+def test_a_query_finds_an_equal_row_even_if_compression_drops_most_of_it():
+    from gpumaps.graph.search import PointSearch
+
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 100)) * 0.8 ** np.arange(100) + 0.01 * rng.normal(size=(3000, 100))
+    X = np.hstack([X, np.zeros((3000, 2000))]).astype(np.float32)
+    X[:300, 100:] = 0.2 * rng.normal(size=(300, 2000))
+    points = torch.from_numpy(X)
+    assert (PointSearch(points, 2, "approximate", "numba").nearest(5, points[:300])[1][:, 0] == 0).all()

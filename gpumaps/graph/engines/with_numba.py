@@ -44,11 +44,8 @@ class Scanner:
         padding = np.repeat(self.first_panels[:-1] * _PANEL - (np.cumsum(sizes) - sizes), sizes)
         self.rows = np.full(self.first_panels[-1] * _PANEL, -1, np.int32)
         self.rows[np.arange(len(points)) + padding] = shuffled[np.argsort(homes[shuffled], kind="stable")]
-        panels = points.index_select(0, torch.from_numpy(self.rows).clamp(min=0))
-        panels[torch.from_numpy(np.flatnonzero(self.rows < 0))] = torch.inf
-        for part in panels.view(-1, _PANEL, points.shape[1]).split(64):
-            part.view(len(part), -1, _PANEL).copy_(part.transpose(1, 2).clone())
-        self.panels = panels.numpy().reshape(-1)
+        self.panels = np.empty(len(self.rows) * points.shape[1], np.float32)
+        _pack(points.contiguous().numpy(), self.rows, self.panels)
 
     def nearest(self, queries: Tensor, k: int, probes: Tensor | None = None) -> Tensor:
         """See `gpumaps.graph.engines`."""
@@ -82,6 +79,20 @@ def rerank(points: Tensor, queries: Tensor, candidates: Tensor, power: int, orde
         distances,
     )
     return torch.from_numpy(distances)
+
+
+@threaded
+def _pack(points: np.ndarray, rows: np.ndarray, panels: np.ndarray) -> None:
+    """Lay the points out 32 abreast, axis by axis. An empty place is infinitely far away."""
+    d = points.shape[1]
+    for panel in prange(len(rows) // _PANEL):
+        first = np.int64(panel) * _PANEL
+        for start in range(0, d, WIDTH):
+            for lane in range(_PANEL):
+                row = rows[first + lane]
+                for axis in range(start, min(start + WIDTH, d)):
+                    value = points[np.uint64(max(row, 0)), np.uint64(axis)]
+                    panels[np.uint64(first * d + axis * _PANEL + lane)] = value if row >= 0 else _INFINITY
 
 
 @threaded
@@ -162,7 +173,7 @@ def _scan_chunk(
     _group_visits(probes, chunk, n_cells, stops, visitors)
     for query in range(m):
         counts[query], limits[query] = 0, _INFINITY
-    run = max(1, _PANEL_RUN_BYTES // (4 * d * _PANEL))
+    run = max(6, _PANEL_RUN_BYTES // (4 * d * _PANEL))
     for group in range(2 * n_cells):
         start, stop, cell = stops[group - 1] if group else 0, stops[group], group % n_cells
         for first_panel in range(first_panels[cell], first_panels[cell + 1] if stop > start else 0, run):

@@ -7,9 +7,10 @@ from numba import prange
 from torch import Tensor
 
 from gpumaps.ops.backends import Field
-from gpumaps.ops.cpu.jit import axes_of, empty_field, or_empty, serial, threaded
-from gpumaps.ops.cpu.lanes import WIDTH, load, put, squared_norm, take, zeros
+from gpumaps.ops.cpu.jit import axes_of, or_empty, serial, threaded
+from gpumaps.ops.cpu.lanes import WIDTH, load, load_rows, squared_norm, store_points, take, zeros
 from gpumaps.ops.cpu.lookup import evaluate, unpack
+from gpumaps.ops.cpu.reorder import as_field, empty_results, in_order
 from gpumaps.ops.edges import Edges
 from gpumaps.ops.table import Table
 
@@ -23,69 +24,58 @@ class Slices(NamedTuple):
 
     rows: np.ndarray  # The row in each lane of each slice.
     starts: np.ndarray  # Where each slice's edges start.
-    columns: np.ndarray  # Places in `column_order`, if that is not empty.
+    columns: np.ndarray  # Places in `rows`, if `reorders_columns`.
     weights: np.ndarray
     scales: np.ndarray
-    column_order: np.ndarray
+    reorders_columns: bool
 
 
 def edge_field(targets: Tensor, sources: Tensor, edges: Edges, table: Table, charges: Tensor | None) -> Field:
     """See `gpumaps.ops.backends`."""
     slices = edges.derived("slices", lambda: _lay_out(edges))
-    ends, factors = sources.numpy(), or_empty(charges)
-    if len(slices.column_order):
-        ends = ends.take(slices.column_order, axis=0)
-        factors = factors.take(slices.column_order) if len(factors) else factors
-    values, gradient = empty_field(targets)
-    _edge_field(
-        targets.numpy(),
-        ends,
-        factors,
-        *slices[:5],
-        *unpack(table),
-        axes_of(targets),
-        values.numpy(),
-        gradient.numpy(),
-    )
-    return values, gradient
+    own = in_order(targets, slices.rows)
+    ends, factors = sources.numpy(), None if charges is None else charges.numpy()
+    if slices.reorders_columns:
+        ends = own if sources.data_ptr() == targets.data_ptr() else in_order(sources, slices.rows)
+        factors = None if factors is None else factors.take(slices.rows, mode="clip")
+    results, scales = empty_results(targets), slices.scales if len(slices.scales) else None
+    _edge_field(own, ends, factors, *slices[1:4], scales, *unpack(table), axes_of(targets), results)
+    return as_field(results, slices.rows, targets)
 
 
 @threaded
 def _edge_field(
     targets: np.ndarray,
     sources: np.ndarray,
-    charges: np.ndarray,
-    rows: np.ndarray,
+    charges: np.ndarray | None,
     starts: np.ndarray,
     columns: np.ndarray,
     weights: np.ndarray,
-    scales: np.ndarray,
+    scales: np.ndarray | None,
     entries: np.ndarray,
     cauchy: np.ndarray,
     form: int,
     axes: Any,
-    values: np.ndarray,
-    gradient: np.ndarray,
+    results: np.ndarray,
 ) -> None:
-    for part in prange(len(starts) - 1):
+    for part in prange(len(results)):
         first = np.int64(part) * WIDTH
-        here = take(targets, rows, first, axes)
+        here = load_rows(targets, first, axes)
         total, pull = zeros((0,)), zeros(axes)
         for edge in range(starts[part], starts[part + 1], WIDTH):
             difference = here - take(sources, columns, edge, axes)
             s, weight = squared_norm(difference), load(weights, edge)
-            if len(charges):
+            if charges is not None:
                 weight = weight * take(charges, columns, edge, (0,))
-            if len(scales):
+            if scales is not None:
                 s = s * load(scales, edge)
             value, slope = evaluate(entries, cauchy, form, s)
-            if len(scales):
+            if scales is not None:
                 slope = slope * load(scales, edge)
             total = total + weight * value
             pull = pull + weight * slope * difference
-        count = min(WIDTH, len(values) - first)
-        put(values, rows, first, count, total)
-        put(gradient, rows, first, count, pull * 2.0)
+        store_points(results, first * (len(axes) + 1), WIDTH, total)
+        store_points(results, first * (len(axes) + 1) + WIDTH, WIDTH, pull * 2.0)
 
 
 def _lay_out(edges: Edges) -> Slices:
@@ -108,7 +98,7 @@ def _lay_out(edges: Edges) -> Slices:
         np.zeros(starts[-1], np.int32),
         np.zeros(starts[-1], np.float32),
         np.ones(starts[-1] if len(scales) else 0, np.float32),
-        order.astype(np.intp) if reorder else np.empty(0, np.intp),
+        reorder,
     )
     _fill_slices(indptr, indices, weights, scales, places, order, *slices[1:5])
     return slices

@@ -143,6 +143,12 @@ def repeat_point(builder: Any, array: Any, start: Any, n_axes: int) -> Any:
     return [splat(builder, builder.load(builder.gep(array, [offset]))) for offset in offsets]
 
 
+@primitive(lambda points, start, axes: Lanes(len(axes)))
+def load_rows(builder: Any, points: Any, start: Any, n_axes: int) -> Any:
+    """``load_rows(points, start, axes)``: ``points[start:start + 16]``."""
+    return read_rows(builder, points, _offsets(builder, start, LONG(1), WIDTH), n_axes)
+
+
 @primitive(lambda points, indices, start, axes: Lanes(len(axes)))
 def take(builder: Any, points: Any, indices: Any, start: Any, n_axes: int) -> Any:
     """``take(points, indices, start, axes)``: ``points[indices[start:start + 16]]``, for int32 indices."""

@@ -7,7 +7,7 @@ from numba import prange
 from torch import Tensor
 
 from gpumaps.ops.backends import Field
-from gpumaps.ops.cpu.jit import axes_of, empty_field, or_empty, threaded
+from gpumaps.ops.cpu.jit import axes_of, empty_field, or_empty, serial, threaded
 from gpumaps.ops.cpu.lanes import (
     WIDTH,
     load,
@@ -15,11 +15,13 @@ from gpumaps.ops.cpu.lanes import (
     put,
     repeat_point,
     squared_norm,
+    store_points,
     take,
     without_lane,
     zeros,
 )
 from gpumaps.ops.cpu.lookup import evaluate, unpack
+from gpumaps.ops.cpu.reorder import as_field, empty_results
 from gpumaps.ops.ring import Ring
 from gpumaps.ops.table import Table
 
@@ -30,14 +32,13 @@ _RUN = 2048
 def ring_field(points: Tensor, ring: Ring, table: Table, weights: Tensor | None) -> Field:
     """See `gpumaps.ops.backends`."""
     n, d = points.shape
-    values, gradient = empty_field(points)
+    order, results = ring.order.int().contiguous().numpy(), empty_results(points)
     # A row for each axis and one for the weights, running on past the end so that no load has to wrap round.
     seated = np.empty((d + 1, n + 2 * WIDTH), np.float32)
+    _seat(points.numpy(), or_empty(weights), order, axes_of(points), seated)
     shifts = np.concatenate([ring.shifts, n - ring.shifts]) % n
-    order = ring.order.int().contiguous().numpy()
-    arguments = (*unpack(table), axes_of(points), values.numpy(), gradient.numpy())
-    _ring_field(points.numpy(), or_empty(weights), order, shifts, seated, *arguments)
-    return values, gradient
+    _ring_field(seated, n, shifts, *unpack(table), axes_of(points), results)
+    return as_field(results, order, points)
 
 
 def exact_field(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> Field:
@@ -50,27 +51,29 @@ def exact_field(targets: Tensor, sources: Tensor | None, table: Table, charges: 
     return values, gradient
 
 
+@serial
+def _seat(points: np.ndarray, weights: np.ndarray, order: np.ndarray, axes: Any, seated: np.ndarray) -> None:
+    n, d = len(points), len(axes)
+    for seat in range(seated.shape[1]):
+        row = np.uint32(order[seat if seat < n else seat % n])
+        for axis in range(d):
+            seated[axis, seat] = points[row, axis]
+        seated[d, seat] = weights[row] * np.float32(0.5) if len(weights) else np.float32(0.5)
+
+
 @threaded
 def _ring_field(
-    points: np.ndarray,
-    weights: np.ndarray,
-    order: np.ndarray,
-    shifts: np.ndarray,
     seated: np.ndarray,
+    n: int,
+    shifts: np.ndarray,
     entries: np.ndarray,
     cauchy: np.ndarray,
     form: int,
     axes: Any,
-    values: np.ndarray,
-    gradient: np.ndarray,
+    results: np.ndarray,
 ) -> None:
-    n, d, stride = len(points), len(axes), seated.shape[1]
-    for seat in range(stride):
-        row = np.uint32(order[seat if seat < n else seat % n])
-        for axis in range(d):
-            seated[axis, seat] = points[row, axis]
-        seated[d, seat] = weights[row] / 2 if len(weights) else 0.5
-    for part in prange((n + WIDTH - 1) // WIDTH):
+    d, stride = len(axes), seated.shape[1]
+    for part in prange(len(results)):
         first = np.int64(part) * WIDTH
         here, own_weight = load_points(seated, first, stride, axes), load(seated, d * stride + first)
         total, pull = zeros((0,)), zeros(axes)
@@ -82,9 +85,8 @@ def _ring_field(
             value, slope = evaluate(entries, cauchy, form, squared_norm(difference))
             total = total + weight * value
             pull = pull + weight * slope * difference
-        count = min(WIDTH, n - first)
-        put(values, order, first, count, total)
-        put(gradient, order, first, count, pull * 2.0)
+        store_points(results, first * (d + 1), WIDTH, total)
+        store_points(results, first * (d + 1) + WIDTH, WIDTH, pull * 2.0)
 
 
 @threaded
