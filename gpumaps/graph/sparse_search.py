@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpumaps.graph.measures import SparseRows
-from gpumaps.graph.search import TARGET_RECALL, Search
+from gpumaps.graph.search import TARGET_RECALL, Search, tied_recall
 from gpumaps.graph.sparse_walk import KEY_BITS, fill_keys, improve, select
 from gpumaps.inputs import Matrix, row_blocks
 from gpumaps.progress import progress
@@ -85,7 +85,7 @@ class SparseSearch:
                 improve(*settings, chosen, torch.get_num_threads(), found, lengths)
                 indices[chosen], distances[chosen] = found[:, :k], lengths[:, :k]
                 links[chosen] = found[:, : links.shape[1]]
-            if (recall := tied_recall(distances[sample], truth)) >= TARGET_RECALL:
+            if (recall := tied_recall(torch.from_numpy(distances[sample]), torch.from_numpy(truth))) >= TARGET_RECALL:
                 break
             graph = _both_ways(links, rng)
         if recall < _POOR_RECALL:
@@ -120,14 +120,6 @@ class SparseSearch:
         fill_keys(self.rows.arrays, np.minimum(ranks, (1 << KEY_BITS) - 1), keys)
         order = np.lexsort((rng.permutation(self.rows.n), np.diff(self.rows.matrix.indptr), keys))
         return keys, keys[order], order.astype(np.int32)
-
-
-def tied_recall(found: np.ndarray, truth: np.ndarray) -> float:
-    """The share of true neighbours found, by their distances: any of those tied for last place will do for another."""
-    last = truth[:, -1:]
-    clearly_nearer = (found < last * (1 - 1e-6)).sum(axis=1)
-    tied = (found <= last * (1 + 1e-6)).sum(axis=1) - clearly_nearer
-    return float((clearly_nearer + np.minimum(tied, (truth >= last * (1 - 1e-6)).sum(axis=1))).sum() / truth.size)
 
 
 def _both_ways(links: np.ndarray, rng: np.random.Generator) -> np.ndarray:

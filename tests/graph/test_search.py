@@ -153,7 +153,7 @@ def test_a_poor_sparse_search_warns(monkeypatch):
 
 
 def test_a_tie_for_last_place_does_not_excuse_a_missed_neighbour():
-    assert sparse_search.tied_recall(np.array([[0.1, 1, 1, 1]]), np.array([[0.1, 0.2, 0.3, 1]])) == 0.5
+    assert sparse_search.tied_recall(torch.tensor([[0.1, 1, 1, 1]]), torch.tensor([[0.1, 0.2, 0.3, 1]])) == 0.5
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
