@@ -45,6 +45,10 @@ def start(
     if version or context.invoked_subcommand is None:
         typer.echo(f"gpumaps {__version__}" if version else context.get_help())
         raise typer.Exit
+    if _rank() is not None and context.invoked_subcommand not in ("run", "embed"):
+        raise ValueError(
+            f"Only run and embed are shared among ranks. Start {context.invoked_subcommand} without torchrun."
+        )
 
 
 @app.command()
@@ -163,6 +167,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
 
 
+def _rank() -> int | None:
+    """This process's rank, if torchrun started several."""
+    is_shared = "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1"
+    return int(os.environ["RANK"]) if is_shared else None
+
+
 def _source(data: Path, labels: str | None) -> dict[str, Any]:
     """A config's `data` section. A file wins over named data of the same name."""
     from gpumaps.io.datasets import known_name
@@ -182,10 +192,12 @@ def _run(config: "Config", overwrite: bool, resume: bool) -> None:
     from gpumaps.runs.checkpoints import Interrupted
 
     try:
-        folder = runs.run(config, overwrite=overwrite, resume=resume, say=_say)
+        folder = runs.run(config, overwrite=overwrite, resume=resume, distributed=_rank() is not None, say=_say)
     except Interrupted:
         _say(f"Interrupted. {config.output} has a checkpoint: to go on, repeat the command with --resume.", err=True)
         raise typer.Exit(INTERRUPTED) from None
+    if _rank():
+        return
     picture = folder / "map.png"
     _say(f"Wrote {folder}" + (f"; the picture is {picture}" if picture.exists() else ""))
 
@@ -199,11 +211,12 @@ def _say(message: object, *, err: bool = False) -> None:
 
 
 def _show_warning(message: Warning | str, *details: Any, **named: Any) -> None:
-    _say(f"Warning: {message}", err=True)
+    if not _rank():  # The other ranks would only repeat it.
+        _say(f"Warning: {message}", err=True)
 
 
 def _fail(message: object, status: int) -> int:
     if os.environ.get("GPUMAPS_TRACEBACK", "0") not in ("", "0"):
         traceback.print_exc()
-    _say(f"Error: {message}", err=True)
+    _say(f"Error on rank {_rank()}: {message}" if _rank() else f"Error: {message}", err=True)
     return status

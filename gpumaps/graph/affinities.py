@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from gpumaps.graph.neighbors import Neighbors
+from gpumaps.graph.sharded_neighbors import ShardedNeighbors
 from gpumaps.inputs import row_blocks
 from gpumaps.ops import Edges
-from gpumaps.ops.symmetrize import symmetrize
+from gpumaps.ops.symmetrize import symmetrize, symmetrize_shard
 
 _LOG_RATE_BOUNDS = (-20.0, 30.0)
 _TOLERANCE = 1e-4
@@ -57,6 +58,10 @@ def perplexity_affinities(neighbors: Neighbors, perplexity: float = 30.0, tail: 
     -------
     Edges
     """
+    if isinstance(neighbors, ShardedNeighbors):
+        own, ranks = neighbors.own, neighbors.ranks
+        weights = without_tail(perplexity_weights(own.distances, perplexity), tail)
+        return symmetrize_shard(own.indices, weights.div_(2 * ranks.sum(weights.sum())), 0.0, ranks, neighbors.n)
     weights = without_tail(perplexity_weights(neighbors.distances, perplexity), tail)
     return symmetrize(neighbors.indices, weights.div_(2 * weights.sum()))
 
@@ -73,6 +78,9 @@ def fuzzy_affinities(neighbors: Neighbors) -> Edges:
     -------
     Edges
     """
+    if isinstance(neighbors, ShardedNeighbors):
+        own = neighbors.own
+        return symmetrize_shard(own.indices, fuzzy_weights(own.distances), 1.0, neighbors.ranks, neighbors.n)
     return symmetrize(neighbors.indices, fuzzy_weights(neighbors.distances), overlap=1.0)
 
 

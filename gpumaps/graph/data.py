@@ -12,7 +12,9 @@ from torch import Tensor
 from gpumaps.graph.index import Index
 from gpumaps.graph.metrics import Metric
 from gpumaps.graph.neighbors import Neighbors
+from gpumaps.graph.sharded_neighbors import ShardedNeighbors
 from gpumaps.inputs import Matrix, as_matrix
+from gpumaps.ops.ranks import Ranks
 
 # A run puts its own search here, to keep the graph in its checkpoints.
 neighbor_search: ContextVar[Callable[[Index, int], Neighbors]] = ContextVar("neighbor_search")
@@ -66,6 +68,7 @@ class Data:
         self.row_shape: tuple[int, ...] = self.X.shape[1:]
         self.given_neighbors = None if neighbors is None else self._checked(neighbors).to(self.device)
         self.found_neighbors: dict[int, Neighbors] = {}
+        self.ranks: Ranks | None = None
 
     @property
     def known_neighbors(self) -> Neighbors | None:
@@ -80,7 +83,7 @@ class Data:
         k = min(k, self.n - 1)
         searched = min((count for count in self.found_neighbors if count >= k), default=k)
         if self.given_neighbors is None and searched not in self.found_neighbors:
-            self.found_neighbors[k] = neighbor_search.get(Index.neighbors)(self.index, k)
+            self.found_neighbors[k] = self._search(k)
         neighbors = self.given_neighbors or self.found_neighbors[searched]
         needed = min(k, k if at_least is None else at_least)
         if neighbors.k < needed:
@@ -88,6 +91,8 @@ class Data:
                 f"This method needs {needed} neighbours a row, but was given {neighbors.k}. "
                 f"Compute {k}, or lower n_neighbors or perplexity."
             )
+        if self.ranks is not None and self.given_neighbors is not None:
+            return ShardedNeighbors.cut(neighbors.first(k), self.ranks)
         return neighbors.first(k)
 
     def forget_found_neighbors(self) -> None:
@@ -97,6 +102,11 @@ class Data:
     def rng(self, purpose: str, *numbers: int) -> np.random.Generator:
         """A generator that depends only on the seed and its arguments, so that no use of one disturbs another."""
         return np.random.default_rng([self.seed, zlib.crc32(purpose.encode()), *numbers])
+
+    def _search(self, k: int) -> Neighbors:
+        if self.ranks is not None:
+            return ShardedNeighbors.search(self.index, k, self.ranks)
+        return neighbor_search.get(Index.neighbors)(self.index, k)
 
     def _checked(self, neighbors: Any) -> Neighbors:
         if isinstance(neighbors, tuple) and len(neighbors) == 2:

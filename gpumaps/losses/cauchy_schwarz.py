@@ -1,6 +1,5 @@
 """MAP IT's loss (Jenssen, ICLR 2024)."""
 
-from dataclasses import replace
 from typing import Literal
 
 import torch
@@ -70,13 +69,13 @@ class CauchySchwarz(Loss):
         check_method(self.repulsion, data.n_components, "repulsion")
         neighbors, self.perplexity = perplexity_neighbors(data, self.perplexity)
         self.affinities = perplexity_affinities(neighbors, self.perplexity, self.tail)
-        p_norm = self.affinities.weights.square().sum()
+        p_norm = self.affinities.total(torch.square)
         if self.n_neighbors:
             self.near_p = self.affinities.heaviest(self.n_neighbors)
-            self.near = replace(self.near_p, weights=torch.ones_like(self.near_p.weights))
+            self.near = self.near_p.reweighted(torch.ones_like)
             self.marginal_p = self.near_p.degrees()
             self.register_buffer("marginal_q", self.near.degrees())
-            p_norm += self.marginal_p.square().sum() - self.near_p.weights.square().sum()
+            p_norm += self.marginal_p.square().sum() - self.near_p.total(torch.square)
         self.log_p_norm = float(p_norm.log()) / 2
 
     def link(self, edges: Edges, neighbors: Neighbors) -> Tensor | None:

@@ -50,7 +50,7 @@ class KLDivergence(Loss):
         check_method(self.repulsion, data.n_components, "repulsion")
         neighbors, self.perplexity = perplexity_neighbors(data, self.perplexity)
         self.affinities = perplexity_affinities(neighbors, self.perplexity, self.tail)
-        self.negative_entropy = float(torch.xlogy(self.affinities.weights, self.affinities.weights).sum())
+        self.negative_entropy = float(self.affinities.total(lambda p: torch.xlogy(p, p)))
 
     def link(self, edges: Edges, neighbors: Neighbors) -> Tensor | None:
         return perplexity_links(neighbors, self.perplexity)

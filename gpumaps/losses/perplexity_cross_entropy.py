@@ -1,7 +1,5 @@
 """LargeVis's loss (Tang, Liu, Zhang and Mei, 2016)."""
 
-from dataclasses import replace
-
 from torch import Tensor
 
 from gpumaps.arguments import Count, NonNegative, Perplexity, Positive, check_arguments
@@ -41,7 +39,7 @@ class PerplexityCrossEntropy(FuzzyCrossEntropy):
     def make_affinities(self, data: Data) -> Edges:
         neighbors, self.perplexity = perplexity_neighbors(data, self.perplexity)
         joint = perplexity_affinities(neighbors, self.perplexity)
-        return replace(joint, weights=joint.weights * data.n)
+        return joint.reweighted(lambda p: p * data.n)
 
     def link(self, edges: Edges, neighbors: Neighbors) -> Tensor:
         return perplexity_links(neighbors, self.perplexity)

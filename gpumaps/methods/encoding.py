@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gpumaps.graph import Data
+from gpumaps.graph.sharded_neighbors import ShardedNeighbors
 from gpumaps.losses import Batch, Loss
 from gpumaps.losses.regression import Regression
 from gpumaps.models import Encoder
@@ -58,7 +59,7 @@ class EncoderTraining:
     @property
     def total_steps(self) -> int:
         """The steps of the warm start and of the loss together."""
-        wanted = _EPOCHS * self.data.n // self.batch_size
+        wanted = _EPOCHS * self.data.n // (self.batch_size * (1 if self.data.ranks is None else self.data.ranks.size))
         return min(max(wanted, _FEWEST_STEPS), _MOST_STEPS) if self.steps is None else self.steps
 
     def _jitter(self) -> float:
@@ -70,7 +71,10 @@ class EncoderTraining:
         if neighbors is None or self.data.metric != "euclidean":
             return 0.0
         apart = self.data.index.pair_distances(*self.data.rng("jitter").integers(self.data.n, size=(2, 1000)))
-        return _JITTER * min(float(neighbors.distances[:, 0].median()) / (float(apart.median()) or math.inf), 1.0)
+        nearest = (
+            neighbors.nearest_distances() if isinstance(neighbors, ShardedNeighbors) else neighbors.distances[:, 0]
+        )
+        return _JITTER * min(float(nearest.median()) / (float(apart.median()) or math.inf), 1.0)
 
     def _train(
         self,
@@ -95,7 +99,7 @@ class EncoderTraining:
 
         batches = mini_batches(self.data, read, loss.graphs(), self.batch_size)
         with _own_randomness(model, self.data, batches) as seeded:
-            return Trainer(model, loss, plan, seeded, callbacks, stage).run()
+            return Trainer(model, loss, plan, seeded, callbacks, stage, self.data.ranks).run()
 
 
 @contextmanager
@@ -109,7 +113,8 @@ def _own_randomness(model: Encoder, data: Data, batches: Callable[[int], Batch])
     generator = torch.cuda.default_generators[device.index] if on_cuda else torch.default_generator
 
     def seeded(step: int) -> Batch:
-        generator.manual_seed(int(data.rng("dropout", step).integers(2**62)))
+        number = step if data.ranks is None else step * data.ranks.size + data.ranks.rank
+        generator.manual_seed(int(data.rng("dropout", number).integers(2**62)))
         return batches(step)
 
     before = generator.get_state()

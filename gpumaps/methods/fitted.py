@@ -9,6 +9,7 @@ from torch import Tensor
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
 from gpumaps.losses.placement import FrozenLoss
+from gpumaps.methods.sharing import is_sharded
 from gpumaps.training.plan import set_on_loss
 
 _lock = RLock()
@@ -28,6 +29,7 @@ class Fitted:
         self.map = torch.empty(0, device="cpu")
         self.settings: dict[str, float] = {}
         self._frozen: FrozenLoss | None = None
+        self._learnt: dict[str, Tensor] = {}
 
     @property
     def data(self) -> Data:
@@ -39,6 +41,8 @@ class Fitted:
         """The loss, prepared now if it has not been."""
         if not self._is_prepared:
             self.loss.prepare(self.data)
+            if self._learnt:
+                self.loss.load_state_dict(self._learnt, strict=False)
             self.loss.to(self.data.device)
             self._is_prepared = True
         return self.loss
@@ -59,6 +63,9 @@ class Fitted:
         self._free_layouts()
         if keep_rows:
             self.data.forget_found_neighbors()
+            if is_sharded(self.loss):  # One process places new rows, and needs a graph of its own for that.
+                self._is_prepared = False
+                self._learnt = {name: value.clone() for name, value in self.loss.state_dict().items()}
         else:
             self._data = None
 

@@ -14,6 +14,7 @@ from gpumaps.arguments import Positive, Steps
 from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.index import Index
 from gpumaps.graph.metrics import Metric
+from gpumaps.graph.sharded_neighbors import ShardedNeighbors
 from gpumaps.graph.starts import Start, check_start, make_start
 from gpumaps.inputs import Matrix, row_blocks
 from gpumaps.losses import Loss
@@ -22,6 +23,7 @@ from gpumaps.methods.base import Estimator
 from gpumaps.methods.encoding import EncoderTraining
 from gpumaps.methods.fitted import Fitted
 from gpumaps.methods.pins import read_pins, start_at_pins
+from gpumaps.methods.sharing import coordinates_for, is_sharded, shared_fit
 from gpumaps.models import Coordinates, Encoder
 from gpumaps.models.networks import Architecture
 from gpumaps.ops.devices import resolve_device
@@ -50,7 +52,7 @@ class Recipe(Estimator, abstract=True):
     learning_rate : float, optional
         Likewise.
     batch_size : int
-        The rows in each of an encoder's steps.
+        The rows in each of an encoder's steps, on each rank if there are several.
     mixed_precision : bool
         Train the encoder in bfloat16.
     **shared
@@ -141,25 +143,33 @@ class Recipe(Estimator, abstract=True):
         pins = None if self.pinned is None else read_pins(self.pinned, data)
         self._fitted = Fitted(data, self.make_loss())
         self.model_: nn.Module
-        if self.encoder is None:
-            Z = self._free_map(data, self.loss_, pins)
-            self.model_ = Coordinates(Z)
-        else:
-            self.model_ = self._new_encoder(data.rng("network"))
-            Z = self._train_encoder(data, self.model_)
+        with shared_fit(data, resolve_device(self.device)):
+            self._used_seed = data.seed
+            if self.encoder is None:
+                Z = self._free_map(data, self.loss_, pins)
+                self.model_ = Coordinates(Z)
+            else:
+                self.model_ = self._new_encoder(data.rng("network"))
+                Z = self._train_encoder(data, self.model_)
         self._fitted.finish(Z, keep_rows=self._keeps_rows())
         return Z
 
     def _free_map(self, data: Data, loss: Loss, pins: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        ranks = data.ranks if is_sharded(loss) else None
+        if data.ranks is not None and ranks is None:
+            data.ranks.warn_unsharded()
         start, plan = self.make_start(data), self.make_plan(data)
         if pins is not None and not plan.steps:
             raise ValueError("A closed-form solution cannot keep rows pinned. Choose a solver that takes steps.")
-        model = Coordinates(start) if pins is None else Coordinates(start_at_pins(start, *pins), pins[0])
-        self.history_ = Trainer(model, loss, plan, whole_batches(data), self.callbacks or ()).run()
+        start, pinned = (start, None) if pins is None else (start_at_pins(start, *pins), pins[0])
+        model = coordinates_for(start, pinned, plan, ranks)
+        self.history_ = Trainer(model, loss, plan, whole_batches(data), self.callbacks or (), ranks=ranks).run()
         self._fitted.settings = plan.final_settings()
         Z = model().detach()
-        if plan.steps and data.known_neighbors is not None:
-            Z = placing.join_equal_rows(Z, data.known_neighbors)
+        if data.ranks is not None and ranks is None:  # GPUs that repeat one another's work need not agree.
+            Z = data.ranks.from_first(Z)
+        if plan.steps and (known := data.known_neighbors) is not None:
+            Z = placing.join_equal_rows(Z, known.equal_rows() if isinstance(known, ShardedNeighbors) else known)
         return Z if pins is None else Z.index_copy(0, *pins)
 
     def _new_encoder(self, rng: np.random.Generator) -> Encoder:
@@ -174,7 +184,9 @@ class Recipe(Estimator, abstract=True):
         training = EncoderTraining(data, rows, self.batch_size, self.max_iter, self.learning_rate, self.callbacks or ())
         self.loss_.move_networks(rows.device)
         self.history_ = self._run_training(training, model)
-        return rows.through(model)
+        if data.ranks is None:
+            return rows.through(model)
+        return data.ranks.gather(rows.through(model, np.arange(data.n)[data.ranks.rows(data.n)]), data.n)
 
     def _run_training(self, training: EncoderTraining, model: Encoder) -> dict[str, list[Any]]:
         return training.run(model, self.loss_, self._warm_map(training.data), self._fitted.settings)

@@ -84,6 +84,14 @@ class Edges:
             return torch.segment_reduce(self.weights, "sum", offsets=self.indptr, initial=0)
         return self.weights.new_zeros(self.n_rows).index_add_(0, self.rows, self.weights)
 
+    def total(self, f: Callable[[Tensor], Tensor]) -> Tensor:
+        """The sum of an elementwise function of the weights."""
+        return f(self.weights).sum()
+
+    def reweighted(self, f: Callable[[Tensor], Tensor]) -> "Edges":
+        """The same edges, with an elementwise function of their weights."""
+        return replace(self, weights=f(self.weights))
+
     def heaviest(self, k: int) -> "Edges":
         """The `k` heaviest edges of each row, whose weights must not be negative."""
         # A float's bits order as it does, so one sort of integers orders by row and then by falling weight.

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from copy import deepcopy
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,10 @@ from gpumaps.graph import Neighbors
 from gpumaps.graph.data import neighbor_search
 from gpumaps.graph.index import Index
 from gpumaps.io.saved import read_saved, write_saved
+from gpumaps.ops.ranks import active_ranks
 from gpumaps.training import Trainer
 from gpumaps.training.keeping import active_keeper
+from gpumaps.training.trainer import READING_INTERVAL
 
 KIND, VERSION = "checkpoint", 1
 STATE = Path("checkpoint", "state.safetensors")
@@ -39,6 +42,10 @@ class Checkpoints:
     def __init__(self, folder: Path, config: dict[str, Any], fingerprint: str) -> None:
         self.path, self.every = folder / STATE, config.get("checkpoint_every")
         self.identity: dict[str, Any] = {"settings": settings_of(config), "data": fingerprint}
+        self._ranks = active_ranks.get()
+        self._rank = 0 if self._ranks is None else self._ranks.rank
+        if self._ranks is not None:
+            self.identity["settings"]["ranks"] = self._ranks.size
         self.software = {"gpumaps": __version__, "torch": str(torch.__version__), "threads": torch.get_num_threads()}
         self.is_on_disk = False
         self._trainers: list[dict[str, Any]] = []
@@ -53,14 +60,23 @@ class Checkpoints:
         """The time spent on the fit, in this attempt and in what was kept of earlier ones."""
         return self._earlier_seconds + time.perf_counter() - self._started
 
+    def check_same_on_all_ranks(self) -> None:
+        """Refuse ranks that were started, as on several machines they can be, with unlike settings or data."""
+        identities = [] if self._ranks is None else self._ranks.objects(self.identity)
+        for rank, other in enumerate(identities):
+            change = changed_setting(identities[0]["settings"], other["settings"])
+            if change or other["data"] != identities[0]["data"]:
+                raise ValueError(f"Rank {rank} has another run than rank 0: {change or 'the data differ'}.")
+
     def resume(self) -> str:
         """Take up the checkpoint on disk, unless it is another run's, and say how far it had come."""
         cure = "or start again with --overwrite in place of --resume."
         try:
-            saved = read_saved(self.path, KIND, VERSION)
-            change = changed_setting(saved["settings"], self.identity["settings"])
+            read = partial(read_saved, self.path, KIND, VERSION)
+            saved = read() if self._ranks is None else self._ranks.on_first(read)
+            change = changed_setting({"ranks": 1} | saved["settings"], {"ranks": 1} | self.identity["settings"])
             same_data, software = saved["data"] == self.identity["data"], saved["software"]
-            self._trainers, self._earlier_seconds = _as_tensors(saved["trainers"]), saved["seconds"]
+            self._trainers, self._earlier_seconds = _on_host(saved["trainers"]), saved["seconds"]
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(f"Cannot resume: {error} Restore the checkpoint, {cure}") from error
         if change:
@@ -92,7 +108,7 @@ class Checkpoints:
                     raise Interrupted from None
                 raise
             except FloatingPointError:
-                if self.is_on_disk:  # Going on would only fail again.
+                if self.is_on_disk and not self._rank:  # Going on would only fail again.
                     remove_checkpoints(self.path.parents[1])
                 raise
         # Marks the run as unfinished while its files are written. A short run's graph is not worth the writing.
@@ -103,7 +119,8 @@ class Checkpoints:
         """See `gpumaps.training.keeping.Keeper`."""
         if self._n_begun < len(self._trainers):
             try:
-                trainer.load_state_dict(self._trainers[self._n_begun])
+                state = self._trainers[self._n_begun]
+                trainer.load_state_dict(state["other_ranks"][self._rank - 1] if self._rank and trainer.ranks else state)
             except (RuntimeError, KeyError, IndexError, ValueError) as error:
                 raise ValueError(f"{self.path} does not fit this run. Start again with --overwrite.") from error
         self._n_begun += 1
@@ -112,19 +129,30 @@ class Checkpoints:
     def after_step(self, trainer: Trainer) -> None:
         """See `gpumaps.training.keeping.Keeper`."""
         is_due = trainer.step % self.every == 0 if self.every else time.perf_counter() >= self._next_save
-        if is_due or self._is_stopping:
-            self._note(trainer, is_due)
+        if trainer.ranks is not None and trainer.step % READING_INTERVAL and not (self.every and is_due):
+            return  # Ranks have a clock and a Ctrl-C each, and compare them only now and then.
+        is_due, is_stopping = self._agreed(trainer, is_due)
+        if is_due or is_stopping:
+            self._note(trainer, is_due, is_stopping)
 
     def end(self, trainer: Trainer) -> None:
         """See `gpumaps.training.keeping.Keeper`."""
-        self._note(trainer, time.perf_counter() >= self._next_save)
+        self._note(trainer, *self._agreed(trainer, time.perf_counter() >= self._next_save))
         self._is_training = False
 
-    def _note(self, trainer: Trainer, save: bool) -> None:
-        self._trainers[self._n_begun - 1 : self._n_begun] = [deepcopy(trainer.state_dict())]
-        if save and not self._is_stopping:
+    def _agreed(self, trainer: Trainer, is_due: bool) -> list[bool]:
+        """Whether to save, by the clock of rank 0, and whether to stop."""
+        flags = is_due and not self._rank, self._is_stopping
+        return list(flags) if trainer.ranks is None else trainer.ranks.any(*flags)
+
+    def _note(self, trainer: Trainer, save: bool, stop: bool) -> None:
+        state = deepcopy(trainer.state_dict())
+        if trainer.ranks is not None:
+            state["other_ranks"] = trainer.ranks.collect(_on_host(state) if self._rank else None)[1:]
+        self._trainers[self._n_begun - 1 : self._n_begun] = [state]
+        if save and not stop:
             self._save()
-        if self._is_stopping:
+        if stop or (self._is_stopping and trainer.ranks is None):
             raise KeyboardInterrupt
 
     def _on_interrupt(self, number: int, frame: Any) -> None:
@@ -139,7 +167,7 @@ class Checkpoints:
             with suppress(ValueError, KeyError, TypeError):  # A graph that is lost is only searched for again.
                 saved = read_saved(self._graph_path(number), KIND, VERSION)
                 if saved["run"] == self.identity and saved["neighbors"]["indices"].shape == (index.n, k):
-                    return Neighbors(**_as_tensors(saved["neighbors"])).to(index.device)
+                    return Neighbors(**_on_host(saved["neighbors"])).to(index.device)
         found = self._unwritten_graphs[number] = index.neighbors(k)
         if time.perf_counter() >= self._next_save:
             self._save()
@@ -149,6 +177,8 @@ class Checkpoints:
         return self.path.with_name(f"graph-{number}.safetensors")
 
     def _save(self) -> None:
+        if self._rank:
+            return
         start = time.perf_counter()
         state = self.identity | {"software": self.software, "seconds": self.seconds, "trainers": self._trainers}
         try:
@@ -192,9 +222,12 @@ def changed_setting(before: dict[str, Any], now: dict[str, Any]) -> str | None:
     return None
 
 
-def _as_tensors(value: Any) -> Any:
+def _on_host(value: Any) -> Any:
+    """With every array and tensor in it as a tensor on the CPU."""
+    if isinstance(value, torch.Tensor):
+        return value.cpu()
     if isinstance(value, np.ndarray):
         return torch.tensor(value, device="cpu")
     if isinstance(value, dict):
-        return {key: _as_tensors(part) for key, part in value.items()}
-    return type(value)(map(_as_tensors, value)) if isinstance(value, list | tuple) else value
+        return {key: _on_host(part) for key, part in value.items()}
+    return type(value)(map(_on_host, value)) if isinstance(value, list | tuple) else value

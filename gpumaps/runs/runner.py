@@ -1,14 +1,18 @@
 """One run: check, read, fit, write."""
 
 import os
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from gpumaps.config import Config, build_estimator, load_config, resolved_method
 from gpumaps.io.preprocessing import warn_of_swamping
 from gpumaps.io.reading import labels_file
+from gpumaps.methods import Recipe
+from gpumaps.ops.ranks import active_ranks, use_ranks
 from gpumaps.progress import show_progress
 from gpumaps.runs.checkpoints import STATE, Checkpoints, Interrupted, changed_setting, remove_checkpoints, settings_of
 from gpumaps.runs.folder import check_folder, write_folder
@@ -16,7 +20,14 @@ from gpumaps.runs.outputs import ESSENTIAL, Run
 from gpumaps.runs.sources import Say, class_codes, fingerprint, prepare, rows_for
 
 
-def run(config: Config, *, overwrite: bool = False, resume: bool = False, say: Say = lambda line: None) -> Path:
+def run(
+    config: Config,
+    *,
+    overwrite: bool = False,
+    resume: bool = False,
+    distributed: bool = False,
+    say: Say = lambda line: None,
+) -> Path:
     """Make the map that `config` describes and write its run folder.
 
     Parameters
@@ -27,6 +38,8 @@ def run(config: Config, *, overwrite: bool = False, resume: bool = False, say: S
         Whether to replace an earlier run in the same folder.
     resume : bool, default False
         Whether to go on from the folder's checkpoint. If it has none, the run starts from the beginning.
+    distributed : bool, default False
+        Whether to share the fit among ranks, as `gpumaps.training.use_ranks` does. Only rank 0 writes and speaks.
     say : callable, optional
         Called with each line of news, such as which columns were used.
 
@@ -35,46 +48,69 @@ def run(config: Config, *, overwrite: bool = False, resume: bool = False, say: S
     Path
         The run folder.
     """
-    estimator = build_estimator(config)
-    inputs = [path for path in (config.data.path, labels_file(config.data.labels)) if path]
-    resolved = _resolved(config, estimator)
+    with use_ranks() if distributed else nullcontext():
+        ranks = active_ranks.get()
+        writes = ranks is None or not ranks.rank
+        say = say if writes else lambda line: None
+        estimator = build_estimator(config)
+        resolved = _resolved(config, estimator)
+        look = partial(_look_at_folder, config, resolved, overwrite, resume)
+        found = look() if ranks is None else ranks.on_first(look)
+        if found == "finished":
+            say(f"{config.output} is finished, so there is nothing to resume. To run it again, add --overwrite.")
+            return config.output
+        if not writes:
+            estimator.verbose = False
+        if ranks is not None and not isinstance(estimator, Recipe):
+            ranks.warn_unsharded()
+
+        with show_progress(estimator.verbose):
+            data, preprocessing = prepare(config.data, say)
+        if not config.data.standardize and resolved["method"].get("metric") != "precomputed":
+            warn_of_swamping(data)
+        y = class_codes(data) if config.data.supervised else None
+        rows = fingerprint(data.X)
+        preprocessing = preprocessing.model_copy(update={"fingerprint": rows})
+        checkpoints = Checkpoints(config.output, resolved, rows if y is None else f"{rows} {fingerprint(y)}")
+        if ranks is not None:
+            checkpoints.check_same_on_all_ranks()
+        if resume:
+            say(checkpoints.resume() if found else "There is no checkpoint, so the run starts from the beginning.")
+
+        with checkpoints.keeping():
+            Z = np.asarray(estimator.fit_transform(rows_for(estimator, data), y))
+            seconds = checkpoints.seconds
+    if not writes:
+        return config.output
+    if data.feature_names:
+        estimator.feature_names_in_ = np.array(data.feature_names, dtype=object)
+    try:
+        # Saved before anything is said, so that a closed terminal cannot cost the map.
+        finished = Run(resolved, data, preprocessing, estimator, Z, seconds)
+        folder = write_folder(finished, config.output, overwrite or found == "checkpoint")
+    except KeyboardInterrupt:
+        if checkpoints.is_on_disk:
+            raise Interrupted from None
+        raise
+    remove_checkpoints(config.output)
+    say(f"Fitted {type(estimator).__name__} in {seconds:.1f} s{'' if ranks is None else f' on {ranks.size} ranks'}.")
+    return folder
+
+
+def _look_at_folder(
+    config: Config, resolved: dict[str, Any], overwrite: bool, resume: bool
+) -> Literal["finished", "checkpoint"] | None:
+    """What the output folder holds of this run. A folder that may not be written is refused."""
     has_checkpoint = os.path.isfile(config.output / STATE)  # noqa: PTH113 (Path.is_file raises on a long name)
     if has_checkpoint and not (resume or overwrite):
         raise ValueError(
             f"{config.output} holds an unfinished run. Add --resume to go on with it, or --overwrite to start again."
         )
     if resume and not has_checkpoint and not overwrite and _is_finished(config.output, resolved):
-        say(f"{config.output} is finished, so there is nothing to resume. To run it again, add --overwrite.")
-        return config.output
-    overwrite = overwrite or has_checkpoint
-    check_folder(config.output, overwrite, inputs)
-
-    with show_progress(estimator.verbose):
-        data, preprocessing = prepare(config.data, say)
-    if not config.data.standardize and resolved["method"].get("metric") != "precomputed":
-        warn_of_swamping(data)
-    y = class_codes(data) if config.data.supervised else None
-    rows = fingerprint(data.X)
-    preprocessing = preprocessing.model_copy(update={"fingerprint": rows})
-    checkpoints = Checkpoints(config.output, resolved, rows if y is None else f"{rows} {fingerprint(y)}")
-    if resume:
-        say(checkpoints.resume() if has_checkpoint else "There is no checkpoint, so the run starts from the beginning.")
-
-    with checkpoints.keeping():
-        Z = np.asarray(estimator.fit_transform(rows_for(estimator, data), y))
-        seconds = checkpoints.seconds
-    if data.feature_names:
-        estimator.feature_names_in_ = np.array(data.feature_names, dtype=object)
-    try:
-        # Saved before anything is said, so that a closed terminal cannot cost the map.
-        folder = write_folder(Run(resolved, data, preprocessing, estimator, Z, seconds), config.output, overwrite)
-    except KeyboardInterrupt:
-        if checkpoints.is_on_disk:
-            raise Interrupted from None
-        raise
-    remove_checkpoints(config.output)
-    say(f"Fitted {type(estimator).__name__} in {seconds:.1f} s.")
-    return folder
+        return "finished"
+    inputs = [path for path in (config.data.path, labels_file(config.data.labels)) if path]
+    check_folder(config.output, overwrite or has_checkpoint, inputs)
+    return "checkpoint" if has_checkpoint else None
 
 
 def _is_finished(folder: Path, resolved: dict[str, Any]) -> bool:

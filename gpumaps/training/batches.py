@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
@@ -16,8 +15,11 @@ from gpumaps.ops import Edges
 from gpumaps.ops.all_pairs import AllPairsMethod
 from gpumaps.ops.devices import upload
 from gpumaps.ops.gaussian import log_gaussian_sums
+from gpumaps.ops.sharded_edges import ShardedEdges
 from gpumaps.ops.table import PairFunction
 from gpumaps.ops.triplets import Triplets, triplet_sum
+from gpumaps.training.sampling import Drawn, EdgeSampler, draw_from_owners
+from gpumaps.training.shards import ShardBatch
 
 
 def whole_batches(data: Data, inputs: Tensor | None = None) -> Callable[[int], Batch]:
@@ -40,7 +42,8 @@ def whole_batches(data: Data, inputs: Tensor | None = None) -> Callable[[int], B
         return torch.from_numpy(data.rng("seating").permutation(data.n).astype(np.int32)).to(data.device)
 
     seating()  # Now, so that no step waits for the copy to the device.
-    return lambda step: Batch(data.n, (data.seed, step), inputs, seating)
+    kind = Batch if data.ranks is None else ShardBatch
+    return lambda step: kind(data.n, (data.seed, step), inputs, seating)
 
 
 def mini_batches(
@@ -67,62 +70,38 @@ def mini_batches(
         The `batches` of a `Trainer`.
     """
     size = min(batch_size, data.n)
-    samplers = {edges: _EdgeSampler(edges) for edges in graphs}
+    rank, n_ranks = (0, 1) if data.ranks is None else (data.ranks.rank, data.ranks.size)
+    samplers = {edges: EdgeSampler(edges.own if isinstance(edges, ShardedEdges) else edges) for edges in graphs}
 
-    @lru_cache(maxsize=1)
+    @lru_cache(maxsize=min(n_ranks, 2))
     def epoch_order(epoch: int) -> np.ndarray:
         return data.rng("epoch", epoch).permutation(data.n)
 
+    def rows_of(number: int) -> np.ndarray:
+        epoch, place = divmod(number, data.n // size)
+        return epoch_order(epoch)[place * size : (place + 1) * size]
+
     def batch(step: int) -> Batch:
-        epoch, place = divmod(step, data.n // size)
-        own, rng = epoch_order(epoch)[place * size : (place + 1) * size], data.rng("edges", step)
-        drawn = {edges: sampler.draw(own, edges_per_row, rng) for edges, sampler in samplers.items()}
+        # In one step, ranks take the batches that one process would take in turn.
+        number, everyones = step * n_ranks + rank, [rows_of(step * n_ranks + other) for other in range(n_ranks)]
+        own, rng = everyones[rank], data.rng("edges", number)
+        drawn = {
+            edges: draw_from_owners(edges, sampler, np.stack(everyones), edges_per_row, rng)
+            if isinstance(edges, ShardedEdges)
+            else sampler.draw(own, edges_per_row, rng)
+            for edges, sampler in samplers.items()
+        }
         inputs = read_rows(np.concatenate([own, *(edges.columns.ravel() for edges in drawn.values())]))
-        return MiniBatch(data.n, (data.seed, step), inputs, own, drawn)
+        return MiniBatch(data.n, (data.seed, number), inputs, own, drawn)
 
     return batch
-
-
-@dataclass(frozen=True)
-class _Drawn:
-    """For each own row, some edges, weighted so that they stand for all of its edges.
-
-    For triplets, a row's `columns` are its near rows and then as many far ones.
-    """
-
-    columns: np.ndarray
-    weights: np.ndarray
-    scales: np.ndarray | None
-
-
-class _EdgeSampler:
-    def __init__(self, edges: Edges) -> None:
-        host = edges.to("cpu")
-        self.indptr, self.indices, self.weights = (
-            host.indptr.numpy(),
-            host.indices.numpy(),
-            host.weights.numpy(),
-        )
-        self.scales = None if host.scales is None else host.scales.numpy()
-        self.far = host.far.numpy() if isinstance(host, Triplets) else None
-        self.cumulative = np.concatenate([[0], np.cumsum(np.abs(self.weights), dtype=np.float64)])
-
-    def draw(self, rows: np.ndarray, count: int, rng: np.random.Generator) -> _Drawn:
-        starts, stops = self.indptr[rows, None], self.indptr[rows + 1, None]
-        below, totals = self.cumulative[starts], self.cumulative[stops] - self.cumulative[starts]
-        # One draw from each equal share of the row's weight.
-        marks = below + totals * (np.arange(count) + rng.random((len(rows), count))) / count
-        places = np.minimum(np.searchsorted(self.cumulative, marks, side="right"), stops) - 1
-        weights = (np.sign(self.weights[places]) * totals / count).astype(np.float32)
-        columns = self.indices[places] if self.far is None else np.hstack([self.indices[places], self.far[places]])
-        return _Drawn(columns, weights, None if self.scales is None else self.scales[places])
 
 
 class MiniBatch(Batch):
     """Some own rows and the far ends of some of their edges. Its sums are unbiased estimates; see `Batch`."""
 
     def __init__(
-        self, n: int, seed: tuple[int, int], inputs: Tensor, own: np.ndarray, drawn: dict[Edges, _Drawn]
+        self, n: int, seed: tuple[int, int], inputs: Tensor, own: np.ndarray, drawn: dict[Edges, Drawn]
     ) -> None:
         super().__init__(n, seed, inputs)
         self.rows, self.size, self._drawn = torch.from_numpy(own), len(own), drawn
@@ -211,7 +190,7 @@ class MiniBatch(Batch):
     def remember(self, per_row: Tensor, values: Tensor) -> None:
         per_row[upload(self.rows, per_row.device)] = values.detach().to(per_row)
 
-    def _find(self, edges: Edges) -> tuple[_Drawn, int]:
+    def _find(self, edges: Edges) -> tuple[Drawn, int]:
         """What was drawn from `edges`, and where in `Z` its rows start."""
         if edges not in self._drawn:
             raise ValueError("To be trained in mini-batches, a loss must keep its Edges as attributes, set in prepare.")

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from gpumaps.losses import Batch, Loss
+from gpumaps.ops.ranks import Ranks
 from gpumaps.progress import progress
 from gpumaps.training.keeping import Keeper, active_keeper
 from gpumaps.training.plan import Plan, owners_of, value_at
+from gpumaps.training.replicas import Replicas
 
 Callback: TypeAlias = Callable[["Trainer"], bool | None]
 
@@ -38,6 +40,8 @@ class Trainer:
         the last. One that returns True ends the training.
     stage : str
         The name on the progress bar.
+    ranks : Ranks, optional
+        The ``data.ranks`` that train together. Each calls the callbacks, and all stop if one says so.
 
     Attributes
     ----------
@@ -55,9 +59,10 @@ class Trainer:
         batches: Callable[[int], Batch],
         callbacks: Sequence[Callback] = (),
         stage: str = "map",
+        ranks: Ranks | None = None,
     ) -> None:
         self.model, self.loss, self.plan, self.batches = model, loss, plan, batches
-        self.callbacks, self.stage = list(callbacks), stage
+        self.callbacks, self.stage, self.ranks = list(callbacks), stage, ranks
         self.parameters = [p for p in nn.ModuleList([model, loss]).parameters() if p.requires_grad]
         if not self.parameters:
             raise ValueError("Neither the model nor the loss has a parameter that requires a gradient.")
@@ -65,6 +70,7 @@ class Trainer:
         self.step, self.finished = 0, False
         self.history: dict[str, list[Any]] = {"step": [], "loss": []}
         self._unread: list[Tensor] = []
+        self._replicas: Replicas | None = None
         self._owners = {name: owners_of(loss, name) for phase in plan.phases for name in phase.loss}
 
     def run(self) -> dict[str, list[Any]]:
@@ -117,25 +123,41 @@ class Trainer:
     def _train(self, keeper: Keeper | None) -> None:
         self.model.train()
         self.loss.train()
+        intervals = {READING_INTERVAL, *(getattr(c, "every", READING_INTERVAL) for c in self.callbacks)}
+        if self.ranks is not None:
+            intervals = intervals.union(
+                *self.ranks.objects(intervals)
+            )  # Ranks read together, whatever their callbacks.
+            self._replicas = Replicas(self._evaluate, self.model, self.loss, self.ranks)
         steps = progress(range(self.step, 0 if self.finished else self.plan.steps), self.stage)
         with torch.enable_grad():
             for _ in steps:
                 self._take_step()
                 last = self.step == self.plan.steps
                 due = [c for c in self.callbacks if last or self.step % getattr(c, "every", READING_INTERVAL) == 0]
-                if last or due or self.step % READING_INTERVAL == 0:
+                if last or any(self.step % interval == 0 for interval in intervals):
                     self._read()
                     if hasattr(steps, "set_postfix_str"):
                         steps.set_postfix_str(f"loss {self.history['loss'][-1]:.4g}", refresh=False)
+                    if self._replicas is not None:
+                        self._replicas.match_buffers()
                     stops = [callback(self) for callback in due]
+                    if self.ranks is not None:
+                        stops += self.ranks.any(any(stops))
                     if any(stops) or self._has_settled():
                         break
                 if keeper is not None and not last:
                     keeper.after_step(self)
-        self.finished = True
+        self.finished, self._replicas = True, None
         self._clear_gradients()
         self.model.eval()
         self.loss.eval()
+
+    def _evaluate(self, batch: Batch) -> Tensor:
+        value = self.loss(self.model(batch.inputs), batch)
+        if not isinstance(value, Tensor) or value.ndim or not value.requires_grad:
+            raise TypeError(f"{type(self.loss).__name__}.forward must return a scalar tensor computed from Z.")
+        return value
 
     def _take_step(self) -> None:
         rate = self._apply_schedules(self.step)
@@ -144,9 +166,7 @@ class Trainer:
 
         def evaluate() -> Tensor:
             self._clear_gradients()
-            value = self.loss(self.model(batch.inputs), batch)
-            if not isinstance(value, Tensor) or value.ndim or not value.requires_grad:
-                raise TypeError(f"{type(self.loss).__name__}.forward must return a scalar tensor computed from Z.")
+            value = self._evaluate(batch) if self._replicas is None else self._replicas.evaluate(batch)
             value.backward()
             if len(self._unread) == noted:  # A line search evaluates more than once.
                 sums = [p.grad.sum() for p in self.parameters if p.grad is not None]
@@ -175,7 +195,9 @@ class Trainer:
 
     def _read(self) -> None:
         """Move the latest losses to the history, and stop at the first step that was not finite."""
-        readings, self._unread = torch.stack(self._unread).tolist(), []
+        unread, self._unread = torch.stack(self._unread), []
+        # Ranks read the same numbers, so they all stop at the same step.
+        readings = (unread if self.ranks is None else self.ranks.sum(unread / self.ranks.size)).tolist()
         for step, (value, gradient) in enumerate(readings, self.step - len(readings) + 1):
             if not (math.isfinite(value) and math.isfinite(gradient)):
                 what = "gradient" if math.isfinite(value) else "loss"

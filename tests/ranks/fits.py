@@ -1,0 +1,156 @@
+"""The fits that the tests compare. Run under torchrun, this does them all on ranks, and each saves what it found."""
+
+import os
+import pickle
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy import sparse
+from sklearn.datasets import load_digits
+
+import gpumaps
+from gpumaps import runs
+from gpumaps.config import make_config
+from gpumaps.graph import Data, fuzzy_affinities, perplexity_affinities
+from gpumaps.methods.sharing import coordinates_for, shared_fit
+from gpumaps.ops import Edges
+from gpumaps.ops.ranks import active_ranks
+from gpumaps.training import Phase, Plan, Trainer, use_ranks, whole_batches
+
+# Sorted by class, so that a rank's rows are no fair sample; an odd number; and without ties among distances.
+DIGITS = load_digits()
+ORDER = np.argsort(DIGITS.target[:1201], kind="stable")
+X = (DIGITS.data[ORDER] + np.random.default_rng(0).normal(0, 0.1, (1201, 64))).astype(np.float32)
+SMALL, LABELS = X[::8], np.where(np.arange(151) % 5, DIGITS.target[ORDER][::8], -1)
+NETWORK = {"name": "mlp", "hidden": [64, 64]}
+
+
+class Awkward(gpumaps.Loss):
+    """A user's loss with a parameter, charges, sums by row, points centred first and a term outside any sum."""
+
+    def __init__(self):
+        super().__init__()
+        self.width = torch.nn.Parameter(torch.tensor(1.5))
+
+    def prepare(self, data):
+        self.fuzzy = fuzzy_affinities(data.neighbors(8))
+        self.joint = perplexity_affinities(data.neighbors(8), 3)
+
+    def forward(self, Z, batch):
+        pull = batch.edge_sum(Z, self.fuzzy, lambda s: torch.log1p(s * self.width))
+        scaled = batch.edge_sum(Z / Z.std(), self.joint, torch.log1p)
+        charged = batch.edge_sum(Z, self.joint, torch.log1p, per_row=True, charges=Z[:, 0].square())
+        return pull / batch.n + scaled + batch.row_sum(charged.square()) + (Z.square().mean() - self.width) ** 2
+
+
+class ReadsWholeGraph(gpumaps.Loss):
+    def prepare(self, data):
+        self.directed, self.fuzzy = Edges.from_rows(data.neighbors(5).indices), fuzzy_affinities(data.neighbors(5))
+
+    def forward(self, Z, batch):
+        scale = Z.var()
+        return batch.edge_sum(Z, self.directed, torch.log1p) + batch.edge_sum(Z, self.fuzzy, lambda s: s / scale)
+
+
+MAPS = {
+    "umap": partial(gpumaps.UMAP, max_iter=200),
+    "tsne": partial(gpumaps.TSNE, max_iter=250),
+    "mapit": partial(gpumaps.MAPIT, max_iter=300),
+    "encoder": partial(gpumaps.UMAP, encoder=NETWORK, max_iter=600),
+}
+GRADIENTS = {
+    "umap": (gpumaps.UMAP(), {}),
+    "supervised": (gpumaps.UMAP(), {"labels": LABELS}),
+    "cosine": (gpumaps.UMAP(), {"metric": "cosine"}),
+    "sparse": (gpumaps.UMAP(), {"X": sparse.csr_array(SMALL * (SMALL > 8))}),
+    "precomputed": (gpumaps.UMAP(), {"X": np.linalg.norm(SMALL[:, None] - SMALL, axis=2), "metric": "precomputed"}),
+    "tsne": (gpumaps.TSNE(), {}),
+    "largevis": (gpumaps.LargeVis(), {}),
+    "mapit": (gpumaps.MAPIT(), {}),
+    "mapit exact": (gpumaps.MAPIT(gradient="exact"), {}),
+    "awkward": (gpumaps.Map(loss=Awkward()), {}),
+    "whole": (gpumaps.Map(loss=ReadsWholeGraph()), {}),
+}
+LBFGS = Plan([Phase(2, 0.5)], partial(torch.optim.LBFGS, max_iter=3))
+SHORT = {
+    "pinned": gpumaps.UMAP(pinned={0: [1, 2], 150: [3, 4]}, max_iter=2),
+    "largevis": gpumaps.LargeVis(max_iter=2),
+    "own loss": gpumaps.Map(loss=Awkward(), max_iter=2),
+    "lbfgs": gpumaps.Map(loss=Awkward(), plan=LBFGS),
+    "pacmap": gpumaps.PaCMAP(max_iter=3),
+    "isomap": gpumaps.Isomap(n_neighbors=20),
+    "spectral start": gpumaps.UMAP(init="spectral", max_iter=0),
+}
+
+
+def config(output, **method):
+    values = {"data": {"name": "iris"}, "method": {"name": "mapit", "max_iter": 200, **method}, "device": "cpu"}
+    return values | {"checkpoint_every": 10, "output": str(output)}
+
+
+def fit(estimator, rows, **arguments):
+    """The fitted estimator, the edges that this process held while it trained, and the warnings."""
+    held = {}
+
+    def count(trainer):
+        held["edges"] = sum(len(getattr(edges, "own", edges).indices) for edges in trainer.loss.graphs())
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimator.set_params(**{"random_state": 0, "device": "cpu", "callbacks": [count], **arguments}).fit(rows)
+    estimator.callbacks = None
+    return {"model": estimator, "warnings": [str(warning.message) for warning in caught], **held}
+
+
+def gradient(name):
+    """The loss at a fixed map, and its gradient in this process's points and in the loss's parameters."""
+    estimator, options = GRADIENTS[name]
+    data, loss, found = Data(**{"X": SMALL, **options}), estimator.make_loss(), []
+    with shared_fit(data, data.device):
+        loss.prepare(data)
+        plan, start = Plan([Phase(1, 0.0)]), torch.randn(data.n, 2, generator=torch.Generator().manual_seed(0))
+        model = coordinates_for(start, None, plan, data.ranks)
+        note = [lambda trainer: found.extend(parameter.grad.numpy().copy() for parameter in trainer.parameters)]
+        return Trainer(model, loss, plan, whole_batches(data), note, ranks=data.ranks).run()["loss"][0], found
+
+
+def refusal(work):
+    try:
+        work()
+    except ValueError as error:
+        return str(error)
+
+
+def on_ranks(folder):
+    rank = active_ranks.get().rank
+    normed = torch.nn.Sequential(torch.nn.Linear(64, 8), torch.nn.BatchNorm1d(8), torch.nn.Linear(8, 2))
+    normed[0].unused = torch.nn.Parameter(torch.ones(1))
+    found = {
+        "gradients": {name: gradient(name) for name in GRADIENTS},
+        "maps": {name: fit(make(), X) for name, make in MAPS.items()},
+        "short": {name: fit(estimator, SMALL) for name, estimator in SHORT.items()},
+        "vae": fit(gpumaps.VAE(encoder=NETWORK, max_iter=20), SMALL),
+        "own encoder": fit(gpumaps.Contrastive(encoder=normed, max_iter=20, batch_size=32), SMALL),
+        "unseeded": fit(gpumaps.UMAP(max_iter=5), SMALL, random_state=None),
+        "stopped": fit(gpumaps.UMAP(), SMALL, callbacks=[lambda trainer: True] * rank),
+        "twins": fit(gpumaps.UMAP(max_iter=5), np.vstack([SMALL, SMALL])),
+        "unlike rows": refusal(lambda: gpumaps.UMAP().fit(SMALL + rank)),
+    }
+    found["maps"]["encoder"]["model"].save(folder / f"encoder-{rank}.safetensors")
+    return found
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    with use_ranks():
+        found = on_ranks(folder)
+    if os.environ["RANK"] == "0":  # The process group is still there, and the other rank does not join in.
+        found["alone"] = fit(gpumaps.UMAP(max_iter=2), SMALL)
+    runs.outputs.OPTIONAL.clear()
+    runs.run(make_config(config(folder / "unbroken")), distributed=True)
+    found["taken folder"] = refusal(lambda: runs.run(make_config(config(folder / "unbroken")), distributed=True))
+    (folder / f"found-{os.environ['RANK']}.pickle").write_bytes(pickle.dumps(found))
