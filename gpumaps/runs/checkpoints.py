@@ -101,6 +101,8 @@ class Checkpoints:
                 undo.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, self._on_interrupt))
             try:
                 yield
+            except Interrupted:
+                raise
             except KeyboardInterrupt:
                 if self._trainers or self._unwritten_graphs:
                     self._save()
@@ -152,7 +154,12 @@ class Checkpoints:
         self._trainers[self._n_begun - 1 : self._n_begun] = [state]
         if save and not stop:
             self._save()
-        if stop or (self._is_stopping and trainer.ranks is None):
+        if stop and trainer.ranks is not None:
+            # The others wait for the file, as torchrun ends rank 0 once any of them has left.
+            self._save()
+            (self.is_on_disk,) = trainer.ranks.any(self.is_on_disk and not self._rank)
+            raise Interrupted if self.is_on_disk else KeyboardInterrupt
+        if self._is_stopping and trainer.ranks is None:
             raise KeyboardInterrupt
 
     def _on_interrupt(self, number: int, frame: Any) -> None:

@@ -2,10 +2,13 @@
 
 import os
 import pickle
+import signal
 import sys
 import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -19,6 +22,7 @@ from gpumaps.graph import Data, fuzzy_affinities, perplexity_affinities
 from gpumaps.methods.sharing import coordinates_for, shared_fit
 from gpumaps.ops import Edges
 from gpumaps.ops.ranks import active_ranks
+from gpumaps.runs.checkpoints import Interrupted
 from gpumaps.training import Phase, Plan, Trainer, use_ranks, whole_batches
 
 # Sorted by class, so that a rank's rows are no fair sample; an odd number; and without ties among distances.
@@ -125,6 +129,25 @@ def refusal(work):
         return str(error)
 
 
+def interrupt_and_resume(folder):
+    """An encoder's run with Ctrl-C on rank 1 alone, and one without. Gives what the resumed one said."""
+    method = {"name": "tsne", "encoder": "linear", "max_iter": 60}
+    broken, unbroken = (make_config(config(folder / name, **method)) for name in ("interrupted", "whole"))
+    take_step, said = Trainer._take_step, []
+
+    def interrupting(trainer):
+        if (trainer.ranks.rank, trainer.stage, trainer.step) == (1, "encoder", 3):
+            signal.raise_signal(signal.SIGINT)
+        take_step(trainer)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background starts by ignoring it.
+    with patch.object(Trainer, "_take_step", interrupting), suppress(Interrupted):
+        runs.run(broken, distributed=True)
+    runs.run(broken, distributed=True, resume=True, say=said.append)
+    runs.run(unbroken, distributed=True)
+    return said
+
+
 def on_ranks(folder):
     rank = active_ranks.get().rank
     normed = torch.nn.Sequential(torch.nn.Linear(64, 8), torch.nn.BatchNorm1d(8), torch.nn.Linear(8, 2))
@@ -153,4 +176,11 @@ if __name__ == "__main__":
     runs.outputs.OPTIONAL.clear()
     runs.run(make_config(config(folder / "unbroken")), distributed=True)
     found["taken folder"] = refusal(lambda: runs.run(make_config(config(folder / "unbroken")), distributed=True))
-    (folder / f"found-{os.environ['RANK']}.pickle").write_bytes(pickle.dumps(found))
+    found["said"] = interrupt_and_resume(folder)
+    try:
+        with use_ranks():  # Rank 1 vanishes with status 0, so that torchrun leaves rank 0 to find out for itself.
+            if os.environ["RANK"] == "1":
+                (folder / "found-1.pickle").write_bytes(pickle.dumps(found))
+            gpumaps.UMAP(callbacks=[lambda trainer: os._exit(0) if trainer.ranks.rank else None]).fit(SMALL)
+    except ConnectionError as error:
+        (folder / "found-0.pickle").write_bytes(pickle.dumps(found | {"left alone": str(error)}))

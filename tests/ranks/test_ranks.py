@@ -156,6 +156,16 @@ def test_sharding_needs_both_the_request_and_ranks(ranks):
     assert ranks[0]["alone"]["edges"] == alone["edges"]
 
 
+def test_ctrl_c_on_one_rank_leaves_a_checkpoint_for_all(ranks, folder):
+    assert "Resuming the encoder after step 10." in ranks[0]["said"]
+    assert ranks[1]["said"] == []
+    assert (folder / "interrupted" / "embedding.csv").read_text() == (folder / "whole" / "embedding.csv").read_text()
+
+
+def test_a_rank_notices_that_another_has_gone(ranks):
+    assert "may have died" in ranks[0]["left alone"]
+
+
 def test_a_dead_rank_ends_the_job_and_resuming_gives_the_unbroken_map(folder, tmp_path, capsys):
     config, output = tmp_path / "config.yaml", tmp_path / "run"
     config.write_text(yaml.safe_dump(fits["config"](output)))
