@@ -1,7 +1,10 @@
 """The one place where a caller's array is checked and given a standard form."""
 
+import math
+import mmap
 import sys
-from collections.abc import Iterator
+import tempfile
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +12,8 @@ from scipy import sparse
 
 Matrix: TypeAlias = Any
 """A 2-D float32 or float64 NumPy array, or a SciPy CSR array. It may be the caller's own: never write to it."""
+
+MAP_THE_FILE = "Save X with numpy.save and pass numpy.load(path, mmap_mode='r'), which is read in blocks."
 
 
 def as_matrix(X: Any, name: str = "X", *, allow_nan: bool = False) -> Matrix:
@@ -22,7 +27,8 @@ def as_matrix(X: Any, name: str = "X", *, allow_nan: bool = False) -> Matrix:
         raise ValueError(f"Complex data not supported: give the real and imaginary parts of {name} as columns.")
     if matrix.dtype not in (np.float32, np.float64):
         exact_in_single = matrix.dtype.itemsize <= 2
-        matrix = matrix.astype(np.float32 if exact_in_single else np.float64)
+        dtype = np.float32 if exact_in_single else np.float64
+        matrix = converted_on_disk(matrix, lambda rows: rows, dtype) if is_mapped(matrix) else matrix.astype(dtype)
     if sparse.issparse(matrix):
         matrix = sparse.csr_array(matrix)
         if not matrix.has_canonical_format:
@@ -34,11 +40,43 @@ def as_matrix(X: Any, name: str = "X", *, allow_nan: bool = False) -> Matrix:
 
 def private_copy(X: Any) -> Any:
     """`X` in memory that the caller cannot change. A memory map is left on disk, and a list will be converted."""
-    if isinstance(X, np.memmap) or not hasattr(X, "shape"):
+    if is_mapped(X) or not hasattr(X, "shape"):
         return X
     if is_tensor(X):
         return X.detach().clone() if X.device.type == "cpu" else X
     return X.copy() if hasattr(X, "copy") else np.array(X)
+
+
+def copied_bytes(X: Any, private: bool) -> int:
+    """About the memory that `as_matrix` takes, after a `private_copy` if there is one."""
+    if is_mapped(X) or not hasattr(X, "shape"):
+        return 0
+    count = X.nnz if sparse.issparse(X) else math.prod(X.shape)
+    dtypes = set(X.dtypes) if hasattr(X, "columns") else {getattr(X, "dtype", None)}
+    width = max((getattr(dtype, "itemsize", 8) for dtype in dtypes), default=0)
+    ready = len(dtypes) == 1 and str(*dtypes).lower().endswith(("float32", "float64"))
+    return count * (private * (width + 4 * sparse.issparse(X)) + (0 if ready else 4 if width <= 2 else 8))
+
+
+def is_mapped(X: Any) -> bool:
+    """Whether `X` is a memory-mapped file, or a view of one."""
+    while isinstance(X, np.ndarray):
+        X = X.base
+    return isinstance(X, mmap.mmap)
+
+
+def converted_on_disk(X: np.ndarray, convert: Callable[[np.ndarray], np.ndarray], dtype: Any) -> np.ndarray:
+    """Rows that may not fit in memory, converted a block at a time into a mapped temporary file."""
+    with tempfile.TemporaryFile() as file:
+        try:
+            # Written, not assigned to a map, where a full disk would kill the process.
+            for rows in row_blocks(len(X), X.shape[1], 1 << 17):
+                file.write(np.ascontiguousarray(convert(X[rows]), dtype=dtype).data)
+            file.flush()
+        except OSError as error:
+            cure = "Set TMPDIR to a folder with room for a memory-mapped file's rows as floats."
+            raise OSError(error.errno, f"{error.strerror} in {tempfile.gettempdir()}. {cure}") from None
+        return np.memmap(file, dtype=dtype, mode="r").reshape(len(X), -1)
 
 
 def feature_names(X: Any) -> list[str] | None:

@@ -16,8 +16,20 @@ def encode(labels: Any, n_rows: int, name: str) -> tuple[np.ndarray, list[Any]]:
     # As objects, a list's NaN is not turned into the text "nan".
     values = np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
     if values.shape not in ((n_rows,), (n_rows, 1)):
-        raise ValueError(
-            f"{name} must hold one value for each of the {n_rows} rows, not shape {values.shape}."
-        )
-    codes, classes = pd.factorize(values.ravel(), sort=True)
+        raise ValueError(f"{name} must hold one value for each of the {n_rows} rows, not shape {values.shape}.")
+    try:
+        codes, classes = pd.factorize(values.ravel(), sort=True)
+    except TypeError:
+        return _in_order_of_appearance(values.ravel(), name)
+    return codes, classes.tolist()
+
+
+def _in_order_of_appearance(values: np.ndarray, name: str) -> tuple[np.ndarray, list[Any]]:
+    """For labels of kinds that cannot be compared, such as bytes and numbers."""
+    import pandas as pd
+
+    try:
+        codes, classes = pd.factorize(values)
+    except TypeError as error:
+        raise TypeError(f"{name} must hold one number or text for each row ({error}).") from None
     return codes, classes.tolist()

@@ -144,7 +144,8 @@ def _column_ranges(X: Matrix) -> tuple[np.ndarray, np.ndarray]:
 
 def _shift(X: Matrix, low: np.ndarray, high: np.ndarray) -> np.ndarray | None:
     """A row near the mean, or None if the origin is near enough for products to lose nothing."""
-    sample = np.asarray(X[:: max(1, len(X) // 256)], dtype=np.float64)
+    count = min(256, max(8, (1 << 22) // X.shape[1]))
+    sample = np.asarray(X[:: max(1, len(X) // count)], dtype=np.float64)
     centre = sample.mean(axis=0).clip(low, high)
     spread = np.abs(sample - centre).mean(axis=0)
     return None if (np.abs(centre) <= 5 * spread).all() else centre.astype(X.dtype)

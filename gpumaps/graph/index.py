@@ -17,7 +17,11 @@ from gpumaps.graph.search import PointSearch, Search
 from gpumaps.graph.streaming import StreamedSearch, on_device_if_room, open_search
 from gpumaps.inputs import Matrix, as_matrix, row_blocks
 from gpumaps.ops.devices import resolve_device
+from gpumaps.ops.memory import free_memory, require_memory
 from gpumaps.progress import Verbose, show_progress
+
+# At the peak of a fit, a neighbour has its index, distance and weight, and an edge each way while they are merged.
+_BYTES_PER_EDGE, _BYTES_PER_LINK = 40, 16
 
 
 def nearest_neighbors(
@@ -84,7 +88,7 @@ class Index:
 
     @cached_property
     def points(self) -> Tensor | None:
-        """Float32 points whose layout follows the metric, on the device if they fit; None if there are no dense ones."""
+        """Float32 points laid out as the metric says, on the device if they fit; None if there are no dense ones."""
         return self._as_points(self.X) if has_points(self.X, self.metric) else None
 
     @cached_property
@@ -96,6 +100,7 @@ class Index:
 
     def neighbors(self, k: int, queries: Matrix | None = None) -> Neighbors:
         """The `k` nearest rows of each row of `queries`, or else the nearest other rows of each row."""
+        self._require_room(k, queries)
         if self.metric == "precomputed":
             if queries is not None:
                 check_distances(queries, self.n)
@@ -150,6 +155,16 @@ class Index:
             return self.space.distances(raw).reshape(shape).to(self.device)
         values = self._host_pairs(first.cpu().numpy().copy(), second.cpu().numpy().copy())
         return torch.from_numpy(values.astype(np.float32, copy=False)).to(self.device).reshape(shape)
+
+    def _require_room(self, k: int, queries: Matrix | None) -> None:
+        n, each = (self.n, _BYTES_PER_EDGE) if queries is None else (queries.shape[0], _BYTES_PER_LINK)
+        if self.metric == "precomputed" and sparse.issparse(stored := self.X if queries is None else queries):
+            k = min(k, int(np.diff(stored.indptr).max()))
+        if n * k * each > 1 << 26:
+            most = free_memory(self.device) // (n * each)
+            lower = f"Lower n_neighbors to {most:,} or perplexity to {most // 3:,}, or fit" if most >= 6 else "Fit"
+            cure = f"{lower} a sample of the rows and transform the rest."
+            require_memory(n * k * each, f"A graph of {k:,} neighbours for each of {n:,} rows", cure, self.device)
 
     def _host_pairs(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         if callable(self.metric):

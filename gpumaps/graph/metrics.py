@@ -1,6 +1,5 @@
 """Metrics, as maps from rows to float32 points whose L1 or L2 distances rank as the metric's do."""
 
-import tempfile
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +10,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from gpumaps.inputs import Matrix, row_blocks
+from gpumaps.inputs import MAP_THE_FILE, Matrix, converted_on_disk, is_mapped, row_blocks
+from gpumaps.ops.memory import require_memory
 
 MetricName: TypeAlias = Literal[
     "euclidean", "cosine", "correlation", "manhattan", "chebyshev", "jaccard", "hamming", "haversine", "precomputed"
@@ -67,7 +67,10 @@ class Space:
             if all(abs(bound) < _FARTHEST for bound in points.aminmax()):
                 return points
         shape = (len(X), X.shape[1] + (self.metric in _ANGULAR))
-        converted = _scratch_file(shape) if isinstance(X, np.memmap) else np.empty(shape, np.float32)
+        if is_mapped(X):
+            return share(converted_on_disk(X, lambda rows: self._convert(np.asarray(rows, np.float64)), np.float32))
+        require_memory(4 * shape[0] * shape[1], "A float32 copy of X to search", MAP_THE_FILE)
+        converted = np.empty(shape, np.float32)
         for rows in row_blocks(*shape, block_size=1 << 17):
             converted[rows] = self._convert(np.asarray(X[rows], dtype=np.float64))
         return torch.from_numpy(converted)
@@ -113,9 +116,3 @@ def _on_sphere(X: Matrix) -> np.ndarray:
         )
     ring = np.cos(latitude)
     return np.stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], axis=1)
-
-
-def _scratch_file(shape: tuple[int, int]) -> np.ndarray:
-    """Data that came memory-mapped may not fit in memory, so neither may its points."""
-    with tempfile.TemporaryFile() as file:
-        return np.memmap(file, dtype=np.float32, mode="w+", shape=shape)

@@ -96,6 +96,7 @@ def with_fixed_signs(axes: Tensor) -> Tensor:
 
 def _iterate(data: Centred, k: int, width: int, most_rounds: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """Subspace iteration. Axes beyond the `k` wanted speed it up; QR is Gram-Schmidt, done stably."""
+    require_memory(40 * data.d * width, f"{k} axes of {data.d:,} columns", "Lower n_components.")
     basis = torch.linalg.qr(torch.from_numpy(rng.standard_normal((data.d, width)))).Q
     for _ in range(most_rounds):
         image = data.covariance_times(basis)
@@ -122,6 +123,8 @@ def _lanczos_span(data: Centred, k: int, rng: np.random.Generator) -> Tensor:
     """The same for many. The spectrum of counts is too flat for subspace iteration."""
     if data.total_variance == 0:
         return torch.eye(data.d, k, dtype=torch.float64, device="cpu")
+
+    require_memory(8 * data.d * max(4 * k, 24), f"{k} axes of {data.d:,} columns", "Lower n_components.")
 
     def times(vector: np.ndarray) -> np.ndarray:
         return data.covariance_times(torch.from_numpy(vector.reshape(-1, 1))).numpy()

@@ -53,9 +53,11 @@ def _principal(data: Data) -> Tensor:
         return _sparse_principal(data)
     centre, axes = rough_axes(points, data.n_components, data.rng("axes"), rounds=4)
     axes = with_fixed_signs(axes)
-    return torch.cat([(points[rows] - centre) @ axes for rows in row_blocks(len(points), points.shape[1], 1 << 19)]).to(
-        data.device
-    )
+    # Made first: small results kept between large temporaries can stop the allocator from ever reusing those.
+    scores = points.new_empty((len(points), axes.shape[1]))
+    for rows in row_blocks(len(points), points.shape[1], 1 << 19):
+        scores[rows] = (points[rows] - centre) @ axes
+    return scores.to(data.device)
 
 
 def _sparse_principal(data: Data) -> Tensor:

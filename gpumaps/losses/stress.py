@@ -142,6 +142,11 @@ class Stress(Loss):
         if hasattr(self, "targets"):
             vars(self.targets).pop("table", None)
 
+    def forget_rows(self) -> None:
+        """Let go of the rows and their distances, which a model with an encoder does not keep."""
+        vars(self).pop("monotone", None)
+        vars(self).pop("targets", None)
+
     def _mean_over_fresh_pairs(self, Z: Tensor) -> Tensor:
         """The map was fitted to the landmarks, so their stress would flatter it."""
         data = self.targets.data

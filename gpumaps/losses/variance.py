@@ -1,10 +1,10 @@
 """The losses of PCA and sparse PCA."""
 
-import torch
 from torch import Tensor
 
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
+from gpumaps.ops.nuclear import nuclear_norm
 
 
 class Variance(Loss):
@@ -35,7 +35,7 @@ class VarianceLost(Loss):
         assert batch.inputs is not None
         points = _centred(Z, batch)
         # The best A is the polar factor of XᵀZ, which makes tr(Aᵀ XᵀZ) the sum of its singular values.
-        matched = torch.linalg.svdvals(batch.own(batch.inputs).t() @ points).sum()
+        matched = nuclear_norm(batch.own(batch.inputs).t() @ points)
         kept = (2 * matched - points.square().sum()) * batch.n / len(points) / (batch.n - 1)
         penalty = self.l2 * self.loadings.square().sum() + self.l1 * self.loadings.detach().abs().sum()
         return self.total_variance - kept + penalty

@@ -16,10 +16,10 @@ from torch import Tensor
 
 from gpumaps.arguments import Count, check_arguments
 from gpumaps.graph import Data
-from gpumaps.inputs import Matrix, as_matrix, private_copy
+from gpumaps.inputs import MAP_THE_FILE, Matrix, as_matrix, copied_bytes, private_copy
 from gpumaps.ops.backends import Backend, use_backend
 from gpumaps.ops.devices import resolve_device, use_threads
-from gpumaps.ops.memory import explain_out_of_memory
+from gpumaps.ops.memory import explain_out_of_memory, require_memory
 from gpumaps.progress import Verbose, show_progress
 
 METHODS: dict[str, type["Estimator"]] = {}
@@ -93,6 +93,8 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         -------
         self
         """
+        if len(shape := getattr(X, "shape", ())) > 1 and shape[0] == 1:  # No choice of arguments would mend this.
+            raise self._one_row_error()
         self.check_params()
         before = dict(vars(self))
         for name in [name for name in before if name.endswith("_") and not name.startswith("_")]:
@@ -198,14 +200,28 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         self.history_: dict[str, list[Any]] = {"step": [], "loss": []}
         with self._working() as device:
             rows, row_shape = self._flattened(X)
+            require_memory(copied_bytes(rows, self._keeps_rows()), "A copy of X", MAP_THE_FILE)
             data = self._make_data(private_copy(rows) if self._keeps_rows() else rows, y, neighbors, device)
             if data.n < 2:
-                raise ValueError(f"X has 1 sample, and {type(self).__name__} needs at least 2 rows.")
+                raise self._one_row_error()
+            if isinstance(k := self.n_components, int | np.integer):
+                self._require_room_for_map(data, int(k))
             self._row_shape = data.row_shape = row_shape or data.row_shape
             validate_data(self, X if hasattr(X, "columns") else data.X, skip_check_array=True)
             embedding = self._fit(data)
+        if not self._keeps_rows():
+            for part in self.loss_.modules():  # type: ignore[attr-defined]
+                getattr(part, "forget_rows", lambda: None)()
         self.embedding_ = like(X, embedding)
         self.n_iter_ = max(1, len(self.history_["step"]))  # A closed form counts as one step.
+
+    def _one_row_error(self) -> ValueError:
+        return ValueError(f"X has 1 sample, and {type(self).__name__} needs at least 2 rows.")
+
+    def _require_room_for_map(self, data: Data, k: int) -> None:
+        # Free coordinates come with a start, a gradient and the optimiser's state.
+        copies, what = 8 if self._keeps_rows() else 2, f"A map of {data.n:,} rows in {k:,} dimensions"
+        require_memory(4 * copies * data.n * k, what, "Lower n_components.", data.device)
 
     def _new_rows(self, X: Any) -> Matrix:
         """Rows to be placed, checked against the fitted ones."""
@@ -215,6 +231,8 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
     def _flattened(self, X: Any) -> tuple[Any, tuple[int, ...] | None]:
         """Images as flat rows, and the shape of one. Only an encoder takes images."""
+        if hasattr(X, "__array__") and not hasattr(X, "shape"):
+            X = np.asarray(X)
         if getattr(self, "encoder", None) is None or getattr(X, "ndim", 0) <= 2:
             return X, None
         return X.reshape(len(X), -1), tuple(X.shape[1:])

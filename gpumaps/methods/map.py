@@ -3,12 +3,15 @@
 from typing import Any, ClassVar
 
 from pydantic import InstanceOf
+from torch import Tensor
 
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
+from gpumaps.losses.base import WeightedSum
 from gpumaps.losses.named import as_loss
+from gpumaps.losses.stress import Stress
 from gpumaps.methods.recipe import Recipe
-from gpumaps.training import Plan
+from gpumaps.training import Phase, Plan, Ramp
 
 
 class Map(Recipe):
@@ -21,6 +24,9 @@ class Map(Recipe):
         their arguments and an optional ``weight``. Labels given to `fit` reach it as ``data.labels``.
     plan : Plan, optional
         By default, `max_iter` (500) steps of Adam, at a rate that falls from `learning_rate` (0.5) to 0.
+        Under `Stress` alone, whose map is in the data's units, the start and the default rate are scaled to those;
+        for distances above 1e8, use `MDS`. Other losses draw at a scale of 1, so bring the data to about that before
+        adding `Stress` to one.
     **shared
         See `Recipe`.
     """
@@ -34,4 +40,16 @@ class Map(Recipe):
         return as_loss(self.loss)
 
     def make_plan(self, data: Data) -> Plan:
-        return super().make_plan(data) if self.plan is None else self.plan
+        if self.plan is not None:
+            return self.plan
+        return Plan([Phase(self.steps(500), Ramp(self.learning_rate or 0.5 * self._map_unit(), 0))])
+
+    def make_start(self, data: Data) -> Tensor:
+        start = super().make_start(data)
+        return start * self._map_unit() if isinstance(self.init, str) else start
+
+    def _map_unit(self) -> float:
+        loss = self.loss_.without_decoders()
+        terms = list(loss.terms) if isinstance(loss, WeightedSum) else [loss]
+        units = [term.targets.unit / 2 for term in terms if isinstance(term, Stress)]
+        return min(units) if len(units) == len(terms) else 1.0

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpumaps import __version__
 from gpumaps.arguments import unknown_name
-from gpumaps.graph import Data
+from gpumaps.graph import Data, Neighbors
 from gpumaps.io.saved import Unsaved, read_saved, write_saved
 from gpumaps.methods.base import METHODS, Estimator
 from gpumaps.methods.fitted import Fitted
@@ -111,7 +111,9 @@ def _restore_recipe(estimator: Recipe, content: dict[str, Any]) -> None:
     device, loss = resolve_device(estimator.device), estimator.make_loss()
     Z = torch.from_numpy(estimator.embedding_.copy())
     if estimator.encoder is None:
-        data: Data | None = estimator._make_data(content["rows"], content["labels"], content["neighbors"], device)
+        # Not as a pair of arrays, which would be sorted again and have their ties broken another way.
+        given = content["neighbors"] and Neighbors(*map(torch.from_numpy, content["neighbors"]))
+        data: Data | None = estimator._make_data(content["rows"], content["labels"], given, device)
         estimator.model_ = Coordinates(Z.to(device))
     else:
         data, estimator.model_ = None, estimator._new_encoder(np.random.default_rng(0)).eval()

@@ -8,8 +8,10 @@ from torch import Tensor, nn
 from gpumaps.graph.principal import rough_axes
 from gpumaps.inputs import Matrix
 
-_SAMPLE_ELEMENTS = 1 << 24
-_FARTHEST = 1e3
+_SAMPLE_ELEMENTS = 1 << 22
+_LARGEST_VALUE = 1e9  # Its square can still be added up.
+# In root mean square lengths of a row. The gradient of one farther out would swamp those of all others.
+_FARTHEST = 10.0
 
 
 class Scaling(nn.Module):
@@ -49,12 +51,14 @@ class Scaling(nn.Module):
         return self
 
     def standardize(self, rows: Tensor) -> Tensor:
-        """Centred and scaled, but not projected."""
+        """Centred and scaled, with far outliers drawn in, but not projected."""
         centred = rows.flatten(1) - self.shift
-        return centred.sub_(self.fine_shift).div_(self.scale).float().clamp(-_FARTHEST, _FARTHEST)
+        scaled = centred.sub_(self.fine_shift).div_(self.scale).float().clamp(-_LARGEST_VALUE, _LARGEST_VALUE)
+        reach = _FARTHEST * len(self.shift) ** 0.5
+        return scaled * (reach / torch.linalg.vector_norm(scaled, dim=1, keepdim=True).clamp(min=reach))
 
     def restore(self, standardized: Tensor) -> Tensor:
-        """The inverse of `standardize`."""
+        """The inverse of `standardize`, for a row that was not drawn in."""
         return standardized * self.scale + self.fine_shift + self.shift
 
     def forward(self, rows: Tensor) -> Tensor:

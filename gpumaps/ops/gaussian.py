@@ -15,6 +15,7 @@ GAUSSIAN_SPACING = 0.3
 
 # A smaller sum could be mostly the mesh's own error, or have underflowed.
 _LEAST_TRUSTED = 0.1
+_ROWS_SUMMED_AGAIN = 128
 _BLOCK_SIZE = 1 << 23
 _FAINTEST = -60.0
 
@@ -27,14 +28,18 @@ def gaussian(s: Tensor) -> Tensor:
 def log_gaussian_sums(Z: Tensor, *, sources: Tensor | None = None, method: AllPairsMethod = "auto") -> Tensor:
     """``log Σ_j exp(-|z_i - z_j|²)`` for each row ``i``, over the other rows or over all of `sources`.
 
-    Rows with a small sum are summed again exactly, in logarithms, whatever the `method`.
+    Rows with a small sum are summed again exactly, in logarithms, whatever the `method`. Off the CPU, where
+    counting them would make the host wait, the 128 smallest are. Any further small sum counts as 0.1 and gives no
+    force, so that its row is drawn in until it is among those or no longer small.
     """
     rows = torch.arange(len(Z), device=Z.device)
     if choose_field(Z.detach(), sources, gaussian, method if sources is None else "exact", GAUSSIAN_SPACING) is None:
         return _exactly(Z, rows, sources)
     sums = all_pairs_sum(Z, gaussian, per_row=True, sources=sources, method=method, spacing=GAUSSIAN_SPACING)
-    # This waits for the device, but only after a mesh has, or on the CPU.
-    outlying = rows[sums.detach() < _LEAST_TRUSTED]
+    if Z.device.type == "cpu":
+        outlying = rows[sums.detach() < _LEAST_TRUSTED]
+    else:
+        outlying = sums.detach().topk(min(_ROWS_SUMMED_AGAIN, len(Z)), largest=False).indices
     logs = sums.clamp(min=_LEAST_TRUSTED).log()
     return logs.index_copy(0, outlying, _exactly(Z, outlying, sources)) if len(outlying) else logs
 

@@ -13,6 +13,8 @@ from gpumaps.graph.streaming import on_device_if_room, open_search
 from gpumaps.losses import KLDivergence, Loss
 from gpumaps.methods import METHODS, Map
 from gpumaps.ops import all_pairs, all_pairs_sum, moving_mesh
+from gpumaps.ops.gaussian import log_gaussian_sums
+from gpumaps.ops.nuclear import nuclear_norm
 from gpumaps.training.trainer import READING_INTERVAL, Trainer
 
 X = make_blobs(130, 6, centers=3, cluster_std=3.0, random_state=0)[0].astype(np.float32)
@@ -28,14 +30,6 @@ NETWORKS = [name for name in NAMES if takes(name, "encoder") and not name.endswi
 CASES += [pytest.param(name, {"encoder": "mlp"}, id=f"{name}-mlp") for name in NETWORKS]
 CASES += [pytest.param(name, {"repulsion": "mesh"}, id=f"{name}-mesh") for name in NAMES if takes(name, "repulsion")]
 CASES += [pytest.param("tsne", {"repulsion": "barnes_hut", "n_components": 3}, id="tsne-3d")]
-
-
-def assert_no_waits(waits):
-    known = {"variance.py": "SparsePCA takes an SVD in each step", "gaussian.py": "SNE picks out its outlying rows"}
-    assert [wait for wait in waits if not any(file in wait for file in known)] == []
-    for file, reason in known.items():
-        if any(file in wait for wait in waits):
-            pytest.xfail(reason)
 
 
 def small(name, steps, **options):
@@ -71,7 +65,7 @@ def test_no_stray_tensor_and_no_wait_in_a_step(simulator, steps, name, options):
     placed = model.transform(X[120:])
     assert placed.shape == (10, model.n_components) and np.isfinite(placed).all()
     assert simulator.largest > 0
-    assert_no_waits([wait for step in taken for wait in step])
+    assert [wait for step in taken for wait in step] == []
 
 
 class Stray(Loss):
@@ -123,7 +117,7 @@ def test_every_method_on_the_chosen_device(device, steps, name, options):
         waits = [f"{w.filename}:{w.lineno}" for step in taken for w in step if "synchroniz" in str(w.message)]
     assert np.isfinite(model.embedding_).all() and np.isfinite(model.transform(X[120:])).all()
     assert [str(w.message) for w in caught if "back end" in str(w.message)] == []
-    assert_no_waits(waits)
+    assert waits == []
 
 
 def cauchy(s):
@@ -180,6 +174,24 @@ def test_a_map_too_wide_for_the_mesh_is_summed_exactly_or_warned_of(simulator, m
     monkeypatch.setitem(all_pairs._MOST_RESCUED_ROWS, False, 1000)
     with pytest.warns(RuntimeWarning, match="too wide for the mesh"):
         all_pairs_sum(Z, cauchy)
+
+
+def test_gaussian_sums_of_outlying_rows_on_a_device(simulator):
+    Z = torch.cat([cloud(600, 2, 1.0), cloud(60, 2, 15.0)])
+    truth = (-torch.cdist(Z.double(), Z.double()).square()).fill_diagonal_(-torch.inf).logsumexp(dim=1)
+    assert truth.min() < -50
+    assert (log_gaussian_sums(Z.to(simulator.device), method="mesh").cpu() - truth).abs().max() < 0.05
+
+
+@pytest.mark.parametrize("smallest", [1.0, 1e-2, 1e-4])
+def test_the_nuclear_norm_on_a_device(simulator, smallest):
+    left, _, right = torch.linalg.svd(cloud(30, 4, 1.0), full_matrices=False)
+    singular = 1e3 * smallest ** torch.linspace(0, 1, 4)
+    matrix = (left * singular @ right).to(simulator.device).requires_grad_()
+    value = nuclear_norm(matrix)
+    assert float(value.detach()) == pytest.approx(float(singular.sum()), rel=1e-5)
+    assert (torch.autograd.grad(value, matrix)[0].cpu() - left @ right).abs().max() < 1e-3
+    assert float(nuclear_norm(0 * matrix.detach())) == 0
 
 
 def true_distances(queries, points, k, skip=0):

@@ -1,8 +1,14 @@
+"""Fixtures that put every estimator through a test. FULL_SCHEDULES=1 takes every default step, and much longer."""
+
+import os
+
 import pytest
 
-from gpumaps.methods import METHODS
+from gpumaps.methods import METHODS, Recipe
+from gpumaps.training import Phase, Plan
 
 BUILT_IN = sorted(name for name, kind in METHODS.items() if kind.__module__.startswith("gpumaps."))
+FULL = os.environ.get("FULL_SCHEDULES") == "1"
 SMALL_NETWORK = {"hidden": [64, 64]}
 
 
@@ -10,7 +16,7 @@ def build(name, **arguments):
     kind = METHODS[name]
     needed = {"loss": "fuzzy_cross_entropy"} if name == "map" else {}
     if getattr(kind, "encoder", None):
-        needed = {"encoder": SMALL_NETWORK, "max_iter": 400}
+        needed = {"encoder": SMALL_NETWORK, "max_iter": 400 if FULL else 200}
     return kind(**{"random_state": 0, **needed, **arguments})
 
 
@@ -18,3 +24,28 @@ def build(name, **arguments):
 def make(request):
     """Makes each estimator in turn, with default arguments but for small networks."""
     return lambda **arguments: build(request.param, **arguments)
+
+
+def cap_steps(patch, most):
+    """Unlike max_iter, this reaches an encoder's warm start too."""
+    if not FULL:
+        patch.setattr(
+            Recipe, "steps", lambda self, default: min(default, most) if self.max_iter is None else self.max_iter
+        )
+
+
+@pytest.fixture(scope="module")
+def shortened():
+    """Schedules just long enough for a good map of a few hundred rows."""
+    with pytest.MonkeyPatch.context() as patch:
+        cap_steps(patch, 120)
+        yield
+
+
+@pytest.fixture
+def hurried(monkeypatch):
+    """A few steps of everything, for tests that do not judge the map."""
+    cap_steps(monkeypatch, 25)
+    if not FULL:
+        monkeypatch.setattr("gpumaps.methods.placing._PLAN", Plan([Phase(2, 0.1)]))
+        monkeypatch.setattr("gpumaps.ops.frozen._CELLS_A_SIDE", {1: 64, 2: 32, 3: 16})

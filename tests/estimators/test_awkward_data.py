@@ -5,12 +5,15 @@ import pandas as pd
 import pytest
 import torch
 from scipy import sparse
+from scipy.spatial.distance import pdist
 from scipy.stats import spearmanr
 from sklearn.datasets import load_digits, make_blobs
 
-from gpumaps import evaluate
+from gpumaps import MDS, UMAP, Map, evaluate
+from gpumaps.analysis.labels import encode
+from gpumaps.losses import Stress
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("shortened")]
 
 DIGITS, LABELS = (part[:400] for part in load_digits(return_X_y=True))
 NOISE = np.random.default_rng(0).normal(size=(150, 6))
@@ -30,16 +33,16 @@ def quick(make, **arguments):
 
 
 @pytest.fixture(scope="module")
-def plain_recall(make):
+def plain_recall(make, shortened):
     return evaluate(DIGITS, make().fit_transform(DIGITS))["recall"]
 
 
-def test_every_small_size(make):
+def test_every_small_size(make, hurried):
     with pytest.raises(ValueError, match="1 sample"):
         make().fit(NOISE[:1])
     for n in range(2, 21):
         model = quick(make)
-        finite_map(model if n in (2, 3, 7) else model.set_params(max_iter=12), NOISE[:n])
+        finite_map(model if n in (2, 3, 7) else model.set_params(max_iter=4), NOISE[:n])
 
 
 def test_one_column(make):
@@ -100,6 +103,27 @@ def test_units_and_storage_do_not_matter(make, plain_recall, change):
     assert evaluate(DIGITS, finite_map(make(), change(DIGITS)))["recall"] > plain_recall - 0.04
 
 
+@pytest.mark.parametrize("unit", [1e-20, 1.0, 1e6])
+@pytest.mark.parametrize("loss", [Stress(), {"stress": {"weight": 2.0}}], ids=["plain", "weighted"])
+def test_a_map_of_stress_follows_the_units(loss, unit):
+    X = DIGITS[:100] * unit
+    ours, best = (
+        np.square(pdist(model.fit_transform(X)) - pdist(X)).sum()
+        for model in (Map(loss=loss, random_state=0), MDS(random_state=0))
+    )
+    assert ours < 1.05 * best
+
+
+def test_labels_of_kinds_that_cannot_be_compared():
+    labels = [b"a", 1, None, 2.5, b"a", "a", 1]
+    codes, classes = encode(labels, 7, "labels")
+    assert [None if code < 0 else classes[code] for code in codes] == labels
+    assert len(classes) == 4
+    assert np.isfinite(UMAP(max_iter=5).fit_transform(NOISE[:7], labels)).all()
+    with pytest.raises(TypeError, match="labels must hold one number or text"):
+        encode([{}, {1}], 2, "labels")
+
+
 def test_sorted_rows(make, plain_recall):
     order = np.argsort(LABELS, kind="stable")
     assert evaluate(DIGITS[order], finite_map(make(), DIGITS[order]))["recall"] > plain_recall - 0.04
@@ -108,11 +132,11 @@ def test_sorted_rows(make, plain_recall):
     assert abs(spearmanr(np.abs(i - j), np.linalg.norm(Z[i] - Z[j], axis=1))[0]) < 0.1
 
 
-def test_every_kind_of_array_gives_the_same_map(make):
+def test_every_kind_of_array_gives_the_same_map(make, hurried):
     X = DIGITS[:80].astype(np.float32)
     read_only = X.copy()
     read_only.flags.writeable = False
-    model = make(max_iter=15)
+    model = make(max_iter=8)
     wanted = model.fit_transform(X)
     for same in (X.astype(np.float16), X.astype(np.uint8), read_only, np.asfortranarray(X), X[::-1].copy()[::-1]):
         assert np.allclose(model.fit_transform(same), wanted, atol=1e-3 * np.ptp(wanted))
@@ -126,7 +150,7 @@ def test_every_kind_of_array_gives_the_same_map(make):
     finite_map(model, X > 8)
 
 
-def test_changing_the_array_afterwards_does_not_change_the_model(make):
+def test_changing_the_array_afterwards_does_not_change_the_model(make, hurried):
     X = DIGITS[:80].astype(np.float32)
     model = make(max_iter=15).fit(X)
     before = model.transform(DIGITS[80:90])

@@ -25,13 +25,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FRAME, SPECIES = load_iris(return_X_y=True, as_frame=True)
 
 
-def test_check_estimator(make):
-    results = check_estimator(make(max_iter=6), on_fail=None)
+def test_check_estimator(make, hurried):
+    results = check_estimator(make(max_iter=3), on_fail=None)
     assert len(results) > 30
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
 
 
-def test_data_frames_in_and_out(make):
+def test_data_frames_in_and_out(make, hurried):
     model = clone(make(max_iter=6)).set_output(transform="pandas")
     frame = FRAME.set_axis(FRAME.index + 100)
     for result in (model.fit_transform(frame), model.transform(frame)):
@@ -41,7 +41,7 @@ def test_data_frames_in_and_out(make):
         model.transform(frame[frame.columns[::-1]])
 
 
-def test_global_state_is_left_alone_and_nothing_is_printed(make, capfd):
+def test_global_state_is_left_alone_and_nothing_is_printed(make, capfd, hurried):
     def state():
         legacy = np.random.get_state()  # noqa: NPY002
         return random.getstate(), legacy[1].tolist(), legacy[2], torch.get_rng_state().tolist(), torch.get_num_threads()

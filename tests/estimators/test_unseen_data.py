@@ -15,17 +15,19 @@ from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
 import gpumaps
 
-TRAIN, TEST, KNOWN, UNKNOWN = train_test_split(*load_digits(return_X_y=True), test_size=0.35, random_state=0)
+DIGITS, LABELS = load_digits(return_X_y=True)
+# Stratified, so that the two accuracies are over the same mix of easy and hard digits.
+TRAIN, TEST, KNOWN, UNKNOWN = train_test_split(DIGITS, LABELS, test_size=0.35, random_state=0, stratify=LABELS)
 
 
 @pytest.fixture(scope="module", params=["default", "encoder"])
-def model(make, request):
+def model(make, request, shortened):
     model = make()
     if request.param == "encoder":
         if isinstance(model, gpumaps.Recipe) and model.encoder is None:
-            model.set_params(encoder={"hidden": [64, 64]}, max_iter=500)
+            model.set_params(encoder={"hidden": [64, 64]}, max_iter=400)
         else:
-            model.set_params(encoder="linear")
+            model.set_params(encoder="linear", max_iter=600)
     return model.fit(TRAIN)
 
 
