@@ -59,15 +59,15 @@ class TSNE(Recipe):
         steps, early, late = self.steps(400), self.early_exaggeration, self.exaggeration
         forming, releasing = steps * 3 // 20, steps // 10
 
-        def phase(length: int, exaggeration: Ramp, momentum: float) -> Phase:
+        def phase(length: int, exaggeration: Ramp) -> Phase:
             def rate(through: float) -> float:  # The largest at which the attraction stays stable.
                 return self.learning_rate or data.n / 4 / exaggeration(through)
 
-            return Phase(length, rate, loss={"exaggeration": exaggeration}, optimizer={"momentum": momentum})
+            return Phase(length, rate, loss={"exaggeration": exaggeration})
 
         phases = [
-            phase(forming, Ramp(early, early), 0.8),
-            phase(releasing, Ramp(early, late, "geometric"), 0.9),
-            phase(steps - forming - releasing, Ramp(late, late), 0.9),
+            phase(forming, Ramp(early, early)),
+            phase(releasing, Ramp(early, late, "geometric")),
+            phase(steps - forming - releasing, Ramp(late, late)),
         ]
-        return Plan(phases, partial(Momentum, max_step=5))
+        return Plan(phases, partial(Momentum, momentum=0.9, max_step=5))

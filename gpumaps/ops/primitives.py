@@ -55,7 +55,8 @@ def edge_sum(
             f"{len(ends)} points. In a loss, call batch.edge_sum, which picks the edges of the batch."
         )
     fast = not _learnable(sources, charges, edges.weights, edges.scales) and (charges is None or sources is not None)
-    kernel, table = _kernel_and_table("edge_field", Z, f, max_force) if fast else (None, None)
+    charged = charges is not None or (per_row and sources is None)  # The upstream gradient acts as charges.
+    kernel, table = _kernel_and_table("edge_field", Z, f, max_force, *[1] * charged) if fast else (None, None)
     if kernel is None or table is None:
         rows = reference.edge_rows(Z, ends, edges, f, charges, max_force)
         return rows if per_row else rows.sum()
@@ -183,11 +184,11 @@ class _FieldSum(torch.autograd.Function):
 
 
 def _kernel_and_table(
-    name: str, Z: Tensor, f: PairFunction, max_force: float | None
+    name: str, Z: Tensor, f: PairFunction, max_force: float | None, *variant: int
 ) -> tuple[Kernel | None, Table | None]:
     # In this order, so that no table is built without a kernel to read it, and no kernel compiled without a table.
     table = tabulate(f, max_force) if backend_for(name, Z) else None
-    return None if table is None else find_kernel(name, Z), table
+    return None if table is None else find_kernel(name, Z, *variant), table
 
 
 def _plain(tensor: Tensor | None) -> Tensor | None:

@@ -56,11 +56,12 @@ class _Problem:
         self.device, self.rng = device, np.random.default_rng(0)
         self.points, self.charges = self._random(_ROWS, d), self._random(_ROWS).abs()
 
-    def edge_field(self, kernel: Kernel) -> None:
+    def edge_field(self, kernel: Kernel, charged: int = 0) -> None:
         weights = self.rng.random((_ROWS, _ROWS), dtype=np.float32) * (self.rng.random((_ROWS, _ROWS)) < 0.1)
         weights[0], weights[1] = 0, 1  # An empty row and a full one.
         edges, sources = Edges.from_scipy(weights, symmetric=False), self._random(*self.points.shape)
-        for f, charges in ((_tabulated, None), (_rational, self.charges)):
+        charges = self.charges if charged else None
+        for f in (_tabulated, _rational):
             result = self._run(kernel, self.points, sources, edges, _table(f), charges)
             _compare(result, self._field(reference.edge_rows, sources, edges, f, charges, None))
 

@@ -106,11 +106,18 @@ def _lay_out(edges: Edges) -> Slices:
 
 @serial
 def _grow_patches(indptr: np.ndarray, indices: np.ndarray, seen: np.ndarray, order: np.ndarray) -> None:
-    """Order the rows in patches grown breadth-first, so that a row's neighbours lie near it in memory."""
-    filled = done = 0
-    for seed in range(len(order)):
-        if seen[seed]:
-            continue
+    """Order the rows in patches grown breadth-first, each beside an earlier one, to keep neighbours near in memory."""
+    filled = spent = spent_edges = unseen = 0
+    while filled < len(order):
+        seed = -1
+        while seed < 0 and spent < filled:
+            edge = indptr[order[spent]] + spent_edges
+            if edge == indptr[order[spent] + 1]:
+                spent, spent_edges = spent + 1, 0
+            else:
+                seed, spent_edges = -1 if seen[indices[edge]] else indices[edge], spent_edges + 1
+        while seed < 0:
+            seed, unseen = -1 if seen[unseen] else unseen, unseen + 1
         seen[seed], order[filled] = True, seed
         done, filled = filled, filled + 1
         full = done + _PATCH_ROWS

@@ -27,6 +27,7 @@ from gpumaps.ops.table import Table
 
 # Adding up in runs keeps float32 sums of very many terms accurate.
 _RUN = 2048
+_TILE = 512
 
 
 def ring_field(points: Tensor, ring: Ring, table: Table, weights: Tensor | None) -> Field:
@@ -73,20 +74,21 @@ def _ring_field(
     results: np.ndarray,
 ) -> None:
     d, stride = len(axes), seated.shape[1]
-    for part in prange(len(results)):
-        first = np.int64(part) * WIDTH
-        here, own_weight = load_points(seated, first, stride, axes), load(seated, d * stride + first)
-        total, pull = zeros((0,)), zeros(axes)
+    # A tile of seats at a time, shift by shift, so that memory is read in a few long runs.
+    for tile in prange((n + _TILE - 1) // _TILE):
+        start = np.int64(tile) * _TILE
         for draw in range(len(shifts)):
-            other = first + shifts[draw]
-            other = other - n if other >= n else other
-            difference = here - load_points(seated, other, stride, axes)
-            weight = own_weight + load(seated, d * stride + other)
-            value, slope = evaluate(entries, cauchy, form, squared_norm(difference))
-            total = total + weight * value
-            pull = pull + weight * slope * difference
-        store_points(results, first * (d + 1), WIDTH, total)
-        store_points(results, first * (d + 1) + WIDTH, WIDTH, pull * 2.0)
+            for first in range(start, min(start + _TILE, n), WIDTH):
+                other, at = first + shifts[draw], first * (d + 1)
+                other = other - n if other >= n else other
+                difference = load_points(seated, first, stride, axes) - load_points(seated, other, stride, axes)
+                weight = load(seated, d * stride + first) + load(seated, d * stride + other)
+                value, slope = evaluate(entries, cauchy, form, squared_norm(difference))
+                total, pull = weight * value, 2.0 * weight * slope * difference
+                if draw:
+                    total, pull = total + load(results, at), pull + load_points(results, at + WIDTH, WIDTH, axes)
+                store_points(results, at, WIDTH, total)
+                store_points(results, at + WIDTH, WIDTH, pull)
 
 
 @threaded
