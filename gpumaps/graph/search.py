@@ -20,6 +20,8 @@ Search: TypeAlias = Literal["auto", "exact", "approximate"]
 
 TARGET_RECALL = 0.96
 _POOR_RECALL = 0.9
+# The share of true neighbours that ranking by compressed distance may lose.
+_COMPRESSION_LOSS = 0.015
 _CHECKED_ROWS = 128
 _FIRST_RANK = 96
 # An exact search of this many multiplications is as quick as building cells.
@@ -135,7 +137,7 @@ class PointSearch:
                 n_candidates = math.ceil(surplus * k) + 1
                 candidates = cells.candidates(compressed, n_candidates, routes[:, :n_probes])
                 recall = tied_recall(self._best(queries, candidates, k, sample)[1], true_distances)
-                if recall >= min(TARGET_RECALL, reachable - 0.015) or not cells.is_lossy:
+                if recall >= min(TARGET_RECALL, reachable - _COMPRESSION_LOSS) or not cells.is_lossy:
                     if recall < _POOR_RECALL <= reachable:  # The engine's rounding is at fault, not the cells.
                         return None
                     _warn_if_poor(recall)
@@ -156,7 +158,7 @@ def _enough_probes(cells: Cells, routes: Tensor, truth: Tensor) -> tuple[int, fl
     places = routes.argsort(dim=1).gather(1, cells.homes[truth].long())
     shares = places.reshape(-1).bincount(minlength=cells.n_cells).cumsum(0) / places.numel()
     scanned = cells.sizes[routes].float().mean(dim=0).cumsum(0)
-    enough = (shares >= TARGET_RECALL + 0.015) | (scanned >= _MOST_SCANNED)
+    enough = (shares >= TARGET_RECALL + _COMPRESSION_LOSS * cells.is_lossy) | (scanned >= _MOST_SCANNED)
     n_probes = min(max(int(enough.int().argmax()) + 1, 3), cells.n_cells)
     return n_probes, float(shares[n_probes - 1])
 
