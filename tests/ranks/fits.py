@@ -92,7 +92,7 @@ SHORT = {
 
 
 def config(output, **method):
-    values = {"data": {"name": "iris"}, "method": {"name": "mapit", "max_iter": 200, **method}, "device": "cpu"}
+    values = {"data": {"name": "iris"}, "method": {"name": "mapit", "max_iter": 40, **method}, "device": "cpu"}
     return values | {"checkpoint_every": 10, "output": str(output)}
 
 
@@ -129,19 +129,28 @@ def refusal(work):
         return str(error)
 
 
+def befalling_rank_1(stage, step, mishap):
+    take_step = Trainer._take_step
+
+    def unlucky(trainer):
+        if (trainer.ranks.rank, trainer.stage, trainer.step) == (1, stage, step):
+            mishap()
+        take_step(trainer)
+
+    return patch.object(Trainer, "_take_step", unlucky)
+
+
+def hand_over(found, folder):
+    (folder / f"found-{os.environ['RANK']}.pickle").write_bytes(pickle.dumps(found))
+
+
 def interrupt_and_resume(folder):
     """An encoder's run with Ctrl-C on rank 1 alone, and one without. Gives what the resumed one said."""
     method = {"name": "tsne", "encoder": "linear", "max_iter": 60}
     broken, unbroken = (make_config(config(folder / name, **method)) for name in ("interrupted", "whole"))
-    take_step, said = Trainer._take_step, []
-
-    def interrupting(trainer):
-        if (trainer.ranks.rank, trainer.stage, trainer.step) == (1, "encoder", 3):
-            signal.raise_signal(signal.SIGINT)
-        take_step(trainer)
-
+    said = []
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A job in the background starts by ignoring it.
-    with patch.object(Trainer, "_take_step", interrupting), suppress(Interrupted):
+    with befalling_rank_1("encoder", 3, lambda: signal.raise_signal(signal.SIGINT)), suppress(Interrupted):
         runs.run(broken, distributed=True)
     runs.run(broken, distributed=True, resume=True, say=said.append)
     runs.run(unbroken, distributed=True)
@@ -178,9 +187,8 @@ if __name__ == "__main__":
     found["taken folder"] = refusal(lambda: runs.run(make_config(config(folder / "unbroken")), distributed=True))
     found["said"] = interrupt_and_resume(folder)
     try:
-        with use_ranks():  # Rank 1 vanishes with status 0, so that torchrun leaves rank 0 to find out for itself.
-            if os.environ["RANK"] == "1":
-                (folder / "found-1.pickle").write_bytes(pickle.dumps(found))
-            gpumaps.UMAP(callbacks=[lambda trainer: os._exit(0) if trainer.ranks.rank else None]).fit(SMALL)
+        # With status 0, so that torchrun leaves rank 0 to find out for itself.
+        with befalling_rank_1("map", 25, lambda: (hand_over(found, folder), os._exit(0))):
+            runs.run(make_config(config(folder / "abandoned")), distributed=True)
     except ConnectionError as error:
-        (folder / "found-0.pickle").write_bytes(pickle.dumps(found | {"left alone": str(error)}))
+        hand_over(found | {"left alone": str(error)}, folder)

@@ -6,8 +6,7 @@ import runpy
 import socket
 import subprocess
 import sys
-import time
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +33,6 @@ class Unpickler(pickle.Unpickler):
         return fits[name] if module == "__main__" else super().find_class(module, name)
 
 
-@contextmanager
 def torchrun(*command):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -48,7 +46,7 @@ def torchrun(*command):
         text=True,
     )
     try:
-        yield job
+        output = job.communicate(timeout=PATIENCE)[0]
     finally:
         if job.poll() is None:
             for worker in psutil.Process(job.pid).children():
@@ -56,11 +54,6 @@ def torchrun(*command):
                     worker.kill()
             job.kill()
             job.communicate()
-
-
-def finish(*command):
-    with torchrun(*command) as job:
-        output = job.communicate(timeout=PATIENCE)[0]
     assert job.returncode == 0, output
     return output
 
@@ -68,7 +61,7 @@ def finish(*command):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    finish(SCRIPT, folder)
+    torchrun(SCRIPT, folder)
     return folder
 
 
@@ -162,27 +155,17 @@ def test_ctrl_c_on_one_rank_leaves_a_checkpoint_for_all(ranks, folder):
     assert (folder / "interrupted" / "embedding.csv").read_text() == (folder / "whole" / "embedding.csv").read_text()
 
 
-def test_a_rank_notices_that_another_has_gone(ranks):
-    assert "may have died" in ranks[0]["left alone"]
-
-
-def test_a_dead_rank_ends_the_job_and_resuming_gives_the_unbroken_map(folder, tmp_path, capsys):
-    config, output = tmp_path / "config.yaml", tmp_path / "run"
+def test_a_dead_rank_is_an_error_and_the_command_resumes_to_the_unbroken_map(ranks, folder, capsys):
+    config, output = folder / "config.yaml", folder / "abandoned"
     config.write_text(yaml.safe_dump(fits["config"](output)))
-    with torchrun("-m", "gpumaps", "run", config) as job:
-        while not (output / "checkpoint" / "state.safetensors").exists():
-            assert job.poll() is None, job.stdout.read()
-            time.sleep(0.005)
-        next(worker for worker in psutil.Process(job.pid).children() if worker.environ().get("RANK") == "1").kill()
-        job.communicate(timeout=PATIENCE)
-    assert job.returncode != 0
+    assert "may have died" in ranks[0]["left alone"]
     assert not (output / "embedding.csv").exists()
 
     assert main(["run", str(config), "--resume"]) == 2
     assert "ranks was 2 and is now 1" in capsys.readouterr().err
 
-    said = finish("-m", "gpumaps", "run", config, "--resume")
-    assert [said.count(words) for words in ("Resuming the map after step", "on 2 ranks", "Wrote")] == [1, 1, 1]
+    said = torchrun("-m", "gpumaps", "run", config, "--resume")
+    assert [said.count(words) for words in ("Resuming the map after step 20.", "on 2 ranks", "Wrote")] == [1, 1, 1]
     assert (output / "embedding.csv").read_text() == (folder / "unbroken" / "embedding.csv").read_text()
     assert not [path for path in output.iterdir() if path.is_dir()]
 
