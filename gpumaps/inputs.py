@@ -2,6 +2,7 @@
 
 import math
 import mmap
+import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -67,15 +68,17 @@ def is_mapped(X: Any) -> bool:
 
 def converted_on_disk(X: np.ndarray, convert: Callable[[np.ndarray], np.ndarray], dtype: Any) -> np.ndarray:
     """Rows that may not fit in memory, converted a block at a time into a mapped temporary file."""
+    folder = tempfile.gettempdir()
+    if (needed := X.size * np.dtype(dtype).itemsize) > (free := shutil.disk_usage(folder).free):
+        raise ValueError(
+            f"A memory-mapped file's rows as floats need about {needed / 1e9:,.1f} GB of disk, but {free / 1e9:,.1f} "
+            f"GB is free in {folder}. Set TMPDIR to a folder with room, or map fewer rows."
+        )
     with tempfile.TemporaryFile() as file:
-        try:
-            # Written, not assigned to a map, where a full disk would kill the process.
-            for rows in row_blocks(len(X), X.shape[1], 1 << 17):
-                file.write(np.ascontiguousarray(convert(X[rows]), dtype=dtype).data)
-            file.flush()
-        except OSError as error:
-            cure = "Set TMPDIR to a folder with room for a memory-mapped file's rows as floats."
-            raise OSError(error.errno, f"{error.strerror} in {tempfile.gettempdir()}. {cure}") from None
+        # Written, not assigned to a map, where a disk that fills meanwhile would kill the process.
+        for rows in row_blocks(len(X), math.prod(X.shape[1:]), 1 << 17):
+            file.write(np.ascontiguousarray(convert(X[rows]), dtype=dtype).data)
+        file.flush()
         return np.memmap(file, dtype=dtype, mode="r").reshape(len(X), -1)
 
 

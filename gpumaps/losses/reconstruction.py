@@ -38,7 +38,7 @@ class Reconstruction(Loss):
         check_arguments(Reconstruction, locals())
         super().__init__()
         self.error = error
-        self.architecture = None if isinstance(decoder, nn.Module) else Architecture.parse(decoder)
+        self.architecture = None if isinstance(decoder, nn.Module) else Architecture.parse(decoder, "decoder")
         self.network: nn.Module = decoder if isinstance(decoder, nn.Module) else nn.Identity()
         self.row_weights: Tensor | None = None
 

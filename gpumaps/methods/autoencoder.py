@@ -17,6 +17,7 @@ from gpumaps.methods.base import like
 from gpumaps.methods.encoding import EncoderTraining
 from gpumaps.methods.recipe import Recipe
 from gpumaps.models import Encoder
+from gpumaps.models.networks import Architecture
 from gpumaps.training import EarlyStopping, Ramp
 
 _MOST_HELD_OUT = 5000
@@ -55,6 +56,7 @@ class Autoencoder(Recipe):
 
     def make_loss(self) -> Loss:
         mirror = "mlp" if self.encoder is None or isinstance(self.encoder, nn.Module) else self.encoder
+        Architecture.parse(mirror)  # So that a fault in it is not blamed on the decoder.
         own = self._decoding_loss(mirror if self.decoder is None else deepcopy(self.decoder))
         return own if self.loss is None else own + as_loss(self.loss)
 

@@ -93,7 +93,7 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         -------
         self
         """
-        if len(shape := getattr(X, "shape", ())) > 1 and shape[0] == 1:  # No choice of arguments would mend this.
+        if getattr(X, "ndim", 0) > 1 and X.shape[0] == 1:  # No choice of arguments would mend this.
             raise self._one_row_error()
         self.check_params()
         before = dict(vars(self))
@@ -210,7 +210,7 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             validate_data(self, X if hasattr(X, "columns") else data.X, skip_check_array=True)
             embedding = self._fit(data)
         if not self._keeps_rows():
-            for part in self.loss_.modules():  # type: ignore[attr-defined]
+            for part in self.loss_.modules():
                 getattr(part, "forget_rows", lambda: None)()
         self.embedding_ = like(X, embedding)
         self.n_iter_ = max(1, len(self.history_["step"]))  # A closed form counts as one step.

@@ -112,7 +112,8 @@ def _restore_recipe(estimator: Recipe, content: dict[str, Any]) -> None:
     Z = torch.from_numpy(estimator.embedding_.copy())
     if estimator.encoder is None:
         # Not as a pair of arrays, which would be sorted again and have their ties broken another way.
-        given = content["neighbors"] and Neighbors(*map(torch.from_numpy, content["neighbors"]))
+        pair = content["neighbors"]
+        given = None if pair is None else Neighbors(torch.from_numpy(pair[0]), torch.from_numpy(pair[1]))
         data: Data | None = estimator._make_data(content["rows"], content["labels"], given, device)
         estimator.model_ = Coordinates(Z.to(device))
     else:

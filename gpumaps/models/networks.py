@@ -28,17 +28,17 @@ class Architecture(BaseModel):
     compress: Count | None = 128
 
     @classmethod
-    def parse(cls, encoder: Any) -> "Architecture":
+    def parse(cls, encoder: Any, role: str = "encoder") -> "Architecture":
         """The architecture that an argument names, or an error that says what is allowed."""
         if not isinstance(encoder, str | Mapping):
-            raise TypeError(f"encoder must be 'linear', 'mlp', 'conv', a mapping or an nn.Module; got {encoder!r}.")
+            raise TypeError(f"{role} must be 'linear', 'mlp', 'conv', a mapping or an nn.Module; got {encoder!r}.")
         try:
             return cls.model_validate({"name": encoder.lower()} if isinstance(encoder, str) else dict(encoder))
         except ValidationError as error:
             fault = error.errors()[0]
             if fault["type"] == "extra_forbidden":
-                raise ValueError(unknown_name("encoder option", fault["loc"][0], cls.model_fields)) from None
-            raise ValueError(f"encoder's {fault['loc'][0]}: {fault['msg']}; got {fault['input']!r}.") from None
+                raise ValueError(unknown_name(f"{role} option", fault["loc"][0], cls.model_fields)) from None
+            raise ValueError(f"{role}'s {fault['loc'][0]}: {fault['msg']}; got {fault['input']!r}.") from None
 
     @property
     def widths(self) -> list[int]:

@@ -38,7 +38,7 @@ def cap_steps(patch, most):
 def shortened():
     """Schedules just long enough for a good map of a few hundred rows."""
     with pytest.MonkeyPatch.context() as patch:
-        cap_steps(patch, 120)
+        cap_steps(patch, 150)
         yield
 
 

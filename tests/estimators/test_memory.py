@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tracemalloc
 import weakref
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -113,7 +114,13 @@ def test_a_model_with_an_encoder_lets_go_of_the_rows(make, hurried):
     assert_lets_go(make(encoder="linear", max_iter=4))
 
 
-def test_so_does_a_sum_of_losses(hurried):
+def test_a_map_too_large_for_the_disk_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda folder: SimpleNamespace(free=399))
+    with pytest.raises(ValueError, match=r"GB of disk.*TMPDIR"):
+        as_matrix(np.memmap(tmp_path / "rows", "u1", "w+", shape=(10, 10)))
+
+
+def test_a_sum_of_losses_lets_go_of_the_rows(hurried):
     assert_lets_go(gpumaps.Autoencoder(loss=0.1 * Stress(), max_iter=4))
 
 

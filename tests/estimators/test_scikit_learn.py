@@ -31,6 +31,15 @@ def test_check_estimator(make, hurried):
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
 
 
+@pytest.mark.parametrize("bad", ["nonsense", -2.5, object()], ids=["text", "negative", "object"])
+def test_every_argument_is_checked_before_the_work(make, bad, monkeypatch):
+    for work in ("graph.index.Index.neighbors", "graph.index.Index.distances", "training.trainer.Trainer.run"):
+        monkeypatch.setattr(f"gpumaps.{work}", lambda *arguments: pytest.fail("The work started."))
+    for name in make().get_params(deep=False):
+        with pytest.raises((ValueError, TypeError), match=name):
+            make(**{name: bad}).fit(FRAME)
+
+
 def test_data_frames_in_and_out(make, hurried):
     model = clone(make(max_iter=6)).set_output(transform="pandas")
     frame = FRAME.set_axis(FRAME.index + 100)

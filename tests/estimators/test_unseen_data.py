@@ -25,7 +25,8 @@ def model(make, request, shortened):
     model = make()
     if request.param == "encoder":
         if isinstance(model, gpumaps.Recipe) and model.encoder is None:
-            model.set_params(encoder={"hidden": [64, 64]}, max_iter=400)
+            # A small network learns in few steps only at a high rate.
+            model.set_params(encoder={"hidden": [64] * 3}, max_iter=800, batch_size=64, learning_rate=0.02)
         else:
             model.set_params(encoder="linear", max_iter=600)
     return model.fit(TRAIN)
