@@ -1,4 +1,4 @@
-"""Fixtures that put every estimator through a test. FULL_SCHEDULES=1 takes every default step, and much longer."""
+"""Fixtures that put every estimator through a test. FULL_SCHEDULES=1 keeps default steps and networks, slowly."""
 
 import os
 
@@ -15,8 +15,8 @@ SMALL_NETWORK = {"hidden": [64, 64]}
 def build(name, **arguments):
     kind = METHODS[name]
     needed = {"loss": "fuzzy_cross_entropy"} if name == "map" else {}
-    if getattr(kind, "encoder", None):
-        needed = {"encoder": SMALL_NETWORK, "max_iter": 400 if FULL else 200}
+    if getattr(kind, "encoder", None) and not FULL:
+        needed = {"encoder": SMALL_NETWORK, "max_iter": 200}
     return kind(**{"random_state": 0, **needed, **arguments})
 
 
@@ -24,6 +24,13 @@ def build(name, **arguments):
 def make(request):
     """Makes each estimator in turn, with default arguments but for small networks."""
     return lambda **arguments: build(request.param, **arguments)
+
+
+@pytest.fixture(scope="session")
+def network():
+    """The arguments that give a method an encoder. A small one learns in few steps only at a high rate."""
+    small = {"encoder": {"hidden": [64] * 3}, "max_iter": 800, "batch_size": 64, "learning_rate": 0.02}
+    return {"encoder": "mlp"} if FULL else small
 
 
 def cap_steps(patch, most):

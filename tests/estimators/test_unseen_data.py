@@ -21,12 +21,11 @@ TRAIN, TEST, KNOWN, UNKNOWN = train_test_split(DIGITS, LABELS, test_size=0.35, r
 
 
 @pytest.fixture(scope="module", params=["default", "encoder"])
-def model(make, request, shortened):
+def model(make, request, shortened, network):
     model = make()
     if request.param == "encoder":
         if isinstance(model, gpumaps.Recipe) and model.encoder is None:
-            # A small network learns in few steps only at a high rate.
-            model.set_params(encoder={"hidden": [64] * 3}, max_iter=800, batch_size=64, learning_rate=0.02)
+            model.set_params(**network)
         else:
             model.set_params(encoder="linear", max_iter=600)
     return model.fit(TRAIN)
