@@ -123,9 +123,7 @@ def _names(given: Any, n_columns: int) -> list[str]:
 
 def _summary(size: int, n_rows: int, features: pd.DataFrame, rule: Rule | None, supported: bool) -> str:
     marks = [
-        f"{row.direction} {row.Index}"
-        for row in features.head(3).itertuples()
-        if abs(row.effect) >= _SMALL_EFFECT
+        f"{row.direction} {row.Index}" for row in features.head(3).itertuples() if abs(row.effect) >= _SMALL_EFFECT
     ]
     count = f"{size:,} row{'s' * (size != 1)} ({100 * size / n_rows:.3g}%)"
     sentences = [f"{count} with {', '.join(marks) or 'no feature that stands out'}."]
@@ -134,8 +132,6 @@ def _summary(size: int, n_rows: int, features: pd.DataFrame, rule: Rule | None, 
     if min(size, n_rows - size) < FEWEST_ROWS:
         sentences.append("Too few rows to tell whether the data set them apart.")
     else:
-        sentences.append(
-            "The data set them apart." if supported else "The data show no clear gap around them."
-        )
+        sentences.append("The data set them apart." if supported else "The data show no clear gap around them.")
     # A feature's name may hold line breaks.
     return " ".join(" ".join(sentences).split())

@@ -27,9 +27,7 @@ def from_selection(selection: Any, n_rows: int) -> np.ndarray:
             raise ValueError(f"selection is a mask of {len(chosen)} rows, but X has {n_rows}.")
         chosen = np.flatnonzero(chosen)
     elif len(chosen) == n_rows > 2 and np.isin(chosen, (0, 1)).all():
-        raise ValueError(
-            "selection holds a 0 or 1 for each row. If it is a mask, give selection.astype(bool)."
-        )
+        raise ValueError("selection holds a 0 or 1 for each row. If it is a mask, give selection.astype(bool).")
     if not len(chosen):
         raise ValueError("selection is empty. Choose at least one row.")
     if len(beyond := chosen[(chosen < 0) | (chosen >= n_rows)]):

@@ -53,9 +53,7 @@ class ChatEndpoint:
 
     def __call__(self, prompt: str) -> str:
         deadline, reply = time.monotonic() + self.timeout, b""
-        with urllib.request.build_opener(_NoRedirect).open(
-            self._request(prompt), timeout=self.timeout
-        ) as stream:
+        with urllib.request.build_opener(_NoRedirect).open(self._request(prompt), timeout=self.timeout) as stream:
             while chunk := stream.read1(1 << 16):
                 reply += chunk
                 if time.monotonic() > deadline:

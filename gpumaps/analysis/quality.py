@@ -99,9 +99,7 @@ def evaluate_points(
 class _Sample:
     """The rows and pairs of rows on which a map is judged."""
 
-    def __init__(
-        self, X: Any, Z: Any, labels: Any, metric: Metric, size: int | None, random_state: int | None
-    ) -> None:
+    def __init__(self, X: Any, Z: Any, labels: Any, metric: Metric, size: int | None, random_state: int | None) -> None:
         if size is not None and not _is_count(size):
             raise ValueError(f"sample_size must be a positive whole number or None, not {size!r}.")
         self.data = as_space(X, metric)
@@ -116,9 +114,7 @@ class _Sample:
         rng = np.random.default_rng(random_state)
         shuffled = rng.permutation(n)
         self.rows = shuffled[:size]
-        self.ranked_against = (
-            np.arange(n) if n <= _MOST_ROWS_RANKED_EXACTLY else shuffled[-_N_RANKED_AGAINST:]
-        )
+        self.ranked_against = np.arange(n) if n <= _MOST_ROWS_RANKED_EXACTLY else shuffled[-_N_RANKED_AGAINST:]
         self.pairs = rng.integers(n, size=(2, _N_PAIRS))
         self.map_distances = self.map.paired(*self.pairs)
 

@@ -64,9 +64,7 @@ def _meets(values: Any, cuts: list[_Cut]) -> np.ndarray:
     return met
 
 
-def _best_cut(
-    values: np.ndarray, weights: np.ndarray, hits: np.ndarray, size: float
-) -> tuple[float, int, str, float]:
+def _best_cut(values: np.ndarray, weights: np.ndarray, hits: np.ndarray, size: float) -> tuple[float, int, str, float]:
     """The best F1 of one condition on one row of `values`, and that row, sign and threshold."""
     if values.shape[1] < 2:
         return 0.0, 0, "<", 0.0

@@ -8,6 +8,7 @@ import numba
 import numpy as np
 
 from gpumaps.inputs import row_blocks
+from gpumaps.ops.cpu.jit import serial, threaded
 
 _WIDTH = 126
 _MOST_COPIED = 1 << 27  # values
@@ -15,9 +16,7 @@ _ROUNDING = 2e-5  # of a squared length, in float32 products
 _MOST_MISSED = 0.25  # of the variance; beyond it the bound rules too little out
 
 
-def neighbors_by_sketch(
-    X: np.ndarray, rows: np.ndarray, k: int, metric: object = "euclidean"
-) -> np.ndarray | None:
+def neighbors_by_sketch(X: np.ndarray, rows: np.ndarray, k: int, metric: object = "euclidean") -> np.ndarray | None:
     """The `k` nearest other rows of each of `rows`, nearest first, or None where a sketch would not help."""
     points = X if metric == "euclidean" else _unit_rows(X, metric)
     if points is None or (sketch := _sketch(points)) is None:
@@ -76,15 +75,13 @@ def _principal_axes(sample: np.ndarray) -> np.ndarray:
     return axes.astype(np.float32)
 
 
-@numba.njit(cache=True, parallel=True)
-def _search(
-    X: np.ndarray, rows: np.ndarray, bounds: np.ndarray, squares: np.ndarray, found: np.ndarray
-) -> None:
+@threaded
+def _search(X: np.ndarray, rows: np.ndarray, bounds: np.ndarray, squares: np.ndarray, found: np.ndarray) -> None:
     for query in numba.prange(len(rows)):
         _search_row(X, rows[query], bounds[query], squares[query], found[query])
 
 
-@numba.njit(cache=True)
+@serial
 def _search_row(X: np.ndarray, row: int, bounds: np.ndarray, square: float, found: np.ndarray) -> None:
     bounds[row] = np.inf
     # Reading the most promising rows first makes the k-th best distance tight from the start.
@@ -103,7 +100,7 @@ def _search_row(X: np.ndarray, row: int, bounds: np.ndarray, square: float, foun
             limit = _insert(best, found, _squared_distance(X, row, other), other) - square
 
 
-@numba.njit(cache=True)
+@serial
 def _insert(values: np.ndarray, items: np.ndarray, value: float, item: int) -> float:
     """Put `item` in its place among the lowest `values`, and return the highest of them."""
     place = len(values) - 1
@@ -115,7 +112,7 @@ def _insert(values: np.ndarray, items: np.ndarray, value: float, item: int) -> f
     return values[-1]
 
 
-@numba.njit(cache=True, fastmath=True)
+@serial
 def _squared_distance(X: np.ndarray, row: int, other: int) -> float:
     total = 0.0
     for column in range(X.shape[1]):

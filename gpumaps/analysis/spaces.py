@@ -202,9 +202,7 @@ def as_space(X: Any, metric: Metric = "euclidean") -> Space:
         return _precomputed(X)
     X = as_matrix(X)
     if metric == "haversine" and X.shape[1] != 2:
-        raise ValueError(
-            f"haversine needs latitude and longitude in radians, but X has {X.shape[1]} columns."
-        )
+        raise ValueError(f"haversine needs latitude and longitude in radians, but X has {X.shape[1]} columns.")
     if metric == "euclidean" and not sparse.issparse(X):
         return EuclideanSpace(X)
     return ProductSpace(X, metric) if metric in _BY_PRODUCTS else Space(X, metric)

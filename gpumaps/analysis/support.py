@@ -57,9 +57,7 @@ def _margins(distances: np.ndarray, n_inside: int) -> tuple[np.ndarray, np.ndarr
     """Each row's margin, and how fast the margin changes there. The first `n_inside` rows are the group."""
     np.fill_diagonal(distances, np.inf)
     k = min(_N_NEAREST, n_inside // 3, (len(distances) - n_inside) // 3)
-    inside, outside = (
-        np.argpartition(side, k - 1, axis=1)[:, :k] for side in np.hsplit(distances, [n_inside])
-    )
+    inside, outside = (np.argpartition(side, k - 1, axis=1)[:, :k] for side in np.hsplit(distances, [n_inside]))
     np.fill_diagonal(distances, 0)
     nearest, signs = np.hstack([inside, outside + n_inside]), np.repeat([-1 / k, 1 / k], k)
     sides = np.take_along_axis(distances, nearest, 1)

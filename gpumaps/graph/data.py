@@ -1,5 +1,6 @@
 """What a loss is prepared from."""
 
+import warnings
 import zlib
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -63,7 +64,7 @@ class Data:
             torch.device(device),
             seed,
         )
-        self.labels = None if labels is None else _class_numbers(labels, self.n).to(self.device)
+        self.labels = None if labels is None else _class_numbers(labels, self.n, self.device)
         self.index = Index(self.X, metric, self.device)
         self.row_shape: tuple[int, ...] = self.X.shape[1:]
         self.given_neighbors = None if neighbors is None else self._checked(neighbors).to(self.device)
@@ -122,11 +123,14 @@ class Data:
         return neighbors
 
 
-def _class_numbers(labels: Any, n: int) -> Tensor:
+def _class_numbers(labels: Any, n: int, device: torch.device) -> Tensor | None:
     import pandas as pd
 
     values = labels.detach().cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels, dtype=object)
     if values.shape not in ((n,), (n, 1)):
         raise ValueError(f"y must hold one label for each of the {n} rows of X, but has shape {values.shape}.")
-    series = pd.Series(values.reshape(n))
-    return torch.from_numpy(pd.factorize(series.mask(series == -1))[0].astype(np.int64))
+    series = pd.Series(values.reshape(n)).infer_objects()
+    if series.dtype.kind == "f" and (series % 1 > 0).any() and series.nunique() > n / 2:
+        warnings.warn("y looks like measurements, not classes, so it is not used. Bin it to supervise.", stacklevel=2)
+        return None
+    return torch.from_numpy(pd.factorize(series.mask(series == -1))[0].astype(np.int64)).to(device)

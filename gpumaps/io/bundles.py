@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpumaps.inputs import Matrix, as_matrix, is_tensor
+from gpumaps.inputs import Matrix, as_matrix, converted_on_disk, is_mapped, is_tensor
 from gpumaps.io.columns import chosen_columns
 from gpumaps.io.dataset import Dataset, as_text
 from gpumaps.io.names import distinct, find, import_extra, listed
@@ -111,6 +111,8 @@ def _as_features(array: Any) -> Matrix:
         require_room(8 * sum(array.shape) + 16 * array.nnz)
         array = sparse.csr_array(array)
         array.sum_duplicates()
+    elif is_mapped(array) and dtype != array.dtype:
+        return converted_on_disk(array, lambda rows: rows, dtype)
     else:
         require_room(array.size * dtype.itemsize * (dtype != array.dtype))
         array = array.reshape(len(array), -1)

@@ -1,6 +1,6 @@
 """The contract of a loss, and sums of losses."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -68,8 +68,9 @@ class Loss(nn.Module):
                 module.to(device)
 
     def graphs(self) -> list[Edges]:
-        """Every `Edges` that this loss or a part of it has as an attribute."""
-        found = (value for module in self.modules() for value in vars(module).values())
+        """Every `Edges` that this loss or a part of it has as an attribute, or in a list, tuple or dict."""
+        held = (value for module in self.modules() for value in vars(module).values())
+        found = (item for value in held for item in _items(value))
         return list(dict.fromkeys(value for value in found if isinstance(value, Edges)))
 
     def __add__(self, other: object) -> "Loss":
@@ -128,3 +129,9 @@ class WeightedSum(Loss):
     def forward(self, Z: Tensor, batch: Batch) -> Tensor:
         first, *others = (weight * term(Z, batch) for term, weight in self.weighted_terms())
         return sum(others, first)
+
+
+def _items(value: object) -> Iterable[object]:
+    if isinstance(value, dict):
+        return value.values()
+    return value if isinstance(value, list | tuple) else [value]

@@ -4,6 +4,7 @@ One more row changes each of a loss's sums only slightly, so the loss changes by
 derivatives in the sums. One pass over the fitted map finds the sums and the derivatives, whatever the loss.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -40,8 +41,9 @@ class _Term:
 class _Recorder(Batch):
     """The whole batch, noting every sum that it is asked for."""
 
-    def __init__(self, n: int) -> None:
-        super().__init__(n)
+    def __init__(self, Z: Tensor) -> None:
+        super().__init__(len(Z))
+        self.map, self.sums_the_map = Z, True
         self.terms: list[_Term] = []
         self.overwritten: list[tuple[Tensor, Tensor]] = []
 
@@ -59,7 +61,7 @@ class _Recorder(Batch):
         result = super().edge_sum(Z, edges, f, per_row=per_row, one_sided=True, charges=charges, max_force=max_force)
         # A row is at both ends of as many edges as it owns.
         factors = (1.0 if one_sided else 2.0) * (1.0 if charges is None else charges.detach())
-        return self._note(_Term(result.requires_grad_(), f, factors, max_force, edges))
+        return self._note(Z, _Term(result.requires_grad_(), f, factors, max_force, edges))
 
     def sampled_sum(
         self,
@@ -72,7 +74,7 @@ class _Recorder(Batch):
     ) -> Tensor:
         result = super().sampled_sum(Z, f, n_samples, weights=weights, max_force=max_force)
         factors = 2.0 if weights is None else weights + weights.mean()
-        return self._note(_Term(result.requires_grad_(), f, factors, max_force))
+        return self._note(Z, _Term(result.requires_grad_(), f, factors, max_force))
 
     def all_pairs_sum(
         self,
@@ -84,22 +86,23 @@ class _Recorder(Batch):
         spacing: float = 0.5,
     ) -> Tensor:
         result = super().all_pairs_sum(Z, f, per_row=per_row, method=method, spacing=spacing)
-        return self._note(_Term(result.requires_grad_(), f, 2.0, spacing=spacing))
+        return self._note(Z, _Term(result.requires_grad_(), f, 2.0, spacing=spacing))
 
     def log_gaussian_sums(self, Z: Tensor, *, method: AllPairsMethod = "auto") -> Tensor:
         result = super().log_gaussian_sums(Z, method=method)
         # The logarithm's slope, but no steeper than it is once the new row has added its own part to a sum.
         factors = 2 / (1 + result.detach().exp())
-        return self._note(_Term(result.requires_grad_(), gaussian, factors, spacing=GAUSSIAN_SPACING))
+        return self._note(Z, _Term(result.requires_grad_(), gaussian, factors, spacing=GAUSSIAN_SPACING))
 
     def triplet_sum(self, Z: Tensor, triplets: Triplets, f: PairFunction) -> Tensor:
-        return self._note(_Term(super().triplet_sum(Z, triplets, f).requires_grad_(), f, 2.0, edges=triplets))
+        return self._note(Z, _Term(super().triplet_sum(Z, triplets, f).requires_grad_(), f, 2.0, edges=triplets))
 
     def remember(self, per_row: Tensor, values: Tensor) -> None:
         self.overwritten.append((per_row, per_row.clone()))
         super().remember(per_row, values)
 
-    def _note(self, term: _Term) -> Tensor:
+    def _note(self, Z: Tensor, term: _Term) -> Tensor:
+        self.sums_the_map &= Z.shape == self.map.shape and torch.equal(Z, self.map)
         self.terms.append(term)
         return term.result
 
@@ -111,13 +114,20 @@ class FrozenLoss:
         self.Z, self._loss = Z, loss
         self._fields: list[FrozenField] = []
         self._edge_terms: list[tuple[_Term, Tensor, float]] = []
-        recorder = _Recorder(len(Z))
+        recorder = _Recorder(Z)
         with torch.enable_grad():
             value = loss(Z, recorder)
             results = [term.result for term in recorder.terms]
             slopes = torch.autograd.grad(value, results, allow_unused=True) if results else ()
         for buffer, before in reversed(recorder.overwritten):
             buffer.copy_(before)
+        if not recorder.sums_the_map:
+            warnings.warn(
+                f"{type(loss).__name__} changes Z before summing over it, so new rows cannot be moved under it. "
+                "Each is put amid its neighbours' points; fit with an encoder to do better.",
+                stacklevel=2,
+            )
+            return
         for term, slope in zip(recorder.terms, slopes, strict=True):
             if slope is None or not slope.any():
                 continue

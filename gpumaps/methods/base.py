@@ -33,8 +33,9 @@ class _Fields:
     def __init_subclass__(cls, abstract: bool = False, **options: Any) -> None:
         super().__init_subclass__(**options)
         dataclass(cls, eq=False, repr=False, kw_only=True)
-        if not abstract:
-            METHODS.setdefault(cls.__name__.lower(), cls)  # type: ignore[arg-type]
+        taken = METHODS.get(cls.__name__.lower())
+        if not abstract and (taken is None or not taken.__module__.startswith("gpumaps.")):
+            METHODS[cls.__name__.lower()] = cls  # type: ignore[assignment]
 
 
 class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, abstract=True):
@@ -99,8 +100,13 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         before = dict(vars(self))
         for name in [name for name in before if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)
+        given = self.get_params(deep=False)
+        # As they are now, and without NumPy's scalars, which faiss and threadpoolctl do not take for numbers.
+        self._used_arguments = {name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()}
         try:
+            self.__dict__.update(self._used_arguments)
             self._fit_checked(X, y if self.takes_labels else None, neighbors)
+            self.__dict__.update(given)
         except BaseException:
             self.__dict__ = before  # A fit that fails leaves an earlier one whole.
             raise

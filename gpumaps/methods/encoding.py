@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gpumaps.graph import Data
+from gpumaps.graph.index import Index
 from gpumaps.graph.sharded_neighbors import ShardedNeighbors
 from gpumaps.losses import Batch, Loss
 from gpumaps.losses.regression import Regression
@@ -22,7 +23,7 @@ from gpumaps.training.rows import Rows
 LEARNING_RATE = 3e-3
 _EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 30, 1000, 20_000
 _WARM_SHARE = 0.75
-_JITTER = 0.5
+_JITTER, _GAP_SAMPLE = 0.5, 2000
 # After a warm start the loss refines the map; at the full rate its noise would shake it apart.
 _REFINING_RATE = 0.05
 
@@ -45,6 +46,7 @@ class EncoderTraining:
         steps, rate = self.total_steps, self.learning_rate or LEARNING_RATE
         model.to(self.rows.device).eval()
         self.rows.through(model, self.data.rng("trial").integers(self.data.n, size=2))  # Fails early if it will.
+        model.jitter = 0.0 if free_map is None and loss.decoder() is None else self._jitter()
         if free_map is not None:
             regression = Regression(free_map.detach().cpu())
             model.map_centre.copy_(regression.targets.mean(dim=0))
@@ -52,7 +54,7 @@ class EncoderTraining:
             # A loss with parameters of its own, such as a decoder, has yet to learn them.
             learns = any(parameter.requires_grad for parameter in loss.parameters())
             warm_steps = int(steps * (0.25 if learns else _WARM_SHARE))
-            self._train(model, regression, warm_steps, rate, {}, (), "warm start", self._jitter())
+            self._train(model, regression, warm_steps, rate, {}, (), "warm start")
             steps, rate = steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE)
         return self._train(model, loss, steps, rate, settings or {}, self.callbacks, "encoder")
 
@@ -67,13 +69,19 @@ class EncoderTraining:
 
         Training on rows moved so far teaches the network the space between them, where new rows fall.
         """
-        neighbors = self.data.known_neighbors
-        if neighbors is None or self.data.metric != "euclidean":
+        data, neighbors = self.data, self.data.known_neighbors
+        if data.metric != "euclidean":
             return 0.0
-        apart = self.data.index.pair_distances(*self.data.rng("jitter").integers(self.data.n, size=(2, 1000)))
-        nearest = (
-            neighbors.nearest_distances() if isinstance(neighbors, ShardedNeighbors) else neighbors.distances[:, 0]
-        )
+        index = data.index
+        if neighbors is None:
+            # Not worth a search: a sample gives an upper bound, and many rows need little jitter.
+            index = Index(data.X[np.sort(data.rng("gaps").permutation(data.n)[:_GAP_SAMPLE])], "euclidean", data.device)
+            nearest = index.neighbors(1).distances * (index.n / data.n)
+        elif isinstance(neighbors, ShardedNeighbors):
+            nearest = neighbors.nearest_distances()
+        else:
+            nearest = neighbors.distances[:, 0]
+        apart = index.pair_distances(*data.rng("jitter").integers(index.n, size=(2, 1000)))
         return _JITTER * min(float(nearest.median()) / (float(apart.median()) or math.inf), 1.0)
 
     def _train(
@@ -85,19 +93,11 @@ class EncoderTraining:
         settings: Mapping[str, Any],
         callbacks: Sequence[Callable[..., Any]],
         stage: str,
-        jitter: float = 0.0,
     ) -> dict[str, list[Any]]:
         rising, falling = Ramp(0.04, 1, until=0.03), Ramp(rate, 0, "cosine")
         phase = Phase(steps, lambda through: rising(through) * falling(through), loss=settings)
         plan = Plan([phase], partial(Adam, betas=(0.9, 0.99), eps=1e-10))
-
-        def read(rows: np.ndarray) -> Tensor:
-            inputs = self.rows.read(rows)
-            if not jitter or not inputs.is_floating_point():
-                return inputs
-            return inputs.add(inputs.roll(1, 0) - inputs.roll(2, 0), alpha=jitter)
-
-        batches = mini_batches(self.data, read, loss.graphs(), self.batch_size)
+        batches = mini_batches(self.data, self.rows.read, loss.graphs(), self.batch_size)
         with _own_randomness(model, self.data, batches) as seeded:
             return Trainer(model, loss, plan, seeded, callbacks, stage, self.data.ranks).run()
 

@@ -100,6 +100,8 @@ class Recipe(Estimator, abstract=True):
     @property
     def loss_(self) -> Loss:
         """The prepared loss. A loaded model prepares it when it is first needed."""
+        if "_fitted" not in vars(self):
+            check_is_fitted(self)
         return self._fitted.prepared_loss()
 
     @available_if(lambda self: self.encoder is not None)

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ import torch
 from torch import Tensor
 
 from gpumaps import __version__
-from gpumaps.arguments import unknown_name
 from gpumaps.graph import Data, Neighbors
 from gpumaps.io.saved import Unsaved, read_saved, write_saved
 from gpumaps.methods.base import METHODS, Estimator
@@ -26,13 +26,18 @@ _NEEDED_AGAIN = ("encoder", "loss", "metric")
 
 def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
     """Write a fitted estimator."""
+    method = type(estimator).__name__
+    if getattr(METHODS.get(method.lower()), "__module__", None) != type(estimator).__module__:
+        raise ValueError(f"Another method is called {method}, and would be loaded in its place. Rename your class.")
+    estimator = copy(estimator)
+    estimator.__dict__.update(estimator._used_arguments)  # Whatever set_params has done since the fit.
     arguments = {name: value for name, value in estimator.get_params(deep=False).items() if name not in _NOT_SAVED}
     if not isinstance(estimator.random_state, int | np.integer | None):
         arguments["random_state"] = estimator._used_seed
     public = {name: value for name, value in vars(estimator).items() if name.endswith("_") and name[0] != "_"}
     content: dict[str, Any] = {
         "written_by": __version__,
-        "method": type(estimator).__name__,
+        "method": method,
         "arguments": arguments,
         "attributes": {name: value for name, value in public.items() if not isinstance(value, torch.nn.Module)},
         "seed": estimator._used_seed,
@@ -52,7 +57,7 @@ def load(path: str | os.PathLike[str], *, device: Any = "auto", **own: Any) -> A
     device : str or torch.device
     **own
         Arguments that were objects of your own, which a file cannot hold: ``encoder=`` (a module of the same
-        shape, which gets the saved weights), ``loss=`` or ``metric=``.
+        shape, which gets the saved weights), ``loss=`` or ``metric=``. Also `backend`, `n_jobs` and `verbose`.
 
     Returns
     -------
@@ -61,7 +66,7 @@ def load(path: str | os.PathLike[str], *, device: Any = "auto", **own: Any) -> A
     content = read_saved(path, KIND, VERSION)
     try:
         estimator = _unfitted(content, device, own)
-        estimator.__dict__.update(content["attributes"])
+        estimator.__dict__.update(content["attributes"], _used_arguments=estimator.get_params(deep=False))
         estimator._used_seed, estimator._row_shape = content["seed"], tuple(content["row_shape"])
         if isinstance(estimator, Recipe):
             _restore_recipe(estimator, content)
@@ -77,8 +82,9 @@ def _unfitted(content: dict[str, Any], device: Any, own: dict[str, Any]) -> Esti
     if kind is None:
         raise ValueError(f"The file holds a {content['method']}, which is not defined. Import it before loading.")
     arguments = content["arguments"]
-    for name in own.keys() - arguments.keys():
-        raise TypeError(unknown_name("argument", name, arguments))
+    allowed = {*_NOT_SAVED, "verbose", *(name for name, value in arguments.items() if isinstance(value, Unsaved))}
+    for name in own.keys() - allowed:
+        raise TypeError(f"load cannot set {name!r} for this model. It takes {', '.join(sorted(allowed))}.")
     for name, value in list(arguments.items()):
         if isinstance(value, Unsaved) and name not in own:
             if name in _NEEDED_AGAIN:

@@ -22,6 +22,11 @@ class Encoder(nn.Module):
     row_shape : tuple of int
     n_components : int
     rng : numpy.random.Generator
+
+    Attributes
+    ----------
+    jitter : float
+        In training, each row is moved by this share of the difference between two others of its batch.
     """
 
     map_centre: Tensor
@@ -31,7 +36,7 @@ class Encoder(nn.Module):
         super().__init__()
         self.scaling: Scaling | None = None
         self.network: nn.Module
-        self.mixed_precision = False
+        self.mixed_precision, self.jitter = False, 0.0
         if isinstance(encoder, nn.Module):
             self.network = deepcopy(encoder)
         else:
@@ -48,6 +53,8 @@ class Encoder(nn.Module):
             rows = self.scaling(rows)
         elif rows.is_floating_point():
             rows = rows.to(next(self.network.parameters(), self.map_scale).dtype)
+        if self.training and self.jitter and rows.is_floating_point():
+            rows = rows.add(rows.roll(1, 0) - rows.roll(2, 0), alpha=self.jitter)
         if self.mixed_precision and self.training:
             with torch.autocast(rows.device.type, torch.bfloat16):
                 points = self.network(rows)

@@ -29,6 +29,7 @@ _FEWEST_PAIRS_FOR_KEOPS = 1 << 28
 # Without a tree, a map too wide for the mesh is summed exactly, up to this many rows.
 _MOST_RESCUED_ROWS = {False: 20_000, True: 300_000}
 _COARSE = 2
+_MOST_UNWARNED_EXACT_ROWS = 100_000
 
 
 def check_method(method: str, n_dimensions: int, name: str = "method") -> None:
@@ -45,6 +46,13 @@ def choose_field(
     """A function from points and charges to their field, or None for the reference path."""
     n, d = Z.shape
     check_method(method, d)
+    if method == "auto" and d > MOST_APPROXIMATE_DIMENSIONS and n > _MOST_UNWARNED_EXACT_ROWS:
+        warnings.warn(
+            f"In {d} dimensions every step sums all {n * n:.0e} pairs, which is very slow. "
+            "Use n_components of 3 or less, or a method that samples pairs, such as UMAP.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     most_exact_rows = _MOST_EXACT_ROWS_ON_CUDA if _fused_on_cuda(Z) else _MOST_EXACT_ROWS
     if method == "auto" and (n <= most_exact_rows or d > MOST_APPROXIMATE_DIMENSIONS):
         method = "exact"

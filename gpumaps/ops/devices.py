@@ -47,7 +47,7 @@ def use_threads(n_jobs: int | None) -> Iterator[None]:
     from threadpoolctl import threadpool_limits
 
     before = torch.get_num_threads()
-    wanted = n_jobs if n_jobs > 0 else max(1, (os.cpu_count() or 1) + 1 + n_jobs)
+    wanted = int(n_jobs if n_jobs > 0 else max(1, (os.cpu_count() or 1) + 1 + n_jobs))
     with threadpool_limits(wanted, user_api="blas"):
         torch.set_num_threads(wanted)
         try:

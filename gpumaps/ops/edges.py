@@ -39,6 +39,11 @@ class Edges:
     scales: Tensor | None = None
     _derived: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
+    def __post_init__(self) -> None:
+        for name, values in (("weights", self.weights), ("scales", self.scales)):
+            if values is not None and values.shape != self.indices.shape:
+                raise ValueError(f"{name} needs an entry for each of {len(self.indices)} edges, not {values.shape}.")
+
     @classmethod
     def from_scipy(cls, matrix: Any, symmetric: bool | None = None) -> "Edges":
         """The edges of a sparse or dense matrix of weights; its symmetry is found out unless given."""
@@ -63,6 +68,8 @@ class Edges:
             raise ValueError(f"indices must lie in 0..{n_columns - 1}; pass n_columns if there are more columns.")
         if weights is None:
             weights = torch.ones(indices.shape, dtype=torch.float32, device=indices.device)
+        if weights.shape != indices.shape:
+            raise ValueError(f"weights must have the shape of indices, {indices.shape}, not {weights.shape}.")
         indptr = torch.arange(n_rows + 1, device=indices.device) * k
         return cls(indptr, indices.reshape(-1).int(), weights.reshape(-1), n_columns)
 

@@ -35,7 +35,7 @@ class FrozenField:
             return
         chosen = torch.from_numpy(np.random.default_rng(0).permutation(n)[:_MOST_EXACT_SOURCES]).to(sources.device)
         self._sources, self._charges = sources[chosen], charges[chosen] * (n / len(chosen))
-        self._f = f if max_force is None else _softened(f, max_force)
+        self._f = f if max_force is None else _softened(f, max_force, sources)
 
     def __call__(self, Z: Tensor) -> Tensor:
         """The field at each point, differentiable in `Z`."""
@@ -57,9 +57,9 @@ def _integrated(table: Table, zero_at: float) -> Table:
     return Table(torch.from_numpy(entries), np.empty(0, np.float32))
 
 
-def _softened(f: PairFunction, max_force: float) -> PairFunction:
+def _softened(f: PairFunction, max_force: float, like: Tensor) -> PairFunction:
     """`f` with a core just wide enough to keep its force below `max_force`."""
-    s = torch.logspace(-6, 4, 200, dtype=torch.float64, device="cpu")
+    s = torch.logspace(-6, 4, 200, dtype=like.dtype, device=like.device)
     cores = s[:, None]
     forces = (2 * value_and_slope(f, s + cores)[1].abs() * s.sqrt()).amax(dim=1)
     core = float(s[(forces <= max_force).int().argmax()])

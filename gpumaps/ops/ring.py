@@ -37,6 +37,8 @@ class Ring:
         order: Tensor | None = None,
     ) -> "Ring":
         """Give each of `n` rows `n_samples` partners (rounded up to even), keeping `order` if given."""
+        if n_samples < 1:
+            raise ValueError(f"n_samples must be at least 1; got {n_samples}.")
         if order is None:
             order = torch.from_numpy(rng.permutation(n).astype(np.int32))
             order = upload(order, torch.device(device))

@@ -43,5 +43,12 @@ class Rows:
         """What a module in evaluation mode gives for these rows, or for all, gathered on the host."""
         rows = np.arange(len(self)) if rows is None else rows
         blocks = list(row_blocks(len(rows), max(int(np.prod(self.shape)), 1024), 1024 * _BLOCK_ROWS))
+        # One tensor, as small results kept between large temporaries can stop the allocator from ever reusing those.
+        results = torch.empty(0, device="cpu")
         with torch.no_grad():
-            return torch.cat([module(self.read(rows[block])).cpu() for block in progress(blocks, "encoding")])
+            for block in progress(blocks, "encoding"):
+                part = module(self.read(rows[block])).cpu()
+                if block.start == 0:
+                    results = part.new_empty((len(rows), *part.shape[1:]))
+                results[block] = part
+        return results

@@ -42,9 +42,7 @@ def as_column(values: Any, n_rows: int, name: str) -> pd.Series:
     if shape == (n_rows, 1):
         values = np.asarray(values)[:, 0]
     elif shape != (n_rows,):
-        raise ValueError(
-            f"{name} must hold one value for each of the map's {n_rows} rows, not shape {shape}."
-        )
+        raise ValueError(f"{name} must hold one value for each of the map's {n_rows} rows, not shape {shape}.")
     return pd.Series(values).reset_index(drop=True).infer_objects()
 
 
@@ -63,9 +61,7 @@ def read_colors(column: pd.Series, categorical: bool | None = None) -> Classes |
     """Classes, or numbers for a colour scale (NaN where missing or infinite)."""
     numeric = column.dtype.kind in "iuf"
     if categorical is False and not (numeric or column.dtype.kind == "b"):
-        raise ValueError(
-            "A colour scale needs numbers, and color holds other values. Drop categorical=False."
-        )
+        raise ValueError("A colour scale needs numbers, and color holds other values. Drop categorical=False.")
     if categorical is None:
         categorical = not numeric or _looks_like_classes(column.dropna())
     if not categorical:

@@ -38,9 +38,7 @@ class Coloring:
         else:
             self.missing = np.isnan(values)
             limits = (0, 1) if self.missing.all() else (np.nanmin(values), np.nanmax(values))
-            self.scale = ScalarMappable(
-                Normalize(*limits), colormaps[COLORMAP].with_extremes(bad=MISSING_COLOR)
-            )
+            self.scale = ScalarMappable(Normalize(*limits), colormaps[COLORMAP].with_extremes(bad=MISSING_COLOR))
             self.rgba = self.scale.to_rgba(values)
 
     def explain(self, owner: Axes | Figure, legend: bool | str) -> None:

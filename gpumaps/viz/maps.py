@@ -62,9 +62,7 @@ def plot(
     return ax
 
 
-def save_plot(
-    Z: Any, path: str | PathLike[str], color: Any = None, *, dpi: float = 200, **options: Any
-) -> None:
+def save_plot(Z: Any, path: str | PathLike[str], color: Any = None, *, dpi: float = 200, **options: Any) -> None:
     """Draw a map straight to a file, without pyplot or a display.
 
     Parameters

@@ -111,9 +111,7 @@ def report(
     names = (
         []
         if matrix is None
-        else name_features(
-            getattr(X, "columns", None) if feature_names is None else feature_names, matrix.shape[1]
-        )
+        else name_features(getattr(X, "columns", None) if feature_names is None else feature_names, matrix.shape[1])
     )
 
     colors = None if labels is None else read_colors(labels)

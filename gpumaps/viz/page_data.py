@@ -121,9 +121,7 @@ def _summary_notes(summary: FeatureSummary, n_features: int) -> list[str]:
             "estimates, rough for small selections; gpumaps.explain gives exact ones."
         )
     elif summary.spreads is not None:
-        notes.append(
-            "The page holds a summary: features are rounded, so a selection's figures are estimates."
-        )
+        notes.append("The page holds a summary: features are rounded, so a selection's figures are estimates.")
     return notes
 
 

@@ -48,9 +48,7 @@ def plot_words(
     matplotlib.axes.Axes
     """
     points = as_map(Z)
-    texts = [
-        one_line(text, 30) for text in as_texts(as_column(words, len(points), "words")[:_MOST_WORDS_TRIED])
-    ]
+    texts = [one_line(text, 30) for text in as_texts(as_column(words, len(points), "words")[:_MOST_WORDS_TRIED])]
     ax = plot(points, color, ax=_flat_axes(ax), title=title, size=14 if len(points) < 1000 else None)
     ax.margins(0.08)
     ax.figure.draw_without_rendering()  # type: ignore[union-attr]  # settles the layout, and so the room
@@ -69,12 +67,8 @@ def plot_words(
             if not (abs(taken[:, 0] - spot - offset) < taken[:, 1] + half - 0.01).all(axis=1).any():
                 taken = np.append(taken, [[spot + offset, half]], axis=0)
                 leader = line if attempt >= len(_BESIDE) else None
-                word = ax.annotate(
-                    text, anchor, offset, textcoords="offset points", arrowprops=leader, **LITERAL
-                )
-                word.set(
-                    ha="center", va="center", fontsize=fontsize, color=INK, in_layout=False, path_effects=HALO
-                )
+                word = ax.annotate(text, anchor, offset, textcoords="offset points", arrowprops=leader, **LITERAL)
+                word.set(ha="center", va="center", fontsize=fontsize, color=INK, in_layout=False, path_effects=HALO)
                 break
     return ax
 

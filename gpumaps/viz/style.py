@@ -39,9 +39,7 @@ def chart_axes(ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, flo
     return ax
 
 
-def add_legend(
-    owner: Axes | Figure, handles: list, names: Sequence[str], title: str | None, **place: Any
-) -> Legend:
+def add_legend(owner: Axes | Figure, handles: list, names: Sequence[str], title: str | None, **place: Any) -> Legend:
     """A legend whose entries are shown as they are, even those that start with an underscore."""
     legend = owner.legend(handles, ["-"] * len(handles), frameon=False, fontsize=9, alignment="left", **place)
     for text, name in zip(legend.get_texts(), names, strict=True):

@@ -80,8 +80,5 @@ def test_groups_of_identical_rows_are_supported():
 
 def test_separation_grows_with_the_gap():
     X, chosen = noise("normal", 1000, 5), np.arange(1000) < 500
-    found = [
-        explain(X + np.outer(chosen, [gap, 0, 0, 0, 0]), X, chosen).groups[0].separation
-        for gap in (2, 4.5, 9)
-    ]
+    found = [explain(X + np.outer(chosen, [gap, 0, 0, 0, 0]), X, chosen).groups[0].separation for gap in (2, 4.5, 9)]
     assert 0 == found[0] < found[1] < found[2] == 1

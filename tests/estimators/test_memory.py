@@ -110,6 +110,18 @@ def test_a_map_of_any_type_stays_out_of_memory(tmp_path, dtype, view):
     assert is_mapped(matrix) and matrix.dtype.kind == "f" and np.array_equal(matrix, values)
 
 
+def test_a_file_of_integers_is_read_onto_disk(tmp_path):
+    np.save(tmp_path / "images.npy", images := np.arange(240, dtype="u1").reshape(20, 3, 4))
+    X = gpumaps.io.read_data(tmp_path / "images.npy").X
+    assert is_mapped(X) and np.array_equal(X, images.reshape(20, 12))
+
+
+def test_all_pairs_of_many_rows_in_many_dimensions_are_warned_of(monkeypatch):
+    monkeypatch.setattr("gpumaps.ops.all_pairs._MOST_UNWARNED_EXACT_ROWS", 99)
+    with pytest.warns(RuntimeWarning, match="In 4 dimensions every step sums all"):
+        gpumaps.TSNE(4, max_iter=2).fit(np.eye(100))
+
+
 def test_a_model_with_an_encoder_lets_go_of_the_rows(make, hurried):
     assert_lets_go(make(encoder="linear", max_iter=4))
 

@@ -136,3 +136,29 @@ def test_a_users_loss_is_passed_again_and_gets_what_it_learnt(tmp_path, encoder)
     loaded = gpumaps.load(tmp_path / "model", loss=Learning())
     assert loaded.loss_.extra == model.loss_.extra != 0
     assert np.array_equal(loaded.transform(X + 0.1), model.transform(X + 0.1))
+
+
+def test_what_was_fitted_is_saved_whatever_was_set_since(path):
+    model = gpumaps.load(path, n_jobs=1)
+    placed = model.transform(FRAME * 1.1)
+    model.set_params(metric="cosine", encoder="mlp").save(path)
+    assert np.array_equal(gpumaps.load(path).transform(FRAME * 1.1), placed)
+    with pytest.raises(TypeError, match="cannot set 'metric'"):
+        gpumaps.load(path, metric="cosine")
+
+
+def test_a_users_class_is_the_one_loaded(tmp_path, monkeypatch):
+    monkeypatch.setitem(gpumaps.methods.METHODS, "mine", None)
+    for _ in range(2):
+
+        class Mine(gpumaps.UMAP):
+            pass
+
+    Mine(max_iter=5).fit(X).save(tmp_path / "model")
+    assert type(gpumaps.load(tmp_path / "model")) is Mine
+
+    class UMAP(gpumaps.UMAP):
+        pass
+
+    with pytest.raises(ValueError, match="Rename your class"):
+        UMAP(max_iter=5).fit(X).save(tmp_path / "model")

@@ -102,3 +102,31 @@ def test_it_runs_with_nowhere_to_cache_kernels(tmp_path):
 def test_progress_bars(capfd):
     gpumaps.UMAP(verbose=True, max_iter=20).fit(FRAME)
     assert "map:" in capfd.readouterr().err
+
+
+def test_numpy_scalars_serve_as_numbers(make, hurried):
+    model = make(max_iter=6, n_jobs=1)
+    wanted = model.fit_transform(FRAME)
+    scalars = {name: np.array(v)[()] for name, v in model.get_params().items() if type(v) in (int, float, bool)}
+    assert np.array_equal(model.set_params(**scalars).fit_transform(FRAME), wanted)
+    assert np.isfinite(model.transform(FRAME * 1.1)).all()
+
+
+def test_measurements_are_not_taken_for_classes():
+    model = gpumaps.UMAP(random_state=0, max_iter=20)
+    with pytest.warns(UserWarning, match="measurements"):
+        Z = model.fit_transform(FRAME, np.linspace(0, 1, 150))
+    assert np.array_equal(Z, model.fit_transform(FRAME))
+
+
+def test_a_process_forked_after_a_fit_can_fit():
+    code = """
+import multiprocessing, numpy, gpumaps
+def fit(seed):
+    return gpumaps.UMAP(random_state=0, max_iter=5).fit_transform(numpy.random.default_rng(0).random((300, 9))).shape
+fit(0)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(fit, [0]).get(120))
+"""
+    threads = dict.fromkeys(["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"], "2")
+    assert subprocess.check_output([sys.executable, "-c", code], env=os.environ | threads).strip() == b"(300, 2)"

@@ -20,7 +20,7 @@ def packed_zeros(path):
 
 
 def bytes_to_widen(path):
-    np.lib.format.open_memmap(path, "w+", np.uint8, (20_000, 1000)).flush()
+    np.savez_compressed(path, X=np.zeros((20_000, 1000), np.uint8))
 
 
 def many_empty_rows(path):
@@ -45,7 +45,7 @@ def images(path):
     ("name", "write"),
     [
         ("x.npz", packed_zeros),
-        ("x.npy", bytes_to_widen),
+        ("x.npz", bytes_to_widen),
         ("x.npz", many_empty_rows),
         ("x.mtx", many_entries),
         ("x.gz", packed_idx),

@@ -254,3 +254,9 @@ def test_mismatched_sizes_are_refused():
         all_pairs_sum(points(29, 4), torch.log1p, method="mesh")
     with pytest.raises(ValueError, match="indices must lie"):
         Edges.from_rows(torch.tensor([[1], [2]]))
+    with pytest.raises(ValueError, match="shape of indices"):
+        Edges.from_rows(torch.zeros((4, 2), dtype=torch.int64), torch.ones(4))
+    with pytest.raises(ValueError, match="below n_columns"):
+        edge_sum(points(30, 2), Edges(edges.indptr, edges.indices + 1, edges.weights, 30), torch.log1p)
+    with pytest.raises(ValueError, match="each row number once"):
+        sampled_sum(points(3, 2), Ring(torch.tensor([0, -1, 2]), np.array([1])), torch.log1p)

@@ -37,15 +37,11 @@ def legend_texts(ax):
 
 def colors_by_row(ax, Z):
     dots = ax.collections[0]
-    found = {
-        tuple(xy): to_hex(c) for xy, c in zip(dots.get_offsets().data, dots.get_facecolors(), strict=True)
-    }
+    found = {tuple(xy): to_hex(c) for xy, c in zip(dots.get_offsets().data, dots.get_facecolors(), strict=True)}
     return [found[tuple(point)] for point in Z]
 
 
-@pytest.mark.parametrize(
-    "wrap", [list, pd.Series, pd.Categorical, lambda v: pd.Series(v, index=range(60, 0, -1))]
-)
+@pytest.mark.parametrize("wrap", [list, pd.Series, pd.Categorical, lambda v: pd.Series(v, index=range(60, 0, -1))])
 def test_each_dot_has_its_legend_entrys_colour(wrap):
     Z, labels = cloud(), ["type 10", "type 2", None, "other"] * 15
     ax = viz.plot(Z, wrap(labels))
@@ -74,9 +70,7 @@ def test_very_many_classes_keep_the_legend_bounded():
     assert len(ax.texts) == 40
 
 
-@pytest.mark.parametrize(
-    ("n_axes", "kind"), [(1, "rectilinear"), (2, "rectilinear"), (3, "3d"), (7, "rectilinear")]
-)
+@pytest.mark.parametrize(("n_axes", "kind"), [(1, "rectilinear"), (2, "rectilinear"), (3, "3d"), (7, "rectilinear")])
 @pytest.mark.parametrize("n_rows", [1, 60])
 def test_maps_of_any_width_are_saved(n_axes, kind, n_rows, tmp_path):
     Z = cloud(n_rows, n_axes)

@@ -34,9 +34,7 @@ def driver():
         import playwright  # noqa: F401
     except ImportError:
         missing("The browser tests need the playwright package.")
-    driver = SimpleNamespace(
-        **runpy.run_path(str(Path(__file__).parents[2] / "scripts/bench/report_check.py"))
-    )
+    driver = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts/bench/report_check.py")))
     if driver.find_chromium() is None:
         missing("The browser tests need Chromium, on PATH or named in GPUMAPS_CHROMIUM.")
     with driver.chromium() as driver.browser:
@@ -219,9 +217,7 @@ def test_long_and_wide_data_are_summarised_and_the_page_says_so(show, monkeypatc
     exact = explain(X, Z, selection=labels == 3).groups[0].features
     assert view.features()[:3] == list(exact.index[:3])
     effects = view.frame.locator("#features td:nth-child(3)").all_text_contents()[:3]
-    assert [float(text.replace("−", "-")) for text in effects] == pytest.approx(
-        list(exact.effect[:3]), rel=0.1
-    )
+    assert [float(text.replace("−", "-")) for text in effects] == pytest.approx(list(exact.effect[:3]), rel=0.1)
 
 
 def test_a_1d_map_of_distances_can_be_searched(show):

@@ -91,9 +91,7 @@ def test_the_summary_keeps_to_its_budget_and_to_the_data(wrap, n_rows, monkeypat
     assert summary.means.nbytes * (1 if summary.spreads is None else 2) <= 4000
     assert {7, 150} <= set(summary.columns)
     codes = summary.means.astype(float)
-    means = summary.centers + summary.scales * (
-        codes if summary.spreads is None else codes * abs(codes) / 127**2
-    )
+    means = summary.centers + summary.scales * (codes if summary.spreads is None else codes * abs(codes) / 127**2)
     for cell, mean in enumerate(means):
         rows = summary.cell_of_row == cell
         assert len(set(classes[rows])) == 1

@@ -34,6 +34,7 @@ class Scanner:
 
     def nearest(self, queries: Tensor, k: int, probes: Tensor | None = None) -> Tensor:
         """See `gpumaps.graph.engines`."""
+        k = int(k)
         centred, threads = (queries - self.centre).numpy(), faiss.omp_get_max_threads()
         faiss.omp_set_num_threads(torch.get_num_threads())
         try:

@@ -81,6 +81,9 @@ def _edge_field(
 def _lay_out(edges: Edges) -> Slices:
     indptr, indices = edges.indptr.contiguous().numpy(), edges.indices.int().contiguous().numpy()
     n, lengths = edges.n_rows, np.diff(indptr)
+    spans_edges = indptr[0] == 0 and indptr[-1] == len(indices) and (lengths >= 0).all()
+    if not spans_edges or (len(indices) and not 0 <= indices.min() <= indices.max() < edges.n_columns):
+        raise ValueError("The edges' indptr must rise from 0 to their number, and their indices lie below n_columns.")
     order, places = np.arange(n, dtype=np.int32), np.arange(edges.n_columns, dtype=np.int32)
     reorder = n == edges.n_columns >= _FEWEST_ROWS_TO_REORDER
     if reorder:

@@ -1,5 +1,6 @@
 """Compiling and launching Numba kernels."""
 
+import os
 from collections.abc import Callable
 from functools import wraps
 from threading import Lock
@@ -13,21 +14,29 @@ from torch import Tensor
 # Reordering sums is allowed; assuming that there is no NaN is not, as the trainer has to see one.
 FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 _ONLY_PRANGE = dict.fromkeys(["comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil"], False)
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 _NOTHING = np.empty(0, np.float32)
 
 # Numba's fallback thread pool aborts the process if two threads enter it, and one kernel fills the cores anyway.
 _launch_lock = Lock()
+_launched_in: set[int] = set()
+
+
+def _after_fork() -> None:
+    """OpenMP's threads do not survive a fork: torch would wait for them for ever, and Numba would abort."""
+    global _launch_lock
+    _launch_lock = Lock()
+    if _launched_in:
+        torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def serial(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` at first use, and cache it on disk if there is somewhere to write."""
-    options = {
-        "nogil": True,
-        "fastmath": FAST_MATH,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-        **options,
-    }
+    options = _OPTIONS | options
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -37,9 +46,14 @@ def serial(function: Callable[..., Any], **options: Any) -> Any:
 def threaded(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like `serial`, with `prange` loops spread over as many threads as torch uses."""
     compiled = serial(function, parallel=dict(_ONLY_PRANGE))
+    # Not cached, as the cache does not tell it from the threaded one.
+    without_threads = numba.njit(**_OPTIONS)(function)
 
     @wraps(function)
     def launch(*arguments: Any) -> Any:
+        _launched_in.add(os.getpid())
+        if len(_launched_in) > 1:
+            return without_threads(*arguments)
         wanted = torch.get_num_threads()
         with _launch_lock:
             before = numba.get_num_threads()

@@ -34,6 +34,8 @@ def ring_field(points: Tensor, ring: Ring, table: Table, weights: Tensor | None)
     """See `gpumaps.ops.backends`."""
     n, d = points.shape
     order, results = ring.order.int().contiguous().numpy(), empty_results(points)
+    if order.view(np.uint32).max() >= n:
+        raise ValueError("A ring's order must hold each row number once. Make it with Ring.draw.")
     # A row for each axis and one for the weights, running on past the end so that no load has to wrap round.
     seated = np.empty((d + 1, n + 2 * WIDTH), np.float32)
     _seat(points.numpy(), or_empty(weights), order, axes_of(points), seated)
@@ -76,7 +78,7 @@ def _ring_field(
     d, stride = len(axes), seated.shape[1]
     # A tile of seats at a time, shift by shift, so that memory is read in a few long runs.
     for tile in prange((n + _TILE - 1) // _TILE):
-        start = np.int64(tile) * _TILE
+        start: Any = np.int64(tile) * _TILE
         for draw in range(len(shifts)):
             for first in range(start, min(start + _TILE, n), WIDTH):
                 other, at = first + shifts[draw], first * (d + 1)
