@@ -100,7 +100,7 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         before = dict(vars(self))
         for name in [name for name in before if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)
-        given = self.get_params(deep=False)
+        given = {name: value for name, value in self.get_params(deep=False).items() if name != "callbacks"}
         # As they are now, and without NumPy's scalars, which faiss and threadpoolctl do not take for numbers.
         self._used_arguments = {name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()}
         try:

@@ -46,7 +46,8 @@ class EncoderTraining:
         steps, rate = self.total_steps, self.learning_rate or LEARNING_RATE
         model.to(self.rows.device).eval()
         self.rows.through(model, self.data.rng("trial").integers(self.data.n, size=2))  # Fails early if it will.
-        model.jitter = 0.0 if free_map is None and loss.decoder() is None else self._jitter()
+        is_linear = sum(1 for _ in model.network.parameters()) <= 2  # It cannot learn rows by heart.
+        model.jitter = 0.0 if is_linear or (free_map is None and loss.decoder() is None) else self._jitter()
         if free_map is not None:
             regression = Regression(free_map.detach().cpu())
             model.map_centre.copy_(regression.targets.mean(dim=0))
@@ -55,6 +56,7 @@ class EncoderTraining:
             learns = any(parameter.requires_grad for parameter in loss.parameters())
             warm_steps = int(steps * (0.25 if learns else _WARM_SHARE))
             self._train(model, regression, warm_steps, rate, {}, (), "warm start")
+            model.jitter *= 1 if learns else 0.5  # Refining is about detail.
             steps, rate = steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE)
         return self._train(model, loss, steps, rate, settings or {}, self.callbacks, "encoder")
 
@@ -76,7 +78,8 @@ class EncoderTraining:
         if neighbors is None:
             # Not worth a search: a sample gives an upper bound, and many rows need little jitter.
             index = Index(data.X[np.sort(data.rng("gaps").permutation(data.n)[:_GAP_SAMPLE])], "euclidean", data.device)
-            nearest = index.neighbors(1).distances * (index.n / data.n)
+            gaps = index.distances(index.X[:: max(1, index.n // 100)]).kthvalue(2, dim=1).values
+            nearest = gaps * (index.n / data.n)
         elif isinstance(neighbors, ShardedNeighbors):
             nearest = neighbors.nearest_distances()
         else:

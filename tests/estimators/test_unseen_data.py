@@ -28,6 +28,8 @@ def model(make, request, shortened, network):
             model.set_params(**network)
         else:
             model.set_params(encoder="linear", max_iter=600)
+    elif isinstance(model, gpumaps.Autoencoder):
+        model.set_params(encoder="mlp", max_iter=None)
     return model.fit(TRAIN)
 
 
