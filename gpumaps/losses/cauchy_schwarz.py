@@ -50,6 +50,9 @@ class CauchySchwarz(Loss):
         A factor on the attraction, for schedules to set.
     """
 
+    # Its maps hold neighbours so close that jittered inputs make an encoder inflate them.
+    _bears_jitter = False
+
     def __init__(
         self,
         perplexity: Perplexity = 15.0,

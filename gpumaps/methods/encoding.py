@@ -21,7 +21,7 @@ from gpumaps.training import Adam, Phase, Plan, Ramp, Trainer, mini_batches
 from gpumaps.training.rows import Rows
 
 LEARNING_RATE = 3e-3
-_EPOCHS, _FEWEST_STEPS, _MOST_STEPS = 30, 1000, 20_000
+_EPOCHS, _EPOCHS_WITH_WARM_START, _FEWEST_STEPS, _MOST_STEPS = 30, 12, 1000, 20_000
 _WARM_SHARE = 0.75
 _JITTER, _GAP_SAMPLE = 0.5, 2000
 # After a warm start the loss refines the map; at the full rate its noise would shake it apart.
@@ -43,7 +43,10 @@ class EncoderTraining:
         self, model: Encoder, loss: Loss, free_map: Tensor | None = None, settings: Mapping[str, Any] | None = None
     ) -> dict[str, list[Any]]:
         """Train `model` on the prepared `loss`, whose attributes follow `settings`, and return the history."""
-        steps, rate = self.total_steps, self.learning_rate or LEARNING_RATE
+        # A loss with parameters of its own, such as a decoder, has yet to learn them.
+        learns = any(parameter.requires_grad for parameter in loss.parameters())
+        epochs = _EPOCHS if learns or free_map is None else _EPOCHS_WITH_WARM_START
+        steps, rate = self._total_steps(epochs), self.learning_rate or LEARNING_RATE
         model.to(self.rows.device).eval()
         self.rows.through(model, self.data.rng("trial").integers(self.data.n, size=2))  # Fails early if it will.
         is_linear = sum(1 for _ in model.network.parameters()) <= 2  # It cannot learn rows by heart.
@@ -52,18 +55,16 @@ class EncoderTraining:
             regression = Regression(free_map.detach().cpu())
             model.map_centre.copy_(regression.targets.mean(dim=0))
             model.map_scale.fill_(regression.spread)
-            # A loss with parameters of its own, such as a decoder, has yet to learn them.
-            learns = any(parameter.requires_grad for parameter in loss.parameters())
             warm_steps = int(steps * (0.25 if learns else _WARM_SHARE))
             self._train(model, regression, warm_steps, rate, {}, (), "warm start")
             model.jitter *= 1 if learns else 0.5  # Refining is about detail.
+            model.jitter *= all(getattr(part, "_bears_jitter", True) for part in loss.modules())
             steps, rate = steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE)
         return self._train(model, loss, steps, rate, settings or {}, self.callbacks, "encoder")
 
-    @property
-    def total_steps(self) -> int:
+    def _total_steps(self, epochs: int) -> int:
         """The steps of the warm start and of the loss together."""
-        wanted = _EPOCHS * self.data.n // (self.batch_size * (1 if self.data.ranks is None else self.data.ranks.size))
+        wanted = epochs * self.data.n // (self.batch_size * (1 if self.data.ranks is None else self.data.ranks.size))
         return min(max(wanted, _FEWEST_STEPS), _MOST_STEPS) if self.steps is None else self.steps
 
     def _jitter(self) -> float:

@@ -22,7 +22,7 @@ def load(source: str, labels: str | None = None) -> tuple[Any, np.ndarray | None
 
 
 def clustered(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Fifty overlapping Gaussian clusters in 50 dimensions, each with its own axes, whose spreads fall as 1 / √rank."""
+    """Fifty Gaussian clusters in 50 dimensions, each with its own axes, whose spreads fall as 1 / √rank."""
     rng = np.random.default_rng(0)
     labels, X = rng.integers(50, size=n), rng.standard_normal((n, 50), dtype=np.float32)
     for label in range(50):

@@ -107,6 +107,8 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--repeats", type=int, default=3, help="seeds of ours to take the median of")
     parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--patience", type=float, help="seconds after which a peer is stopped")
+    parser.add_argument("--skip", action="append", default=[], help="a contender to leave out, by its label")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"), help="where the pictures go")
     options = parser.parse_args()
     names = list(SUITES) if options.suites == ["all"] else options.suites or ["umap", "tsne"]
@@ -118,7 +120,13 @@ def main() -> None:
         parser.error(str(error))
     options.out.mkdir(parents=True, exist_ok=True)
     for name in names:
-        SUITES[name](X, labels, Settings(options.device, options.repeats, options.out, not options.no_peers))
+        SUITES[name](
+            X,
+            labels,
+            Settings(
+                options.device, options.repeats, options.out, not options.no_peers, options.patience, options.skip
+            ),
+        )
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,8 @@ class Settings:
     repeats: int
     out: Path
     with_peers: bool
+    patience: float | None
+    skipped: Sequence[str]
 
 
 def python_of(contender: Contender) -> str:
@@ -41,7 +44,14 @@ def run_alone(contender: Contender, X: Any, labels: Any, new: Any, settings: Set
         with Path(folder, "job.pickle").open("wb") as file:
             pickle.dump(job, file, protocol=5)
         command = [python_of(contender), str(Path(__file__).with_name("worker.py")), folder]
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
+        limit = None if contender.is_ours else settings.patience
+        try:
+            done = subprocess.run(command, capture_output=True, text=True, check=False, timeout=limit)
+        except subprocess.TimeoutExpired:
+            started = Path(folder, "started")
+            spent = f"{time.time() - started.stat().st_mtime:.0f} s into its fit" if started.exists() else "warming up"
+            print_row([contender.label, f"stopped {spent}"])
+            return None
         if done.returncode:
             if contender.is_ours:
                 raise RuntimeError(f"{contender.label} failed:\n{done.stderr}")
@@ -70,7 +80,7 @@ def race(
     print_row(["", "fit", "ratio", "first call", "peak", *measures, *placing], header=True)
     yardstick = None
     for contender in contenders:
-        if not (contender.is_ours or settings.with_peers):
+        if not (contender.is_ours or settings.with_peers) or contender.label in settings.skipped:
             continue
         runs = (repeats or settings.repeats) if contender.is_ours else 1
         result = run_alone(contender, X, labels, new and new[0], settings, runs)

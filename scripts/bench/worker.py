@@ -28,19 +28,18 @@ def timed(function: Any, *arguments: Any) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
-def work(job: dict[str, Any]) -> dict[str, Any]:
+def work(job: dict[str, Any], folder: Path) -> dict[str, Any]:
     contender, X, new = job["contender"], job["X"], job["new"]
     y = job["labels"] if contender.supervised else None
 
     start = time.perf_counter()
-    few = slice(WARM_UP_ROWS if X.shape[0] > 2 * WARM_UP_ROWS else min(X.shape[0], 1500))
+    few = slice(WARM_UP_ROWS if X.shape[0] > 4 * WARM_UP_ROWS else min(X.shape[0], 1500))
     model = contender.build(0, job["device"])
     if contender.is_ours and getattr(model, "encoder", None):
         model.set_params(max_iter=20)
     model.fit_transform(X[few], *([] if y is None else [y[few]]))
     result: dict[str, Any] = {"first": time.perf_counter() - start, "maps": [], "seconds": []}
-    if contender.is_ours and job["repeats"] > 1:  # Some kernels are loaded only for large data.
-        contender.build(0, job["device"]).fit(X, y)
+    (folder / "started").touch()
     for seed in range(job["repeats"]):
         model = contender.build(seed, job["device"])
         Z, seconds = timed(model.fit_transform, X, *([] if y is None else [y]))
@@ -62,4 +61,4 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     with (folder / "job.pickle").open("rb") as file:
         job = pickle.load(file)
-    (folder / "result.pickle").write_bytes(pickle.dumps(work(job)))
+    (folder / "result.pickle").write_bytes(pickle.dumps(work(job, folder)))
