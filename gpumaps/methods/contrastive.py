@@ -72,7 +72,7 @@ class Contrastive(Recipe):
         if self.augment is not None:
             training.rows = AugmentedRows(training.rows, self.augment, data.seed)
         if training.steps is None:  # Each step reads positives too, and so three times the rows of a warm start's.
-            training.steps = max(training.total_steps // 3, 1000)
+            training.steps = max(training.total_steps() // 3, 1000)
         return training.run(model, self.loss_)
 
     def _fit_checked(self, X: Any, y: Any, neighbors: Any) -> None:

@@ -46,7 +46,7 @@ class EncoderTraining:
         # A loss with parameters of its own, such as a decoder, has yet to learn them.
         learns = any(parameter.requires_grad for parameter in loss.parameters())
         epochs = _EPOCHS if learns or free_map is None else _EPOCHS_WITH_WARM_START
-        steps, rate = self._total_steps(epochs), self.learning_rate or LEARNING_RATE
+        steps, rate = self.total_steps(epochs), self.learning_rate or LEARNING_RATE
         model.to(self.rows.device).eval()
         self.rows.through(model, self.data.rng("trial").integers(self.data.n, size=2))  # Fails early if it will.
         is_linear = sum(1 for _ in model.network.parameters()) <= 2  # It cannot learn rows by heart.
@@ -62,7 +62,7 @@ class EncoderTraining:
             steps, rate = steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE)
         return self._train(model, loss, steps, rate, settings or {}, self.callbacks, "encoder")
 
-    def _total_steps(self, epochs: int) -> int:
+    def total_steps(self, epochs: int = _EPOCHS) -> int:
         """The steps of the warm start and of the loss together."""
         wanted = epochs * self.data.n // (self.batch_size * (1 if self.data.ranks is None else self.data.ranks.size))
         return min(max(wanted, _FEWEST_STEPS), _MOST_STEPS) if self.steps is None else self.steps
