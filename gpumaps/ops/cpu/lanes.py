@@ -14,12 +14,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from gpumaps.ops.cpu.jit import FAST_MATH
+from gpumaps.ops.cpu.jit import IN_ORDER
 
 WIDTH = 16
 FLOAT, INT, LONG = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 FLOATS, INTS = ir.VectorType(FLOAT, WIDTH), ir.VectorType(INT, WIDTH)
-FLAGS = tuple(sorted(FAST_MATH))
+FLAGS = tuple(IN_ORDER)
 
 
 class Lanes(types.Type):
