@@ -43,7 +43,8 @@ def test_digits_are_separated_and_held_out_ones_land_among_their_kind(recipe, op
     assert purity(model.embedding_, CLASSES[:1300]) >= 0.8
     classifier = KNeighborsClassifier(15).fit(model.embedding_, CLASSES[:1300])
     placed = model.transform(DIGITS[1300:])
-    assert classifier.score(placed, CLASSES[1300:]) >= classifier.score(model.embedding_, CLASSES[:1300]) - 0.05
+    # With None, a training digit does not vote for its own class, as a held-out one cannot.
+    assert classifier.score(placed, CLASSES[1300:]) >= classifier.score(None, CLASSES[:1300]) - 0.05
     assert np.abs(model.transform(DIGITS[:-8:-1]) - placed[:-8:-1]).max() < 1e-3 * np.ptp(model.embedding_)
 
 
