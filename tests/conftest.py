@@ -15,6 +15,11 @@ def pytest_configure(config):
         os.environ["TRITON_INTERPRET"] = "1"
 
 
+def pytest_make_parametrize_id(val, argname):
+    # Workers must agree on every test's name, and the bytes of an archive hold the time at which it was made.
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(scope="session")
 def device(request):
     """The device named on the command line. One that is absent is an error, not a reason to skip."""
