@@ -4,6 +4,8 @@ A row's sketch is its leading principal components and the length of what they m
 farther apart than their rows, so a row whose sketch lies beyond the k-th best distance need not be read.
 """
 
+from functools import partial
+
 import numba
 import numpy as np
 
@@ -112,7 +114,7 @@ def _insert(values: np.ndarray, items: np.ndarray, value: float, item: int) -> f
     return values[-1]
 
 
-@serial
+@partial(serial, fastmath={"reassoc", "contract"})  # In float64, the order matters only between near ties.
 def _squared_distance(X: np.ndarray, row: int, other: int) -> float:
     total = 0.0
     for column in range(X.shape[1]):

@@ -156,6 +156,14 @@ class Index:
         values = self._host_pairs(first.cpu().numpy().copy(), second.cpu().numpy().copy())
         return torch.from_numpy(values.astype(np.float32, copy=False)).to(self.device).reshape(shape)
 
+    def distances_from_each(self, others: Tensor) -> Tensor:
+        """`pair_distances` from each fitted row ``i`` to the rows ``others[i]``, by the search's quicker kernel."""
+        if self.points is None or self.points.device != others.device:
+            return self.pair_distances(np.arange(self.n)[:, None], others)
+        assert isinstance(self._search, PointSearch)
+        raw = self._search.engine.rerank(self.points, self.points, others, self.space.power)
+        return self.space.distances(raw)
+
     def _require_room(self, k: int, queries: Matrix | None) -> None:
         n, each = (self.n, _BYTES_PER_EDGE) if queries is None else (queries.shape[0], _BYTES_PER_LINK)
         if self.metric == "precomputed" and sparse.issparse(stored := self.X if queries is None else queries):

@@ -41,7 +41,7 @@ def random_others(data: Data, count: int, purpose: str) -> tuple[Tensor, Tensor]
     rows = np.arange(data.n, dtype=np.int32)[:, None]
     drawn = (rows + data.rng(purpose).integers(1, data.n, (data.n, count), dtype=np.int32)) % data.n
     others = torch.from_numpy(drawn).to(data.device)
-    distances = data.index.pair_distances(rows, others)
+    distances = data.index.distances_from_each(others)
     known = distances.isfinite()
     return others, distances if known.all() else distances.where(known, _path_lengths(data, drawn))
 

@@ -19,7 +19,7 @@ from gpumaps.progress import progress
 Search: TypeAlias = Literal["auto", "exact", "approximate"]
 
 TARGET_RECALL = 0.96
-_POOR_RECALL = 0.9
+POOR_RECALL = 0.9
 # The share of true neighbours that ranking by compressed distance may lose.
 _COMPRESSION_LOSS = 0.015
 _CHECKED_ROWS = 128
@@ -138,9 +138,9 @@ class PointSearch:
                 candidates = cells.candidates(compressed, n_candidates, routes[:, :n_probes])
                 recall = tied_recall(self._best(queries, candidates, k, sample)[1], true_distances)
                 if recall >= min(TARGET_RECALL, reachable - _COMPRESSION_LOSS) or not cells.is_lossy:
-                    if recall < _POOR_RECALL <= reachable:  # The engine's rounding is at fault, not the cells.
+                    if recall < POOR_RECALL <= reachable:  # The engine's rounding is at fault, not the cells.
                         return None
-                    _warn_if_poor(recall)
+                    warn_if_poor(recall, "the data fills many dimensions evenly")
                     return Effort(rank, n_probes, n_candidates, recall)
             rank *= 3
 
@@ -175,10 +175,11 @@ def _smallest(candidates: Tensor, distances: Tensor, k: int) -> tuple[Tensor, Te
     return candidates.gather(1, places), distances.gather(1, places)
 
 
-def _warn_if_poor(recall: float) -> None:
-    if recall < _POOR_RECALL:
+def warn_if_poor(recall: float, cause: str) -> None:
+    """Tell the user of a graph that misses many true neighbours."""
+    if recall < POOR_RECALL:
         warnings.warn(
-            f"The approximate search finds only {recall:.0%} of the true neighbours, as the data fills many "
-            "dimensions evenly. For the true ones, pass neighbors=gpumaps.nearest_neighbors(X, k, search='exact').",
+            f"The approximate search finds only {recall:.0%} of the true neighbours, as {cause}. "
+            "For the true ones, pass neighbors=gpumaps.nearest_neighbors(X, k, search='exact').",
             stacklevel=2,
         )

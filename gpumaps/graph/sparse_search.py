@@ -1,21 +1,19 @@
 """Neighbours among sparse rows: exactly through their columns, or approximately at a recall checked on a sample."""
 
 import math
-import warnings
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gpumaps.graph.measures import SparseRows
-from gpumaps.graph.search import TARGET_RECALL, Search, tied_recall
+from gpumaps.graph.search import POOR_RECALL, TARGET_RECALL, Search, tied_recall, warn_if_poor
 from gpumaps.graph.sparse_walk import KEY_BITS, fill_keys, improve, select
 from gpumaps.inputs import Matrix, row_blocks
 from gpumaps.progress import progress
 
-_POOR_RECALL = 0.9
 _CHECKED_ROWS = 256
-_HEAD_COLUMNS = 32
+_HEAD_COLUMNS = 32  # A whole number of SIMD vectors.
 # A pass that takes many minutes is not worth the last few true neighbours.
 _MOST_POLISHING_WORK = 2e11
 _GRAPH_DEGREE = 16
@@ -70,7 +68,7 @@ class SparseSearch:
         graph, recall = np.empty((rows.n, 0), np.int32), 0.0
         for budget, n_seeds, surplus in _PASSES:
             work = self._pass_work(k, budget, n_seeds, surplus)
-            if recall >= _POOR_RECALL and work * rows.n > _MOST_POLISHING_WORK:
+            if recall >= POOR_RECALL and work * rows.n > _MOST_POLISHING_WORK:
                 break
             if self._prefers_exact(work):
                 return self._exactly(rows, np.arange(rows.n), k), 1.0
@@ -88,12 +86,7 @@ class SparseSearch:
             if (recall := tied_recall(torch.from_numpy(distances[sample]), torch.from_numpy(truth))) >= TARGET_RECALL:
                 break
             graph = _both_ways(links, rng)
-        if recall < _POOR_RECALL:
-            warnings.warn(
-                f"The approximate search finds only {recall:.0%} of the true neighbours, as the rows have little in "
-                "common. For the true ones, pass neighbors=gpumaps.nearest_neighbors(X, k, search='exact').",
-                stacklevel=2,
-            )
+        warn_if_poor(recall, "the rows have little in common")
         return (indices, distances), recall
 
     def _postings(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -109,7 +102,8 @@ class SparseSearch:
         by_products = self.rows.metric in ("euclidean", "cosine", "correlation", "jaccard")
         fits = by_products and 1e-15 < np.abs(values).max(initial=0) < 1e15
         commonest = np.argsort(-self.column_sizes, kind="stable")[: _HEAD_COLUMNS if fits else 0]
-        head = np.ascontiguousarray(self.rows.matrix[:, commonest].astype(np.float32).toarray())
+        head = np.zeros((self.rows.n, _HEAD_COLUMNS if fits else 0), np.float32)
+        head[:, : len(commonest)] = self.rows.matrix[:, commonest].astype(np.float32).toarray()
         return indptr, members[order], values[order], np.isin(np.arange(self.rows.width), commonest), head
 
     def _groups(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:

@@ -10,6 +10,7 @@ from numba import prange
 
 from gpumaps.graph.sparse_kernels import CHEBYSHEV, by_merging, from_overlap, shared_term
 from gpumaps.ops.cpu.jit import serial, threaded
+from gpumaps.ops.cpu.lanes import WIDTH, lane_sum, load, zeros
 
 KEY_COLUMNS, KEY_BITS = 5, 12
 # Marks a row as met without adding to its overlap.
@@ -82,10 +83,10 @@ def _column_seeds(
                 count += 1
             overlaps[j] += _TRACE if in_head[columns[p]] else shared_term(kind, values[p], postings[2][q])
     for place in range(count):
-        j = touched[place]
-        common = np.float32(0)
-        for column in range(head.shape[1]):
-            common += head[i, column] * head[j, column]
+        j, products = touched[place], zeros((0,))
+        for column in range(0, head.shape[1], WIDTH):
+            products = products + load(head, i * head.shape[1] + column) * load(head, j * head.shape[1] + column)
+        common = lane_sum(products)
         guesses[place] = from_overlap(kind, overlaps[j] + common, rows[3][i], rows[3][j], width)
         overlaps[j] = 0
     if count <= len(seeds):

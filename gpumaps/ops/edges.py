@@ -10,6 +10,7 @@ from scipy import sparse
 from torch import Tensor
 
 T = TypeVar("T")
+_SORTED_ROWS = 1 << 13
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,12 +102,15 @@ class Edges:
 
     def heaviest(self, k: int) -> "Edges":
         """The `k` heaviest edges of each row, whose weights must not be negative."""
-        # A float's bits order as it does, so one sort of integers orders by row and then by falling weight.
-        keys = (self.rows.long() << 32) - self.weights.float().view(torch.int32)
-        ranks = torch.arange(len(keys), device=keys.device) - self.indptr[self.rows]
-        kept = keys.argsort(stable=True)[ranks < k]
         indptr = torch.nn.functional.pad(self.indptr.diff().clamp(max=k).cumsum(0), (1, 0))
-        self.forget_derived()
+        kept = indptr.new_empty(int(indptr[-1]))
+        for first in range(0, self.n_rows, _SORTED_ROWS):
+            starts = self.indptr[first : first + _SORTED_ROWS + 1]
+            start, stop, rows = int(starts[0]), int(starts[-1]), torch.repeat_interleave(starts.diff())
+            # A float's bits order as it does, so one sort of integers orders by row and then by falling weight.
+            keys = (rows << 32) - self.weights[start:stop].float().view(torch.int32)
+            ranks = torch.arange(start, stop, device=keys.device) - starts[rows]
+            kept[indptr[first] : indptr[first + len(starts) - 1]] = keys.argsort(stable=True)[ranks < k] + start
         return Edges(indptr, self.indices[kept], self.weights[kept], self.n_columns)
 
     def transposed(self) -> "Edges":

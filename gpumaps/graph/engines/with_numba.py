@@ -13,6 +13,7 @@ from gpumaps.ops.cpu.lanes import (
     WIDTH,
     absolute,
     count_bits,
+    lane_sum,
     lanes_below,
     load,
     lowest_bit,
@@ -70,14 +71,7 @@ def rerank(points: Tensor, queries: Tensor, candidates: Tensor, power: int, orde
     """See `gpumaps.graph.engines`."""
     distances = np.empty(candidates.shape, np.float32)
     visits = np.arange(len(queries)) if order is None else order.numpy()
-    _rerank(
-        points.numpy(),
-        queries.contiguous().numpy(),
-        candidates.contiguous().numpy(),
-        visits,
-        power,
-        distances,
-    )
+    _rerank(*(part.contiguous().numpy() for part in (points, queries, candidates)), visits, power, distances)
     return torch.from_numpy(distances)
 
 
@@ -104,17 +98,20 @@ def _rerank(
     power: int,
     out: np.ndarray,
 ) -> None:
+    d = points.shape[1]
+    whole = d - d % WIDTH
     for visit in prange(len(order)):
         query = np.uint64(order[visit])
+        here = np.int64(query) * d
         for place in range(candidates.shape[1]):
-            row, total = np.uint64(max(candidates[query, place], 0)), np.float32(0)
-            if power == 1:
-                for axis in range(points.shape[1]):
-                    total += abs(points[row, axis] - queries[query, axis])
-            else:
-                for axis in range(points.shape[1]):
-                    difference = points[row, axis] - queries[query, axis]
-                    total += difference * difference
+            row, sums = np.int64(max(candidates[query, place], 0)), zeros((0,))
+            for axis in range(0, whole, WIDTH):
+                gaps = load(points, row * d + axis) - load(queries, here + axis)
+                sums = sums + absolute(gaps) if power == 1 else sums + gaps * gaps
+            total = lane_sum(sums)
+            for axis in range(whole, d):
+                gap = points[np.uint64(row), np.uint64(axis)] - queries[query, np.uint64(axis)]
+                total += abs(gap) if power == 1 else gap * gap
             out[query, place] = total if candidates[query, place] >= 0 else _INFINITY
 
 

@@ -7,7 +7,7 @@ from numba import prange
 from torch import Tensor
 
 from gpumaps.ops.backends import Field
-from gpumaps.ops.cpu.jit import axes_of, or_empty, serial, threaded_in_order
+from gpumaps.ops.cpu.jit import axes_of, or_empty, serial, threaded
 from gpumaps.ops.cpu.lanes import WIDTH, load, load_rows, squared_norm, store_points, take, zeros
 from gpumaps.ops.cpu.lookup import evaluate, unpack
 from gpumaps.ops.cpu.reorder import as_field, empty_results, in_order
@@ -43,7 +43,7 @@ def edge_field(targets: Tensor, sources: Tensor, edges: Edges, table: Table, cha
     return as_field(results, slices.rows, targets)
 
 
-@threaded_in_order
+@threaded
 def _edge_field(
     targets: np.ndarray,
     sources: np.ndarray,

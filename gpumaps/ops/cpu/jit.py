@@ -11,10 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Reordering sums is allowed; assuming that there is no NaN is not, as the trainer has to see one.
-FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
-# A cached kernel has been optimised once more than a fresh one, and would reorder its sums differently.
-IN_ORDER = {"contract"}
+# Sums keep their order: a cached kernel has been optimised once more than a fresh one, and would reorder them
+# differently. Nor may NaN be assumed away, as the trainer has to see one.
+FAST_MATH = {"contract"}
 _ONLY_PRANGE = dict.fromkeys(["comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil"], False)
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 _NOTHING = np.empty(0, np.float32)
@@ -45,9 +44,9 @@ def serial(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(**options)(function)
 
 
-def threaded(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def threaded(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like `serial`, with `prange` loops spread over as many threads as torch uses."""
-    compiled = serial(function, parallel=dict(_ONLY_PRANGE), **options)
+    compiled = serial(function, parallel=dict(_ONLY_PRANGE))
     # Not cached, as the cache does not tell it from the threaded one.
     without_threads = numba.njit(**_OPTIONS)(function)
 
@@ -84,8 +83,3 @@ def axes_of(points: Tensor) -> tuple[int, ...]:
 def empty_field(points: Tensor) -> tuple[Tensor, Tensor]:
     """Room for a value and a gradient at each point."""
     return points.new_empty(len(points)), torch.empty_like(points)
-
-
-def threaded_in_order(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `threaded`, with arithmetic done in the order written."""
-    return threaded(function, fastmath=IN_ORDER)

@@ -14,12 +14,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from gpumaps.ops.cpu.jit import IN_ORDER
+from gpumaps.ops.cpu.jit import FAST_MATH
 
 WIDTH = 16
 FLOAT, INT, LONG = ir.FloatType(), ir.IntType(32), ir.IntType(64)
 FLOATS, INTS = ir.VectorType(FLOAT, WIDTH), ir.VectorType(INT, WIDTH)
-FLAGS = tuple(IN_ORDER)
+FLAGS = tuple(FAST_MATH)
 
 
 class Lanes(types.Type):
@@ -189,6 +189,19 @@ def squared_norm(builder: Any, point: Any) -> Any:
     for axis in point[1:]:
         total = builder.fadd(total, builder.fmul(axis, axis, flags=FLAGS), flags=FLAGS)
     return [total]
+
+
+def add_lanes(builder: Any, vector: Any) -> Any:
+    """Emit the sum of a vector's lanes."""
+    while (half := vector.type.count // 2) > 0:
+        vector = builder.fadd(*(shuffle(builder, vector, vector, range(first, first + half)) for first in (0, half)))
+    return builder.extract_element(vector, INT(0))
+
+
+@primitive(lambda *_: types.float32)
+def lane_sum(builder: Any, values: Any) -> Any:
+    """``lane_sum(values)``: the sum over the lanes."""
+    return add_lanes(builder, values[0])
 
 
 @primitive(lambda values, lane: values)

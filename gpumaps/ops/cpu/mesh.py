@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gpumaps.ops import mesh
 from gpumaps.ops.backends import Field
-from gpumaps.ops.cpu.jit import empty_field, or_empty, serial, threaded_in_order
+from gpumaps.ops.cpu.jit import empty_field, or_empty, serial, threaded
 
 _ONE, _THREE, _FOUR, _HALF, _SIXTH = map(np.float32, [1, 3, 4, 1 / 2, 1 / 6])
 
@@ -62,7 +62,7 @@ def _spline(position: np.float32, side: int) -> tuple[np.uint64, tuple[np.float3
     return np.uint64(cell - 1), weights, slopes
 
 
-@threaded_in_order
+@threaded
 def _spread(
     points: np.ndarray,
     charges: np.ndarray,
@@ -86,7 +86,7 @@ def _spread(
                     parts[part, line + np.uint64(a), column + np.uint64(b)] += charge * down[a] * across[b]
 
 
-@threaded_in_order
+@threaded
 def _gather(
     points: np.ndarray,
     plane: np.ndarray,

@@ -7,7 +7,7 @@ from numba import prange
 from torch import Tensor
 
 from gpumaps.ops.backends import Field
-from gpumaps.ops.cpu.jit import axes_of, empty_field, or_empty, serial, threaded_in_order
+from gpumaps.ops.cpu.jit import axes_of, empty_field, or_empty, serial, threaded
 from gpumaps.ops.cpu.lanes import (
     WIDTH,
     load,
@@ -64,7 +64,7 @@ def _seat(points: np.ndarray, weights: np.ndarray, order: np.ndarray, axes: Any,
         seated[d, seat] = weights[row] * np.float32(0.5) if len(weights) else np.float32(0.5)
 
 
-@threaded_in_order
+@threaded
 def _ring_field(
     seated: np.ndarray,
     n: int,
@@ -93,7 +93,7 @@ def _ring_field(
                 store_points(results, at + WIDTH, WIDTH, pull)
 
 
-@threaded_in_order
+@threaded
 def _exact_field(
     targets: np.ndarray,
     rows: np.ndarray,

@@ -14,15 +14,14 @@ from gpumaps.ops.cpu.lanes import (
     FLAGS,
     FLOAT,
     FLOATS,
-    INT,
     LONG,
     WIDTH,
     Lanes,
+    add_lanes,
     load,
     load_points,
     primitive,
     repeat_point,
-    shuffle,
     splat,
     squared_norm,
     zeros,
@@ -53,10 +52,7 @@ def _inverse_root(builder: Any, values: Any) -> Any:
 def _store_sums(builder: Any, array: Any, start: Any, values: Any) -> None:
     """``_store_sums(array, start, values)``: the sum over the lanes of each axis, from flat index `start`."""
     for axis, vector in enumerate(values):
-        while (half := vector.type.count // 2) > 0:
-            halves = (shuffle(builder, vector, vector, range(first, first + half)) for first in (0, half))
-            vector = builder.fadd(*halves)
-        builder.store(builder.extract_element(vector, INT(0)), builder.gep(array, [builder.add(start, LONG(axis))]))
+        builder.store(add_lanes(builder, vector), builder.gep(array, [builder.add(start, LONG(axis))]))
 
 
 @threaded

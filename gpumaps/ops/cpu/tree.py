@@ -9,7 +9,7 @@ from numba import prange
 from torch import Tensor
 
 from gpumaps.ops.backends import Field
-from gpumaps.ops.cpu.jit import axes_of, empty_field, serial, threaded_in_order
+from gpumaps.ops.cpu.jit import axes_of, empty_field, serial, threaded
 from gpumaps.ops.cpu.lanes import WIDTH, put, repeat_point, squared_norm, take, without_lane, zeros
 from gpumaps.ops.cpu.lookup import evaluate, unpack
 from gpumaps.ops.table import Table
@@ -145,7 +145,7 @@ def _weigh(
         masses[node, d], masses[node, d + 1] = charge, diagonal / OPENING_ANGLE**2
 
 
-@threaded_in_order
+@threaded
 def _walk(
     points: np.ndarray,
     order: np.ndarray,

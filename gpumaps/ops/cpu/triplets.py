@@ -9,7 +9,7 @@ from numba import prange
 from torch import Tensor
 
 from gpumaps.ops.backends import Field
-from gpumaps.ops.cpu.jit import axes_of, empty_field, serial, threaded_in_order
+from gpumaps.ops.cpu.jit import axes_of, empty_field, serial, threaded
 from gpumaps.ops.cpu.lanes import FLOAT, FLOATS, WIDTH, Lanes, load, primitive, put, squared_norm, take, zeros
 from gpumaps.ops.cpu.lookup import evaluate, unpack
 from gpumaps.ops.table import Table
@@ -45,7 +45,7 @@ def _reciprocal(builder: Any, values: Any) -> Any:
     return [builder.fdiv(ir.Constant(FLOATS, [FLOAT(1)] * WIDTH), values[0])]
 
 
-@threaded_in_order
+@threaded
 def _role_field(
     points: np.ndarray,
     role: int,
