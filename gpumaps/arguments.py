@@ -3,15 +3,17 @@
 import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import is_dataclass
-from difflib import get_close_matches
 from functools import cache
 from typing import Annotated, Any, TypeAlias, get_type_hints
 
 import numpy as np
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
+from gpumaps.names import suggestion
+
 Count: TypeAlias = Annotated[int, Field(ge=1)]
 Steps: TypeAlias = Annotated[int, Field(ge=0)]
+Finite: TypeAlias = Annotated[float, Field(allow_inf_nan=False)]
 Positive: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative: TypeAlias = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Share: TypeAlias = Annotated[float, Field(ge=0, le=1)]
@@ -42,10 +44,7 @@ def check_arguments(owner: Any, values: Mapping[str, Any]) -> None:
 
 def unknown_name(kind: str, name: Any, known: Iterable[str]) -> str:
     """A message that `name` is no such `kind` of thing, with the nearest that is."""
-    spellings = {option.lower(): option for option in known}
-    nearest = get_close_matches(str(name).lower(), spellings, n=1, cutoff=0.5)
-    cure = f"Did you mean {spellings[nearest[0]]!r}?" if nearest else f"Choose from {', '.join(spellings.values())}."
-    return f"Unknown {kind} {name!r}. {cure}"
+    return f"Unknown {kind} {name!r}. {suggestion(str(name), known)}"
 
 
 @cache

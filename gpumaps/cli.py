@@ -63,11 +63,13 @@ def embed(
 ) -> None:
     """Map a file and write a run folder."""
     from gpumaps.config import make_config
+    from gpumaps.config.method import find_method
 
     values = {"data": _source(data, labels), "method": method, "output": out or "runs"}
     config = make_config(values, overrides or ())
     if out is None and config.output == Path("runs"):
-        config = config.model_copy(update={"output": Path("runs", f"{_stem(data)}_{config.method.name.lower()}")})
+        name = find_method(config.method.name)[0]
+        config = config.model_copy(update={"output": Path("runs", f"{_stem(data)}_{name}")})
     _run(config, overwrite, resume)
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpumaps.analysis.labels import encode
 from gpumaps.inputs import is_tensor
+from gpumaps.labels import encode
 
 _N_CLUSTERED = 4000
 _MOST_GROUPS = 1000
@@ -28,6 +28,8 @@ def from_selection(selection: Any, n_rows: int) -> np.ndarray:
         chosen = np.flatnonzero(chosen)
     elif len(chosen) == n_rows > 2 and np.isin(chosen, (0, 1)).all():
         raise ValueError("selection holds a 0 or 1 for each row. If it is a mask, give selection.astype(bool).")
+    elif len(chosen) == n_rows and len(np.unique(chosen)) < n_rows:
+        raise ValueError("selection holds a number for each row. If those are labels, pass them as groups=.")
     if not len(chosen):
         raise ValueError("selection is empty. Choose at least one row.")
     if len(beyond := chosen[(chosen < 0) | (chosen >= n_rows)]):
@@ -42,10 +44,6 @@ def from_selection(selection: Any, n_rows: int) -> np.ndarray:
 def from_labels(groups: Any, n_rows: int) -> tuple[np.ndarray, list[Any]]:
     """Each row's group, or -1 where its label is missing or -1, and the groups' labels."""
     codes, labels = encode(groups, n_rows, "groups")
-    if -1 in labels:
-        noise = labels.index(-1)
-        codes = np.where(codes == noise, -1, codes - (codes > noise))
-        del labels[noise]
     if len(labels) > _MOST_GROUPS:
         raise ValueError(
             f"groups has {len(labels)} distinct values, and at most {_MOST_GROUPS} can be explained. "

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpumaps.analysis.labels import encode
 from gpumaps.analysis.spaces import EuclideanSpace, Metric, Space, as_map, as_space
 from gpumaps.inputs import row_blocks
+from gpumaps.labels import encode
 
 _N_PAIRS = 20_000
 _NEAR_SHARE = 0.2
@@ -36,7 +36,7 @@ def evaluate(
     Z : array of shape (n_rows, n_components)
         The map.
     labels : array of shape (n_rows,), optional
-        A class for each row. Rows whose label is None or NaN are left out of purity and accuracy.
+        A class for each row. Rows whose label is None, NaN or -1 are left out of purity and accuracy.
     metric : str or callable
         The distance between rows of `X`: euclidean, cosine, correlation, manhattan, chebyshev, hamming,
         jaccard, haversine, precomputed, or a function of two rows.

@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from gpumaps.config.schema import Config
-from gpumaps.io.names import suggestion
+from gpumaps.names import suggestion
 
 _TOP_LEVEL = {"device": "device", "backend": "backend", "random_state": "seed"}
 
@@ -33,14 +33,14 @@ def resolved_method(config: Config, estimator: Any) -> dict[str, Any]:
     defaults = {
         key: value
         for key, value in estimator.get_params(deep=False).items()
-        if key not in _TOP_LEVEL and isinstance(value, str | int | float | None)
+        if key not in (*_TOP_LEVEL, "callbacks", "n_jobs", "verbose") and isinstance(value, str | int | float | None)
     }
     return {"name": find_method(config.method.name)[0], **defaults, **(config.method.model_extra or {})}
 
 
 def find_method(name: str) -> tuple[str, Any]:
     """The standard name and the class of the method that `name` spells."""
-    from gpumaps.methods import METHODS
+    from gpumaps.methods.core.base import METHODS
 
     def letters(text: str) -> str:
         return re.sub(r"[-_ ]", "", text).lower()

@@ -10,11 +10,11 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from gpumaps.config.yaml_text import from_yaml
-from gpumaps.io.names import suggestion
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.preprocessing import Missing
 from gpumaps.io.reading import naming
 from gpumaps.io.text import decoded_lines, find_encoding
+from gpumaps.names import suggestion
 
 _MOST_BYTES = 1 << 20
 # The values of these keys are taken from the command line as typed, not as YAML.
@@ -30,7 +30,7 @@ def _as_path(value: Any) -> Path:
 UserPath = Annotated[Path, BeforeValidator(_as_path)]
 
 
-class Data(ReadOptions):
+class Source(ReadOptions):
     """Where the rows come from, and what is done to them before the fit."""
 
     name: str | None = None
@@ -59,7 +59,7 @@ class Config(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    data: Data
+    data: Source
     method: Method
     device: str = "auto"
     backend: str = "auto"
@@ -132,7 +132,7 @@ def _explain(fault: Any) -> str:
     *section, last = map(str, fault["loc"])
     key = ".".join([*section, last])
     if fault["type"] == "extra_forbidden":
-        top, data = list(Config.model_fields), list(Data.model_fields)
+        top, data = list(Config.model_fields), list(Source.model_fields)
         if not section and last in data:
             return f"Unknown key {key!r}. Did you mean 'data.{last}'?"
         if last in top:

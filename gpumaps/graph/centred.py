@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpumaps.graph.metrics import share
 from gpumaps.inputs import Matrix, row_blocks
-from gpumaps.ops.devices import gram
+from gpumaps.ops.devices import gram, working_dtype
 from gpumaps.ops.memory import require_memory
 
 MOST_SQUARE_SIDE = 2000
@@ -35,7 +35,7 @@ class Centred:
     def __init__(self, X: Matrix, device: torch.device, standardize: bool = False) -> None:
         self.X, self.device, self.sparse = X, device, sparse.issparse(X)
         self.n, self.d = X.shape
-        self.dtype = torch.float32 if X.dtype == np.float32 or device.type == "mps" else torch.float64
+        self.dtype = working_dtype(X, device)
         self.is_narrow = self.d <= min(self.n, MOST_SQUARE_SIDE)
         low, high = _column_ranges(X)
         spans, self._shift = high - low, None if self.sparse else _shift(X, low, high)

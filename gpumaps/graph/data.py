@@ -15,6 +15,7 @@ from gpumaps.graph.metrics import Metric
 from gpumaps.graph.neighbors import Neighbors
 from gpumaps.graph.sharded_neighbors import ShardedNeighbors
 from gpumaps.inputs import Matrix, as_matrix
+from gpumaps.labels import encode
 from gpumaps.ops.ranks import Ranks
 
 # A run puts its own search here, to keep the graph in its checkpoints.
@@ -133,4 +134,4 @@ def _class_numbers(labels: Any, n: int, device: torch.device) -> Tensor | None:
     if series.dtype.kind == "f" and (series % 1 > 0).any() and series.nunique() > n / 2:
         warnings.warn("y looks like measurements, not classes, so it is not used. Bin it to supervise.", stacklevel=2)
         return None
-    return torch.from_numpy(pd.factorize(series.mask(series == -1))[0].astype(np.int64)).to(device)
+    return torch.from_numpy(encode(series, n, "y")[0].astype(np.int64)).to(device)

@@ -11,9 +11,10 @@ from scipy import sparse
 from gpumaps.inputs import Matrix, as_matrix, converted_on_disk, is_mapped, is_tensor
 from gpumaps.io.columns import chosen_columns
 from gpumaps.io.dataset import Dataset, as_text
-from gpumaps.io.names import distinct, find, import_extra, listed
+from gpumaps.io.extras import import_extra
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.room import require_room
+from gpumaps.names import distinct, find, listed
 
 
 def from_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> Dataset:

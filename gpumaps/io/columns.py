@@ -9,9 +9,9 @@ import numpy as np
 
 from gpumaps.io.cells import is_missing, is_number, to_number
 from gpumaps.io.dataset import Dataset, as_text
-from gpumaps.io.names import find, find_all, listed
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.tables import Table
+from gpumaps.names import find, find_all, listed
 
 BLOCK_CELLS = 1 << 20
 

@@ -14,8 +14,8 @@ import numpy as np
 from gpumaps.io.arrays import read_idx
 from gpumaps.io.atomic import atomic_path
 from gpumaps.io.dataset import Dataset, as_text
-from gpumaps.io.names import suggestion
 from gpumaps.io.reading import naming
+from gpumaps.names import suggestion
 
 # The address, checksums and classes are those in Fashion-MNIST's README (Zalando Research).
 _FASHION_URL = "http://fashion-mnist.s3-website.eu-central-1.amazonaws.com"

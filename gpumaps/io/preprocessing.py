@@ -11,8 +11,8 @@ from scipy import sparse
 
 from gpumaps.inputs import Matrix, row_blocks
 from gpumaps.io.dataset import Dataset
-from gpumaps.io.names import find_all
 from gpumaps.io.room import require_room
+from gpumaps.names import find_all
 
 Missing: TypeAlias = Literal["error", "drop", "mean", "median"]
 

@@ -14,10 +14,11 @@ from gpumaps.io import arrays, tables
 from gpumaps.io.bundles import apply_choices, as_column, from_arrays, read_anndata
 from gpumaps.io.columns import BLOCK_CELLS, table_chunks
 from gpumaps.io.dataset import Dataset, join
-from gpumaps.io.names import import_extra, suggestion
+from gpumaps.io.extras import import_extra
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.room import require_room
 from gpumaps.io.text import TextFile, open_bytes
+from gpumaps.names import suggestion
 
 _TABLES = {".parquet": tables.open_parquet, ".pq": tables.open_parquet} | dict.fromkeys(
     (".xlsx", ".xlsm"), tables.open_sheet

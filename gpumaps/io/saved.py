@@ -25,6 +25,11 @@ class Unsaved:
 
     type_name: str
 
+    @classmethod
+    def of(cls, value: Any) -> "Unsaved":
+        """What stands for this function or object."""
+        return cls(getattr(value, "__name__", type(value).__name__))
+
 
 def write_saved(path: str | os.PathLike[str], kind: str, version: int, content: Any) -> None:
     """Write `content` atomically, as a gpumaps file of this kind and format version."""
@@ -94,7 +99,7 @@ def _pack(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, list | tuple):
         parts = [inner(part, place) for place, part in enumerate(value)]
         return parts if isinstance(value, list) else {"tuple": parts}
-    return {"unsaved": getattr(value, "__name__", type(value).__name__)}
+    return {"unsaved": Unsaved.of(value).type_name}
 
 
 def _unpack(packed: Any, file: Any) -> Any:

@@ -12,10 +12,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpumaps.io.dataset import as_text
+from gpumaps.io.extras import import_extra
 from gpumaps.io.layout import find_decimal, find_layout
-from gpumaps.io.names import distinct, find, import_extra, listed
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.text import Row, TextFile
+from gpumaps.names import distinct, find, listed
 
 Block: TypeAlias = tuple[np.ndarray | None, list[np.ndarray]]
 """The line numbers of some rows, if they have any, and each column as an array of str or of numbers."""

@@ -7,12 +7,12 @@ from gpumaps.losses.contrast import ContrastiveTriplet, InfoNCE
 from gpumaps.losses.fuzzy_cross_entropy import FuzzyCrossEntropy
 from gpumaps.losses.gaussian_kl_divergence import GaussianKLDivergence
 from gpumaps.losses.kl_divergence import KLDivergence
-from gpumaps.losses.pair_loss import PairLoss
+from gpumaps.losses.pacmap_pairs import PaCMAPPairs
 from gpumaps.losses.perplexity_cross_entropy import PerplexityCrossEntropy
 from gpumaps.losses.reconstruction import ELBO, Reconstruction
 from gpumaps.losses.spectral import Spectral
 from gpumaps.losses.stress import Stress
-from gpumaps.losses.triplet import Triplet
+from gpumaps.losses.trimap_triplets import TriMapTriplets
 from gpumaps.losses.variance import Variance
 
 __all__ = [
@@ -25,12 +25,12 @@ __all__ = [
     "InfoNCE",
     "KLDivergence",
     "Loss",
-    "PairLoss",
+    "PaCMAPPairs",
     "PerplexityCrossEntropy",
     "Reconstruction",
     "Spectral",
     "Stress",
-    "Triplet",
+    "TriMapTriplets",
     "Variance",
     "WeightedSum",
 ]

@@ -2,18 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import ClassVar
 
-import torch
 from torch import Tensor, nn
 
 from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.affinities import fuzzy_weights
 from gpumaps.losses.batch import Batch
 from gpumaps.ops import Edges
-
-if TYPE_CHECKING:
-    from gpumaps.losses.reconstruction import Reconstruction
 
 
 class Loss(nn.Module):
@@ -32,6 +28,9 @@ class Loss(nn.Module):
     ...         push = batch.sampled_sum(Z, lambda s: 1 / (1 + s)) / batch.n
     ...         return (pull + 30 * push) / batch.n
     """
+
+    # Whether an encoder may refine the map on jittered rows.
+    _bears_jitter: ClassVar[bool] = True
 
     @property
     def n_links(self) -> int:
@@ -53,25 +52,8 @@ class Loss(nn.Module):
         """
         return fuzzy_weights(neighbors.distances)
 
-    def decoder(self) -> "Reconstruction | None":
-        """The part of this loss that decodes rows from points, if there is one."""
-        return None
-
-    def without_decoders(self) -> "Loss | None":
-        """The part of this loss that free coordinates can be trained on, if there is one."""
-        return self if self.decoder() is None else None
-
-    def move_networks(self, device: torch.device) -> None:
-        """Move the parts that have parameters to the encoder's device; graphs may stay on the host."""
-        for module in self.modules():
-            if not isinstance(module, WeightedSum | nn.ModuleList) and next(module.parameters(), None) is not None:
-                module.to(device)
-
-    def graphs(self) -> list[Edges]:
-        """Every `Edges` that this loss or a part of it has as an attribute, or in a list, tuple or dict."""
-        held = (value for module in self.modules() for value in vars(module).values())
-        found = (item for value in held for item in _items(value))
-        return list(dict.fromkeys(value for value in found if isinstance(value, Edges)))
+    def _forget_rows(self) -> None:
+        """Let go of whatever holds the rows, which a model with an encoder does not keep."""
 
     def __add__(self, other: object) -> "Loss":
         return WeightedSum([self, other], [1.0, 1.0]) if isinstance(other, Loss) else NotImplemented
@@ -96,39 +78,40 @@ class WeightedSum(Loss):
 
     def __init__(self, terms: Sequence[Loss], weights: Sequence[float]) -> None:
         super().__init__()
-        flat: list[tuple[Loss, float]] = []
-        for term, weight in zip(terms, weights, strict=True):
-            parts = term.weighted_terms() if isinstance(term, WeightedSum) else [(term, 1.0)]
-            flat += [(part, weight * inner) for part, inner in parts]
+        pairs = zip(terms, weights, strict=True)
+        flat = [(part, weight * inner) for term, weight in pairs for part, inner in weighted_terms(term)]
         self.terms = nn.ModuleList(term for term, _ in flat)
         self.weights = [weight for _, weight in flat]
 
-    def weighted_terms(self) -> list[tuple[Loss, float]]:
-        """Each term with its weight."""
-        return [(term, weight) for term, weight in zip(self.terms, self.weights, strict=True) if isinstance(term, Loss)]
-
     @property
     def n_links(self) -> int:
-        return max(term.n_links for term, _ in self.weighted_terms())
+        return max(term.n_links for term, _ in weighted_terms(self))
 
     def link(self, edges: Edges, neighbors: Neighbors) -> Tensor | None:
-        owner = next(term for term, _ in self.weighted_terms() if edges in term.graphs())
+        owner = next(term for term, _ in weighted_terms(self) if edges in graphs_of(term))
         return owner.link(edges, neighbors.first(owner.n_links))
 
-    def decoder(self) -> "Reconstruction | None":
-        return next((term.decoder() for term, _ in self.weighted_terms() if term.decoder() is not None), None)
-
-    def without_decoders(self) -> Loss | None:
-        kept = [(term, weight) for term, weight in self.weighted_terms() if term.decoder() is None]
-        return WeightedSum(*zip(*kept, strict=True)) if kept else None
-
     def prepare(self, data: Data) -> None:
-        for term, _ in self.weighted_terms():
+        for term, _ in weighted_terms(self):
             term.prepare(data)
 
     def forward(self, Z: Tensor, batch: Batch) -> Tensor:
-        first, *others = (weight * term(Z, batch) for term, weight in self.weighted_terms())
+        first, *others = (weight * term(Z, batch) for term, weight in weighted_terms(self))
         return sum(others, first)
+
+
+def weighted_terms(loss: Loss) -> list[tuple[Loss, float]]:
+    """Each term of a sum with its weight. Any other loss is its own one term."""
+    if not isinstance(loss, WeightedSum):
+        return [(loss, 1.0)]
+    return [(term, weight) for term, weight in zip(loss.terms, loss.weights, strict=True) if isinstance(term, Loss)]
+
+
+def graphs_of(loss: nn.Module) -> list[Edges]:
+    """Every `Edges` that a loss or a part of it has as an attribute, or in a list, tuple or dict."""
+    held = (value for module in loss.modules() for value in vars(module).values())
+    found = (item for value in held for item in _items(value))
+    return list(dict.fromkeys(value for value in found if isinstance(value, Edges)))
 
 
 def _items(value: object) -> Iterable[object]:

@@ -43,7 +43,7 @@ class FuzzyCrossEntropy(Loss):
     ----------
     affinities : Edges
     a, b : float
-    repulsion : float
+    repulsion_weight : float
         A factor on the second sum, for schedules to set.
     """
 
@@ -69,7 +69,7 @@ class FuzzyCrossEntropy(Loss):
         )
         self.negative_sample_rate, self.n_samples, self.max_force = negative_sample_rate, n_samples, max_force
         self.a, self.b = similarity_curve(min_dist, spread)
-        self.repulsion = 1.0
+        self.repulsion_weight = 1.0
 
     @property
     def n_links(self) -> int:
@@ -94,7 +94,7 @@ class FuzzyCrossEntropy(Loss):
             weights=self.degrees,
             max_force=self.max_force,
         )
-        return (attraction + repulsion * (self.repulsion * self.negative_sample_rate / (batch.n - 1))) / batch.n
+        return (attraction + repulsion * (self.repulsion_weight * self.negative_sample_rate / (batch.n - 1))) / batch.n
 
 
 @lru_cache

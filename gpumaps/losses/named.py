@@ -3,17 +3,20 @@
 import inspect
 from collections.abc import Mapping
 from copy import deepcopy
+from numbers import Real
 from typing import Any
 
 from gpumaps import losses
 from gpumaps.arguments import unknown_name
-from gpumaps.losses.base import Loss, WeightedSum
+from gpumaps.losses.base import Loss, WeightedSum, weighted_terms
+from gpumaps.losses.variance import Variance
 
 
 def named_losses() -> dict[str, type[Loss]]:
     """The built-in losses by class name."""
     members = {name: getattr(losses, name) for name in losses.__all__}
-    return {name: kind for name, kind in members.items() if issubclass(kind, Loss) and kind not in (Loss, WeightedSum)}
+    unnamed = (Loss, WeightedSum, Variance)  # Variance has no minimum but over orthonormal axes.
+    return {name: kind for name, kind in members.items() if issubclass(kind, Loss) and kind not in unnamed}
 
 
 def as_loss(loss: Any) -> Loss:
@@ -23,6 +26,27 @@ def as_loss(loss: Any) -> Loss:
     if not isinstance(loss, Loss):
         raise TypeError(f"loss must be an instance of a gpumaps.Loss, or a mapping that names some; got {loss!r}.")
     return deepcopy(loss)
+
+
+def as_mapping(loss: Loss) -> dict[str, Any] | None:
+    """The mapping from which `as_loss` makes this very loss, or None if there is none, as for a user's own."""
+    mapping = {}
+    for term, weight in weighted_terms(loss):
+        kind = type(term)
+        if kind not in named_losses().values() or kind.__name__ in mapping:
+            return None
+        settings = _settings(term)
+        arguments = {name: getattr(term, name) for name in inspect.signature(kind).parameters if name in settings}
+        if _settings(kind(**arguments)) != settings or list(term.parameters()):
+            return None
+        mapping[kind.__name__] = {"weight": weight, **arguments}
+    return mapping
+
+
+def _settings(loss: Loss) -> dict[str, Any]:
+    """The public attributes; any that is not a plain value equals nothing."""
+    public = {name: value for name, value in vars(loss).items() if name[0] != "_" and name != "training"}
+    return {name: value if isinstance(value, str | Real | None) else object() for name, value in public.items()}
 
 
 def _from_mapping(terms: Mapping[str, Any] | str) -> Loss:

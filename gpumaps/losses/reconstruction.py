@@ -42,9 +42,6 @@ class Reconstruction(Loss):
         self.network: nn.Module = decoder if isinstance(decoder, nn.Module) else nn.Identity()
         self.row_weights: Tensor | None = None
 
-    def decoder(self) -> "Reconstruction":
-        return self
-
     def build(self, row_shape: tuple[int, ...], n_components: int, rng: np.random.Generator) -> None:
         """Make the parameters, which needs no data."""
         self.scaling = Scaling(math.prod(row_shape))

@@ -142,8 +142,7 @@ class Stress(Loss):
         if hasattr(self, "targets"):
             vars(self.targets).pop("table", None)
 
-    def forget_rows(self) -> None:
-        """Let go of the rows and their distances, which a model with an encoder does not keep."""
+    def _forget_rows(self) -> None:
         vars(self).pop("monotone", None)
         vars(self).pop("targets", None)
 

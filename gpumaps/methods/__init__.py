@@ -4,8 +4,9 @@ from importlib import import_module
 from pkgutil import iter_modules
 
 from gpumaps.methods.autoencoder import VAE, Autoencoder
-from gpumaps.methods.base import METHODS, Estimator
 from gpumaps.methods.contrastive import Contrastive
+from gpumaps.methods.core.recipe import Recipe
+from gpumaps.methods.core.saving import load
 from gpumaps.methods.diffusion_map import DiffusionMap
 from gpumaps.methods.isomap import Isomap
 from gpumaps.methods.laplacian_eigenmaps import LaplacianEigenmaps
@@ -16,8 +17,6 @@ from gpumaps.methods.mapit import MAPIT
 from gpumaps.methods.mds import MDS
 from gpumaps.methods.pacmap import PaCMAP
 from gpumaps.methods.pca import PCA
-from gpumaps.methods.recipe import Recipe
-from gpumaps.methods.saving import load
 from gpumaps.methods.sne import SNE
 from gpumaps.methods.sparse_pca import SparsePCA
 from gpumaps.methods.trimap import TriMap
@@ -28,7 +27,6 @@ __all__ = [
     "LLE",
     "MAPIT",
     "MDS",
-    "METHODS",
     "PCA",
     "SNE",
     "TSNE",
@@ -37,7 +35,6 @@ __all__ = [
     "Autoencoder",
     "Contrastive",
     "DiffusionMap",
-    "Estimator",
     "Isomap",
     "LaplacianEigenmaps",
     "LargeVis",
@@ -49,6 +46,6 @@ __all__ = [
     "load",
 ]
 
-# Any file in this folder that defines an estimator adds it to METHODS, and so to configs and the command line.
+# Any file in this folder that defines an estimator adds it to configs and the command line.
 for _module in iter_modules(__path__):
     import_module(f"{__name__}.{_module.name}")

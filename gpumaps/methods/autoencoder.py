@@ -6,17 +6,17 @@ from typing import Annotated, Any
 import numpy as np
 import torch
 from pydantic import Field
-from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
 from gpumaps.arguments import Count, NonNegative, check_arguments
 from gpumaps.losses import ELBO, Loss, Reconstruction
 from gpumaps.losses.named import as_loss
+from gpumaps.losses.parts import decoder_of
 from gpumaps.losses.reconstruction import Error
-from gpumaps.methods.base import like
-from gpumaps.methods.encoding import EncoderTraining
-from gpumaps.methods.recipe import Recipe
-from gpumaps.models import Encoder
+from gpumaps.methods.core.base import like
+from gpumaps.methods.core.encoding import EncoderTraining
+from gpumaps.methods.core.recipe import Recipe
+from gpumaps.models.encoders import Encoder
 from gpumaps.models.networks import Architecture
 from gpumaps.training import EarlyStopping, Ramp
 
@@ -39,8 +39,6 @@ class Autoencoder(Recipe):
         The share of rows, up to 5,000, that the decoder is not trained on.
     patience : int
         Stop after this many checks, about one an epoch, in which their error does not fall.
-    **shared
-        See `Recipe`.
 
     Attributes
     ----------
@@ -60,20 +58,25 @@ class Autoencoder(Recipe):
         own = self._decoding_loss(mirror if self.decoder is None else deepcopy(self.decoder))
         return own if self.loss is None else own + as_loss(self.loss)
 
+    def check_params(self) -> None:
+        super().check_params()
+        if self.loss is None:
+            self._refuse_init("Without a loss=, an autoencoder has no start but its weights. Leave out init.")
+
     def reconstruction_error(self, X: Any) -> Any:
         """Each row's mean squared difference from its decoded self, in the data's units: high for odd rows."""
-        check_is_fitted(self)
+        fitted = self._as_fitted()
         with self._working() as device:
             model, decoder = self.model_.to(device), self._decoder.to(device)
 
             def errors(rows: Tensor) -> Tensor:
                 return (decoder.decode(model(rows)) - rows.flatten(1)).square().mean(dim=1)
 
-            return like(X, self._rows(self._new_rows(X), device).through(errors))
+            return like(X, self._rows(fitted._new_rows(X), device).through(errors))
 
     @property
     def _decoder(self) -> Reconstruction:
-        decoder = self.loss_.decoder()
+        decoder = decoder_of(self.loss_)
         assert decoder is not None
         return decoder
 
@@ -111,8 +114,6 @@ class VAE(Autoencoder):
     ----------
     beta : float
         The weight of the prior, reached over the first fifth of the steps.
-    **shared
-        See `Autoencoder`.
     """
 
     beta: NonNegative = 1.0
@@ -120,7 +121,8 @@ class VAE(Autoencoder):
     def sample(self, n: Count = 1, random_state: int | None = None) -> np.ndarray:
         """Decode `n` points drawn from the prior."""
         check_arguments(VAE.sample, {"n": n})
-        return self.inverse_transform(np.random.default_rng(random_state).standard_normal((n, self.n_components)))
+        shape = (n, self._as_fitted().n_components)
+        return self.inverse_transform(np.random.default_rng(random_state).standard_normal(shape))
 
     def _decoding_loss(self, decoder: Any) -> Reconstruction:
         return ELBO(self.error, decoder, self.beta)

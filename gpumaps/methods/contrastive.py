@@ -14,9 +14,9 @@ from gpumaps.graph import Data
 from gpumaps.graph.positives import needs_neighbors
 from gpumaps.losses import Loss
 from gpumaps.losses.contrast import ContrastiveTriplet, InfoNCE
-from gpumaps.methods.encoding import EncoderTraining
-from gpumaps.methods.recipe import Recipe
-from gpumaps.models import Encoder
+from gpumaps.methods.core.encoding import EncoderTraining
+from gpumaps.methods.core.recipe import Recipe
+from gpumaps.models.encoders import Encoder
 from gpumaps.training.rows import Rows
 from gpumaps.training.views import AugmentedRows, DatasetRows, IntegerRows
 
@@ -40,8 +40,6 @@ class Contrastive(Recipe):
     n_negatives : float
         How many rows InfoNCE tells a positive from. More spreads clusters out.
     encoder : {"linear", "mlp", "conv"}, mapping, torch.nn.Module or None
-    **shared
-        See `Recipe`.
 
     Attributes
     ----------
@@ -69,6 +67,7 @@ class Contrastive(Recipe):
         data = training.data
         if data.labels is None and self.augment is None:
             return super()._run_training(training, model)
+        self._refuse_init("With labels or augment, the encoder has no start but its weights. Leave out init.")
         if self.augment is not None:
             training.rows = AugmentedRows(training.rows, self.augment, data.seed)
         if training.steps is None:  # Each step reads positives too, and so three times the rows of a warm start's.

@@ -10,7 +10,7 @@ from gpumaps.graph.kernels import gaussian_weights
 from gpumaps.inputs import Matrix
 from gpumaps.losses import Loss
 from gpumaps.losses.spectral import Spectral
-from gpumaps.methods.spectral import SpectralRecipe
+from gpumaps.methods.core.spectral import SpectralRecipe
 
 
 class DiffusionMap(SpectralRecipe):
@@ -26,8 +26,6 @@ class DiffusionMap(SpectralRecipe):
         The walk's length. Each axis is scaled by the size of the walk's eigenvalue, ``1 - λ``, to this power.
     bandwidth : float, optional
         The distance at which an edge's weight is 1/e. By default, the median distance to the last neighbour.
-    **shared
-        See `SpectralRecipe`.
 
     Attributes
     ----------
@@ -47,10 +45,10 @@ class DiffusionMap(SpectralRecipe):
         self.bandwidth_, self.densities_ = self._spectral.used_bandwidth, self._spectral.densities
         return super().make_start(data)
 
-    def axis_lengths(self, eigenvalues: np.ndarray) -> np.ndarray:
+    def _axis_lengths(self, eigenvalues: np.ndarray) -> np.ndarray:
         return np.abs(1 - eigenvalues) ** self.t
 
     def place(self, X: Matrix, neighbors: Neighbors) -> Tensor:
         near = neighbors.to("cpu")
         densities = torch.from_numpy(self.densities_[near.indices.numpy()])
-        return self.nystrom(near, gaussian_weights(near.distances, self.bandwidth_) * densities**-self.alpha)
+        return self._nystrom(near, gaussian_weights(near.distances, self.bandwidth_) * densities**-self.alpha)

@@ -11,10 +11,10 @@ from gpumaps.graph import Neighbors
 from gpumaps.inputs import Matrix
 from gpumaps.losses import Loss
 from gpumaps.losses.stress import Stress
-from gpumaps.methods.scaling import Scaling
+from gpumaps.methods.core.distances import StressRecipe
 
 
-class Isomap(Scaling):
+class Isomap(StressRecipe):
     """Scaling of the distances along the neighbour graph, which unrolls a curved sheet.
 
     Parameters
@@ -25,8 +25,6 @@ class Isomap(Scaling):
         "gradient" goes on from classical scaling to lower the stress.
     n_landmarks : int, optional
         Paths are measured from this many rows: by default all of up to 2,000, and beyond that 256 to 1,024.
-    **shared
-        See `Scaling`.
 
     Attributes
     ----------
@@ -44,7 +42,7 @@ class Isomap(Scaling):
     def make_loss(self) -> Loss:
         return Stress(n_landmarks=self.n_landmarks, n_neighbors=self.n_neighbors)
 
-    def distances_to_landmarks(self, X: Matrix, neighbors: Neighbors) -> Tensor:
+    def _distances_to_landmarks(self, X: Matrix, neighbors: Neighbors) -> Tensor:
         shortest = np.full((X.shape[0], len(self.landmarks_)), np.inf, np.float32)
         for rows, steps in zip(neighbors.indices.numpy().T, neighbors.distances.numpy().T, strict=True):
             np.minimum(shortest, self.geodesics_[rows] + steps[:, None], out=shortest)

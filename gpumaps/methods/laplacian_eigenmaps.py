@@ -7,7 +7,7 @@ from gpumaps.graph import Neighbors
 from gpumaps.inputs import Matrix
 from gpumaps.losses import Loss
 from gpumaps.losses.spectral import Spectral
-from gpumaps.methods.spectral import SpectralRecipe
+from gpumaps.methods.core.spectral import SpectralRecipe
 
 
 class LaplacianEigenmaps(SpectralRecipe):
@@ -17,12 +17,10 @@ class LaplacianEigenmaps(SpectralRecipe):
     ----------
     n_neighbors : int
         The size of a neighbourhood, counting the row itself.
-    **shared
-        See `SpectralRecipe`.
     """
 
     def make_loss(self) -> Loss:
         return Spectral(self.n_neighbors)
 
     def place(self, X: Matrix, neighbors: Neighbors) -> Tensor:
-        return self.nystrom(neighbors, torch.ones_like(neighbors.distances))
+        return self._nystrom(neighbors, torch.ones_like(neighbors.distances))

@@ -4,7 +4,7 @@ from gpumaps.arguments import NonNegative, Perplexity
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
 from gpumaps.losses.perplexity_cross_entropy import PerplexityCrossEntropy
-from gpumaps.methods.recipe import Recipe
+from gpumaps.methods.core.recipe import Recipe
 from gpumaps.training import Phase, Plan, Ramp
 
 
@@ -17,8 +17,6 @@ class LargeVis(Recipe):
         About how many neighbours each row attends to.
     gamma : float
         The weight of repulsion against attraction. Less draws tighter clusters.
-    **shared
-        See `Recipe`.
     """
 
     perplexity: Perplexity = 30.0
@@ -30,4 +28,4 @@ class LargeVis(Recipe):
     def make_plan(self, data: Data) -> Plan:
         # Full repulsion from the start would tear clusters in two.
         repulsion = Ramp(0.001, 1, "geometric", until=0.5)
-        return Plan([Phase(self.steps(400), Ramp(self.learning_rate or 1.0, 0), loss={"repulsion": repulsion})])
+        return Plan([Phase(self.steps(400), Ramp(self.learning_rate or 1.0, 0), loss={"repulsion_weight": repulsion})])

@@ -14,7 +14,7 @@ from gpumaps.graph.kernels import reconstruction_weights
 from gpumaps.inputs import Matrix
 from gpumaps.losses import Loss
 from gpumaps.losses.spectral import Spectral
-from gpumaps.methods.spectral import SpectralRecipe
+from gpumaps.methods.core.spectral import SpectralRecipe
 
 # A sharper inverse would magnify the rounding of float32 gradients.
 _SHIFT = 5e-7
@@ -29,19 +29,17 @@ class LLE(SpectralRecipe):
         Not counting the row itself.
     reg : float
         The share of its trace that is added to the diagonal of each local Gram matrix, as in scikit-learn.
-    **shared
-        See `SpectralRecipe`.
     """
 
     reg: Positive = 1e-3
 
-    default_steps: ClassVar[int] = 100
-    momentum: ClassVar[float] = 0.0
+    _default_steps: ClassVar[int] = 100
+    _momentum: ClassVar[float] = 0.0
 
     def make_loss(self) -> Loss:
         return Spectral(self.n_neighbors, "reconstruction", reg=self.reg)
 
-    def preconditioner(self, loss: Spectral) -> Callable[[Tensor], Tensor]:
+    def _preconditioner(self, loss: Spectral) -> Callable[[Tensor], Tensor]:
         # The wanted eigenvalues are some 1e-9 of the largest, which plain descent would never separate.
         solve, parts = factorise(laplacian(loss.host_graph), _SHIFT), loss.parts.cpu().numpy()
 
@@ -59,6 +57,6 @@ class LLE(SpectralRecipe):
         return self.n_neighbors
 
     def place(self, X: Matrix, neighbors: Neighbors) -> Tensor:
-        near = self.in_nearest_part(neighbors)
+        near = self._in_nearest_part(neighbors)
         weights = reconstruction_weights(self._index, near, self.reg)
         return (weights[:, :, None] * self._map[near.indices]).sum(dim=1).float()

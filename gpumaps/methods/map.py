@@ -7,10 +7,11 @@ from torch import Tensor
 
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
-from gpumaps.losses.base import WeightedSum
+from gpumaps.losses.base import weighted_terms
 from gpumaps.losses.named import as_loss
+from gpumaps.losses.parts import without_decoders
 from gpumaps.losses.stress import Stress
-from gpumaps.methods.recipe import Recipe
+from gpumaps.methods.core.recipe import Recipe
 from gpumaps.training import Phase, Plan, Ramp
 
 
@@ -27,8 +28,6 @@ class Map(Recipe):
         Under `Stress` alone, whose map is in the data's units, the start and the default rate are scaled to those;
         for distances above 1e8, use `MDS`. Other losses draw at a scale of 1, so bring the data to about that before
         adding `Stress` to one.
-    **shared
-        See `Recipe`.
     """
 
     loss: Any = None
@@ -38,6 +37,11 @@ class Map(Recipe):
 
     def make_loss(self) -> Loss:
         return as_loss(self.loss)
+
+    def check_params(self) -> None:
+        super().check_params()
+        if self.plan is not None and self.encoder is None and (self.max_iter, self.learning_rate) != (None, None):
+            raise ValueError("A plan has its own steps and rates. Leave out plan, or max_iter and learning_rate.")
 
     def make_plan(self, data: Data) -> Plan:
         if self.plan is not None:
@@ -49,7 +53,7 @@ class Map(Recipe):
         return start * self._map_unit() if isinstance(self.init, str) else start
 
     def _map_unit(self) -> float:
-        loss = self.loss_.without_decoders()
-        terms = list(loss.terms) if isinstance(loss, WeightedSum) else [loss]
+        loss = without_decoders(self.loss_)
+        terms = [] if loss is None else [term for term, _ in weighted_terms(loss)]
         units = [term.targets.unit / 2 for term in terms if isinstance(term, Stress)]
-        return min(units) if len(units) == len(terms) else 1.0
+        return min(units) if units and len(units) == len(terms) else 1.0

@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 from gpumaps.arguments import Count, Perplexity
 from gpumaps.graph import Data
 from gpumaps.losses import CauchySchwarz, Loss
-from gpumaps.methods.recipe import Recipe
+from gpumaps.methods.core.recipe import Recipe
 from gpumaps.ops.all_pairs import AllPairsMethod, check_method
 from gpumaps.training import Momentum, Phase, Plan, Ramp
 
@@ -31,8 +31,6 @@ class MAPIT(Recipe):
         rises up to fourfold in the later steps.
     init : str or array
         By default "pca". The paper's "random" tears more classes in two.
-    **shared
-        See `Recipe`.
     """
 
     perplexity: Perplexity = 15.0

@@ -11,10 +11,10 @@ from gpumaps.graph.pairwise import GivenDistances
 from gpumaps.inputs import Matrix
 from gpumaps.losses import Loss
 from gpumaps.losses.stress import Stress, Weights
-from gpumaps.methods.scaling import Scaling
+from gpumaps.methods.core.distances import StressRecipe
 
 
-class MDS(Scaling):
+class MDS(StressRecipe):
     """Multidimensional scaling: the map whose distances are nearest to the data's.
 
     Parameters
@@ -29,8 +29,6 @@ class MDS(Scaling):
         "sammon" weighs a pair by one over its distance, which favours short ones.
     metric_mds : bool
         If False, only the order of the distances counts, and `stress_` is Kruskal's stress-1.
-    **shared
-        See `Scaling`.
 
     Attributes
     ----------
@@ -54,7 +52,7 @@ class MDS(Scaling):
             raise ValueError("solver='classical' has no weights and no non-metric form. Use solver='smacof'.")
         return Stress(self.weights, self.metric_mds, sampled, self.n_landmarks)
 
-    def distances_to_landmarks(self, X: Matrix, neighbors: Neighbors) -> Tensor:
+    def _distances_to_landmarks(self, X: Matrix, neighbors: Neighbors) -> Tensor:
         return self._index.distances(X, self.landmarks_).cpu()
 
     def _make_data(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:

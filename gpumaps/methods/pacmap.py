@@ -6,8 +6,8 @@ from typing import ClassVar
 from gpumaps.arguments import Count, NonNegative
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
-from gpumaps.losses.pair_loss import PairLoss
-from gpumaps.methods.recipe import Recipe
+from gpumaps.losses.pacmap_pairs import PaCMAPPairs
+from gpumaps.methods.core.recipe import Recipe
 from gpumaps.training import Adam, Phase, Plan, Ramp
 
 
@@ -24,8 +24,6 @@ class PaCMAP(Recipe):
         The far pairs for each near one. More spreads clusters out.
     max_iter : int, optional
         450 by default, shared among the three phases as 2 : 2 : 5.
-    **shared
-        See `Recipe`.
     """
 
     n_neighbors: Count = 10
@@ -35,7 +33,7 @@ class PaCMAP(Recipe):
     start_deviation: ClassVar[float] = 0.05
 
     def make_loss(self) -> Loss:
-        return PairLoss(self.n_neighbors, self.mid_near_ratio, self.far_ratio)
+        return PaCMAPPairs(self.n_neighbors, self.mid_near_ratio, self.far_ratio)
 
     def make_plan(self, data: Data) -> Plan:
         steps, rate = self.steps(450), self.learning_rate or 1.0

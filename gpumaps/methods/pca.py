@@ -13,8 +13,8 @@ from gpumaps.graph import Data
 from gpumaps.graph.centred import Centred
 from gpumaps.graph.principal import best_in_span, chosen_axes, exact_axes, power_axes, with_fixed_signs
 from gpumaps.losses import Variance
-from gpumaps.methods.linear import LinearMethod
-from gpumaps.models import Projection
+from gpumaps.methods.core.linear import LinearMethod
+from gpumaps.models.projection import Projection
 from gpumaps.training import Adam, Phase, Plan, Ramp, Trainer, whole_batches
 
 # Spare axes let the wanted ones converge even where their variance is close to the next one's.
@@ -36,8 +36,6 @@ class PCA(LinearMethod):
     solver : {"auto", "power", "gradient"}
         A decomposition chosen by the data's shape; power iteration; or the trainer, on `Variance`, for `max_iter`
         steps.
-    **shared
-        See `LinearMethod`.
 
     Attributes
     ----------

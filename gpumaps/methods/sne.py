@@ -4,7 +4,7 @@ from gpumaps.arguments import Perplexity
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
 from gpumaps.losses.gaussian_kl_divergence import GaussianKLDivergence
-from gpumaps.methods.recipe import Recipe
+from gpumaps.methods.core.recipe import Recipe
 from gpumaps.ops.all_pairs import AllPairsMethod, check_method
 from gpumaps.training import Phase, Plan, Ramp
 
@@ -20,8 +20,6 @@ class SNE(Recipe):
         Match one distribution over all pairs, not one for each row.
     repulsion : {"auto", "exact", "mesh", "barnes_hut"}
         How to sum over all pairs. Above 3 dimensions only "exact" is possible, whose time grows as n².
-    **shared
-        See `Recipe`.
     """
 
     perplexity: Perplexity = 30.0

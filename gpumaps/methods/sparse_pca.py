@@ -13,7 +13,7 @@ from gpumaps.graph.centred import Centred
 from gpumaps.graph.principal import exact_axes, with_fixed_signs
 from gpumaps.losses import Batch
 from gpumaps.losses.variance import VarianceLost
-from gpumaps.methods.linear import LinearMethod
+from gpumaps.methods.core.linear import LinearMethod
 from gpumaps.models.projection import Loadings
 from gpumaps.training import Phase, Plan, Trainer
 from gpumaps.training.descent import Proximal
@@ -31,14 +31,12 @@ class SparsePCA(LinearMethod):
         The larger, the more loadings are exactly zero.
     l2 : float
         The larger, the more correlated features are kept or dropped together.
-    **shared
-        See `LinearMethod`.
 
     Attributes
     ----------
     explained_variance_ : array of shape (n_components,)
         Sparse axes are correlated, so each counts only what the earlier ones left unexplained.
-    decoder_ : array of shape (n_components, d)
+    inverse_components_ : array of shape (n_components, d)
         The least-squares way back from the map to the standardised rows, for `inverse_transform`.
     """
 
@@ -63,7 +61,7 @@ class SparsePCA(LinearMethod):
             warnings.warn(message, stacklevel=2)
         with_features = rows.covariance_times(axes)
         among_axes = axes.T @ with_features
-        self.decoder_ = (torch.linalg.pinv(among_axes, hermitian=True) @ with_features.T).numpy()
+        self.inverse_components_ = (torch.linalg.pinv(among_axes, hermitian=True) @ with_features.T).numpy()
         return _added_variances(among_axes), axes
 
     def _restore(self) -> None:
@@ -71,7 +69,7 @@ class SparsePCA(LinearMethod):
         self.loss_ = VarianceLost(self.model_.weights, self.n_features_in_, self.l1, self.l2)
 
     def _decoding(self) -> np.ndarray:
-        return self.decoder_
+        return self.inverse_components_
 
 
 def _added_variances(covariance: Tensor) -> Tensor:

@@ -3,8 +3,8 @@
 from gpumaps.arguments import Count, Share, Steps
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
-from gpumaps.losses.triplet import Triplet
-from gpumaps.methods.recipe import Recipe
+from gpumaps.losses.trimap_triplets import TriMapTriplets
+from gpumaps.methods.core.recipe import Recipe
 from gpumaps.training import Phase, Plan, Ramp
 
 
@@ -21,8 +21,6 @@ class TriMap(Recipe):
         Further triplets for each row, of two random rows.
     weight_temp : float
         From 0 to 1. Lower gives more weight to the triplets with the widest gaps in distance.
-    **shared
-        See `Recipe`.
     """
 
     n_inliers: Count = 12
@@ -31,7 +29,7 @@ class TriMap(Recipe):
     weight_temp: Share = 0.5
 
     def make_loss(self) -> Loss:
-        return Triplet(self.n_inliers, self.n_outliers, self.n_random, self.weight_temp)
+        return TriMapTriplets(self.n_inliers, self.n_outliers, self.n_random, self.weight_temp)
 
     def make_plan(self, data: Data) -> Plan:
         return Plan([Phase(self.steps(300), Ramp(self.learning_rate or 0.5, 0))])

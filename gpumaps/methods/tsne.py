@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 from gpumaps.arguments import Perplexity, Positive, Tail
 from gpumaps.graph import Data
 from gpumaps.losses import CauchySchwarz, KLDivergence, Loss
-from gpumaps.methods.recipe import Recipe
+from gpumaps.methods.core.recipe import Recipe
 from gpumaps.ops.all_pairs import AllPairsMethod, check_method
 from gpumaps.training import Momentum, Phase, Plan, Ramp
 
@@ -33,8 +33,6 @@ class TSNE(Recipe):
         about half of the edges; 0 gives the textbook affinities.
     learning_rate : float, optional
         In scikit-learn's units. By default n / 4 over the exaggeration.
-    **shared
-        See `Recipe`.
     """
 
     perplexity: Perplexity = 30.0

@@ -8,7 +8,7 @@ from pydantic import Field
 from gpumaps.arguments import NonNegative, Positive, Share
 from gpumaps.graph import Data
 from gpumaps.losses import FuzzyCrossEntropy, Loss
-from gpumaps.methods.recipe import Recipe
+from gpumaps.methods.core.recipe import Recipe
 from gpumaps.training import Adam, Phase, Plan, Ramp
 
 
@@ -29,8 +29,6 @@ class UMAP(Recipe):
         The weight of repulsion against attraction.
     target_weight : float
         How much labels count, from 0 to 1.
-    **shared
-        See `Recipe`.
     """
 
     n_neighbors: Annotated[int, Field(ge=2)] = 15
@@ -50,5 +48,5 @@ class UMAP(Recipe):
         rate = Ramp(self.learning_rate or 0.5 * self.spread, 0)
         # Full repulsion from the start would tear clusters in two.
         repulsion = Ramp(0.006, 1, "geometric", until=0.4)
-        phase = Phase(self.steps(500 if data.n <= 10_000 else 300), rate, loss={"repulsion": repulsion})
+        phase = Phase(self.steps(500 if data.n <= 10_000 else 300), rate, loss={"repulsion_weight": repulsion})
         return Plan([phase], partial(Adam, betas=(0.8, 0.99)))

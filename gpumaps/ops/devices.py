@@ -1,7 +1,7 @@
 """Choosing a device and a number of threads, and the few operations whose best form depends on the device."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -29,6 +29,30 @@ def resolve_device(device: Any) -> torch.device:
             raise ValueError("device='mps' was asked for, but torch sees no Apple GPU. Use device='cpu'.")
         return torch.device("mps", 0)  # As its tensors name it.
     return chosen
+
+
+def working_dtype(rows: Any, device: torch.device) -> torch.dtype:
+    """The precision of an array or sparse matrix of floats, as far as `device` has it."""
+    return torch.float32 if rows.dtype == "float32" or device.type == "mps" else torch.float64
+
+
+@contextmanager
+def borrowed_generators(device: torch.device) -> Iterator[Callable[[int], None]]:
+    """Yield a function that seeds torch's generators for the host and `device`, and put their states back after."""
+    generators = [torch.default_generator]
+    if device.type == "cuda":
+        generators.append(torch.cuda.default_generators[device.index])
+    states = [generator.get_state() for generator in generators]
+
+    def seed(number: int) -> None:
+        for generator in generators:
+            generator.manual_seed(number)
+
+    try:
+        yield seed
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from gpumaps.analysis import evaluate
-from gpumaps.config import Config, build_estimator
-from gpumaps.config.method import find_method
+from gpumaps.config import Config
+from gpumaps.config.method import build_estimator, find_method
 from gpumaps.config.schema import Method
 from gpumaps.graph import Neighbors, nearest_neighbors
 from gpumaps.io import Dataset
@@ -65,10 +65,15 @@ def _estimators(config: Config, methods: Sequence[str]) -> dict[str, Any]:
         raise ValueError("--methods needs at least one name, as in --methods pca,umap.")
     arguments = config.method.model_extra or {}
     unused = arguments.keys() - {key for kind in kinds.values() for key in kind._get_param_names()}
+    # Labels, like arguments, go to the methods that take them, and are refused only if none does.
+    some_take_labels = any(kind.takes_labels for kind in kinds.values())
+    source = config.data.model_copy(update={"supervised": False}) if some_take_labels else config.data
     estimators = {}
     for name, kind in kinds.items():
         own = {key: value for key, value in arguments.items() if key in unused or key in kind._get_param_names()}
-        estimators[kind.__name__] = build_estimator(config.model_copy(update={"method": Method(name=name, **own)}))
+        estimators[kind.__name__] = build_estimator(
+            config.model_copy(update={"method": Method(name=name, **own), "data": source})
+        )
     return estimators
 
 

@@ -15,7 +15,7 @@ from gpumaps.io import Preprocessing, read_chunks
 from gpumaps.io.atomic import atomic_path
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.reading import has_column_names, labels_file, naming
-from gpumaps.methods.saving import load
+from gpumaps.methods.core.saving import load
 from gpumaps.runs.folder import check_file
 from gpumaps.runs.outputs import ESSENTIAL, embedding_table, write_report, write_table
 from gpumaps.runs.sources import fingerprint, read_options, read_source
@@ -64,8 +64,11 @@ def rewrite_report(folder: Path, out: Path | None, overrides: Sequence[str], ove
     if steps.fingerprint not in (None, fingerprint(data.X)):
         raise ValueError(f"The data have changed since {folder} was made. Name the original with data.path=FILE.")
     arguments = config.method.model_extra or {}
+    n_axes = arguments.get("n_components", 2)
+    if not isinstance(n_axes, int):  # The fit chose the number.
+        n_axes = load(folder / "model.safetensors", device="cpu").n_components_
     with naming(folder / "embedding.csv"):
-        axes = [f"z{axis + 1}" for axis in range(arguments.get("n_components", 2))]
+        axes = [f"z{axis + 1}" for axis in range(n_axes)]
         Z = pd.read_csv(folder / "embedding.csv", usecols=axes)[axes].to_numpy(np.float32)
     scores = _stored_scores(folder) if config.data.labels == fitted.data.labels else None
     write_report(data, Z, target, config.method.name, arguments.get("metric", "euclidean"), config.data.id, scores)

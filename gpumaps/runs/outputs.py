@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from gpumaps.config import to_yaml
+from gpumaps.config.yaml_text import to_yaml
 from gpumaps.io import Dataset, Preprocessing
 from gpumaps.io.cells import spreadsheet_safe
-from gpumaps.io.names import distinct, find
+from gpumaps.names import distinct, find
 
 
 @dataclass(frozen=True)

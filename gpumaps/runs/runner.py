@@ -8,7 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gpumaps.config import Config, build_estimator, load_config, resolved_method
+from gpumaps.config import Config, load_config
+from gpumaps.config.method import build_estimator, resolved_method
 from gpumaps.io.preprocessing import warn_of_swamping
 from gpumaps.io.reading import labels_file
 from gpumaps.methods import Recipe

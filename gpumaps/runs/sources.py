@@ -5,33 +5,33 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from gpumaps.config.schema import Data
+from gpumaps.config.schema import Source
 from gpumaps.inputs import Matrix, row_blocks
 from gpumaps.io import Dataset, Preprocessing, load_named, read_data
 from gpumaps.io.bundles import apply_choices
-from gpumaps.io.names import listed
 from gpumaps.io.options import ReadOptions
+from gpumaps.labels import encode
+from gpumaps.names import listed
 from gpumaps.runs.outputs import classes_of
 
 Say: TypeAlias = Callable[[str], object]
 
 
-def read_options(source: Data) -> dict[str, Any]:
+def read_options(source: Source) -> dict[str, Any]:
     """The keys that say how to read a file."""
     return source.model_dump(include=set(ReadOptions.model_fields))
 
 
-def read_source(source: Data) -> Dataset:
+def read_source(source: Source) -> Dataset:
     """The named data or the file, as it is."""
     if source.name is not None:
         return apply_choices(load_named(source.name, source.path), source)
     return read_data(str(source.path), **read_options(source))
 
 
-def prepare(source: Data, say: Say) -> tuple[Dataset, Preprocessing]:
+def prepare(source: Source, say: Say) -> tuple[Dataset, Preprocessing]:
     """Read and preprocess the rows, and say what was done."""
     raw = read_source(source)
     preprocessing = Preprocessing.fit(raw, source.missing, source.standardize)
@@ -60,7 +60,7 @@ def class_codes(data: Dataset) -> np.ndarray:
     classes = classes_of(data)
     if classes is None:
         raise ValueError("data.supervised needs classes (text or whole numbers). Name them with data.labels.")
-    return pd.factorize(pd.Series(classes).mask(classes == -1), sort=True)[0]
+    return encode(classes, len(classes), "data.labels")[0]
 
 
 def fingerprint(X: Matrix) -> str:

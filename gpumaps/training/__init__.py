@@ -1,7 +1,7 @@
 """The trainer, and what it is told: plans, schedules, update rules and batches."""
 
 from gpumaps.ops.ranks import use_ranks
-from gpumaps.training.batches import mini_batches, whole_batches
+from gpumaps.training.batches import whole_batches
 from gpumaps.training.plan import Phase, Plan, Ramp
 from gpumaps.training.rules import Adam, Momentum
 from gpumaps.training.trainer import Trainer
@@ -15,7 +15,6 @@ __all__ = [
     "Plan",
     "Ramp",
     "Trainer",
-    "mini_batches",
     "use_ranks",
     "whole_batches",
 ]

@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpumaps.training.rules import Rule
+from gpumaps.training.rules import UpdateRule
+
+_LONGEST_WHITENED_STEP = 0.5
 
 
-class Majorization(Rule):
+class Majorization(UpdateRule):
     """Steps to the lowest point of a quadratic that lies above the loss. On stress this is the Guttman transform.
 
     Without momentum, the loss cannot rise at a rate of up to 1.
@@ -34,7 +36,23 @@ class Majorization(Rule):
         parameter += state["velocity"].mul_(options["momentum"]).sub_(self.solve(gradient), alpha=options["lr"])
 
 
-class Proximal(Rule):
+class WhitenedDescent(UpdateRule):
+    """Preconditioned descent with momentum, which whitens the map after each step so that one rate suits all."""
+
+    def __init__(
+        self, parameters: Iterable[Tensor], solve: Callable[[Tensor], Tensor], whiten: Callable[[Tensor], Tensor]
+    ) -> None:
+        super().__init__(parameters, lr=1.0, momentum=0.0)
+        self.solve, self.whiten = solve, whiten
+
+    def update(self, parameter: Tensor, gradient: Tensor, state: dict[str, Any], options: dict[str, Any]) -> None:
+        velocity = state.setdefault("velocity", torch.zeros_like(parameter))
+        velocity.mul_(options["momentum"]).sub_(self.solve(gradient), alpha=options["lr"])
+        velocity /= (velocity.square().mean(dim=0).sqrt() / _LONGEST_WHITENED_STEP).clamp(min=1)
+        parameter.copy_(self.whiten(parameter + velocity))
+
+
+class Proximal(UpdateRule):
     """Gradient descent with momentum, each step followed by the shrinking that an L1 penalty asks for.
 
     Parameters

@@ -5,8 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
+from pydantic import InstanceOf
 from torch import nn
 
+from gpumaps.arguments import Count, Finite, NonNegative, Positive, Steps, check_arguments
 from gpumaps.training.rules import Adam
 
 Schedule: TypeAlias = float | Callable[[float], float]
@@ -25,10 +27,15 @@ class Ramp:
         The share of the phase after which `stop` is reached.
     """
 
-    start: float
-    stop: float
+    start: Finite
+    stop: Finite
     shape: Literal["linear", "geometric", "cosine"] = "linear"
-    until: float = 1.0
+    until: Positive = 1.0
+
+    def __post_init__(self) -> None:
+        check_arguments(Ramp, vars(self))
+        if self.shape == "geometric" and not (min(self.start, self.stop) > 0 or max(self.start, self.stop) < 0):
+            raise ValueError(f"A geometric Ramp from {self.start} to {self.stop} would meet 0. Make it 'linear'.")
 
     def __call__(self, progress: float) -> float:
         share = min(progress / self.until, 1.0)
@@ -53,10 +60,13 @@ class Phase:
         Options to set on the optimiser, such as ``momentum``.
     """
 
-    steps: int
+    steps: Steps
     learning_rate: Schedule
     loss: Mapping[str, Schedule] = field(default_factory=dict)
     optimizer: Mapping[str, Schedule] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_arguments(Phase, vars(self))
 
 
 @dataclass(frozen=True)
@@ -74,24 +84,18 @@ class Plan:
     patience : int
     """
 
-    phases: Sequence[Phase]
+    phases: Sequence[InstanceOf[Phase]]
     optimizer: Callable[..., Any] = Adam
-    tolerance: float | None = None
-    patience: int = 3
+    tolerance: NonNegative | None = None
+    patience: Count = 3
+
+    def __post_init__(self) -> None:
+        check_arguments(Plan, vars(self))
 
     @property
     def steps(self) -> int:
         """The most steps that it takes."""
         return sum(phase.steps for phase in self.phases)
-
-    def final_settings(self) -> dict[str, float]:
-        """The loss's scheduled attributes, as the plan leaves them."""
-        return {
-            name: value_at(schedule, 1 - 1 / phase.steps)
-            for phase in self.phases
-            for name, schedule in phase.loss.items()
-            if phase.steps
-        }
 
     def locate(self, step: int) -> tuple[Phase, float]:
         """The phase that a step, counted from 0, falls in, and how far through that phase it is."""
@@ -105,6 +109,16 @@ class Plan:
 def value_at(schedule: Schedule, progress: float) -> float:
     """What a schedule gives so far through its phase."""
     return schedule(progress) if callable(schedule) else schedule
+
+
+def loss_settings(plan: Plan, steps_done: int) -> dict[str, float]:
+    """The loss's scheduled attributes, as so many steps leave them. What a phase sets lasts until another sets it."""
+    settings: dict[str, float] = {}
+    for phase in plan.phases:
+        if (done := min(steps_done, phase.steps)) > 0:
+            settings |= {name: value_at(schedule, (done - 1) / phase.steps) for name, schedule in phase.loss.items()}
+        steps_done -= phase.steps
+    return settings
 
 
 def owners_of(loss: nn.Module, name: str) -> list[nn.Module]:

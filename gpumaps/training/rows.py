@@ -8,7 +8,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from gpumaps.inputs import row_blocks
-from gpumaps.ops.devices import upload
+from gpumaps.ops.devices import upload, working_dtype
 from gpumaps.progress import progress
 
 _BLOCK_ROWS = 1024
@@ -35,8 +35,8 @@ class Rows:
         """The rows with these numbers."""
         block = self.source[rows]
         block = torch.from_numpy(block.toarray() if sparse.issparse(block) else np.ascontiguousarray(block))
-        if self.device.type == "mps" and block.dtype == torch.float64:
-            block = block.float()
+        if block.dtype == torch.float64:
+            block = block.to(working_dtype(self.source, self.device))
         return upload(block.reshape(len(rows), *self.shape), self.device)
 
     def through(self, module: nn.Module | Any, rows: np.ndarray | None = None) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 from gpumaps.ops.momentum import momentum_step
 
 
-class Rule:
+class UpdateRule:
     """The part of ``torch.optim.Optimizer`` that the trainer uses. A subclass supplies `update`."""
 
     def __init__(self, parameters: Iterable[Tensor], **options: Any) -> None:
@@ -44,7 +44,7 @@ class Rule:
             self.state[place] = {k: v.to(parameter.device) if isinstance(v, Tensor) else v for k, v in entries}
 
 
-class Momentum(Rule):
+class Momentum(UpdateRule):
     """Gradient descent with momentum, as t-SNE is trained.
 
     Parameters
@@ -76,7 +76,7 @@ class Momentum(Rule):
         momentum_step(points, gradient.reshape(points.shape), state["velocity"], gains, *settings)
 
 
-class Adam(Rule):
+class Adam(UpdateRule):
     """Adam, with a short memory of sizes and a tiny `eps`, as suits coordinates.
 
     Parameters

@@ -6,6 +6,7 @@ from itertools import accumulate
 from statistics import fmean
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -141,7 +142,7 @@ class Trainer:
                         steps.set_postfix_str(f"loss {self.history['loss'][-1]:.4g}", refresh=False)
                     if self._replicas is not None:
                         self._replicas.match_buffers()
-                    stops = [callback(self) for callback in due]
+                    stops = [_is_true(callback(self)) for callback in due]
                     if self.ranks is not None:
                         stops += self.ranks.any(any(stops))
                     if any(stops) or self._has_settled():
@@ -216,3 +217,9 @@ class Trainer:
         losses = self.history["loss"]
         before, now = fmean(losses[-2 * window : -window]), fmean(losses[-window:])
         return before - now <= self.plan.tolerance * abs(before)
+
+
+def _is_true(result: Any) -> bool:
+    """Only True ends the training, and not whatever else a callback's last call happened to return."""
+    is_boolean = isinstance(result, bool | np.bool_) or (isinstance(result, Tensor) and result.dtype == torch.bool)
+    return is_boolean and bool(result)

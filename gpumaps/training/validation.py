@@ -31,6 +31,8 @@ class EarlyStopping:
         self._best: dict[str, Tensor] = {}
 
     def __call__(self, trainer: Trainer) -> bool:
+        if trainer.step <= self.every:  # The first check of a training, which may not be this callback's first.
+            self.scores, self._best = [], {}
         modules = nn.ModuleList([trainer.model, trainer.loss]).eval()
         score = self.score()
         modules.train()

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpumaps.ops.devices import borrowed_generators
 from gpumaps.training.rows import Rows
 
 
@@ -67,10 +68,8 @@ class AugmentedRows(Rows):
 
     def read(self, rows: np.ndarray) -> Tensor:
         block = self.source.read(rows)
-        cards = [block.device.index] if block.device.type == "cuda" else []
-        with torch.random.fork_rng(cards, device_type="cuda"):
-            for generator in (torch.default_generator, *(torch.cuda.default_generators[card] for card in cards)):
-                generator.manual_seed(zlib.crc32(rows.tobytes(), self.seed % 2**32))
+        with borrowed_generators(block.device) as seed:
+            seed(zlib.crc32(rows.tobytes(), self.seed % 2**32))
             views = self.augment(block)
         if not isinstance(views, Tensor) or views.shape != block.shape:
             found = f"shape {tuple(views.shape)}" if isinstance(views, Tensor) else f"a {type(views).__name__}"

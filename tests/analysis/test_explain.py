@@ -151,3 +151,9 @@ def test_bad_input_is_named(change, message):
     X, Z, _ = planted(100)
     with pytest.raises(ValueError, match=message):
         explain(**{"X": X, "Z": Z} | change)
+
+
+def test_labels_in_the_place_of_a_selection_are_refused():
+    X, Z, labels = planted(100)
+    with pytest.raises(ValueError, match="groups="):
+        explain(X, Z, labels)

@@ -11,7 +11,8 @@ from sklearn.datasets import make_blobs
 from gpumaps.graph import nearest_neighbors
 from gpumaps.graph.streaming import on_device_if_room, open_search
 from gpumaps.losses import KLDivergence, Loss
-from gpumaps.methods import METHODS, Map
+from gpumaps.methods import Map
+from gpumaps.methods.core.base import METHODS
 from gpumaps.ops import all_pairs, all_pairs_sum, moving_mesh
 from gpumaps.ops.gaussian import log_gaussian_sums
 from gpumaps.ops.nuclear import nuclear_norm

@@ -10,7 +10,7 @@ from scipy.stats import spearmanr
 from sklearn.datasets import load_digits, make_blobs
 
 from gpumaps import MDS, UMAP, Map, evaluate
-from gpumaps.analysis.labels import encode
+from gpumaps.labels import encode
 from gpumaps.losses import Stress
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("shortened")]

@@ -14,7 +14,8 @@ from scipy.spatial.distance import cdist
 from sklearn.datasets import load_iris
 
 import gpumaps
-from gpumaps.losses import FuzzyCrossEntropy
+from gpumaps.io.saved import read_saved
+from gpumaps.losses import FuzzyCrossEntropy, KLDivergence
 
 FRAME, SPECIES = load_iris(return_X_y=True, as_frame=True)
 X = FRAME.to_numpy()
@@ -148,7 +149,7 @@ def test_what_was_fitted_is_saved_whatever_was_set_since(path):
 
 
 def test_a_users_class_is_the_one_loaded(tmp_path, monkeypatch):
-    monkeypatch.setitem(gpumaps.methods.METHODS, "mine", None)
+    monkeypatch.setitem(gpumaps.methods.core.base.METHODS, "mine", None)
     for _ in range(2):
 
         class Mine(gpumaps.UMAP):
@@ -162,3 +163,37 @@ def test_a_users_class_is_the_one_loaded(tmp_path, monkeypatch):
 
     with pytest.raises(ValueError, match="Rename your class"):
         UMAP(max_iter=5).fit(X).save(tmp_path / "model")
+
+
+def test_a_users_decoder_and_what_a_loss_beside_it_learnt_come_back(tmp_path):
+    model = gpumaps.Autoencoder(encoder="linear", decoder=torch.nn.Linear(2, 4), loss=Learning(), max_iter=40).fit(X)
+    model.save(tmp_path / "model")
+    with pytest.raises(ValueError, match="decoder="):
+        gpumaps.load(tmp_path / "model", loss=Learning())
+    loaded = gpumaps.load(tmp_path / "model", loss=Learning(), decoder=torch.nn.Linear(2, 4))
+    assert loaded.loss_.terms[1].extra == model.loss_.terms[1].extra != 0
+    assert np.array_equal(loaded.reconstruction_error(X), model.reconstruction_error(X))
+
+
+def test_built_in_losses_need_not_be_passed_again(tmp_path):
+    model = gpumaps.Map(loss=FuzzyCrossEntropy(min_dist=0.4) + 0.5 * KLDivergence(12), max_iter=30).fit(X)
+    model.save(tmp_path / "model")
+    assert np.array_equal(gpumaps.load(tmp_path / "model").transform(X + 0.1), model.transform(X + 0.1))
+
+
+def test_a_loss_that_its_arguments_do_not_describe_is_asked_for(tmp_path):
+    loss = KLDivergence()
+    loss.exaggeration = 4.0
+    gpumaps.Map(loss=loss, max_iter=5).fit(X).save(tmp_path / "model")
+    with pytest.raises(ValueError, match="your own KLDivergence"):
+        gpumaps.load(tmp_path / "model")
+    with pytest.warns(UserWarning, match="was KLDivergence, but it is loaded with Learning"):
+        gpumaps.load(tmp_path / "model", loss=Learning())
+
+
+def test_a_fit_that_was_stopped_keeps_the_settings_of_its_last_step(tmp_path):
+    model = gpumaps.UMAP(callbacks=[lambda trainer: True]).fit(X)
+    model.save(tmp_path / "model")
+    saved = read_saved(tmp_path / "model", "model", 1)["loss_settings"]
+    assert saved == {"repulsion_weight": model.loss_.repulsion_weight}
+    assert saved["repulsion_weight"] < 0.1

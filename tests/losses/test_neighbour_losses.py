@@ -8,9 +8,10 @@ from sklearn.manifold._t_sne import _joint_probabilities, _kl_divergence
 
 from gpumaps.graph import Data
 from gpumaps.losses import Batch, CauchySchwarz, FuzzyCrossEntropy, KLDivergence
+from gpumaps.losses.base import graphs_of
 from gpumaps.losses.fuzzy_cross_entropy import similarity_curve
 from gpumaps.ops import use_backend
-from gpumaps.training import mini_batches
+from gpumaps.training.batches import mini_batches
 
 N = 61
 X = np.random.default_rng(0).normal(size=(N, 5))
@@ -127,7 +128,7 @@ def test_losses_can_be_weighted_and_added():
 @pytest.mark.parametrize("make", [lambda: KLDivergence(10), lambda: FuzzyCrossEntropy(n_samples=500)])
 def test_mini_batches_estimate_the_whole_loss(make):
     loss, points = prepared(make()), Z.clone().requires_grad_()
-    batches = mini_batches(Data(X), lambda rows: points[rows], loss.graphs(), batch_size=30)
+    batches = mini_batches(Data(X), lambda rows: points[rows], graphs_of(loss), batch_size=30)
     estimates = torch.stack([loss(batch.inputs, batch) for batch in map(batches, range(400))]).mean()
     whole = np.mean([of(loss, seed)[1] for seed in range(20)], axis=0)
     assert estimates.item() == pytest.approx(of(loss)[0], rel=0.03)

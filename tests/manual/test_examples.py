@@ -14,7 +14,8 @@ from sklearn.datasets import load_digits, load_iris
 
 import gpumaps
 from gpumaps.cli import main
-from gpumaps.config import build_estimator, load_config
+from gpumaps.config import load_config
+from gpumaps.config.method import build_estimator
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -59,7 +60,7 @@ def test_links(page):
 
 def test_every_config_loads_and_every_method_has_one():
     built = {type(build_estimator(load_config(path, []))).__name__ for path in ROOT.glob("configs/*.yaml")}
-    assert built == {name for name in gpumaps.__all__ if name.lower() in gpumaps.methods.METHODS}
+    assert built == {name for name in gpumaps.__all__ if name.lower() in gpumaps.methods.core.base.METHODS}
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

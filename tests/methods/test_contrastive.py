@@ -12,7 +12,7 @@ from gpumaps.graph import Data
 from gpumaps.losses import Batch
 from gpumaps.losses.contrast import ContrastiveTriplet, InfoNCE
 from gpumaps.methods.contrastive import Contrastive
-from gpumaps.methods.saving import load
+from gpumaps.methods.core.saving import load
 
 QUICK = {"max_iter": 150, "batch_size": 64, "random_state": 0}
 

@@ -9,8 +9,8 @@ from sklearn.datasets import make_s_curve
 from sklearn.neighbors import kneighbors_graph
 
 from gpumaps.graph import geodesics
+from gpumaps.methods.core.saving import load
 from gpumaps.methods.isomap import Isomap
-from gpumaps.methods.saving import load
 from gpumaps.ops import memory
 
 CURVE, ALONG = make_s_curve(2500, random_state=0)

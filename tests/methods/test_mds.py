@@ -13,12 +13,13 @@ from sklearn.isotonic import IsotonicRegression
 from gpumaps.graph import Data
 from gpumaps.graph.pairwise import GivenDistances
 from gpumaps.losses import Batch
+from gpumaps.losses.base import graphs_of
 from gpumaps.losses.stress import Stress
+from gpumaps.methods.core.saving import load
 from gpumaps.methods.mds import MDS
-from gpumaps.methods.saving import load
 from gpumaps.ops import memory, use_backend
 from gpumaps.ops.stress import stress_sum
-from gpumaps.training import mini_batches
+from gpumaps.training.batches import mini_batches
 
 DIGITS = load_digits().data
 FEW = DIGITS[:150]
@@ -68,7 +69,7 @@ def test_gradcheck(options):
 def test_mini_batches_estimate_the_whole_loss(options):
     data, loss, Z = Data(FEW), Stress(**options), torch.from_numpy(PLANE[:150]).float()
     loss.prepare(data)
-    batches = map(mini_batches(data, lambda rows: Z[rows], loss.graphs(), 50), range(90))
+    batches = map(mini_batches(data, lambda rows: Z[rows], graphs_of(loss), 50), range(90))
     estimate = np.mean([float(loss(batch.inputs, batch)) for batch in batches])
     assert estimate == pytest.approx(float(loss(Z, Batch(150))), rel=0.03)
 

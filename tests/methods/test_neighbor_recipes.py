@@ -11,12 +11,13 @@ from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors, kneighbors
 
 from gpumaps.graph import Data
 from gpumaps.losses import Batch
+from gpumaps.losses.base import graphs_of
 from gpumaps.methods.contrastive import Contrastive
 from gpumaps.methods.largevis import LargeVis
 from gpumaps.methods.pacmap import PaCMAP
 from gpumaps.methods.sne import SNE
 from gpumaps.methods.trimap import TriMap
-from gpumaps.training import mini_batches
+from gpumaps.training.batches import mini_batches
 
 RECIPES = {
     "sne": SNE,
@@ -52,7 +53,7 @@ def test_mini_batches_average_to_the_whole_value_and_gradient(recipe):
     data, loss = Data(DIGITS[:200]), recipe().make_loss()
     loss.prepare(data)
     Z = torch.from_numpy(np.random.default_rng(0).standard_normal((200, 2), dtype=np.float32)).requires_grad_()
-    batches = mini_batches(data, torch.from_numpy, loss.graphs(), batch_size=100, edges_per_row=16)
+    batches = mini_batches(data, torch.from_numpy, graphs_of(loss), batch_size=100, edges_per_row=16)
 
     def average(estimate):
         value = sum(estimate(step) for step in range(200)) / 200

@@ -10,7 +10,7 @@ from sklearn.neighbors import kneighbors_graph
 from gpumaps import ops
 from gpumaps.graph import Data
 from gpumaps.losses import Batch
-from gpumaps.losses.pair_loss import PairLoss
+from gpumaps.losses.pacmap_pairs import PaCMAPPairs
 
 
 class EveryPair(Batch):
@@ -22,7 +22,7 @@ class EveryPair(Batch):
 def test_value_and_gradient_match_the_dense_formula(dtype):
     n, rng = 50, np.random.default_rng(0)
     X, Z = rng.standard_normal((n, 5)), torch.from_numpy(3 * rng.standard_normal((n, 2))).requires_grad_()
-    loss, points = PairLoss(), Z.detach().to(dtype).requires_grad_()
+    loss, points = PaCMAPPairs(), Z.detach().to(dtype).requires_grad_()
     loss.prepare(Data(X))
     loss.near_weight, loss.mid_near_weight = 2, 500
 
@@ -44,7 +44,7 @@ def test_value_and_gradient_match_the_dense_formula(dtype):
 @pytest.mark.parametrize(("only_a_graph", "tolerance"), [(False, 0.03), (True, 0.1)])
 def test_a_mid_near_pair_is_the_second_closest_of_six(only_a_graph, tolerance):
     X = np.random.default_rng(0).random((600, 2))
-    loss = PairLoss()
+    loss = PaCMAPPairs()
     loss.prepare(Data(kneighbors_graph(X, 15, mode="distance"), metric="precomputed") if only_a_graph else Data(X))
     D = cdist(X, X)
     second_of_six = np.sort(np.random.default_rng(1).permuted(D, axis=1).reshape(-1, 6))[:, 1].mean()

@@ -9,8 +9,8 @@ from sklearn import decomposition
 from sklearn.datasets import load_digits, load_wine
 from sklearn.preprocessing import StandardScaler
 
+from gpumaps.methods.core.saving import load
 from gpumaps.methods.pca import PCA
-from gpumaps.methods.saving import load
 
 DIGITS = load_digits().data
 SOLVERS = ["auto", "power", "gradient"]

@@ -13,11 +13,12 @@ from sklearn.neighbors import KNeighborsClassifier, kneighbors_graph
 import gpumaps
 from gpumaps.graph import Data, eigen
 from gpumaps.losses import Batch
+from gpumaps.losses.base import graphs_of
 from gpumaps.losses.spectral import Spectral
 from gpumaps.methods.diffusion_map import DiffusionMap
 from gpumaps.methods.laplacian_eigenmaps import LaplacianEigenmaps
 from gpumaps.methods.lle import LLE
-from gpumaps.training import mini_batches
+from gpumaps.training.batches import mini_batches
 
 methods = pytest.mark.parametrize("method", [LaplacianEigenmaps, DiffusionMap, LLE])
 solvers = pytest.mark.parametrize("solver", ["auto", "gradient"])
@@ -135,7 +136,7 @@ def test_mini_batches_estimate_the_loss(weights):
     data, loss = Data(CURVE), Spectral(weights=weights)
     loss.prepare(data)
     Z = torch.tensor(CURVE[:, :2] + np.random.default_rng(0).normal(size=(700, 2)) * 0.3).float()
-    batches = mini_batches(data, lambda rows: Z[rows], loss.graphs(), 256)
+    batches = mini_batches(data, lambda rows: Z[rows], graphs_of(loss), 256)
     estimates = [loss(batch.inputs, batch).item() for batch in map(batches, range(200))]
     assert np.mean(estimates) == pytest.approx(loss(Z, Batch(700)).item(), rel=0.05)
 

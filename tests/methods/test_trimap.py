@@ -8,7 +8,7 @@ from sklearn.neighbors import kneighbors_graph
 
 from gpumaps.graph import Data
 from gpumaps.losses import Batch
-from gpumaps.losses.triplet import Triplet
+from gpumaps.losses.trimap_triplets import TriMapTriplets
 
 
 def members(loss):
@@ -20,7 +20,7 @@ def members(loss):
 def test_value_and_gradient_match_the_dense_formula(temperature, tempered_log, dtype):
     n, rng = 50, np.random.default_rng(0)
     X, Z = rng.standard_normal((n, 5)), torch.from_numpy(3 * rng.standard_normal((n, 2))).requires_grad_()
-    loss, points = Triplet(5, 2, 3, temperature), Z.detach().to(dtype).requires_grad_()
+    loss, points = TriMapTriplets(5, 2, 3, temperature), Z.detach().to(dtype).requires_grad_()
     loss.prepare(Data(X))
     i, j, k = members(loss)
 
@@ -45,7 +45,7 @@ def test_value_and_gradient_match_the_dense_formula(temperature, tempered_log, d
 def test_a_sparse_graph_orders_far_rows_by_its_paths():
     X = np.random.default_rng(0).random((600, 2))
     X[300:] += 5  # Two parts, with no path between them.
-    loss, D = Triplet(n_random=20), cdist(X, X)
+    loss, D = TriMapTriplets(n_random=20), cdist(X, X)
     loss.prepare(Data(kneighbors_graph(X, 15, mode="distance"), metric="precomputed"))
     i, j, k = members(loss)
     random = np.tile(np.arange(68) >= 48, len(X))

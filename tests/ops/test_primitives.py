@@ -260,3 +260,12 @@ def test_mismatched_sizes_are_refused():
         edge_sum(points(30, 2), Edges(edges.indptr, edges.indices + 1, edges.weights, 30), torch.log1p)
     with pytest.raises(ValueError, match="each row number once"):
         sampled_sum(points(3, 2), Ring(torch.tensor([0, -1, 2]), np.array([1])), torch.log1p)
+
+
+def test_heaviest_edges_across_blocks_of_rows(monkeypatch):
+    monkeypatch.setattr("gpumaps.ops.edges._SORTED_ROWS", 7)
+    rng = np.random.default_rng(0)
+    weights = rng.random((30, 30), dtype=np.float32) * (rng.random((30, 30)) < rng.random((30, 1)))
+    weights[7:14] = 0
+    expected = weights * (weights >= np.sort(weights, axis=1)[:, [-4]])
+    assert np.array_equal(Edges.from_scipy(weights).heaviest(4).to_scipy().toarray(), expected)

@@ -19,7 +19,8 @@ import gpumaps
 from gpumaps import runs
 from gpumaps.config import make_config
 from gpumaps.graph import Data, fuzzy_affinities, perplexity_affinities
-from gpumaps.methods.sharing import coordinates_for, shared_fit
+from gpumaps.losses.base import graphs_of
+from gpumaps.methods.core.sharing import coordinates_for, shared_fit
 from gpumaps.ops import Edges
 from gpumaps.ops.ranks import active_ranks
 from gpumaps.runs.checkpoints import Interrupted
@@ -101,7 +102,7 @@ def fit(estimator, rows, **arguments):
     held = {}
 
     def count(trainer):
-        held["edges"] = sum(len(getattr(edges, "own", edges).indices) for edges in trainer.loss.graphs())
+        held["edges"] = sum(len(getattr(edges, "own", edges).indices) for edges in graphs_of(trainer.loss))
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

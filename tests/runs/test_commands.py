@@ -157,3 +157,22 @@ def test_a_variable_shows_the_traceback(monkeypatch, capsys):
     monkeypatch.setenv("GPUMAPS_TRACEBACK", "1")
     assert main(["run", "absent.yaml"]) == 2
     assert "Traceback" in capsys.readouterr().err
+
+
+def test_compare_gives_labels_to_the_methods_that_take_them():
+    options = ["compare", "iris", "data.supervised=true", "method.max_iter=20", "--methods"]
+    assert main([*options, "pca,tsne"]) == 2
+    assert main([*options, "pca,umap"]) == 0
+    assert list(pd.read_csv("runs/iris_compare/comparison.csv")["method"]) == ["PCA", "UMAP"]
+
+
+@pytest.mark.parametrize("wanted", ["0.99", "elbow"])
+def test_report_of_a_run_that_chose_its_own_dimensions(wanted):
+    assert main([*EMBED, f"method.n_components={wanted}"]) == 0
+    assert main(["report", "run"]) == 0
+    assert Path("run/report.html").stat().st_size > 0
+
+
+def test_the_default_folder_has_the_methods_standard_name():
+    assert main(["embed", "iris", "--method", "t-SNE", "method.max_iter=5"]) == 0
+    assert Path("runs/iris_tsne/embedding.csv").exists()

@@ -2,8 +2,9 @@ from pathlib import Path
 
 import pytest
 
-from gpumaps.config import build_estimator, load_config, make_config, to_yaml
-from gpumaps.config.yaml_text import from_yaml
+from gpumaps.config import load_config, make_config
+from gpumaps.config.method import build_estimator
+from gpumaps.config.yaml_text import from_yaml, to_yaml
 
 BASE = {"data": {"name": "iris"}, "method": "tsne", "output": "out"}
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(60))

@@ -118,3 +118,35 @@ def test_a_non_finite_step_is_named(poison, what):
 
     with pytest.raises(FloatingPointError, match=rf"The {what} of Poisoned is not finite at step 13\."):
         trainer(Plan([Phase(50, 0.1)]), Poisoned()).run()
+
+
+@pytest.mark.parametrize(
+    ("result", "steps"), [(True, 10), (np.True_, 10), (torch.tensor(True), 10), (7, 30), ("x", 30), (START, 30)]
+)
+def test_only_true_from_a_callback_ends_training(result, steps):
+    assert len(trainer(Plan([Phase(30, 0.1)]), callbacks=[lambda _: result]).run()["step"]) == steps
+
+
+def test_early_stopping_starts_afresh_with_each_training():
+    scores = iter([3, 2, 4, 5, 9, 8, 7, 7, 7])
+    stopping = EarlyStopping(lambda: next(scores), every=10, patience=2)
+    steps = [len(trainer(Plan([Phase(90, 0.1)]), callbacks=[stopping]).run()["step"]) for _ in range(2)]
+    assert (steps, stopping.scores) == ([40, 50], [9, 8, 7, 7, 7])
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Ramp(1, 2, "geometrik"), "shape"),
+        (lambda: Ramp(1, 0, "geometric"), "meet 0"),
+        (lambda: Ramp(-1, 1, "geometric"), "meet 0"),
+        (lambda: Ramp(1, 2, until=0), "until"),
+        (lambda: Phase(-1, 0.1), "steps"),
+        (lambda: Phase(10, "fast"), "learning_rate"),
+        (lambda: Plan(Phase(10, 0.1)), "phases"),
+        (lambda: Plan([], patience=0), "patience"),
+    ],
+)
+def test_a_bad_plan_is_refused_when_it_is_written(build, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        build()

@@ -1,7 +1,7 @@
 """What the spectral methods share: a map made of a graph's slowest modes, by an eigen-solver or by the trainer."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -15,33 +15,16 @@ from gpumaps.graph.eigen import best_modes, laplacian, slowest_modes, split_part
 from gpumaps.graph.modes import independent_modes, side_by_side
 from gpumaps.losses import Loss
 from gpumaps.losses.spectral import Spectral
-from gpumaps.methods.placing import join_equal_rows
-from gpumaps.methods.recipe import Recipe
+from gpumaps.methods.core.placing import join_equal_rows
+from gpumaps.methods.core.recipe import Recipe
 from gpumaps.training import Phase, Plan, Ramp
-from gpumaps.training.rules import Rule
+from gpumaps.training.descent import WhitenedDescent
 
 _CANDIDATES_PER_AXIS = 10
 # With spare axes, descent need not tell the last wanted mode from the next, which may be nearly as slow.
 _SPARE_AXES = 4
-_LONGEST_STEP = 0.5
 # Nyström's formula divides by the walk's eigenvalue, which on a few rows can be near 0.
 _LEAST_DIVISOR = 0.5
-
-
-class WhitenedDescent(Rule):
-    """Preconditioned descent with momentum, which whitens the map after each step so that one rate suits all."""
-
-    def __init__(
-        self, parameters: Iterable[Tensor], solve: Callable[[Tensor], Tensor], whiten: Callable[[Tensor], Tensor]
-    ) -> None:
-        super().__init__(parameters, lr=1.0, momentum=0.0)
-        self.solve, self.whiten = solve, whiten
-
-    def update(self, parameter: Tensor, gradient: Tensor, state: dict[str, Any], options: dict[str, Any]) -> None:
-        velocity = state.setdefault("velocity", torch.zeros_like(parameter))
-        velocity.mul_(options["momentum"]).sub_(self.solve(gradient), alpha=options["lr"])
-        velocity /= (velocity.square().mean(dim=0).sqrt() / _LONGEST_STEP).clamp(min=1)
-        parameter.copy_(self.whiten(parameter + velocity))
 
 
 class SpectralRecipe(Recipe, abstract=True):
@@ -54,8 +37,8 @@ class SpectralRecipe(Recipe, abstract=True):
         A sparse eigen-solver, or the trainer. Only the trainer uses `init`, from which it starts.
     independent : bool
         Skip each mode that is a function of those before it, as the harmonics along a long strip are.
-    **shared
-        See `Recipe`. Rows cannot be pinned.
+    pinned : None
+        Rows cannot be pinned.
 
     Attributes
     ----------
@@ -71,14 +54,14 @@ class SpectralRecipe(Recipe, abstract=True):
     solver: Literal["auto", "gradient"] = "auto"
     independent: bool = False
 
-    default_steps: ClassVar[int] = 1000
-    momentum: ClassVar[float] = 0.97
+    _default_steps: ClassVar[int] = 1000
+    _momentum: ClassVar[float] = 0.97
 
-    def axis_lengths(self, eigenvalues: np.ndarray) -> np.ndarray:
+    def _axis_lengths(self, eigenvalues: np.ndarray) -> np.ndarray:
         """The deviation to give each mode."""
         return np.ones_like(eigenvalues)
 
-    def preconditioner(self, loss: Spectral) -> Callable[[Tensor], Tensor]:
+    def _preconditioner(self, loss: Spectral) -> Callable[[Tensor], Tensor]:
         """What turns the loss's gradient into a step, at a rate of 1."""
         return partial(torch.mul, loss.masses.sum() / (2 * loss.masses[:, None]))
 
@@ -87,7 +70,7 @@ class SpectralRecipe(Recipe, abstract=True):
             return self._draw(data, None)
         start = data.rng("start").standard_normal((data.n, self._n_modes + _SPARE_AXES), dtype=np.float32)
         points = torch.from_numpy(start).to(data.device)
-        if not (isinstance(self.init, str) and self.init == "auto"):
+        if self._has_init:
             given = super().make_start(data)
             points[:, : data.n_components] *= 1e-2  # What is left keeps the axes independent.
             points[:, : data.n_components] += (given - given.mean(dim=0)) / given.std(dim=0).clamp(min=1e-18)
@@ -96,26 +79,26 @@ class SpectralRecipe(Recipe, abstract=True):
     def make_plan(self, data: Data) -> Plan:
         if self.solver == "auto":
             return Plan([])
-        momentum = Ramp(0, self.momentum, until=0.05)
-        rule = partial(WhitenedDescent, solve=self.preconditioner(self._spectral), whiten=self._spectral.whiten)
+        momentum = Ramp(0, self._momentum, until=0.05)
+        rule = partial(WhitenedDescent, solve=self._preconditioner(self._spectral), whiten=self._spectral.whiten)
         return Plan(
-            [Phase(self.steps(self.default_steps), self.learning_rate or 0.8, {}, {"momentum": momentum})], rule
+            [Phase(self.steps(self._default_steps), self.learning_rate or 0.8, {}, {"momentum": momentum})], rule
         )
 
     @property
     def n_links(self) -> int:
         return self.n_neighbors - 1
 
-    def nystrom(self, neighbors: Neighbors, weights: Tensor) -> Tensor:
+    def _nystrom(self, neighbors: Neighbors, weights: Tensor) -> Tensor:
         """One step of the walk from each new row, under its `weights`, over the walk's eigenvalues."""
-        near = self.in_nearest_part(neighbors)
+        near = self._in_nearest_part(neighbors)
         parts = self.parts_[near.indices[:, 0].numpy()]
         weights, centres = weights.cpu() * near.distances.isfinite(), torch.from_numpy(self.centers_[parts])
         means = (weights[:, :, None] * self._map[near.indices]).sum(dim=1) / weights.sum(dim=1, keepdim=True)
         divisors = torch.from_numpy(1 - self.eigenvalues_[parts]).clamp(min=_LEAST_DIVISOR)
         return (centres + (means - centres) / divisors).float()
 
-    def in_nearest_part(self, neighbors: Neighbors) -> Neighbors:
+    def _in_nearest_part(self, neighbors: Neighbors) -> Neighbors:
         """New rows' neighbours on the CPU, with those outside the part of the nearest marked absent."""
         near = neighbors.to("cpu")
         parts = torch.from_numpy(self.parts_[near.indices.numpy()])
@@ -123,6 +106,8 @@ class SpectralRecipe(Recipe, abstract=True):
 
     def check_params(self) -> None:
         super().check_params()
+        if self.solver == "auto":
+            self._refuse_init("The eigen-solver takes no init. Leave it out, or use solver='gradient'.")
         if self.pinned is not None:
             raise ValueError(
                 f"{type(self).__name__} cannot keep rows pinned, as its map is made of eigenvectors. "
@@ -159,7 +144,7 @@ class SpectralRecipe(Recipe, abstract=True):
                 settled &= _has_settled(weights, masses, values[:k], modes[:, :k])
             chosen = independent_modes(modes, k, rng)
             eigenvalues[: len(chosen)] = values[chosen]
-            axes = modes[:, chosen] * self.axis_lengths(values[chosen]) * (len(rows) / data.n) ** (1 / k)
+            axes = modes[:, chosen] * self._axis_lengths(values[chosen]) * (len(rows) / data.n) ** (1 / k)
             maps.append(np.pad(axes, ((0, 0), (0, k - len(chosen)))))
         if len(parts) > 1:
             warnings.warn(

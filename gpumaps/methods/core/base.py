@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Self, dataclass_transform
 
@@ -17,6 +18,8 @@ from torch import Tensor
 from gpumaps.arguments import Count, check_arguments
 from gpumaps.graph import Data
 from gpumaps.inputs import MAP_THE_FILE, Matrix, as_matrix, copied_bytes, private_copy
+from gpumaps.losses import Loss
+from gpumaps.methods.core.docstrings import with_inherited
 from gpumaps.ops.backends import Backend, use_backend
 from gpumaps.ops.devices import resolve_device, use_threads
 from gpumaps.ops.memory import explain_out_of_memory, require_memory
@@ -25,6 +28,8 @@ from gpumaps.progress import Verbose, show_progress
 METHODS: dict[str, type["Estimator"]] = {}
 """Every estimator by its lower-case name. Defining a subclass adds it."""
 
+_OF_THE_MACHINE = ("device", "backend", "n_jobs", "verbose")
+
 
 @dataclass_transform(eq_default=False, kw_only_default=True, field_specifiers=(field,))
 class _Fields:
@@ -32,6 +37,8 @@ class _Fields:
 
     def __init_subclass__(cls, abstract: bool = False, **options: Any) -> None:
         super().__init_subclass__(**options)
+        if cls.__doc__ and (inherited := cls.__mro__[1].__doc__):
+            cls.__doc__ = with_inherited(cls.__doc__, inherited)
         dataclass(cls, eq=False, repr=False, kw_only=True)
         taken = METHODS.get(cls.__name__.lower())
         if not abstract and (taken is None or not taken.__module__.startswith("gpumaps.")):
@@ -64,9 +71,11 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         The map: a tensor on `X`'s device if `X` was a tensor.
     loss_ : Loss
     model_ : torch.nn.Module
+        What was trained: coordinates, axes or an encoder.
     history_ : dict
         Lists "step" and "loss".
     n_iter_ : int
+        The steps taken on `loss_`, which leaves out an encoder's warm start.
     """
 
     n_components: Count = field(default=2, kw_only=False)
@@ -129,9 +138,9 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         -------
         array or tensor of shape (m, n_components)
         """
-        check_is_fitted(self)
+        fitted = self._as_fitted()
         with self._working() as device:
-            return like(X, self._transform(self._new_rows(X), device))
+            return like(X, fitted._transform(fitted._new_rows(X), device))
 
     @available_if(lambda self: self._can_invert())
     def inverse_transform(self, Z: Any) -> Any:
@@ -145,20 +154,19 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         -------
         array or tensor of shape (m, d)
         """
-        check_is_fitted(self)
+        fitted = self._as_fitted()
         points = as_matrix(Z, "Z")
         if points.shape[1] != self._n_features_out:
             raise ValueError(f"Z has {points.shape[1]} columns, but the map has {self._n_features_out}.")
         dtype = np.float64 if self.embedding_.dtype in (np.float64, torch.float64) else np.float32
         with self._working():
-            return like(Z, self._inverse(torch.from_numpy(np.array(points, dtype=dtype, order="C"))))
+            return like(Z, fitted._inverse(torch.from_numpy(np.array(points, dtype=dtype, order="C"))))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one safetensors file, for `gpumaps.load`."""
-        from gpumaps.methods.saving import save
+        from gpumaps.methods.core.saving import save
 
-        check_is_fitted(self)
-        save(self, path)
+        save(self._as_fitted(), path)
 
     def check_params(self) -> None:
         """Raise a ValueError or TypeError for the first bad argument. `fit` does this before any work."""
@@ -180,6 +188,14 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
     @property
     def _n_features_out(self) -> int:
         return self.embedding_.shape[1]
+
+    def _as_fitted(self) -> Self:
+        """A shallow copy with the arguments of the fit, whatever `set_params` has done since."""
+        check_is_fitted(self)
+        fitted = copy(self)
+        for name in self._used_arguments.keys() - _OF_THE_MACHINE:
+            setattr(fitted, name, self._used_arguments[name])
+        return fitted
 
     def _fit(self, data: Data) -> Tensor:
         """Set `loss_`, `model_` and `history_`, and return the map."""
@@ -217,7 +233,8 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             embedding = self._fit(data)
         if not self._keeps_rows():
             for part in self.loss_.modules():
-                getattr(part, "forget_rows", lambda: None)()
+                if isinstance(part, Loss):
+                    part._forget_rows()
         self.embedding_ = like(X, embedding)
         self.n_iter_ = max(1, len(self.history_["step"]))  # A closed form counts as one step.
 

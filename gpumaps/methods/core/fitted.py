@@ -8,8 +8,9 @@ from torch import Tensor
 
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
+from gpumaps.losses.base import graphs_of
 from gpumaps.losses.placement import FrozenLoss
-from gpumaps.methods.sharing import is_sharded
+from gpumaps.methods.core.sharing import is_sharded
 from gpumaps.training.plan import set_on_loss
 
 _lock = RLock()
@@ -70,7 +71,7 @@ class Fitted:
             self._data = None
 
     def _free_layouts(self) -> None:
-        for edges in self.loss.graphs():
+        for edges in graphs_of(self.loss):
             edges.forget_derived()
 
     def __getstate__(self) -> dict[str, Any]:

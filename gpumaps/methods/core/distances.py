@@ -14,7 +14,7 @@ from gpumaps.inputs import Matrix, row_blocks
 from gpumaps.losses import Batch
 from gpumaps.losses.stress import AnchoredStress, Landmarks, Stress
 from gpumaps.losses.targets import weighted
-from gpumaps.methods.recipe import Recipe
+from gpumaps.methods.core.recipe import Recipe
 from gpumaps.models import Coordinates
 from gpumaps.progress import show_progress
 from gpumaps.training import Momentum, Phase, Plan, Ramp, Trainer
@@ -26,7 +26,7 @@ _JITTER = 1e-4
 _PLACING = Plan([Phase(60, 1.0)], partial(Momentum, momentum=0.6, gains=False))
 
 
-class Scaling(Recipe, abstract=True):
+class StressRecipe(Recipe, abstract=True):
     """The base of methods on `Stress`. The map is in the units of the distances.
 
     Parameters
@@ -37,8 +37,6 @@ class Scaling(Recipe, abstract=True):
         "auto" is classical scaling.
     learning_rate : float, optional
         As a multiple of the Guttman transform's step; 1 by default.
-    **shared
-        See `Recipe`.
 
     Attributes
     ----------
@@ -56,14 +54,14 @@ class Scaling(Recipe, abstract=True):
 
     solver: ClassVar[str]
 
-    def distances_to_landmarks(self, X: Matrix, neighbors: Neighbors) -> Tensor:
+    def _distances_to_landmarks(self, X: Matrix, neighbors: Neighbors) -> Tensor:
         """Those of new rows, on the CPU. A missing one is NaN."""
         raise NotImplementedError
 
     def check_params(self) -> None:
         super().check_params()
-        if self.solver == "classical" and not (isinstance(self.init, str) and self.init == "auto"):
-            raise ValueError("solver='classical' has a closed form and takes no init. Use solver='gradient'.")
+        if self.solver == "classical":
+            self._refuse_init("solver='classical' has a closed form and takes no init. Use solver='gradient'.")
         if self.n_landmarks is not None and self.n_landmarks <= self.n_components:
             raise ValueError(f"n_landmarks={self.n_landmarks} cannot span {self.n_components} dimensions. Raise it.")
 
@@ -80,7 +78,7 @@ class Scaling(Recipe, abstract=True):
     def make_start(self, data: Data) -> Tensor:
         targets = self._stress.targets
         self._stress.require_room()
-        if not (isinstance(self.init, str) and self.init == "auto"):
+        if self._has_init:
             return make_start(self.init, data, targets.unit / 2)
         closed, places = self._chosen_solver() == "classical", np.arange(len(targets.landmarks))
         most = max(_MOST_PATH_STARTS if targets.has_gaps else _MOST_START_LANDMARKS, 4 * self.n_components)
@@ -114,7 +112,7 @@ class Scaling(Recipe, abstract=True):
         points, neighbors = [], neighbors.to("cpu")
         for rows in row_blocks(X.shape[0], len(self.landmarks_), 1 << 22):
             near = Neighbors(neighbors.indices[rows], neighbors.distances[rows])
-            distances = self.distances_to_landmarks(X[rows], near)
+            distances = self._distances_to_landmarks(X[rows], near)
             if self.triangulation_ is None:
                 points.append(self._settle(distances, near))
                 continue
@@ -124,7 +122,7 @@ class Scaling(Recipe, abstract=True):
         return torch.cat(points)
 
     def _keep(self, embedding: Tensor) -> None:
-        """Store what else `distances_to_landmarks` needs."""
+        """Store what else `_distances_to_landmarks` needs."""
 
     @property
     def _stress(self) -> Stress:

@@ -18,7 +18,7 @@ def violation(ratio: Tensor) -> Tensor:
     return ratio / (1 + ratio)
 
 
-class Triplet(Loss):
+class TriMapTriplets(Loss):
     """The weighted mean of ``q_ik / (q_ij + q_ik)`` over triplets in which `j` is nearer to `i` than `k` is.
 
     Here ``q = 1 / (1 + s)``. A triplet's weight is ``log_t(1 + g)``, where `g` is the gap between its two squared,
@@ -44,7 +44,7 @@ class Triplet(Loss):
     def __init__(
         self, n_inliers: Count = 12, n_outliers: Count = 4, n_random: Steps = 3, weight_temp: Share = 0.5
     ) -> None:
-        check_arguments(Triplet, locals())
+        check_arguments(TriMapTriplets, locals())
         super().__init__()
         self.n_inliers, self.n_outliers, self.n_random, self.weight_temp = n_inliers, n_outliers, n_random, weight_temp
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
+from gpumaps.losses.base import graphs_of
 from gpumaps.models import Coordinates
 from gpumaps.ops.ranks import Ranks, active_ranks
 from gpumaps.ops.sharded_edges import ShardedEdges
@@ -39,7 +40,7 @@ def shared_fit(data: Data, device: torch.device) -> Iterator[None]:
 
 def is_sharded(loss: Loss) -> bool:
     """Whether a prepared loss has a graph that the ranks share."""
-    return any(isinstance(edges, ShardedEdges) for edges in loss.graphs())
+    return any(isinstance(edges, ShardedEdges) for edges in graphs_of(loss))
 
 
 def coordinates_for(start: Tensor, pinned: Tensor | None, plan: Plan, ranks: Ranks | None) -> Coordinates:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
-from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
 from gpumaps.arguments import Positive, Steps
@@ -13,8 +12,9 @@ from gpumaps.graph import Data
 from gpumaps.graph.centred import Centred
 from gpumaps.graph.metrics import share
 from gpumaps.inputs import Matrix, row_blocks
-from gpumaps.methods.base import Estimator
+from gpumaps.methods.core.base import Estimator
 from gpumaps.models.projection import CentredLinear
+from gpumaps.ops.devices import working_dtype
 
 
 class LinearMethod(Estimator, abstract=True):
@@ -28,8 +28,6 @@ class LinearMethod(Estimator, abstract=True):
         Both mean the same: the axes are a linear encoder.
     max_iter, learning_rate : optional
         By default the method chooses.
-    **shared
-        See `Estimator`.
 
     Attributes
     ----------
@@ -57,9 +55,9 @@ class LinearMethod(Estimator, abstract=True):
 
     def to_module(self) -> nn.Module:
         """The projection, centring and scaling included, as a plain module on the CPU that `torch.export` accepts."""
-        check_is_fitted(self, "components_")
+        fitted = self._as_fitted()
         single = self.embedding_.dtype in (np.float32, torch.float32)
-        return self._module(torch.float32 if single else torch.float64).eval()
+        return fitted._module(torch.float32 if single else torch.float64).eval()
 
     def _find_axes(self, data: Data, rows: Centred) -> tuple[Tensor, Tensor]:
         """Set `loss_`, `model_` and `history_`, and return the variances and the axes (as columns) of `rows`."""
@@ -86,7 +84,7 @@ class LinearMethod(Estimator, abstract=True):
         return self._transform(data.X, data.device)
 
     def _transform(self, X: Matrix, device: torch.device) -> Tensor:
-        dtype = torch.float32 if X.dtype == np.float32 or device.type == "mps" else torch.float64
+        dtype = working_dtype(X, device)
         if sparse.issparse(X):
             weights = self._encoding() / self.scale_[:, None]
             return torch.from_numpy(X @ weights - self.mean_ @ weights).to(device, dtype)

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
-from importlib import import_module
-from typing import Any
 from unicodedata import normalize
 
 
@@ -56,14 +54,6 @@ def distinct(names: Iterable[str]) -> list[str]:
             unique = f"{name}.{repeat}"
         seen[unique] = None
     return list(seen)
-
-
-def import_extra(module: str, extra: str) -> Any:
-    """Import an optional dependency, or say how to install it."""
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise ValueError(f'This kind of file needs {module}: pip install "gpumaps[{extra}]"') from error
 
 
 def _fold(name: str) -> str:

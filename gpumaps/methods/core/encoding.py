@@ -8,16 +8,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from gpumaps.graph import Data
 from gpumaps.graph.index import Index
 from gpumaps.graph.sharded_neighbors import ShardedNeighbors
 from gpumaps.losses import Batch, Loss
+from gpumaps.losses.base import graphs_of, weighted_terms
+from gpumaps.losses.parts import decoder_of
 from gpumaps.losses.regression import Regression
-from gpumaps.models import Encoder
-from gpumaps.training import Adam, Phase, Plan, Ramp, Trainer, mini_batches
+from gpumaps.models.encoders import Encoder
+from gpumaps.ops.devices import borrowed_generators
+from gpumaps.training import Adam, Phase, Plan, Ramp, Trainer
+from gpumaps.training.batches import mini_batches
 from gpumaps.training.rows import Rows
 
 LEARNING_RATE = 3e-3
@@ -50,7 +53,7 @@ class EncoderTraining:
         model.to(self.rows.device).eval()
         self.rows.through(model, self.data.rng("trial").integers(self.data.n, size=2))  # Fails early if it will.
         is_linear = sum(1 for _ in model.network.parameters()) <= 2  # It cannot learn rows by heart.
-        model.jitter = 0.0 if is_linear or (free_map is None and loss.decoder() is None) else self._jitter()
+        model.jitter = 0.0 if is_linear or (free_map is None and decoder_of(loss) is None) else self._jitter()
         if free_map is not None:
             regression = Regression(free_map.detach().cpu())
             model.map_centre.copy_(regression.targets.mean(dim=0))
@@ -58,7 +61,7 @@ class EncoderTraining:
             warm_steps = int(steps * (0.25 if learns else _WARM_SHARE))
             self._train(model, regression, warm_steps, rate, {}, (), "warm start")
             model.jitter *= 1 if learns else 0.5  # Refining is about detail.
-            model.jitter *= all(getattr(part, "_bears_jitter", True) for part in loss.modules())
+            model.jitter *= all(term._bears_jitter for term, _ in weighted_terms(loss))
             steps, rate = steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE)
         return self._train(model, loss, steps, rate, settings or {}, self.callbacks, "encoder")
 
@@ -101,7 +104,7 @@ class EncoderTraining:
         rising, falling = Ramp(0.04, 1, until=0.03), Ramp(rate, 0, "cosine")
         phase = Phase(steps, lambda through: rising(through) * falling(through), loss=settings)
         plan = Plan([phase], partial(Adam, betas=(0.9, 0.99), eps=1e-10))
-        batches = mini_batches(self.data, self.rows.read, loss.graphs(), self.batch_size)
+        batches = mini_batches(self.data, self.rows.read, graphs_of(loss), self.batch_size)
         with _own_randomness(model, self.data, batches) as seeded:
             return Trainer(model, loss, plan, seeded, callbacks, stage, self.data.ranks).run()
 
@@ -112,17 +115,11 @@ def _own_randomness(model: Encoder, data: Data, batches: Callable[[int], Batch])
     if model.scaling is not None:
         yield batches
         return
-    device = model.map_scale.device
-    on_cuda = device.type == "cuda"
-    generator = torch.cuda.default_generators[device.index] if on_cuda else torch.default_generator
+    with borrowed_generators(model.map_scale.device) as seed:
 
-    def seeded(step: int) -> Batch:
-        number = step if data.ranks is None else step * data.ranks.size + data.ranks.rank
-        generator.manual_seed(int(data.rng("dropout", number).integers(2**62)))
-        return batches(step)
+        def seeded(step: int) -> Batch:
+            number = step if data.ranks is None else step * data.ranks.size + data.ranks.rank
+            seed(int(data.rng("dropout", number).integers(2**62)))
+            return batches(step)
 
-    before = generator.get_state()
-    try:
         yield seeded
-    finally:
-        generator.set_state(before)

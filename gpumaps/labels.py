@@ -1,5 +1,6 @@
 """A caller's labels as whole numbers."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,10 @@ from gpumaps.inputs import is_tensor
 
 
 def encode(labels: Any, n_rows: int, name: str) -> tuple[np.ndarray, list[Any]]:
-    """Each row's place among the distinct labels, or -1 if its label is missing, and those labels."""
+    """Each row's place among the distinct labels, or -1 if its label is missing, and those labels.
+
+    None and NaN are missing. So is -1, unless it is a value among others: beside 1 alone, or with lower numbers.
+    """
     import pandas as pd
 
     if is_tensor(labels):
@@ -18,10 +22,16 @@ def encode(labels: Any, n_rows: int, name: str) -> tuple[np.ndarray, list[Any]]:
     if values.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(f"{name} must hold one value for each of the {n_rows} rows, not shape {values.shape}.")
     try:
-        codes, classes = pd.factorize(values.ravel(), sort=True)
+        codes, found = pd.factorize(values.ravel(), sort=True)
+        classes = found.tolist()
     except TypeError:
-        return _in_order_of_appearance(values.ravel(), name)
-    return codes, classes.tolist()
+        codes, classes = _in_order_of_appearance(values.ravel(), name)
+    negative = [label for label in classes if isinstance(label, Real) and label < 0]
+    if negative == [-1] and classes != [-1, 1]:
+        mark = classes.index(-1)
+        codes = np.where(codes == mark, -1, codes - (codes > mark))
+        del classes[mark]
+    return codes, classes
 
 
 def _in_order_of_appearance(values: np.ndarray, name: str) -> tuple[np.ndarray, list[Any]]:

@@ -15,7 +15,7 @@ from gpumaps.ops.symmetrize import symmetrize
 _DRAWS_PER_MID_PAIR = 6
 
 
-class PairLoss(Loss):
+class PaCMAPPairs(Loss):
     """Bounded terms for near, mid-near and far pairs, a row.
 
     With ``t = 1 + s`` they are ``t / (10 + t)``, ``t / (10000 + t)`` and ``1 / (1 + t)``. A row's near pairs are
@@ -40,7 +40,7 @@ class PairLoss(Loss):
     def __init__(
         self, n_neighbors: Count = 10, mid_near_ratio: NonNegative = 0.5, far_ratio: NonNegative = 2.0
     ) -> None:
-        check_arguments(PairLoss, locals())
+        check_arguments(PaCMAPPairs, locals())
         super().__init__()
         self.n_neighbors, self.mid_near_ratio, self.far_ratio = n_neighbors, mid_near_ratio, far_ratio
         self.near_weight, self.mid_near_weight = 1.0, 1.0

@@ -18,16 +18,19 @@ from gpumaps.graph.sharded_neighbors import ShardedNeighbors
 from gpumaps.graph.starts import Start, check_start, make_start
 from gpumaps.inputs import Matrix, row_blocks
 from gpumaps.losses import Loss
-from gpumaps.methods import placing
-from gpumaps.methods.base import Estimator
-from gpumaps.methods.encoding import EncoderTraining
-from gpumaps.methods.fitted import Fitted
-from gpumaps.methods.pins import read_pins, start_at_pins
-from gpumaps.methods.sharing import coordinates_for, is_sharded, shared_fit
-from gpumaps.models import Coordinates, Encoder
+from gpumaps.losses.parts import decoder_of, move_networks, without_decoders
+from gpumaps.methods.core import placing
+from gpumaps.methods.core.base import Estimator
+from gpumaps.methods.core.encoding import EncoderTraining
+from gpumaps.methods.core.fitted import Fitted
+from gpumaps.methods.core.pins import read_pins, start_at_pins
+from gpumaps.methods.core.sharing import coordinates_for, is_sharded, shared_fit
+from gpumaps.models import Coordinates
+from gpumaps.models.encoders import Encoder
 from gpumaps.models.networks import Architecture
 from gpumaps.ops.devices import resolve_device
 from gpumaps.training import Phase, Plan, Ramp, Trainer, whole_batches
+from gpumaps.training.plan import loss_settings
 from gpumaps.training.rows import Rows
 
 # Above this, an encoder's graph and warm start stay on the host, so that device memory does not grow with n.
@@ -55,8 +58,6 @@ class Recipe(Estimator, abstract=True):
         The rows in each of an encoder's steps, on each rank if there are several.
     mixed_precision : bool
         Train the encoder in bfloat16.
-    **shared
-        See `Estimator`.
     """
 
     metric: Metric = "euclidean"
@@ -81,8 +82,7 @@ class Recipe(Estimator, abstract=True):
 
     def make_start(self, data: Data) -> Tensor:
         """Where the points start. `loss_` is prepared by now."""
-        automatic = isinstance(self.init, str) and self.init == "auto"
-        return make_start(self.default_start if automatic else self.init, data, self.start_deviation)
+        return make_start(self.init if self._has_init else self.default_start, data, self.start_deviation)
 
     def steps(self, default: int) -> int:
         """`max_iter`, or `default` if that was not given."""
@@ -99,7 +99,7 @@ class Recipe(Estimator, abstract=True):
 
     @property
     def loss_(self) -> Loss:
-        """The prepared loss. A loaded model prepares it when it is first needed."""
+        """The prepared loss. A loaded model prepares it when first needed; one with an encoder has no rows to."""
         if "_fitted" not in vars(self):
             check_is_fitted(self)
         return self._fitted.prepared_loss()
@@ -115,7 +115,7 @@ class Recipe(Estimator, abstract=True):
         if self.init is None or (isinstance(self.init, str) and self.init not in get_args(Start)):
             raise ValueError(f"init must be one of {', '.join(get_args(Start))}, or an array; got {self.init!r}.")
         if self.encoder is None:
-            if self.make_loss().decoder() is not None:
+            if decoder_of(self.make_loss()) is not None:
                 raise ValueError("A loss that reconstructs rows needs an encoder. Add encoder='mlp'.")
             return
         self.make_loss()
@@ -123,6 +123,14 @@ class Recipe(Estimator, abstract=True):
             Architecture.parse(self.encoder)
         if self.pinned is not None:
             raise ValueError("Only free coordinates can be pinned. Leave out either pinned or encoder.")
+
+    @property
+    def _has_init(self) -> bool:
+        return not (isinstance(self.init, str) and self.init == "auto")
+
+    def _refuse_init(self, message: str) -> None:
+        if self._has_init:
+            raise ValueError(message)
 
     @property
     def _index(self) -> Index:
@@ -165,8 +173,9 @@ class Recipe(Estimator, abstract=True):
             raise ValueError("A closed-form solution cannot keep rows pinned. Choose a solver that takes steps.")
         start, pinned = (start, None) if pins is None else (start_at_pins(start, *pins), pins[0])
         model = coordinates_for(start, pinned, plan, ranks)
-        self.history_ = Trainer(model, loss, plan, whole_batches(data), self.callbacks or (), ranks=ranks).run()
-        self._fitted.settings = plan.final_settings()
+        trainer = Trainer(model, loss, plan, whole_batches(data), self.callbacks or (), ranks=ranks)
+        self.history_ = trainer.run()
+        self._fitted.settings = loss_settings(plan, trainer.step)
         Z = model().detach()
         if data.ranks is not None and ranks is None:  # GPUs that repeat one another's work need not agree.
             Z = data.ranks.from_first(Z)
@@ -184,7 +193,7 @@ class Recipe(Estimator, abstract=True):
         if model.scaling is not None:
             model.scaling.fit(data.X, data.rng("scaling"))
         training = EncoderTraining(data, rows, self.batch_size, self.max_iter, self.learning_rate, self.callbacks or ())
-        self.loss_.move_networks(rows.device)
+        move_networks(self.loss_, rows.device)
         self.history_ = self._run_training(training, model)
         if data.ranks is None:
             return rows.through(model)
@@ -195,7 +204,7 @@ class Recipe(Estimator, abstract=True):
 
     def _warm_map(self, data: Data) -> Tensor | None:
         """The map that the method draws with free coordinates and its default schedule."""
-        loss = self.loss_.without_decoders()
+        loss = without_decoders(self.loss_)
         if loss is None:
             return None
         free = copy(self)
@@ -220,10 +229,10 @@ class Recipe(Estimator, abstract=True):
     def _can_invert(self) -> bool:
         if self.encoder is None:
             return self.metric != "precomputed"
-        return self.make_loss().decoder() is not None
+        return decoder_of(self.make_loss()) is not None
 
     def _inverse(self, Z: Tensor) -> Tensor:
-        decoder = self.loss_.decoder() if self.encoder is not None else None
+        decoder = decoder_of(self.loss_) if self.encoder is not None else None
         if decoder is None:
             return placing.interpolate_rows(Z.cpu(), self._map, self._index.X)
         device = resolve_device(self.device)

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from copy import copy
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,19 @@ from torch import Tensor
 from gpumaps import __version__
 from gpumaps.graph import Data, Neighbors
 from gpumaps.io.saved import Unsaved, read_saved, write_saved
-from gpumaps.methods.base import METHODS, Estimator
-from gpumaps.methods.fitted import Fitted
-from gpumaps.methods.recipe import Recipe
+from gpumaps.losses import Loss
+from gpumaps.losses.named import as_mapping
+from gpumaps.losses.parts import decoder_of
+from gpumaps.methods.core.base import METHODS, Estimator
+from gpumaps.methods.core.fitted import Fitted
+from gpumaps.methods.core.recipe import Recipe
 from gpumaps.models import Coordinates
 from gpumaps.ops.devices import resolve_device
 
 KIND, VERSION = "model", 1
 # They describe a machine or one run, not the model.
 _NOT_SAVED = ("device", "backend", "n_jobs", "callbacks")
-_NEEDED_AGAIN = ("encoder", "loss", "metric")
+_NEEDED_AGAIN = ("encoder", "decoder", "loss", "metric")
 
 
 def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
@@ -29,11 +32,11 @@ def save(estimator: Estimator, path: str | os.PathLike[str]) -> None:
     method = type(estimator).__name__
     if getattr(METHODS.get(method.lower()), "__module__", None) != type(estimator).__module__:
         raise ValueError(f"Another method is called {method}, and would be loaded in its place. Rename your class.")
-    estimator = copy(estimator)
-    estimator.__dict__.update(estimator._used_arguments)  # Whatever set_params has done since the fit.
     arguments = {name: value for name, value in estimator.get_params(deep=False).items() if name not in _NOT_SAVED}
     if not isinstance(estimator.random_state, int | np.integer | None):
         arguments["random_state"] = estimator._used_seed
+    if isinstance(arguments.get("loss"), Loss):
+        arguments["loss"] = as_mapping(arguments["loss"]) or arguments["loss"]
     public = {name: value for name, value in vars(estimator).items() if name.endswith("_") and name[0] != "_"}
     content: dict[str, Any] = {
         "written_by": __version__,
@@ -56,8 +59,8 @@ def load(path: str | os.PathLike[str], *, device: Any = "auto", **own: Any) -> A
     path : str or path
     device : str or torch.device
     **own
-        Arguments that were objects of your own, which a file cannot hold: ``encoder=`` (a module of the same
-        shape, which gets the saved weights), ``loss=`` or ``metric=``. Also `backend`, `n_jobs` and `verbose`.
+        Arguments that were objects of your own, which a file cannot hold: `encoder` or `decoder` (a module of the
+        same shape, which gets the saved weights), `loss` or `metric`. Also `backend`, `n_jobs` and `verbose`.
 
     Returns
     -------
@@ -92,6 +95,9 @@ def _unfitted(content: dict[str, Any], device: Any, own: dict[str, Any]) -> Esti
                     f"The model was fitted with your own {value.type_name}. Pass it: load(..., {name}=...)."
                 )
             del arguments[name]
+        elif isinstance(value, Unsaved) and name in _NEEDED_AGAIN and Unsaved.of(own[name]) != value:
+            given = Unsaved.of(own[name]).type_name
+            warnings.warn(f"The model's {name} was {value.type_name}, but it is loaded with {given}.", stacklevel=3)
     for name in arguments.keys() - inspect.signature(kind).parameters.keys():
         raise ValueError(f"The file sets {name!r}, which this {kind.__name__} does not have. Upgrade gpumaps.")
     estimator = kind(**(arguments | own), device=device)
@@ -101,12 +107,13 @@ def _unfitted(content: dict[str, Any], device: Any, own: dict[str, Any]) -> Esti
 
 def _recipe_content(estimator: Recipe) -> dict[str, Any]:
     fitted = estimator._fitted
-    learnt = {name: parameter.detach() for name, parameter in fitted.loss.named_parameters()}
+    learnt = dict(fitted.loss.named_parameters())
     content: dict[str, Any] = {"loss_settings": fitted.settings, "loss_weights": learnt}
     if estimator.encoder is not None:
-        decoder = fitted.loss.decoder()
+        decoder = decoder_of(fitted.loss)
         content["decoder_weights"] = None if decoder is None else dict(decoder.state_dict())
-        content["loss_weights"] = learnt if decoder is None else {}
+        decoders = set() if decoder is None else set(map(id, decoder.parameters()))
+        content["loss_weights"] = {name: value for name, value in learnt.items() if id(value) not in decoders}
         return content | {"encoder_weights": dict(estimator.model_.state_dict())}
     data, given = fitted.data, fitted.data.given_neighbors
     neighbors = None if given is None else (given.indices, given.distances)
@@ -125,9 +132,9 @@ def _restore_recipe(estimator: Recipe, content: dict[str, Any]) -> None:
     else:
         data, estimator.model_ = None, estimator._new_encoder(np.random.default_rng(0)).eval()
         _load_weights(estimator.model_, content["encoder_weights"], "encoder")
-        if (decoder := loss.decoder()) is not None:
+        if (decoder := decoder_of(loss)) is not None:
             decoder.build(estimator._row_shape, estimator.n_components, np.random.default_rng(0))
-            _load_weights(decoder, content["decoder_weights"], "loss")
+            _load_weights(decoder, content["decoder_weights"], "decoder")
     fitted = estimator._fitted = Fitted(data, loss.eval())
     fitted.map, fitted.settings = Z, content["loss_settings"]
     if content["loss_weights"]:

@@ -1,0 +1,27 @@
+"""The parts of a loss that need an encoder, and those that do not."""
+
+import torch
+from torch import nn
+
+from gpumaps.losses.base import Loss, WeightedSum, weighted_terms
+from gpumaps.losses.reconstruction import Reconstruction
+
+
+def decoder_of(loss: Loss) -> Reconstruction | None:
+    """The term that decodes rows from points, if there is one."""
+    return next((term for term, _ in weighted_terms(loss) if isinstance(term, Reconstruction)), None)
+
+
+def without_decoders(loss: Loss) -> Loss | None:
+    """The terms that free coordinates can be trained on, if there are any."""
+    if decoder_of(loss) is None:
+        return loss
+    kept = [(term, weight) for term, weight in weighted_terms(loss) if not isinstance(term, Reconstruction)]
+    return WeightedSum(*zip(*kept, strict=True)) if kept else None
+
+
+def move_networks(loss: Loss, device: torch.device) -> None:
+    """Move the parts that have parameters to the encoder's device; graphs may stay on the host."""
+    for module in loss.modules():
+        if not isinstance(module, WeightedSum | nn.ModuleList) and next(module.parameters(), None) is not None:
+            module.to(device)

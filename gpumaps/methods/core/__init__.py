@@ -1,0 +1,1 @@
+"""What the recipes share: the base classes, and encoding, placing, pinning and saving."""

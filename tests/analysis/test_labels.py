@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from sklearn.datasets import load_iris
+
+from gpumaps import evaluate, explain
+from gpumaps.graph import Data
+from gpumaps.labels import encode
+
+X, SPECIES = load_iris(return_X_y=True)
+
+
+@pytest.mark.parametrize(
+    ("labels", "codes"),
+    [
+        ([5, -1, 0], [1, -1, 0]),
+        ([-1.0, 0.0, np.nan], [-1, 0, -1]),
+        (["a", -1, None], [0, -1, -1]),
+        ([1, -1, 1], [1, 0, 1]),
+        ([-2, -1, 3], [0, 1, 2]),
+    ],
+)
+def test_which_labels_are_missing(labels, codes):
+    assert encode(labels, 3, "labels")[0].tolist() == codes
+    assert Data(X[:3], labels).labels.tolist() == codes
+
+
+def test_minus_one_scores_as_a_missing_label():
+    hidden = np.arange(150) % 2 == 0
+    marked, blank = (evaluate(X, X[:, 2:], np.where(hidden, mark, SPECIES)) for mark in (-1, np.nan))
+    assert marked == blank
+    assert marked["purity"] > 0.9
+
+
+def test_plus_and_minus_one_are_two_groups():
+    groups = explain(X, X[:, 2:], groups=np.where(SPECIES == 0, -1, 1)).groups
+    assert sorted(len(group.indices) for group in groups) == [50, 100]
