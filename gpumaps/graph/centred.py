@@ -60,8 +60,10 @@ class Centred:
 
     def covariance_times(self, vectors: Tensor) -> Tensor:
         """The covariance times float64 host `vectors`, without forming it if it is large."""
-        if self.is_narrow:
-            return self.covariance @ vectors
+        return self.covariance @ vectors if self.is_narrow else self.covariance_by_rows_times(vectors)
+
+    def covariance_by_rows_times(self, vectors: Tensor) -> Tensor:
+        """The same, in one pass over the rows."""
         if self.sparse:
             scores = self.sparse_rows @ vectors.numpy()
             return torch.from_numpy(self.sparse_rows.T @ (scores - scores.mean(axis=0))) / (self.n - 1)
@@ -117,11 +119,10 @@ class Centred:
             values = self.X.data / self._units[self.X.indices]
             return np.bincount(self.X.indices, values, self.d) / self.n, np.bincount(self.X.indices, values**2, self.d)
         sums, squares = np.zeros(self.d), np.zeros(self.d)
-        for block in self._host_blocks(min(1 << 18, 512 * self.d)):
+        for block in self._host_blocks(min(1 << 17, 512 * self.d)):
             sums += np.ones(len(block), block.dtype) @ block
-            if not self.is_narrow:
-                squares += np.einsum("ij,ij->j", block, block)
-        return sums / self.n, self._products.diagonal() if self.is_narrow else squares
+            squares += np.einsum("ij,ij->j", block, block)
+        return sums / self.n, squares
 
     def _host_blocks(self, size: int) -> Iterator[np.ndarray]:
         units = None if (self._units == 1).all() else self._units.astype(self.X.dtype)

@@ -7,15 +7,20 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from torch import Tensor
 
 from gpumaps.graph.centred import MOST_SQUARE_SIDE, Centred
+from gpumaps.inputs import is_mapped
 from gpumaps.ops.devices import gram
 from gpumaps.ops.memory import require_memory
 
 _ROUGH_SAMPLE = 4096
 _MOST_ROUNDS = 5000
+# Some five passes with this many vectors are quicker than forming the covariance of so many columns and values.
+_PASS_WIDTH, _FEWEST_COLUMNS_FOR_PASSES, _FEWEST_VALUES_FOR_PASSES = 16, 640, 1 << 22
 
 
 def exact_axes(data: Centred, k: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """The `k` leading variances and axes (as columns), by whichever decomposition suits the shape."""
+    if (found := _dominant_axes(data, k, rng)) is not None:
+        return found
     many = 4 * k > min(data.n, data.d)
     if data.is_narrow or (many and data.d <= data.n):
         return best_in_span(data, None, k)
@@ -92,6 +97,25 @@ def with_fixed_signs(axes: Tensor) -> Tensor:
     """Columns flipped so that the largest entry of each is positive."""
     largest = axes.gather(0, axes.abs().argmax(dim=0, keepdim=True))
     return torch.where(largest < 0, -axes, axes)
+
+
+def _dominant_axes(data: Centred, k: int, rng: np.random.Generator) -> tuple[Tensor, Tensor] | None:
+    """A few axes of long float32 data to float32's precision, in a few passes; None unless they stand well out."""
+    large = data.d >= _FEWEST_COLUMNS_FOR_PASSES and data.n * data.d >= _FEWEST_VALUES_FOR_PASSES
+    in_memory = not (data.sparse or is_mapped(data.X))  # A file is better read once.
+    if not (large and in_memory and data.is_narrow and data.dtype == torch.float32 and 2 * k <= _PASS_WIDTH):
+        return None
+    image = torch.from_numpy(rng.standard_normal((data.d, _PASS_WIDTH)))
+    for passes in range(8):
+        basis = torch.linalg.qr(image).Q
+        image = data.covariance_by_rows_times(basis)
+        variances, turns = (part.flip(-1) for part in torch.linalg.eigh(basis.T @ image))
+        if passes and not variances[-1] < 0.06 * variances[k - 1]:  # The share of the error that a pass leaves.
+            return None
+        variances, turns = variances[:k], turns[:, :k]
+        if ((image @ turns - basis @ turns * variances).norm(dim=0) < 3e-5 * variances).all():
+            return variances, torch.linalg.qr(image @ turns).Q  # One pass better than the axes just judged.
+    return None
 
 
 def _iterate(data: Centred, k: int, width: int, most_rounds: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:

@@ -154,3 +154,14 @@ def test_a_saved_model_exports(tmp_path):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         PCA(**options).fit(DIGITS)
+
+
+@pytest.mark.parametrize(("k", "forms_covariance"), [(3, False), (4, True)])
+def test_long_data_is_exact_whether_or_not_its_axes_stand_out(k, forms_covariance, monkeypatch):
+    """Three axes are planted, and a fourth lies among the noise, where a few passes would not find it."""
+    monkeypatch.setattr("gpumaps.graph.principal._FEWEST_VALUES_FOR_PASSES", 0)
+    formed = []
+    monkeypatch.setattr("gpumaps.graph.centred.gram", lambda rows: formed.append(1) or rows.T @ rows)
+    X = planted(800, 640)
+    assert_same(PCA(k, random_state=0).fit(X.astype(np.float32)), X, k, 2e-3 if forms_covariance else 1e-5)
+    assert bool(formed) == forms_covariance
