@@ -15,7 +15,7 @@ from gpumaps.analysis.effects import effect_sizes
 from gpumaps.analysis.spaces import dense
 from gpumaps.inputs import Matrix, row_blocks
 
-_BUDGET_BYTES = 12_000_000
+_BUDGET_BYTES = 16_000_000
 _FEWEST_FEATURES, _MOST_FEATURES = 1000, 5000
 _N_REGIONS = 64
 

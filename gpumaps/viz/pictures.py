@@ -19,7 +19,10 @@ _SIZE = (8.0, 7.0)
 _MOST_WORDS_TRIED = 2000
 # Where a word may stand, in its own half-widths and half-heights from its dot.
 _BESIDE = ((0, 1.3), (0, -1.3), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))
-_ON_A_LINE = ((1, 3), (-1, 3), (1, -3), (-1, -3), (2, 0), (-2, 0), (1, 5), (-1, 5), (1, -5), (-1, -5))
+_ON_A_LINE = (
+    *((2, 0), (-2, 0)),
+    *((across, up) for rise in (3, 5, 7) for up in (rise, -rise) for across in (1, -1, 2.5, -2.5)),
+)
 
 
 def plot_words(
@@ -33,8 +36,8 @@ def plot_words(
 ) -> Axes:
     """Draw a map with a word at each point.
 
-    A word that would cover an earlier one is left out, and its dot stays: put the important rows first.
-    Only the first 2,000 rows are given a word.
+    A word that would cover an earlier one or leave the frame is left out, and its dot stays: put the important
+    rows first. Only the first 2,000 rows are given a word.
 
     Parameters
     ----------
@@ -50,10 +53,11 @@ def plot_words(
     points = as_map(Z)
     texts = [one_line(text, 30) for text in as_texts(as_column(words, len(points), "words")[:_MOST_WORDS_TRIED])]
     ax = plot(points, color, ax=_flat_axes(ax), title=title, size=14 if len(points) < 1000 else None)
-    ax.margins(0.08)
+    ax.margins(0.1)
     ax.figure.draw_without_rendering()  # type: ignore[union-attr]  # settles the layout, and so the room
     anchors = flat(points)[: len(texts)]
     in_points = ax.transData.transform(anchors) * 72 / ax.figure.dpi
+    low, high = ax.bbox.get_points() * 72 / ax.figure.dpi
     font = FontProperties(size=fontsize)
     line = {"arrowstyle": "-", "color": FAINT, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2}
     # Centres and half-sizes of what a word must not cover: earlier words and, where they are few, the dots.
@@ -64,11 +68,13 @@ def plot_words(
         width = text_to_path.get_text_width_height_descent(text, font, ismath=False)[0]
         half = np.array([width / 2 + 3, fontsize * 0.6])
         for attempt, offset in enumerate(half * (_BESIDE + _ON_A_LINE)):
-            if not (abs(taken[:, 0] - spot - offset) < taken[:, 1] + half - 0.01).all(axis=1).any():
+            in_frame = ((low <= spot + offset - half) & (spot + offset + half <= high)).all()
+            if in_frame and not (abs(taken[:, 0] - spot - offset) < taken[:, 1] + half - 0.01).all(axis=1).any():
                 taken = np.append(taken, [[spot + offset, half]], axis=0)
                 leader = line if attempt >= len(_BESIDE) else None
                 word = ax.annotate(text, anchor, offset, textcoords="offset points", arrowprops=leader, **LITERAL)
                 word.set(ha="center", va="center", fontsize=fontsize, color=INK, in_layout=False, path_effects=HALO)
+                word.set_zorder(3 + 1 / len(taken))  # Later lines pass behind earlier words.
                 break
     return ax
 

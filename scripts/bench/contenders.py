@@ -42,6 +42,11 @@ SKLEARN_PCA = Contender("scikit-learn PCA", "sklearn.decomposition.PCA", {"n_com
 SKLEARN_MDS = Contender("scikit-learn MDS", "sklearn.manifold.MDS")
 SKLEARN_ISOMAP = Contender("scikit-learn Isomap", "sklearn.manifold.Isomap")
 SKLEARN_SPECTRAL = Contender("scikit-learn SpectralEmbedding", "sklearn.manifold.SpectralEmbedding")
+# The same, on graphs of as many neighbours as ours have.
+SKLEARN_ISOMAP_ALIKE = Contender("scikit-learn Isomap, n_neighbors=10", SKLEARN_ISOMAP.path, {"n_neighbors": 10})
+SKLEARN_SPECTRAL_ALIKE = Contender(
+    "scikit-learn SpectralEmbedding, n_neighbors=15", SKLEARN_SPECTRAL.path, {"n_neighbors": 15}
+)
 ON_CUDA = {
     "umap": [Contender("cuML UMAP", "cuml.UMAP"), Contender("TorchDR UMAP", "torchdr.UMAP", {"device": "cuda"})],
     "tsne": [Contender("cuML t-SNE", "cuml.TSNE"), Contender("TorchDR t-SNE", "torchdr.TSNE", {"device": "cuda"})],

@@ -40,8 +40,9 @@ def classical(X: Any, labels: Any, settings: Settings) -> None:
     few, measures = first(5000, X, labels), (*MEASURES, "stress")
     race("PCA", X, labels, [ours("PCA"), c.SKLEARN_PCA], settings, measures=measures)
     race("MDS", *few, [ours("MDS"), c.SKLEARN_MDS], settings, measures=measures)
-    race("Isomap", *few, [ours("Isomap"), c.SKLEARN_ISOMAP], settings)
-    race("Laplacian eigenmaps", *few, [ours("LaplacianEigenmaps"), c.SKLEARN_SPECTRAL], settings)
+    race("Isomap", *few, [ours("Isomap"), c.SKLEARN_ISOMAP, c.SKLEARN_ISOMAP_ALIKE], settings)
+    spectral = [ours("LaplacianEigenmaps"), c.SKLEARN_SPECTRAL, c.SKLEARN_SPECTRAL_ALIKE]
+    race("Laplacian eigenmaps", *few, spectral, settings)
     large = [ours("MDS"), ours("MDS", solver="classical"), ours("Isomap"), ours("LaplacianEigenmaps")]
     race("Large classical maps", X, labels, large, settings, measures=measures, repeats=1)
 
@@ -74,14 +75,8 @@ def scale(X: Any, labels: Any, settings: Settings) -> None:
 
 
 def primes(X: Any, labels: Any, settings: Settings) -> None:
-    race(
-        "Integers",
-        *datasets.prime_factors(1_000_000),
-        [ours("UMAP", metric="cosine")],
-        settings,
-        measures=(),
-        repeats=1,
-    )
+    rivals, measures = [ours("UMAP", metric="cosine")], ("purity", "trustworthiness", "torn")
+    race("Integers", *datasets.prime_factors(1_000_000), rivals, settings, measures=measures, repeats=1)
 
 
 def _race_on_held_out(title: str, X: Any, labels: Any, rivals: list[c.Contender], settings: Settings) -> None:
@@ -105,7 +100,7 @@ def main() -> None:
     parser.add_argument("--labels", help="the file's column or array of labels")
     parser.add_argument("--rows", type=int, help="take only the first so many")
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--repeats", type=int, default=3, help="seeds of ours to take the median of")
+    parser.add_argument("--repeats", type=int, default=3, help="runs to take the median of; a slow peer gets one")
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--patience", type=float, help="seconds after which a peer is stopped")
     parser.add_argument("--skip", action="append", default=[], help="a contender to leave out, by its label")

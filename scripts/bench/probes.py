@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -35,19 +36,24 @@ def startup(X: Any, labels: Any, settings: Settings) -> None:
     """A whole process that maps the digits, with an empty cache of compiled kernels and then again."""
     print("\n### A whole process that maps the digits\n")
     print_row(["", "first process", "second process"], header=True)
+    repeats = settings.repeats
     for contender in [ours("UMAP"), *[UMAP_LEARN] * settings.with_peers]:
         module = contender.path.split(".")[0]
         code = f"import {module}, sklearn.datasets as d; {module}.UMAP().fit_transform(d.load_digits().data)"
-        runs = []
-        for _ in range(settings.repeats if contender.is_ours else 1):
-            with tempfile.TemporaryDirectory() as cache:
-                marks = [time.perf_counter()]
-                for _ in range(2):
-                    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-                    subprocess.run([python_of(contender), "-c", code], env=environment, check=True, capture_output=True)
-                    marks.append(time.perf_counter())
-            runs.append(np.diff(marks))
-        print_row([contender.label, *(f"{value:.1f} s" for value in np.median(runs, axis=0))])
+        with tempfile.TemporaryDirectory() as folder:
+            caches = [f"{folder}/{run}" for run in range(repeats if contender.is_ours else 1)]
+            first = median(_process_seconds(python_of(contender), code, cache) for cache in caches)
+            second = median(_process_seconds(python_of(contender), code, caches[0]) for _ in range(repeats))
+        print_row([contender.label, f"{first:.1f} s", f"{second:.1f} s"])
+    code = "import torch, sklearn.datasets as d; d.load_digits()"
+    floor = median(_process_seconds(sys.executable, code, "") for _ in range(repeats))
+    print_row(["only importing torch and loading the digits", "", f"{floor:.1f} s"])
+
+
+def _process_seconds(python: str, code: str, cache: str) -> float:
+    start = time.perf_counter()
+    subprocess.run([python, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True, capture_output=True)
+    return time.perf_counter() - start
 
 
 def reading(X: Any, labels: Any, settings: Settings) -> None:
@@ -62,7 +68,7 @@ def reading(X: Any, labels: Any, settings: Settings) -> None:
     print_row(["evaluate", f"{seconds(lambda: gpumaps.evaluate(X, Z, labels)):.2f} s"])
     print_row(["explain", f"{seconds(lambda: gpumaps.explain(X, Z)):.2f} s"])
     found = measure(X, Z, labels)
-    for name in ("megabytes", "lasso_seconds", "top10_shared"):
+    for name in ("megabytes", "write_seconds", "open_seconds", "lasso_seconds", "top10_shared"):
         print_row([f"report: {name}", f"{found[name]:.3g}"])
 
 

@@ -82,8 +82,7 @@ def race(
     for contender in contenders:
         if not (contender.is_ours or settings.with_peers) or contender.label in settings.skipped:
             continue
-        runs = (repeats or settings.repeats) if contender.is_ours else 1
-        result = run_alone(contender, X, labels, new and new[0], settings, runs)
+        result = run_alone(contender, X, labels, new and new[0], settings, repeats or settings.repeats)
         if result is None:
             continue
         seconds, Z = median(result["seconds"]), result["maps"][-1]

@@ -12,6 +12,7 @@ import numpy as np
 
 # Enough rows to take every library down the path, and through the compiling, that large data needs.
 WARM_UP_ROWS = 5000
+LONGEST_REPEATED_PEER = 20  # seconds
 
 
 def peak_gigabytes() -> float:
@@ -45,6 +46,8 @@ def work(job: dict[str, Any], folder: Path) -> dict[str, Any]:
         Z, seconds = timed(model.fit_transform, X, *([] if y is None else [y]))
         result["maps"].append(Z)
         result["seconds"].append(seconds)
+        if seconds > LONGEST_REPEATED_PEER and not contender.is_ours:
+            break
     result["peak"] = peak_gigabytes()
     if new is not None:
         model.transform(new[:1000])

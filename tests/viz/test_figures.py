@@ -138,6 +138,15 @@ def test_words_stand_at_their_rows_and_do_not_overlap():
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
 
 
+def test_words_crowded_at_the_edges_stay_in_the_frame():
+    Z = np.repeat([[0, 0], [9, 0], [0, 7], [9, 7]], 5, axis=0)
+    ax = viz.plot_words(Z, [f"rather long {row}" for row in range(20)])
+    ax.figure.canvas.draw()
+    assert len(ax.texts) == 20
+    for word in ax.texts:
+        assert all(ax.bbox.contains(*corner) for corner in matplotlib.text.Text.get_window_extent(word).corners())
+
+
 def shade_at(ax, x, y):
     ax.figure.canvas.draw()
     pixels = np.asarray(ax.figure.canvas.buffer_rgba())
