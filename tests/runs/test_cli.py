@@ -11,8 +11,8 @@ from sklearn.base import BaseEstimator
 from sklearn.datasets import load_iris
 from sklearn.decomposition import PCA
 
-from gpumaps import methods
 from gpumaps.cli import main
+from gpumaps.methods.core.base import METHODS
 from gpumaps.runs import outputs
 
 EMBED = ["embed", "t.csv", "--method", "columns", "--labels", "kind", "--out", "out"]
@@ -46,7 +46,7 @@ class Columns(BaseEstimator):
 @pytest.fixture(autouse=True)
 def _scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(methods.METHODS, "columns", Columns)
+    monkeypatch.setitem(METHODS, "columns", Columns)
     Path("t.csv").write_text("z1,a,b,Kind\n007,1,2,x\n=1+1,3,5,y\nc,4,1,\nd,6,7,x\n")
 
 
