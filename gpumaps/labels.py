@@ -23,7 +23,7 @@ def encode(labels: Any, n_rows: int, name: str) -> tuple[np.ndarray, list[Any]]:
         raise ValueError(f"{name} must hold one value for each of the {n_rows} rows, not shape {values.shape}.")
     try:
         codes, found = pd.factorize(values.ravel(), sort=True)
-        classes = found.tolist()
+        classes = pd.Index(found).tolist() if found.dtype.kind in "mM" else found.tolist()
     except TypeError:
         codes, classes = _in_order_of_appearance(values.ravel(), name)
     negative = [label for label in classes if isinstance(label, Real) and label < 0]

@@ -13,7 +13,7 @@ from gpumaps.analysis.naming import name_groups
 from gpumaps.analysis.results import Explanation, Group, Rule
 from gpumaps.analysis.rules import find_rule
 from gpumaps.analysis.spaces import Metric, as_map, as_space
-from gpumaps.analysis.support import FEWEST_ROWS, SUPPORTED_FROM, separations
+from gpumaps.analysis.support import ENOUGH_ROWS, SUPPORTED_FROM, separations
 
 _SMALL_EFFECT = 0.2
 
@@ -43,7 +43,8 @@ def explain(
     selection : boolean mask or array of row positions, optional
         One group, to be compared with all other rows.
     groups : array of shape (n_rows,), optional
-        Each row's cluster or class; -1, None or NaN for a row in none.
+        Each row's cluster or class; None or NaN for a row in none. So is -1, unless the labels are just -1 and 1
+        or include lower numbers.
     feature_names : sequence of str, optional
         By default a DataFrame's columns, or ``x0``, ``x1``, ...
     metric : str or callable
@@ -99,7 +100,7 @@ def explain(
             )
         )
     if namer is not None:
-        name_groups(explained, namer)
+        name_groups(explained, len(Z), namer)
     return Explanation(explained, membership)
 
 
@@ -129,7 +130,7 @@ def _summary(size: int, n_rows: int, features: pd.DataFrame, rule: Rule | None, 
     sentences = [f"{count} with {', '.join(marks) or 'no feature that stands out'}."]
     if rule and min(rule.precision, rule.recall) >= 0.5:
         sentences.append(f"Rule: {rule} (precision {rule.precision:.0%}, recall {rule.recall:.0%}).")
-    if min(size, n_rows - size) < FEWEST_ROWS:
+    if not supported and min(size, n_rows - size) < ENOUGH_ROWS:
         sentences.append("Too few rows to tell whether the data set them apart.")
     else:
         sentences.append("The data set them apart." if supported else "The data show no clear gap around them.")

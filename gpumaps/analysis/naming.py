@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _LONGEST_NAME = 80
 _LONGEST_REPLY = 1 << 20
-_FEWEST_ROWS = 5  # the means of fewer would give the rows away
+_FEWEST_ROWS = 5  # the means of fewer, in a group or outside it, would give the rows away
 _N_FEATURES = 10
 
 
@@ -85,9 +85,9 @@ class _NoRedirect(urllib.request.HTTPRedirectHandler):
         return None
 
 
-def name_groups(groups: list["Group"], namer: Callable[[str], str]) -> None:
+def name_groups(groups: list["Group"], n_rows: int, namer: Callable[[str], str]) -> None:
     """Replace each group's plain name by the model's, and warn once if any could not be had."""
-    asked = [group for group in groups if len(group.indices) >= _FEWEST_ROWS]
+    asked = [group for group in groups if _FEWEST_ROWS <= len(group.indices) <= n_rows - _FEWEST_ROWS]
     n_named, failure = 0, None
     for group in asked:
         prompt = _prompt(group)

@@ -13,11 +13,14 @@ from gpumaps.inputs import row_blocks
 SUPPORTED_FROM = 0.5
 """The least separation of a supported group: its valley is at most half as dense as either side."""
 
+ENOUGH_ROWS = 18
+"""A smaller group can fail to show even an empty valley beyond chance."""
+
 _N_INSIDE, _N_OUTSIDE, _N_ANCHORS = 400, 800, 12
 _N_NEAREST = 10
 _LEAST_AGREEMENT = 0.8  # between the group and the rows above the valley
 _STANDARD_ERRORS = 3.5  # by which the valley must be emptier than either side
-FEWEST_ROWS = 13  # no smaller heap stands that many standard errors above an empty valley
+_FEWEST_ROWS = 13  # no smaller heap stands that many standard errors above an empty valley
 
 
 def separations(space: Space, membership: np.ndarray, n_groups: int, rng: np.random.Generator) -> np.ndarray:
@@ -44,7 +47,7 @@ def _separations(space: Space, shuffled: np.ndarray, masks: list[np.ndarray]) ->
     found = []
     for mask, stop, to_group in zip(masks, stops, to_groups, strict=True):
         inside, outside = np.flatnonzero(mask[:stop]), np.flatnonzero(~mask[:stop])
-        if min(len(inside), len(outside)) < FEWEST_ROWS:
+        if min(len(inside), len(outside)) < _FEWEST_ROWS:
             found.append(0.0)
             continue
         outside = outside[np.argsort(to_group[outside], kind="stable")[:_N_OUTSIDE]]

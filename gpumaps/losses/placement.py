@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gpumaps import ops
 from gpumaps.graph import Neighbors
-from gpumaps.losses.base import Loss
+from gpumaps.losses.base import Loss, weighted_terms
 from gpumaps.losses.batch import Batch
 from gpumaps.ops import Edges
 from gpumaps.ops.all_pairs import AllPairsMethod
@@ -116,7 +116,11 @@ class FrozenLoss:
         self._edge_terms: list[tuple[_Term, Tensor, float]] = []
         recorder = _Recorder(Z)
         with torch.enable_grad():
-            value = loss(Z, recorder)
+            value, unplaced = Z.new_zeros(()), []
+            for part, weight in weighted_terms(loss):
+                n_sums = len(recorder.terms)
+                value = value + weight * part(Z, recorder)
+                unplaced += [type(part).__name__] * (len(recorder.terms) == n_sums)
             results = [term.result for term in recorder.terms]
             slopes = torch.autograd.grad(value, results, allow_unused=True) if results else ()
         for buffer, before in reversed(recorder.overwritten):
@@ -128,6 +132,12 @@ class FrozenLoss:
                 stacklevel=2,
             )
             return
+        if unplaced:
+            warnings.warn(
+                f"New rows are placed without {' and '.join(unplaced)}, which the batch's sums do not cover. "
+                "Fit with an encoder to have them follow the whole loss.",
+                stacklevel=2,
+            )
         for term, slope in zip(recorder.terms, slopes, strict=True):
             if slope is None or not slope.any():
                 continue

@@ -2,15 +2,18 @@
 
 from typing import Any, ClassVar
 
+import torch
 from pydantic import InstanceOf
 from torch import Tensor
 
-from gpumaps.graph import Data
+from gpumaps.graph import Data, Neighbors
+from gpumaps.inputs import Matrix, row_blocks
 from gpumaps.losses import Loss
 from gpumaps.losses.base import weighted_terms
 from gpumaps.losses.named import as_loss
 from gpumaps.losses.parts import without_decoders
 from gpumaps.losses.stress import Stress
+from gpumaps.methods.core.placing import settle_by_stress
 from gpumaps.methods.core.recipe import Recipe
 from gpumaps.training import Phase, Plan, Ramp
 
@@ -51,6 +54,17 @@ class Map(Recipe):
     def make_start(self, data: Data) -> Tensor:
         start = super().make_start(data)
         return start * self._map_unit() if isinstance(self.init, str) else start
+
+    def place(self, X: Matrix, neighbors: Neighbors) -> Tensor:
+        (loss, _), *others = weighted_terms(self.loss_)
+        if others or not (isinstance(loss, Stress) and loss.metric_mds and loss.targets.paths is None):
+            return super().place(X, neighbors)
+        landmarks, near, points = loss.targets.landmarks, neighbors.to("cpu"), []
+        for rows in row_blocks(X.shape[0], len(landmarks), 1 << 22):
+            distances = self._index.distances(X[rows], landmarks).cpu()
+            own = Neighbors(near.indices[rows], near.distances[rows])
+            points.append(settle_by_stress(self._map, landmarks, distances, own, loss.targets.sammon))
+        return torch.cat(points)
 
     def _map_unit(self) -> float:
         loss = without_decoders(self.loss_)

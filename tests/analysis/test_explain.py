@@ -157,3 +157,20 @@ def test_labels_in_the_place_of_a_selection_are_refused():
     X, Z, labels = planted(100)
     with pytest.raises(ValueError, match="groups="):
         explain(X, Z, labels)
+
+
+@pytest.mark.parametrize("size", range(10, 21))
+def test_a_small_far_group_is_never_said_to_have_no_gap(size):
+    labels = np.repeat([0, 1, 2], size)
+    X = np.random.default_rng(size).normal(size=(3 * size, 5)) + 100 * np.eye(5)[labels]
+    for group in explain(X, X[:, :2], groups=labels).groups:
+        assert group.supported or "Too few rows" in group.summary
+
+
+def test_the_mean_of_a_tiny_rest_is_not_sent_to_a_namer():
+    X, Z, _ = planted(100)
+    prompts = []
+    for n_left in (4, 5):
+        explain(X, Z, np.arange(n_left, 100), namer=lambda prompt: prompts.append(prompt) or "name")
+    assert len(prompts) == 1
+    assert '"rows": 95' in prompts[0]

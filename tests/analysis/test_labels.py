@@ -34,3 +34,9 @@ def test_minus_one_scores_as_a_missing_label():
 def test_plus_and_minus_one_are_two_groups():
     groups = explain(X, X[:, 2:], groups=np.where(SPECIES == 0, -1, 1)).groups
     assert sorted(len(group.indices) for group in groups) == [50, 100]
+
+
+def test_dates_stay_dates():
+    dates = np.array(["2020-01-02", "2020-01-01", "NaT"], "datetime64[ns]")
+    codes, classes = encode(dates, 3, "labels")
+    assert (codes.tolist(), str(classes[0])) == ([1, 0, -1], "2020-01-01 00:00:00")

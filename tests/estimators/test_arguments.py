@@ -38,3 +38,14 @@ def test_arguments_set_after_a_fit_wait_for_the_next(model, changes):
     rows = model.inverse_transform(placed)
     assert np.array_equal(model.set_params(**changes).transform(X + 0.1), placed)
     assert np.array_equal(model.inverse_transform(placed), rows)
+
+
+def test_the_fit_decides_which_methods_there_are():
+    model = gpumaps.UMAP(max_iter=5).fit(X).set_params(encoder="mlp")
+    assert model.inverse_transform(model.embedding_).shape == X.shape
+    assert not hasattr(model, "to_module")
+
+
+def test_triplets_of_one_class_are_refused():
+    with pytest.raises(ValueError, match="two classes"):
+        gpumaps.Contrastive(objective="triplet").fit(X, np.zeros(150))

@@ -197,3 +197,12 @@ def test_a_fit_that_was_stopped_keeps_the_settings_of_its_last_step(tmp_path):
     saved = read_saved(tmp_path / "model", "model", 1)["loss_settings"]
     assert saved == {"repulsion_weight": model.loss_.repulsion_weight}
     assert saved["repulsion_weight"] < 0.1
+
+
+def test_changing_an_argument_in_place_after_the_fit_does_not_reach_the_file(tmp_path):
+    loss, encoder = KLDivergence(5), {"hidden": [8]}
+    models = [gpumaps.Map(loss=loss, max_iter=30).fit(X), gpumaps.UMAP(encoder=encoder, max_iter=8).fit(X)]
+    loss.perplexity, encoder["hidden"][0] = 40, 16
+    for model in models:
+        model.save(tmp_path / "model")
+        assert np.array_equal(gpumaps.load(tmp_path / "model").transform(X + 0.1), model.transform(X + 0.1))

@@ -10,6 +10,7 @@ from sklearn.datasets import load_digits
 from sklearn.decomposition import KernelPCA
 from sklearn.isotonic import IsotonicRegression
 
+import gpumaps
 from gpumaps.graph import Data
 from gpumaps.graph.pairwise import GivenDistances
 from gpumaps.losses import Batch
@@ -261,3 +262,12 @@ def test_bad_distances_are_named(D, message):
 def test_contradictory_arguments_are_refused(options):
     with pytest.raises(ValueError, match=list(options)[-1].removesuffix("_components")):
         MDS(**options).check_params()
+
+
+def test_a_map_under_stress_places_far_rows_far_away_or_says_that_it_cannot():
+    rows, new = np.random.default_rng(0).normal(size=(80, 2)), np.array([[10.0, 0], [0, -20]])
+    model = gpumaps.Map(loss="stress", random_state=0).fit(rows)
+    np.testing.assert_allclose(cdist(model.transform(new), model.embedding_), cdist(new, rows), rtol=0.05)
+    mixed = gpumaps.Map(loss={"stress": None, "fuzzy_cross_entropy": None}, max_iter=5).fit(rows)
+    with pytest.warns(UserWarning, match="placed without Stress"):
+        mixed.transform(new)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from copy import copy
+from copy import copy, deepcopy
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Self, dataclass_transform
 
@@ -95,7 +95,8 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         ----------
         X : array, data frame, sparse matrix or tensor of shape (n, d)
         y : array of shape (n,), optional
-            Classes, for a method that can be supervised; -1 or a missing value marks a row without one.
+            Classes, for a method that can be supervised; a missing value marks a row without one, and so does -1
+            unless the classes are just -1 and 1 or include lower numbers.
         neighbors : Neighbors or (indices, distances), optional
             From `gpumaps.nearest_neighbors` or another library, in place of a search.
 
@@ -110,8 +111,7 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         for name in [name for name in before if name.endswith("_") and not name.startswith("_")]:
             delattr(self, name)
         given = {name: value for name, value in self.get_params(deep=False).items() if name != "callbacks"}
-        # As they are now, and without NumPy's scalars, which faiss and threadpoolctl do not take for numbers.
-        self._used_arguments = {name: v.item() if isinstance(v, np.generic) else v for name, v in given.items()}
+        self._used_arguments = {name: _as_it_is_now(value) for name, value in given.items()}
         try:
             self.__dict__.update(self._used_arguments)
             self._fit_checked(X, y if self.takes_labels else None, neighbors)
@@ -142,7 +142,7 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         with self._working() as device:
             return like(X, fitted._transform(fitted._new_rows(X), device))
 
-    @available_if(lambda self: self._can_invert())
+    @available_if(lambda self: self._fitted_or_not()._can_invert())
     def inverse_transform(self, Z: Any) -> Any:
         """The rows that points on the map stand for: decoded, projected back, or interpolated from fitted rows.
 
@@ -196,6 +196,10 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         for name in self._used_arguments.keys() - _OF_THE_MACHINE:
             setattr(fitted, name, self._used_arguments[name])
         return fitted
+
+    def _fitted_or_not(self) -> Self:
+        """What decides which methods there are: the fit, or before one the arguments."""
+        return self._as_fitted() if self.__sklearn_is_fitted__() else self
 
     def _fit(self, data: Data) -> Tensor:
         """Set `loss_`, `model_` and `history_`, and return the map."""
@@ -281,6 +285,13 @@ class Estimator(_Fields, ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
             return int(self.random_state)
         source = self.random_state or np.random.default_rng()
         return int.from_bytes(source.bytes(4), "little")
+
+
+def _as_it_is_now(argument: Any) -> Any:
+    """An argument that later changes by the caller do not reach, if it describes the model."""
+    if isinstance(argument, np.generic):  # faiss and threadpoolctl do not take these for numbers.
+        return argument.item()
+    return deepcopy(argument) if isinstance(argument, Loss | dict | list) else argument
 
 
 def like(X: Any, result: Tensor) -> Any:

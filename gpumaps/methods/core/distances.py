@@ -11,19 +11,15 @@ from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.classical import classical_scaling, triangulate
 from gpumaps.graph.starts import make_start
 from gpumaps.inputs import Matrix, row_blocks
-from gpumaps.losses import Batch
-from gpumaps.losses.stress import AnchoredStress, Landmarks, Stress
-from gpumaps.losses.targets import weighted
+from gpumaps.losses.stress import Landmarks, Stress
+from gpumaps.methods.core.placing import settle_by_stress
 from gpumaps.methods.core.recipe import Recipe
-from gpumaps.models import Coordinates
-from gpumaps.progress import show_progress
-from gpumaps.training import Momentum, Phase, Plan, Ramp, Trainer
+from gpumaps.training import Phase, Plan, Ramp
 from gpumaps.training.descent import Majorization
 
 _MOST_START_LANDMARKS, _MOST_PATH_STARTS = 1024, 256
 _MOST_INVERTED_ROWS = 2000
 _JITTER = 1e-4
-_PLACING = Plan([Phase(60, 1.0)], partial(Momentum, momentum=0.6, gains=False))
 
 
 class StressRecipe(Recipe, abstract=True):
@@ -140,15 +136,8 @@ class StressRecipe(Recipe, abstract=True):
         return "gradient" if costly else "smacof"
 
     def _settle(self, distances: Tensor, neighbors: Neighbors) -> Tensor:
-        landmarks = self._map[self.landmarks_].float()
-        unit = float(landmarks.abs().max()) or 1.0
         sammon = getattr(self, "weights", None) == "sammon"
-        _, weights = weighted(distances / unit, sammon, bool(distances.isnan().any()))
-        loss = AnchoredStress(landmarks / unit, self._as_targets(distances.nan_to_num()) / unit, weights)
-        model, batch = Coordinates(self._map[neighbors.indices[:, 0].long()].float() / unit), Batch(len(distances))
-        with show_progress(False):
-            Trainer(model, loss, _PLACING, lambda step: batch).run()
-        return model().detach() * unit
+        return settle_by_stress(self._map, self.landmarks_, distances, neighbors, sammon, self._as_targets)
 
     def _as_targets(self, distances: Tensor) -> Tensor:
         """The distances on the map that these in the data call for."""

@@ -1,5 +1,8 @@
 """Going between rows and a finished map without an encoder."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 from scipy import sparse
@@ -11,11 +14,16 @@ from gpumaps.graph.index import Index
 from gpumaps.inputs import Matrix
 from gpumaps.losses import Batch
 from gpumaps.losses.placement import FrozenLoss
+from gpumaps.losses.stress import AnchoredStress
+from gpumaps.losses.targets import weighted
+from gpumaps.models import Coordinates
 from gpumaps.models.coordinates import Offsets
-from gpumaps.training import Phase, Plan, Ramp, Trainer
+from gpumaps.progress import show_progress
+from gpumaps.training import Momentum, Phase, Plan, Ramp, Trainer
 
 _TRIED_STARTS = 10
 _PLAN = Plan([Phase(30, Ramp(0.3, 0.003, "geometric"))])
+_STRESS_PLAN = Plan([Phase(60, 1.0)], partial(Momentum, momentum=0.6, gains=False))
 # A row this much nearer to one fitted row than to its farthest neighbour is drawn towards that row's point.
 _NEARLY_EQUAL = 0.15
 _INTERPOLATED = 8
@@ -35,6 +43,25 @@ def optimise_rows(frozen: FrozenLoss, neighbors: Neighbors) -> Tensor:
     model = Offsets(start, reach, frozen.Z.amin(dim=0), frozen.Z.amax(dim=0))
     Trainer(model, loss, _PLAN, lambda step: Batch(len(start)), stage="placing").run()
     return model().detach()
+
+
+def settle_by_stress(
+    Z: Tensor,
+    landmarks: np.ndarray,
+    distances: Tensor,
+    neighbors: Neighbors,
+    sammon: bool,
+    as_targets: Callable[[Tensor], Tensor] = torch.clone,
+) -> Tensor:
+    """Start each new row on its nearest row's point, and lower its stress at these `distances` to the landmarks."""
+    anchors = Z[landmarks].float()
+    unit = float(anchors.abs().max()) or 1.0
+    _, weights = weighted(distances / unit, sammon, bool(distances.isnan().any()))
+    loss = AnchoredStress(anchors / unit, as_targets(distances.nan_to_num()) / unit, weights)
+    model, batch = Coordinates(Z[neighbors.indices[:, 0].long()].float() / unit), Batch(len(distances))
+    with show_progress(False):
+        Trainer(model, loss, _STRESS_PLAN, lambda step: batch).run()
+    return model().detach() * unit
 
 
 def snap_to_equal_rows(placed: Tensor, neighbors: Neighbors, Z: Tensor) -> Tensor:

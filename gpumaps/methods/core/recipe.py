@@ -104,7 +104,7 @@ class Recipe(Estimator, abstract=True):
             check_is_fitted(self)
         return self._fitted.prepared_loss()
 
-    @available_if(lambda self: self.encoder is not None)
+    @available_if(lambda self: self._fitted_or_not().encoder is not None)
     def to_module(self) -> nn.Module:
         """A copy of the fitted encoder, scaling included, as a plain module on the CPU."""
         check_is_fitted(self)
