@@ -36,18 +36,20 @@ def startup(X: Any, labels: Any, settings: Settings) -> None:
     """A whole process that maps the digits, with an empty cache of compiled kernels and then again."""
     print("\n### A whole process that maps the digits\n")
     print_row(["", "first process", "second process"], header=True)
-    repeats = settings.repeats
-    for contender in [ours("UMAP"), *[UMAP_LEARN] * settings.with_peers]:
-        module = contender.path.split(".")[0]
-        code = f"import {module}, sklearn.datasets as d; {module}.UMAP().fit_transform(d.load_digits().data)"
-        with tempfile.TemporaryDirectory() as folder:
-            caches = [f"{folder}/{run}" for run in range(repeats if contender.is_ours else 1)]
+    floor = "import torch, sklearn.datasets as d; d.load_digits()"
+    commands, firsts = {}, {}
+    with tempfile.TemporaryDirectory() as folder:
+        for contender in [ours("UMAP"), *[UMAP_LEARN] * settings.with_peers]:
+            module = contender.path.split(".")[0]
+            code = f"import {module}, sklearn.datasets as d; {module}.UMAP().fit_transform(d.load_digits().data)"
+            caches = [f"{folder}/{module}{run}" for run in range(settings.repeats if contender.is_ours else 1)]
             first = median(_process_seconds(python_of(contender), code, cache) for cache in caches)
-            second = median(_process_seconds(python_of(contender), code, caches[0]) for _ in range(repeats))
-        print_row([contender.label, f"{first:.1f} s", f"{second:.1f} s"])
-    code = "import torch, sklearn.datasets as d; d.load_digits()"
-    floor = median(_process_seconds(sys.executable, code, "") for _ in range(repeats))
-    print_row(["only importing torch and loading the digits", "", f"{floor:.1f} s"])
+            commands[contender.label], firsts[contender.label] = (python_of(contender), code, caches[0]), first
+        commands["only importing torch and loading the digits"] = (sys.executable, floor, folder)
+        # In turns, so that a slow spell of the machine falls on all alike.
+        rounds = [[_process_seconds(*command) for command in commands.values()] for _ in range(settings.repeats)]
+    for label, second in zip(commands, np.median(rounds, axis=0), strict=True):
+        print_row([label, f"{firsts[label]:.1f} s" if label in firsts else "", f"{second:.1f} s"])
 
 
 def _process_seconds(python: str, code: str, cache: str) -> float:
