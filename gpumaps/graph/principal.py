@@ -1,5 +1,8 @@
 """Principal axes: exact, randomised, by power iteration, and rough ones from a sample."""
 
+from collections.abc import Callable, Iterator
+from itertools import islice
+
 import numpy as np
 import torch
 from scipy import linalg
@@ -19,8 +22,6 @@ _PASS_WIDTH, _FEWEST_COLUMNS_FOR_PASSES, _FEWEST_VALUES_FOR_PASSES = 16, 640, 1 
 
 def exact_axes(data: Centred, k: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """The `k` leading variances and axes (as columns), by whichever decomposition suits the shape."""
-    if (found := _dominant_axes(data, k, rng)) is not None:
-        return found
     many = 4 * k > min(data.n, data.d)
     if data.is_narrow or (many and data.d <= data.n):
         return best_in_span(data, None, k)
@@ -33,6 +34,23 @@ def exact_axes(data: Centred, k: int, rng: np.random.Generator) -> tuple[Tensor,
         _, singular, axes = torch.linalg.svd(data.whole().cpu().double(), full_matrices=False)
         return singular[:k].square() / (data.n - 1), axes[:k].T
     return _iterate(data, k, min(2 * k + 20, data.d), 60, rng)
+
+
+def dominant_axes(data: Centred, k: int, rng: np.random.Generator) -> tuple[Tensor, Tensor] | None:
+    """A few axes of long float32 data to float32's precision, in a few passes; None unless they stand well out."""
+    large = data.d >= _FEWEST_COLUMNS_FOR_PASSES and data.n * data.d >= _FEWEST_VALUES_FOR_PASSES
+    in_memory = not (data.sparse or is_mapped(data.X))  # A file is better read once.
+    if not (large and in_memory and data.is_narrow and data.dtype == torch.float32 and 2 * k <= _PASS_WIDTH):
+        return None
+    rounds = _rounds(data.covariance_by_rows_times, data.d, _PASS_WIDTH, rng)
+    for passes, (basis, image) in enumerate(islice(rounds, 8)):
+        variances, turns = (part.flip(-1) for part in torch.linalg.eigh(basis.T @ image))
+        if passes and not variances[-1] < 0.06 * variances[k - 1]:  # The share of the error that a pass leaves.
+            return None
+        variances, turns = variances[:k], turns[:, :k]
+        if ((image @ turns - basis @ turns * variances).norm(dim=0) < 3e-5 * variances).all():
+            return variances, torch.linalg.qr(image @ turns).Q  # One pass better than the axes just judged.
+    return None
 
 
 def power_axes(data: Centred, k: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -99,37 +117,26 @@ def with_fixed_signs(axes: Tensor) -> Tensor:
     return torch.where(largest < 0, -axes, axes)
 
 
-def _dominant_axes(data: Centred, k: int, rng: np.random.Generator) -> tuple[Tensor, Tensor] | None:
-    """A few axes of long float32 data to float32's precision, in a few passes; None unless they stand well out."""
-    large = data.d >= _FEWEST_COLUMNS_FOR_PASSES and data.n * data.d >= _FEWEST_VALUES_FOR_PASSES
-    in_memory = not (data.sparse or is_mapped(data.X))  # A file is better read once.
-    if not (large and in_memory and data.is_narrow and data.dtype == torch.float32 and 2 * k <= _PASS_WIDTH):
-        return None
-    image = torch.from_numpy(rng.standard_normal((data.d, _PASS_WIDTH)))
-    for passes in range(8):
+def _rounds(
+    times: Callable[[Tensor], Tensor], d: int, width: int, rng: np.random.Generator
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Subspace iteration: each round's orthonormal basis, and its image. QR is Gram-Schmidt, done stably."""
+    image = torch.from_numpy(rng.standard_normal((d, width)))
+    while True:
         basis = torch.linalg.qr(image).Q
-        image = data.covariance_by_rows_times(basis)
-        variances, turns = (part.flip(-1) for part in torch.linalg.eigh(basis.T @ image))
-        if passes and not variances[-1] < 0.06 * variances[k - 1]:  # The share of the error that a pass leaves.
-            return None
-        variances, turns = variances[:k], turns[:, :k]
-        if ((image @ turns - basis @ turns * variances).norm(dim=0) < 3e-5 * variances).all():
-            return variances, torch.linalg.qr(image @ turns).Q  # One pass better than the axes just judged.
-    return None
+        image = times(basis)
+        yield basis, image
 
 
 def _iterate(data: Centred, k: int, width: int, most_rounds: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """Subspace iteration. Axes beyond the `k` wanted speed it up; QR is Gram-Schmidt, done stably."""
+    """Iterate until `k` axes have settled. Axes beyond those speed it up."""
     require_memory(40 * data.d * width, f"{k} axes of {data.d:,} columns", "Lower n_components.")
-    basis = torch.linalg.qr(torch.from_numpy(rng.standard_normal((data.d, width)))).Q
-    for _ in range(most_rounds):
-        image = data.covariance_times(basis)
+    for basis, image in islice(_rounds(data.covariance_times, data.d, width, rng), most_rounds):
         variances, turns = (part[..., -k:] for part in torch.linalg.eigh(basis.T @ image))
         residuals = (image @ turns - basis @ turns * variances).norm(dim=0)
-        basis = torch.linalg.qr(image).Q
         if (residuals <= 1e-6 * variances + torch.finfo(data.dtype).eps * variances[-1]).all():
             break
-    return best_in_span(data, basis, k)
+    return best_in_span(data, torch.linalg.qr(image).Q, k)
 
 
 def _row_span(data: Centred, k: int) -> Tensor:

@@ -7,13 +7,13 @@ from pydantic import InstanceOf
 from torch import Tensor
 
 from gpumaps.graph import Data, Neighbors
-from gpumaps.inputs import Matrix, row_blocks
+from gpumaps.inputs import Matrix
 from gpumaps.losses import Loss
 from gpumaps.losses.base import weighted_terms
 from gpumaps.losses.named import as_loss
 from gpumaps.losses.parts import without_decoders
 from gpumaps.losses.stress import Stress
-from gpumaps.methods.core.placing import settle_by_stress
+from gpumaps.methods.core.placing import landmark_blocks, settle_by_stress
 from gpumaps.methods.core.recipe import Recipe
 from gpumaps.training import Phase, Plan, Ramp
 
@@ -59,11 +59,10 @@ class Map(Recipe):
         (loss, _), *others = weighted_terms(self.loss_)
         if others or not (isinstance(loss, Stress) and loss.metric_mds and loss.targets.paths is None):
             return super().place(X, neighbors)
-        landmarks, near, points = loss.targets.landmarks, neighbors.to("cpu"), []
-        for rows in row_blocks(X.shape[0], len(landmarks), 1 << 22):
-            distances = self._index.distances(X[rows], landmarks).cpu()
-            own = Neighbors(near.indices[rows], near.distances[rows])
-            points.append(settle_by_stress(self._map, landmarks, distances, own, loss.targets.sammon))
+        landmarks, points = loss.targets.landmarks, []
+        for rows, near in landmark_blocks(X, neighbors, len(landmarks)):
+            distances = self._index.distances(rows, landmarks).cpu()
+            points.append(settle_by_stress(self._map, landmarks, distances, near, loss.targets.sammon))
         return torch.cat(points)
 
     def _map_unit(self) -> float:

@@ -11,7 +11,7 @@ from torch import Tensor
 from gpumaps.arguments import Count
 from gpumaps.graph import Data
 from gpumaps.graph.centred import Centred
-from gpumaps.graph.principal import best_in_span, chosen_axes, exact_axes, power_axes, with_fixed_signs
+from gpumaps.graph.principal import best_in_span, chosen_axes, dominant_axes, exact_axes, power_axes, with_fixed_signs
 from gpumaps.losses import Variance
 from gpumaps.methods.core.linear import LinearMethod
 from gpumaps.models.projection import Projection
@@ -64,8 +64,10 @@ class PCA(LinearMethod):
         return variances, axes
 
     def _solve(self, data: Data, rows: Centred, k: int) -> tuple[Tensor, Tensor]:
-        if self.solver != "gradient":
-            return (exact_axes if self.solver == "auto" else power_axes)(rows, k, data.rng("axes"))
+        if self.solver == "auto":
+            return dominant_axes(rows, k, data.rng("axes")) or exact_axes(rows, k, data.rng("axes"))
+        if self.solver == "power":
+            return power_axes(rows, k, data.rng("axes"))
         start = data.rng("axes").standard_normal((rows.d, min(k + _SPARE_AXES, rows.d)))
         model = Projection(torch.linalg.qr(torch.from_numpy(start)).Q.to(data.device, rows.dtype))
         batches = whole_batches(data, rows.whole().div_(rows.total_variance**0.5 or 1.0))

@@ -10,9 +10,9 @@ from torch import Tensor
 from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.classical import classical_scaling, triangulate
 from gpumaps.graph.starts import make_start
-from gpumaps.inputs import Matrix, row_blocks
+from gpumaps.inputs import Matrix
 from gpumaps.losses.stress import Landmarks, Stress
-from gpumaps.methods.core.placing import settle_by_stress
+from gpumaps.methods.core.placing import landmark_blocks, settle_by_stress
 from gpumaps.methods.core.recipe import Recipe
 from gpumaps.training import Phase, Plan, Ramp
 from gpumaps.training.descent import Majorization
@@ -105,10 +105,9 @@ class StressRecipe(Recipe, abstract=True):
 
     def place(self, X: Matrix, neighbors: Neighbors) -> Tensor:
         """By triangulation, or else by lowering each row's stress against the landmarks, from its nearest row."""
-        points, neighbors = [], neighbors.to("cpu")
-        for rows in row_blocks(X.shape[0], len(self.landmarks_), 1 << 22):
-            near = Neighbors(neighbors.indices[rows], neighbors.distances[rows])
-            distances = self._distances_to_landmarks(X[rows], near)
+        points = []
+        for rows, near in landmark_blocks(X, neighbors, len(self.landmarks_)):
+            distances = self._distances_to_landmarks(rows, near)
             if self.triangulation_ is None:
                 points.append(self._settle(distances, near))
                 continue

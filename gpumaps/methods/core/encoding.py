@@ -14,7 +14,7 @@ from gpumaps.graph import Data
 from gpumaps.graph.index import Index
 from gpumaps.graph.sharded_neighbors import ShardedNeighbors
 from gpumaps.losses import Batch, Loss
-from gpumaps.losses.base import graphs_of, weighted_terms
+from gpumaps.losses.base import graphs_of
 from gpumaps.losses.parts import decoder_of
 from gpumaps.losses.regression import Regression
 from gpumaps.models.encoders import Encoder
@@ -61,7 +61,7 @@ class EncoderTraining:
             warm_steps = int(steps * (0.25 if learns else _WARM_SHARE))
             self._train(model, regression, warm_steps, rate, {}, (), "warm start")
             model.jitter *= 1 if learns else 0.5  # Refining is about detail.
-            model.jitter *= all(term._bears_jitter for term, _ in weighted_terms(loss))
+            model.jitter *= all(part._bears_jitter for part in loss.modules() if isinstance(part, Loss))
             steps, rate = steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE)
         return self._train(model, loss, steps, rate, settings or {}, self.callbacks, "encoder")
 

@@ -1,6 +1,6 @@
 """Going between rows and a finished map without an encoder."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gpumaps.graph import Neighbors
 from gpumaps.graph.index import Index
-from gpumaps.inputs import Matrix
+from gpumaps.inputs import Matrix, row_blocks
 from gpumaps.losses import Batch
 from gpumaps.losses.placement import FrozenLoss
 from gpumaps.losses.stress import AnchoredStress
@@ -45,13 +45,20 @@ def optimise_rows(frozen: FrozenLoss, neighbors: Neighbors) -> Tensor:
     return model().detach()
 
 
+def landmark_blocks(X: Matrix, neighbors: Neighbors, n_landmarks: int) -> Iterator[tuple[Matrix, Neighbors]]:
+    """New rows and their neighbours on the CPU, few enough at a time to hold their distances to the landmarks."""
+    near = neighbors.to("cpu")
+    for rows in row_blocks(X.shape[0], n_landmarks, 1 << 22):
+        yield X[rows], Neighbors(near.indices[rows], near.distances[rows])
+
+
 def settle_by_stress(
     Z: Tensor,
     landmarks: np.ndarray,
     distances: Tensor,
     neighbors: Neighbors,
     sammon: bool,
-    as_targets: Callable[[Tensor], Tensor] = torch.clone,
+    as_targets: Callable[[Tensor], Tensor] = lambda distances: distances,
 ) -> Tensor:
     """Start each new row on its nearest row's point, and lower its stress at these `distances` to the landmarks."""
     anchors = Z[landmarks].float()
