@@ -5,18 +5,24 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.spatial import KDTree
 
 from gpumaps.validation.columns import as_texts
 from gpumaps.validation.labels import are_continuous
 
-# Petroff's ten colours (arXiv:2107.02270), which stay apart under the common colour-vision deficiencies.
+# Four of Petroff's colours (arXiv:2107.02270), and sixteen found by a search for the largest least distance (CIEDE2000)
+# among colours that are not grey and show on white and on black. The first ten stay apart for colour-blind readers.
 PALETTE = (
-    *("#3f90da", "#ffa90e", "#bd1f01", "#832db6", "#92dadd"),
-    *("#a96b59", "#e76300", "#b9ac70", "#717581", "#94a4a2"),
+    *("#3f90da", "#ffa90e", "#bd1f01", "#832db6", "#00d6f5", "#006652", "#cc99c2", "#eb1470", "#99cca3", "#858f1f"),
+    *("#009952", "#3d5ca3", "#cccc1f", "#854752", "#adb8ff", "#b87033", "#a370f5", "#0a8f99", "#ffa38f", "#705c14"),
 )
 MISSING_COLOR = "#d4d4d4"
 COLORMAP = "viridis"
 _MOST_NUMBERED_CLASSES = 40  # A legend holds no more.
+_MOST_CLASSES_KEPT_APART = 5000  # The largest ones; further classes are specks.
+_CELLS_A_SIDE = 100
+_N_NEAR_PATCHES = 24
 
 
 @dataclass(frozen=True)
@@ -26,9 +32,18 @@ class Classes:
     codes: np.ndarray
     names: list[str]
 
-    def colors(self) -> list[str]:
-        """One colour a class, then the colour of missing values, so that code -1 finds it."""
-        return [*(PALETTE[code % len(PALETTE)] for code in range(len(self.names))), MISSING_COLOR]
+    def colors(self, points: np.ndarray) -> list[str]:
+        """One colour a class, then the colour of missing values, so that code -1 finds it.
+
+        Where colours must repeat, classes that touch among the drawn `points` get different ones.
+        """
+        places = np.arange(len(self.names)) % len(PALETTE)
+        if len(self.names) > len(PALETTE):
+            labelled = self.codes >= 0
+            sizes = np.bincount(self.codes[labelled], minlength=len(self.names))
+            contacts = _contacts(points[labelled], self.codes[labelled], len(self.names))
+            _keep_apart(places, contacts, np.argsort(-sizes, kind="stable")[:_MOST_CLASSES_KEPT_APART])
+        return [*(PALETTE[place] for place in places), MISSING_COLOR]
 
 
 def read_colors(column: pd.Series, categorical: bool | None = None) -> Classes | np.ndarray:
@@ -50,6 +65,34 @@ def read_colors(column: pd.Series, categorical: bool | None = None) -> Classes |
         return Classes(codes, texts)
     order = sorted(range(len(texts)), key=lambda code: _natural_key(texts[code]))
     return Classes(np.append(np.argsort(order), -1)[codes], [texts[code] for code in order])
+
+
+def _contacts(points: np.ndarray, codes: np.ndarray, n_classes: int) -> sparse.csr_array:
+    """How much each two classes touch: nearby pairs of their patches, counted for less as the gap grows."""
+    if len(points) < 2:
+        return sparse.csr_array((n_classes, n_classes))
+    # A patch is a class's part of a grid cell, so that dense clusters see beyond their own rows.
+    low, high = np.quantile(points[:: len(points) // 10_000 + 1], [0.01, 0.99], axis=0)
+    cells = np.floor((points - low) / ((high - low).max() or 1) * _CELLS_A_SIDE)
+    patches = pd.DataFrame(np.column_stack([cells, codes])).drop_duplicates().to_numpy()
+    if len(patches) > 100_000:
+        patches = np.random.default_rng(0).choice(patches, 100_000, replace=False)
+    cells, owners = patches[:, :-1], patches[:, -1].astype(np.int64)
+    gaps, near = KDTree(cells).query(cells, k=np.arange(min(_N_NEAR_PATCHES, len(cells))) + 1)
+    pairs = np.repeat(owners, near.shape[1]), owners[near.ravel()]
+    contacts = sparse.csr_array(((1 + gaps.ravel()) ** -4.0, pairs), shape=(n_classes, n_classes))
+    return contacts + contacts.T
+
+
+def _keep_apart(places: np.ndarray, contacts: sparse.csr_array, order: np.ndarray) -> None:
+    """Give each class in `order` the place in the palette that it touches least, and of those the least used."""
+    is_settled, uses = np.zeros(len(places), dtype=bool), np.zeros(len(PALETTE))
+    for code in order:
+        entries = slice(*contacts.indptr[code : code + 2])
+        others = contacts.indices[entries]
+        clashes = np.bincount(places[others], contacts.data[entries] * is_settled[others], len(PALETTE))
+        places[code], is_settled[code] = np.lexsort((uses, clashes))[0], True
+        uses[places[code]] += 1
 
 
 def _natural_key(text: str) -> str:

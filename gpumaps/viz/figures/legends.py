@@ -23,7 +23,9 @@ _MOST_NAMED_CLASSES = 40
 class Coloring:
     """The colour of each row, and the legend or colour bar that explains it."""
 
-    def __init__(self, color: Any, n_rows: int, categorical: bool | None = None) -> None:
+    def __init__(self, color: Any, points: np.ndarray, categorical: bool | None = None) -> None:
+        n_rows = len(points)
+        self.class_colors: list[str] = []
         self.classes: Classes | None = None
         self.scale: ScalarMappable | None = None
         self.title: str | None = None
@@ -36,7 +38,8 @@ class Coloring:
         values = read_colors(column, categorical)
         if isinstance(values, Classes):
             self.classes, self.missing = values, values.codes < 0
-            self.rgba = to_rgba_array(values.colors())[values.codes]
+            self.class_colors = values.colors(points[:, :2])
+            self.rgba = to_rgba_array(self.class_colors)[values.codes]
         else:
             self.missing = np.isnan(values)
             limits = (0, 1) if self.missing.all() else (np.nanmin(values), np.nanmax(values))
@@ -61,7 +64,7 @@ class Coloring:
         elif self.classes is not None:
             codes = list(self._largest_classes())
             names = [self.classes.names[code] for code in codes]
-            colors = [self.classes.colors()[code] for code in codes]
+            colors = [self.class_colors[code] for code in codes]
             if self.missing.any():
                 names, colors = [*names, "(missing)"], [*colors, MISSING_COLOR]
             if unnamed := len(self.classes.names) - len(codes):
@@ -72,8 +75,8 @@ class Coloring:
             add_legend(owner, dots, names, title, ncols=math.ceil(len(dots) / 21), handletextpad=0.1, **place)
 
     def name_classes(self, ax: Any, points: np.ndarray) -> None:
-        """Where colours repeat, write each class's name on the densest spot of its drawn `points`."""
-        if self.classes is None or len(self.classes.names) <= len(PALETTE):
+        """Where classes are many, write each one's name on the densest spot of its drawn `points`."""
+        if self.classes is None or len(self.classes.names) <= 10:
             return
         for code in self._largest_classes():
             members = points[self.classes.codes == code]

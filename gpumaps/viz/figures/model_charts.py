@@ -86,7 +86,7 @@ def plot_loadings(
     names = name_features(given, len(loadings))
     top = np.argsort(-abs(loadings), kind="stable")[: min(n_features, np.count_nonzero(loadings))]
     ax = chart_axes(ax, f"Loading on z{component + 1}", "", size=(5.2, 1.0 + 0.22 * len(top)))
-    ax.barh(range(len(top)), loadings[top], color=[PALETTE[0 if v > 0 else 6] for v in loadings[top]])
+    ax.barh(range(len(top)), loadings[top], color=[PALETTE[0 if v > 0 else 1] for v in loadings[top]])
     ax.set_yticks(range(len(top)), [one_line(names[column]) for column in top], fontsize=9, **LITERAL)
     ax.set_ylim(max(len(top), 1) - 0.4, -0.6)
     ax.axvline(0, color=INK, linewidth=0.8)

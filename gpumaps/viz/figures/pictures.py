@@ -109,7 +109,7 @@ def plot_images(
         images = images.detach().cpu().float().numpy() if is_tensor(images) else np.asarray(images)
     if images.shape[:1] != (len(points),):
         raise ValueError(f"images must hold one image for each of the map's {len(points)} rows.")
-    coloring = Coloring(color, len(points))
+    coloring = Coloring(color, points)
     spots = flat(points) - flat(points).min(axis=0)
     if points.shape[1] == 1:
         spots[:, 1] *= spots[:, 0].max() / 4

@@ -61,7 +61,7 @@ def plot(
     matplotlib.axes.Axes
     """
     points = as_map(Z)
-    coloring = Coloring(color, len(points), categorical)
+    coloring = Coloring(color, points, categorical)
     edges = None if graph is None else read_edges(graph, len(points))
     squares = [] if zoom is None else read_zooms(zoom, points)
     if ax is None:
@@ -138,7 +138,7 @@ def plot_maps(
         raise ValueError("Aligned maps must all have the same number of columns. Leave out aligned=True.")
     if len(set(lengths.values())) > 1 and not aligned:
         raise ValueError(f"The maps must show the same rows, or be aligned=True, but their lengths are {lengths}.")
-    coloring, parts = _colorings(color, list(lengths.values()), categorical)
+    coloring, parts = _colorings(color, list(checked.values()), categorical)
     n_rows = math.ceil(len(maps) / (n_columns or 4))
     n_columns = n_columns or math.ceil(len(maps) / n_rows)
     size = (3.6 * n_columns + 1.2 * (color is not None), 3.8 * n_rows)
@@ -195,18 +195,20 @@ def frame_map(ax: Any, n_components: int, title: str | None) -> None:
         ax.set_xlabel(f"Axes 1 and 2 of {n_components}", color=FAINT, fontsize=9)
 
 
-def _colorings(color: Any, lengths: list[int], categorical: bool | None) -> tuple[Coloring, list[Coloring]]:
+def _colorings(color: Any, maps: list[np.ndarray], categorical: bool | None) -> tuple[Coloring, list[Coloring]]:
     """One colouring of several maps, and each map's part of it."""
-    for_each = isinstance(color, list | tuple) and len(color) == len(lengths) and all(map(np.ndim, color))
-    if not for_each and len(set(lengths)) == 1:
-        whole = Coloring(color, lengths[0], categorical)
-        return whole, [whole] * len(lengths)
-    if for_each:
+    lengths = [len(points) for points in maps]
+    if isinstance(color, list | tuple) and len(color) == len(lengths) and all(map(np.ndim, color)):
         columns = [as_column(own, n, f"color[{i}]") for i, (own, n) in enumerate(zip(color, lengths, strict=True))]
         color = pd.concat(columns, ignore_index=True)
+    elif color is not None and len(set(lengths)) == 1:
+        color = pd.concat([as_column(color, lengths[0], "color")] * len(maps), ignore_index=True)
     elif color is not None:
         raise ValueError(f"The maps have {lengths} rows, so color must be a list with the colours of each map.")
-    whole = Coloring(color, sum(lengths), categorical)
+    # Side by side, so that classes which touch on any of the maps are kept apart.
+    squares = [(points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1) for points in map(flat, maps)]
+    tiles = [square + 1.2 * np.array(divmod(place, math.isqrt(len(maps)))) for place, square in enumerate(squares)]
+    whole = Coloring(color, np.vstack(tiles), categorical)
     return whole, [whole.of_rows(slice(end - n, end)) for n, end in zip(lengths, np.cumsum(lengths), strict=True)]
 
 
