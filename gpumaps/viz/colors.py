@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,6 @@ MISSING_COLOR = "#d4d4d4"
 COLORMAP = "viridis"
 _MOST_NUMBERED_CLASSES = 40  # A legend holds no more.
 _MOST_CLASSES_KEPT_APART = 5000  # The largest ones; further classes are specks.
-_CELLS_A_SIDE = 100
 _N_NEAR_PATCHES = 24
 
 
@@ -40,10 +40,15 @@ class Classes:
         places = np.arange(len(self.names)) % len(PALETTE)
         if len(self.names) > len(PALETTE):
             labelled = self.codes >= 0
-            sizes = np.bincount(self.codes[labelled], minlength=len(self.names))
-            contacts = _contacts(points[labelled], self.codes[labelled], len(self.names))
-            _keep_apart(places, contacts, np.argsort(-sizes, kind="stable")[:_MOST_CLASSES_KEPT_APART])
+            touch = partial(_contacts, points[labelled], self.codes[labelled], len(self.names))
+            contacts = touch(100) + 1e-5 * touch(12)  # The coarse grid also parts classes that are merely near.
+            _keep_apart(places, contacts, self.largest(_MOST_CLASSES_KEPT_APART))
         return [*(PALETTE[place] for place in places), MISSING_COLOR]
+
+    def largest(self, most: int) -> np.ndarray:
+        """The codes of up to `most` classes that have rows, the largest first."""
+        sizes = np.bincount(self.codes[self.codes >= 0])
+        return np.argsort(-sizes, kind="stable")[: min(most, np.count_nonzero(sizes))]
 
 
 def read_colors(column: pd.Series, categorical: bool | None = None) -> Classes | np.ndarray:
@@ -67,13 +72,13 @@ def read_colors(column: pd.Series, categorical: bool | None = None) -> Classes |
     return Classes(np.append(np.argsort(order), -1)[codes], [texts[code] for code in order])
 
 
-def _contacts(points: np.ndarray, codes: np.ndarray, n_classes: int) -> sparse.csr_array:
+def _contacts(points: np.ndarray, codes: np.ndarray, n_classes: int, cells_a_side: int) -> sparse.csr_array:
     """How much each two classes touch: nearby pairs of their patches, counted for less as the gap grows."""
     if len(points) < 2:
         return sparse.csr_array((n_classes, n_classes))
     # A patch is a class's part of a grid cell, so that dense clusters see beyond their own rows.
     low, high = np.quantile(points[:: len(points) // 10_000 + 1], [0.01, 0.99], axis=0)
-    cells = np.floor((points - low) / ((high - low).max() or 1) * _CELLS_A_SIDE)
+    cells = np.floor((points - low) / ((high - low).max() or 1) * cells_a_side)
     patches = pd.DataFrame(np.column_stack([cells, codes])).drop_duplicates().to_numpy()
     if len(patches) > 100_000:
         patches = np.random.default_rng(0).choice(patches, 100_000, replace=False)

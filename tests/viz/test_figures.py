@@ -17,6 +17,7 @@ from sklearn.neighbors import kneighbors_graph
 
 import gpumaps
 from gpumaps import viz
+from gpumaps.analysis.results import Explanation
 from gpumaps.viz.colors import MISSING_COLOR
 
 matplotlib.use("agg")
@@ -167,6 +168,7 @@ def test_several_losses_get_a_named_curve_each():
         lambda text: viz.plot(cloud(2), ["a", "b"], legend=text),
         lambda text: viz.plot(cloud(2), pd.Series([0.5, 1], name=text)),
         lambda text: viz.plot(cloud(12), [text, *"abcdefghijk"]),
+        lambda text: viz.plot(cloud(2), names=[text, "b"]),
         lambda text: viz.plot_maps({text: cloud()}).axes[0],
         lambda text: viz.plot(cloud(), zoom={text: [0, 1]}),
         lambda text: viz.plot_loss({text: SimpleNamespace(history_={"step": [1], "loss": [2]})}),
@@ -275,6 +277,10 @@ def test_recall_and_purity_of_a_perfect_map_of_two_classes():
         (lambda: viz.plot([[0, np.nan]]), "NaN"),
         (lambda: viz.plot(cloud(2), ["a", "b"], categorical=False), "needs numbers"),
         (lambda: viz.plot(cloud(), ax=Figure().add_subplot(projection="3d")), "3 columns"),
+        (lambda: viz.plot(cloud(), names=["a"]), "names .* 60 rows"),
+        (lambda: viz.plot(cloud(), np.arange(60) / 7, names=True), "names=labels"),
+        (lambda: viz.plot(cloud(), Explanation([], np.full(5, -1))), "explains 5 rows"),
+        (lambda: viz.plot_maps([cloud()], Explanation([], np.full(5, -1))), "explains 5 rows"),
         (lambda: viz.plot_maps({}), "at least one"),
         (lambda: viz.plot_maps({"a": cloud(3), "b": cloud(4)}), "same rows"),
         (lambda: viz.plot_maps([cloud(3), cloud(4)], [0, 1, 2], aligned=True), "colours of each map"),

@@ -11,13 +11,15 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from scipy.spatial import KDTree
 
+from gpumaps.analysis.results import Explanation, Group
 from gpumaps.validation.columns import as_column
 from gpumaps.viz.colors import COLORMAP, MISSING_COLOR, PALETTE, Classes, read_colors
-from gpumaps.viz.figures.style import HALO, INK, LITERAL, add_legend, one_line
+from gpumaps.viz.figures.cluster_names import write_names
+from gpumaps.viz.figures.style import LITERAL, add_legend, one_line
 
 _MOST_NAMED_CLASSES = 40
+_MOST_CLASSES_LOOKED_UP = 10
 
 
 class Coloring:
@@ -29,13 +31,12 @@ class Coloring:
         self.classes: Classes | None = None
         self.scale: ScalarMappable | None = None
         self.title: str | None = None
+        self.missing_name = "(in no group)" if isinstance(color, Explanation) else "(missing)"
         self.missing = np.zeros(n_rows, dtype=bool)
         self.rgba = np.broadcast_to(to_rgba_array(PALETTE[0]), (n_rows, 4))
         if color is None:
             return
-        column = as_column(color, n_rows, "color")
-        self.title = column.name if isinstance(column.name, str) else None
-        values = read_colors(column, categorical)
+        values, self.title = read_values(color, n_rows, "color", categorical)
         if isinstance(values, Classes):
             self.classes, self.missing = values, values.codes < 0
             self.class_colors = values.colors(points[:, :2])
@@ -62,11 +63,11 @@ class Coloring:
             bar.outline.set_visible(False)
             bar.set_label(one_line(title or "", 60), **LITERAL)
         elif self.classes is not None:
-            codes = list(self._largest_classes())
+            codes = sorted(self.classes.largest(_MOST_NAMED_CLASSES))
             names = [self.classes.names[code] for code in codes]
             colors = [self.class_colors[code] for code in codes]
             if self.missing.any():
-                names, colors = [*names, "(missing)"], [*colors, MISSING_COLOR]
+                names, colors = [*names, self.missing_name], [*colors, MISSING_COLOR]
             if unnamed := len(self.classes.names) - len(codes):
                 names, colors = [*names, f"and {unnamed:,} more"], [*colors, "none"]
             dots = [Line2D([], [], marker="o", markersize=6, linestyle="", color=color) for color in colors]
@@ -74,19 +75,24 @@ class Coloring:
             place = {"loc": "outside right center"} if isinstance(owner, Figure) else beside
             add_legend(owner, dots, names, title, ncols=math.ceil(len(dots) / 21), handletextpad=0.1, **place)
 
-    def name_classes(self, ax: Any, points: np.ndarray) -> None:
-        """Where classes are many, write each one's name on the densest spot of its drawn `points`."""
-        if self.classes is None or len(self.classes.names) <= 10:
-            return
-        for code in self._largest_classes():
-            members = points[self.classes.codes == code]
-            members = members[:: math.ceil(len(members) / 500)]
-            reach, _ = KDTree(members).query(members, k=[math.ceil(len(members) / 4)])
-            name = one_line(self.classes.names[code], 20)
-            text = ax.text(*members[reach.argmin()], name, ha="center", va="center", **LITERAL)
-            text.set(fontsize=8, color=INK, path_effects=HALO, zorder=10, in_layout=False)
+    def name_classes(self, ax: Axes, points: np.ndarray) -> None:
+        """Where classes are too many to look up in a legend, write their names among the drawn `points`."""
+        if self.classes is not None and len(self.classes.names) > _MOST_CLASSES_LOOKED_UP:
+            write_names(ax, points, self.classes, _MOST_NAMED_CLASSES)
 
-    def _largest_classes(self) -> np.ndarray:
-        assert self.classes is not None
-        counts = np.bincount(self.classes.codes[~self.missing])
-        return np.sort(np.argsort(-counts, kind="stable")[: min(_MOST_NAMED_CLASSES, np.count_nonzero(counts))])
+
+def read_values(
+    values: Any, n_rows: int, name: str, categorical: bool | None
+) -> tuple[Classes | np.ndarray, str | None]:
+    """The classes or numbers in a column or an explanation, and their title."""
+    if not isinstance(values, Explanation):
+        column = as_column(values, n_rows, name)
+        return read_colors(column, categorical), column.name if isinstance(column.name, str) else None
+    if len(values.membership) != n_rows:
+        raise ValueError(f"{name} explains {len(values.membership)} rows, but the map has {n_rows}. Use the same rows.")
+    return Classes(values.membership, list(map(_group_name, values.groups))), None
+
+
+def _group_name(group: Group) -> str:
+    """Keywords say more than a number."""
+    return ", ".join(group.keywords[:2]) if group.keywords and group.name == f"Group {group.label}" else group.name

@@ -47,7 +47,7 @@ def plot_words(
     """
     points = as_map(Z)
     texts = [one_line(text, 30) for text in as_texts(as_column(words, len(points), "words")[:_MOST_WORDS_TRIED])]
-    ax = plot(points, color, ax=_flat_axes(ax), title=title, size=14 if len(points) < 1000 else None)
+    ax = plot(points, color, ax=_flat_axes(ax), title=title, size=14 if len(points) < 1000 else None, names=False)
     ax.margins(0.1)
     ax.figure.draw_without_rendering()  # type: ignore[union-attr]  # settles the layout, and so the room
     anchors = flat(points)[: len(texts)]

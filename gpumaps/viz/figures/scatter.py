@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from gpumaps.analysis.results import Explanation
 from gpumaps.validation.arguments import check_count
 from gpumaps.validation.arrays import as_matrix, dense
 from gpumaps.validation.columns import as_column
-from gpumaps.viz.figures.legends import Coloring
+from gpumaps.viz.colors import Classes
+from gpumaps.viz.figures.cluster_names import write_names
+from gpumaps.viz.figures.legends import Coloring, read_values
 from gpumaps.viz.figures.overlays import add_inset, draw_edges, read_edges, read_zooms
 from gpumaps.viz.figures.style import FAINT, LITERAL, new_figure
 
 MAP_SIZE = (7.0, 5.6)
+_MOST_NAMES = 100
 
 
 def plot(
@@ -32,6 +37,7 @@ def plot(
     size: float | None = None,
     graph: Any = None,
     zoom: Any = None,
+    names: Any = None,
 ) -> Axes:
     """Draw a map.
 
@@ -39,8 +45,8 @@ def plot(
     ----------
     Z : array, DataFrame or tensor of shape (n, d)
         The map. One column is drawn as a strip, three in 3-D, and a wider map by its first two.
-    color : sequence of length n, optional
-        Classes, clusters, a feature or a per-point measure. Missing values are pale grey.
+    color : sequence of length n, or result of `explain`, optional
+        Classes, groups, a feature or a per-point measure. Missing values are pale grey.
     ax : matplotlib Axes, optional
         By default a new pyplot figure. Flat axes show a 3-D map's first two columns.
     title : str, optional
@@ -55,6 +61,10 @@ def plot(
         Draw a line for each edge, as of ``gpumaps.nearest_neighbors(X, 5)``. A long one marks a tear in the map.
     zoom : boolean mask or array of row positions, or a mapping from titles to up to four of these, optional
         Enlarge the part of the map where these rows lie, in an inset to its left. A 3-D map is then drawn flat.
+    names : bool, sequence of length n, or result of `explain`, optional
+        Names to write on the clusters: with True those of the classes in `color`, or else other labels or groups.
+        They never overlap; where there is no room, the smaller class goes without. By default, names are written
+        beside a legend of more than ten classes.
 
     Returns
     -------
@@ -62,6 +72,7 @@ def plot(
     """
     points = as_map(Z)
     coloring = Coloring(color, points, categorical)
+    named = _named_classes(names, coloring, len(points))
     edges = None if graph is None else read_edges(graph, len(points))
     squares = [] if zoom is None else read_zooms(zoom, points)
     if ax is None:
@@ -77,6 +88,9 @@ def plot(
         _dots(inset, points[shown], coloring.of_rows(shown), None)
     if legend:
         coloring.explain(ax, legend)
+    if named is not None:
+        write_names(ax, _visible(ax, points), named, _MOST_NAMES)
+    elif legend and names is None:
         coloring.name_classes(ax, _visible(ax, points))
     return ax
 
@@ -195,12 +209,25 @@ def frame_map(ax: Any, n_components: int, title: str | None) -> None:
         ax.set_xlabel(f"Axes 1 and 2 of {n_components}", color=FAINT, fontsize=9)
 
 
+def _named_classes(names: Any, coloring: Coloring, n_rows: int) -> Classes | None:
+    """The classes whose names were asked for."""
+    if not isinstance(names, bool | np.bool_ | None):
+        return cast(Classes, read_values(names, n_rows, "names", categorical=True)[0])
+    if names and coloring.classes is None:
+        raise ValueError("names=True writes the classes in color, and it has none. Give the labels as names=labels.")
+    return coloring.classes if names else None
+
+
 def _colorings(color: Any, maps: list[np.ndarray], categorical: bool | None) -> tuple[Coloring, list[Coloring]]:
     """One colouring of several maps, and each map's part of it."""
     lengths = [len(points) for points in maps]
     if isinstance(color, list | tuple) and len(color) == len(lengths) and all(map(np.ndim, color)):
         columns = [as_column(own, n, f"color[{i}]") for i, (own, n) in enumerate(zip(color, lengths, strict=True))]
         color = pd.concat(columns, ignore_index=True)
+    elif isinstance(color, Explanation) and set(lengths) == {len(color.membership)}:
+        color = replace(color, membership=np.tile(color.membership, len(maps)))
+    elif isinstance(color, Explanation):
+        raise ValueError(f"color explains {len(color.membership)} rows, but the maps have {lengths}.")
     elif color is not None and len(set(lengths)) == 1:
         color = pd.concat([as_column(color, lengths[0], "color")] * len(maps), ignore_index=True)
     elif color is not None:
