@@ -39,11 +39,12 @@ class Classes:
         """
         places = np.arange(len(self.names)) % len(PALETTE)
         if len(self.names) > len(PALETTE):
-            labelled = self.codes >= 0
-            touch = partial(_contacts, points[labelled], self.codes[labelled], len(self.names))
+            order = self.largest(_MOST_CLASSES_KEPT_APART)
+            rows = np.isin(self.codes, order)
+            touch = partial(_contacts, points[rows], self.codes[rows], len(self.names))
             contacts = touch(100) + 1e-5 * touch(12)  # The coarse grid also parts classes that are merely near.
-            _keep_apart(places, contacts, self.largest(_MOST_CLASSES_KEPT_APART))
-        return [*(PALETTE[place] for place in places), MISSING_COLOR]
+            _keep_apart(places, contacts, order)
+        return [*(PALETTE[place] for place in places.tolist()), MISSING_COLOR]
 
     def largest(self, most: int) -> np.ndarray:
         """The codes of up to `most` classes that have rows, the largest first."""
