@@ -106,12 +106,15 @@ def transform(
     out: Annotated[Path, typer.Option(help="The CSV file to write.")],
     overrides: Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="How to read them.")] = None,
     overwrite: Replace = False,
+    novelty: Annotated[
+        bool, typer.Option("--novelty", help="Add a last column: how unlike the fitted rows each is, from 0 to 1.")
+    ] = False,
 ) -> None:
     """Place new rows on a run's map."""
     _announce(f"Placing {data} on the map in {folder}")
     from gpumaps.runs.finished import transform_file
 
-    placed, dropped = transform_file(folder, data, out, overrides or (), overwrite, _say)
+    placed, dropped = transform_file(folder, data, out, overrides or (), overwrite, _say, novelty=novelty)
     _say(f"Wrote {placed:,} row(s) to {out}" + (f"; dropped {dropped:,} with missing values" if dropped else ""))
 
 

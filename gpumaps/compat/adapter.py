@@ -20,6 +20,11 @@ class Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         return self.estimator_.transform(X)
 
+    def novelty(self, X: Any) -> Any:
+        """How unlike the fitted rows each row is, from 0 to 1."""
+        check_is_fitted(self)
+        return self.estimator_.novelty(X)
+
     def _fit(self, estimator: Any, X: Any, y: Any = None, neighbors: Any = None) -> Self:
         self.estimator_ = estimator.set_output(transform="default").fit(X, y, neighbors=neighbors)
         self.__dict__.pop("feature_names_in_", None)

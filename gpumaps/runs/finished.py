@@ -23,13 +23,14 @@ from gpumaps.runs.outputs import embedding_table, write_report, write_table
 from gpumaps.runs.sources import Say, read_options, read_source
 from gpumaps.runs.updates import grow_run, read_rows
 from gpumaps.runtime.progress import show_progress
+from gpumaps.validation.names import distinct
 
 _READING_KEYS = [f"data.{key}" for key in ReadOptions.model_fields if key not in ("text", "categorical")]
 _FORMAT_KEYS = {"key", "header", "skip_rows", "delimiter", "decimal", "encoding"}
 
 
 def transform_file(
-    folder: Path, path: Path, out: Path, overrides: Sequence[str], overwrite: bool, say: Say
+    folder: Path, path: Path, out: Path, overrides: Sequence[str], overwrite: bool, say: Say, *, novelty: bool = False
 ) -> tuple[int, int]:
     """Place a file's rows on a run's map, a chunk at a time. Returns how many were placed and how many dropped."""
     _, steps, features, config = _open_for(path, folder, out, overrides, "transform")
@@ -54,6 +55,8 @@ def transform_file(
                 with naming(path):
                     X = features.apply(rows, vectors).X
                 table = embedding_table(model.transform(X), rows, numbered=steps.missing == "drop")
+                if novelty:
+                    table[distinct([*table, "novelty"])[-1]] = model.novelty(X)
                 write_table(table, rows, temporary, append=n_placed > 0)
                 n_placed += len(table)
         if not n_placed:

@@ -248,3 +248,13 @@ def test_maps_grow_and_line_up_on_the_device(simulator):
     grown = model.fit(put(X[:100], simulator), np.arange(100) % 2).update(new).embedding_
     aligned = gpumaps.align(model, [X[:100], put(X, simulator)], [{row: row for row in range(90)}])[1]
     assert (grown.shape, grown.device) == (aligned.shape, aligned.device) == ((130, 2), simulator.device)
+
+
+@pytest.mark.parametrize(("method", "options"), [("UMAP", {}), ("UMAP", NETWORK), ("PCA", {})])
+def test_novelty_is_measured_where_the_rows_are(simulator, method, options):
+    make = partial(getattr(gpumaps, method), **{"random_state": 0} | options)
+    model = make(device=simulator.device).fit(put(WIDE[:300], simulator))
+    new = put(WIDE[300:] + 0.001, simulator)
+    scores = model.novelty(new)
+    assert scores.device == simulator.device and simulator.downloaded < 0.05 * new.nbytes
+    np.testing.assert_allclose(scores.cpu(), make(device="cpu").fit(WIDE[:300]).novelty(new.cpu()), atol=0.02)

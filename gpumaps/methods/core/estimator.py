@@ -21,6 +21,7 @@ from gpumaps.methods.core import serialization
 from gpumaps.methods.core.growth.update import grown
 from gpumaps.methods.core.registry import METHODS
 from gpumaps.ops.backends.selection import Backend, use_backend
+from gpumaps.out_of_sample.novelty.baseline import Baseline
 from gpumaps.runtime.checkpointing import NO_CHECKPOINTS, Checkpointer
 from gpumaps.runtime.device_rows import as_rows, private_rows
 from gpumaps.runtime.devices import resolve_device
@@ -120,6 +121,27 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         fitted = self._as_fitted()
         with self._working() as device:
             return like(X, fitted._transform(fitted._new_rows(X, device), device))
+
+    def novelty(self, X: Any) -> Any:
+        """How unlike the fitted rows each row is: the share of those that lie closer to the fitted data than it does.
+
+        New rows like the fitted ones are spread evenly from 0 to 1, so about 5% of them exceed 0.95. Closeness is the
+        distance to the nearest fitted rows, or under an encoder to means of them; for a linear method it is the error
+        of reconstruction. See docs/serving.md.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or tensor of shape (m, d)
+            Whatever `transform` takes.
+
+        Returns
+        -------
+        array or tensor of shape (m,)
+        """
+        fitted = self._as_fitted()
+        with self._working() as device:
+            rows, baseline = fitted._new_rows(X, device), fitted._novelty_baseline().usable()
+            return like(X, baseline.shares_below(fitted._gaps(rows, device)))
 
     def update(self, X: Any, y: Any = None) -> Self:
         """Grow the fitted map by more rows, which may form clusters of their own. The old rows move only a little.
@@ -226,6 +248,18 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _transform(self, X: Matrix, device: torch.device) -> Tensor:
         raise NotImplementedError
 
+    def _novelty_baseline(self) -> Baseline:
+        if self._baseline is None:
+            raise ValueError(
+                f"This {type(self).__name__} was saved by an earlier gpumaps, which kept nothing to measure novelty "
+                "against. It needs a new fit."
+            )
+        return self._baseline
+
+    def _gaps(self, X: Matrix, device: torch.device) -> np.ndarray:
+        """How far each row lies from the fitted data, as the `_novelty_baseline` measures it."""
+        raise NotImplementedError
+
     def _can_invert(self) -> bool:
         return True
 
@@ -255,6 +289,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         given = {name: value for name, value in self.get_params(deep=False).items() if name != "callbacks"}
         self._used_arguments = {name: _as_it_is_now(value) for name, value in given.items()}
         self._used_seed = self._seed()
+        self._baseline: Baseline | None = None  # A model that keeps its rows works it out when first needed.
         self.embedding_: Any
         self.history_: dict[str, list[Any]] = {"step": [], "loss": []}
         try:

@@ -12,13 +12,20 @@ from torch import Tensor
 from gpumaps.graph import Data, Neighbors
 from gpumaps.losses import Loss
 from gpumaps.losses.base import graphs_of, is_sharded, parts_of
+from gpumaps.neighbors.index import Index
 from gpumaps.out_of_sample.growing_neighbors import as_lists, measure_lists
 from gpumaps.out_of_sample.linearized_loss import LinearizedLoss
+from gpumaps.out_of_sample.novelty import nearest_rows
+from gpumaps.out_of_sample.novelty.baseline import Baseline
+from gpumaps.out_of_sample.novelty.centres import baseline_of_centres, gaps_to_centres
 from gpumaps.out_of_sample.placement import place_rows
+from gpumaps.runtime.caching import computed_once
 from gpumaps.runtime.checkpointing import NO_CHECKPOINTS
+from gpumaps.runtime.device_rows import on_host
 from gpumaps.runtime.ranks import ONE_PROCESS
 from gpumaps.runtime.settings import own_settings
 from gpumaps.training.plan import set_on_loss
+from gpumaps.training.row_loader import Rows
 from gpumaps.validation.arrays import Matrix
 
 _lock = RLock()
@@ -73,6 +80,29 @@ class FittedMap:
         """The points at which the loss of new rows with these `neighbors` is lowest."""
         return place_rows(self._linearized_loss(), X, _renumbered(neighbors, self._places))
 
+    @computed_once
+    def baseline(self) -> Baseline:
+        """What the novelty of new rows is measured against, from the rows that are kept."""
+        rng = self.data.rng("novelty")
+        if self.data.metric == "precomputed":
+            return nearest_rows.given_baseline(self.data.X, rng)
+        return nearest_rows.searched_baseline(self._without_repeats(), rng)
+
+    def baseline_to_keep(self, rows: Rows) -> Baseline:
+        """The same for a model that is about to let go of its `rows`. Precomputed distances need none of them."""
+        data = self.data
+        if data.metric == "precomputed":
+            return self.baseline()
+        return baseline_of_centres(rows, data.metric, data.rng("novelty"))
+
+    def gaps(self, rows: Rows, metric: Any, centres: np.ndarray | None) -> np.ndarray:
+        """How far new rows lie from the fitted ones, or from the `centres` that stand for those."""
+        if centres is not None:
+            return gaps_to_centres(rows, centres, metric)
+        if metric == "precomputed":
+            return nearest_rows.given_gaps(on_host(rows.source))
+        return nearest_rows.searched_gaps(self._without_repeats(), rows.source)
+
     def keep(self, Z: Tensor, keep_rows: bool) -> None:
         """Take the map, and let go of what only training needed."""
         self.map = Z.detach().cpu().clone()
@@ -114,6 +144,10 @@ class FittedMap:
             self.loss.to(self.data.device)
             self._is_prepared = True
         return self.loss
+
+    @computed_once
+    def _without_repeats(self) -> Index:
+        return nearest_rows.without_repeats(self.distinct)
 
     def _to_distinct(self, D: Matrix) -> Matrix:
         """Distances to the distinct rows, from those to all. A sparse matrix may store only that to a repeat."""

@@ -11,6 +11,7 @@ from gpumaps.graph import Data
 from gpumaps.linalg.centred_matrix import Centred
 from gpumaps.methods.core.estimator import Estimator, like
 from gpumaps.models.projection import CentredLinear
+from gpumaps.out_of_sample.novelty.residuals import Residuals
 from gpumaps.runtime.device_rows import as_tensor
 from gpumaps.runtime.devices import share, working_dtype
 from gpumaps.runtime.memory import block_size
@@ -58,6 +59,7 @@ class LinearMethod(Estimator, abstract=True):
             self.explained_variance_ = variances.numpy() * rows.scale**2
             self.explained_variance_ratio_ = variances.numpy() / (rows.total_variance or 1.0)
             self.embedding_ = like(X, self._transform(data.matrix, data.device))
+            self._baseline = self._residuals().baseline(data.matrix, data.device, data.rng("novelty"))
         return self
 
     def check_params(self) -> None:
@@ -97,6 +99,18 @@ class LinearMethod(Estimator, abstract=True):
         for rows in row_blocks(len(X), X.shape[1], block_size(device, 1 << 18, 32)):
             points[rows] = module(as_tensor(X[rows]).to(device, dtype))
         return points
+
+    def _gaps(self, X: Matrix, device: torch.device) -> np.ndarray:
+        return self._residuals().gaps(X, device)
+
+    def _residuals(self) -> Residuals:
+        shares, encoding = self.explained_variance_ratio_, self._encoding()
+        spread = np.sqrt(self.explained_variance_.sum() / shares.sum()) if shares.any() else 1.0
+        stretch = np.linalg.norm(encoding, axis=0)  # That of whitening, which is undone.
+        stretch[stretch == 0] = 1
+        return Residuals(
+            self.mean_, self.scale_ * spread, encoding / stretch, self._decoding() * stretch[:, None], shares
+        )
 
     def _inverse(self, Z: Tensor) -> Tensor:
         weights, mean = torch.tensor(self._decoding() * self.scale_, device="cpu"), share(self.mean_)

@@ -31,6 +31,7 @@ from gpumaps.neighbors.metrics import Metric, standard_metric
 from gpumaps.neighbors.precomputed import warn_of_similarities
 from gpumaps.out_of_sample import placement
 from gpumaps.out_of_sample.inverse import interpolate_rows
+from gpumaps.out_of_sample.novelty.baseline import Baseline
 from gpumaps.runtime.device_rows import on_host
 from gpumaps.runtime.devices import resolve_device
 from gpumaps.runtime.ranks import active_ranks
@@ -144,6 +145,8 @@ class Recipe(Estimator, abstract=True):
                 Z = ranks.gather(self._rows(data.matrix, device).through(encoder, own_rows), data.n)
 
             # Keep.
+            if not self._keeps_rows():
+                self._baseline = fitted.baseline_to_keep(self._rows(data.matrix, device))
             self._keep_attributes(data, Z)
             fitted.keep(Z, self._keeps_rows())
             self.embedding_ = like(X, Z)
@@ -297,6 +300,12 @@ class Recipe(Estimator, abstract=True):
             placed = self.place(on_host(X[rows]) if has_formula else X[rows], neighbors)
             parts.append(placement.snap_to_equal_rows(placed, neighbors, self._map))
         return torch.cat(parts)
+
+    def _novelty_baseline(self) -> Baseline:
+        return self._fitted.baseline() if self._keeps_rows() else super()._novelty_baseline()
+
+    def _gaps(self, X: Matrix, device: torch.device) -> np.ndarray:
+        return self._fitted.gaps(self._rows(X, device), standard_metric(self.metric), self._novelty_baseline().centres)
 
     def _can_invert(self) -> bool:
         if self.encoder is None:

@@ -14,6 +14,7 @@ from gpumaps.io.safetensors_file import Unsaved, read_saved, write_saved
 from gpumaps.losses import Loss
 from gpumaps.losses.registry import as_mapping
 from gpumaps.methods.core.registry import METHODS
+from gpumaps.out_of_sample.novelty.baseline import Baseline
 from gpumaps.pickle_migration import saved_model_of_old_pickle
 
 KIND, VERSION = "model", 1
@@ -21,7 +22,16 @@ KIND, VERSION = "model", 1
 _NOT_SAVED = ("device", "backend", "n_jobs", "callbacks")
 _NEEDED_AGAIN = ("encoder", "decoder", "loss", "metric")
 # A pickle holds the saved model in their place.
-_OF_THE_FIT = ("_used_arguments", "_used_seed", "_row_shape", "_fitted", "_checkpointer", "loss_", "model_")
+_OF_THE_FIT = (
+    "_used_arguments",
+    "_used_seed",
+    "_row_shape",
+    "_fitted",
+    "_baseline",
+    "_checkpointer",
+    "loss_",
+    "model_",
+)
 
 
 def save(estimator: Any, path: str | os.PathLike[str]) -> None:
@@ -140,6 +150,7 @@ def _content(fitted: Any) -> dict[str, Any]:
         "attributes": {name: value for name, value in attributes.items() if not isinstance(value, torch.nn.Module)},
         "seed": fitted._used_seed,
         "row_shape": fitted._row_shape,
+        "novelty": fitted._baseline and vars(fitted._baseline),
         **fitted._saved_parts(),
     }
 
@@ -148,6 +159,7 @@ def _restore(estimator: Any, content: dict[str, Any]) -> None:
     vars(estimator).update(content["attributes"])
     estimator._used_arguments = {name: value for name, value in content["arguments"].items() if name != "callbacks"}
     estimator._used_seed, estimator._row_shape = content["seed"], tuple(content["row_shape"])
+    estimator._baseline = Baseline(**content["novelty"]) if content.get("novelty") else None
     with estimator._arguments(estimator._arguments_of_the_fit()):
         estimator._restore(content)
 

@@ -1,0 +1,54 @@
+"""The gaps of ordinary rows, which turn a new row's gap into a share."""
+
+from dataclasses import dataclass, field
+from typing import Literal, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+MOST_GAPS = 2048
+"""So many put the share of ordinary rows above 0.95 within about 0.01 of 0.05."""
+
+_OBSTACLES = {
+    "few rows": "it was fitted on too few distinct rows to tell what is ordinary. Fit it on more rows",
+    "many axes": "its axes reconstruct every fitted row, as there are no more rows than axes. Lower n_components",
+    "token ids": (
+        "its encoder takes integers, such as token ids, and the distance between those means nothing. "
+        "Fit a model on vectors that stand for them, or pass floats if they are quantities"
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """What novelty needs from a fit. A saved model holds these fields by name.
+
+    Attributes
+    ----------
+    gaps : array
+        How far some fitted rows lie from the fitted data, each measured as if it were new.
+    centres : array or None
+        What stands for the rows of a model that does not keep them.
+    obstacle : str or None
+        Why there are no gaps.
+    """
+
+    gaps: np.ndarray = field(default_factory=lambda: np.empty(0))
+    centres: np.ndarray | None = None
+    obstacle: Literal["few rows", "many axes", "token ids"] | None = None
+
+    def usable(self) -> Self:
+        """Itself, or a ValueError that says why the model has no novelty."""
+        if self.obstacle is not None:
+            raise ValueError(f"This model cannot measure novelty, as {_OBSTACLES[self.obstacle]}.")
+        return self
+
+    def shares_below(self, gaps: np.ndarray) -> Tensor:
+        """For each of these gaps, the share of ordinary ones that are smaller."""
+        return torch.from_numpy((np.searchsorted(np.sort(self.gaps), gaps) / len(self.gaps)).astype(np.float32))
+
+
+def sample_rows(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The numbers of up to `count` of `n` rows, in the order in which a file holds them."""
+    return np.sort(rng.choice(n, min(n, count), replace=False))

@@ -1,0 +1,66 @@
+"""A row's gap as its mean distance to the nearest fitted rows."""
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from gpumaps.graph import Data
+from gpumaps.graph.equal_rows import find_twins, repeats_crowd
+from gpumaps.neighbors.index import Index
+from gpumaps.neighbors.precomputed import checked_distances, precomputed_neighbors
+from gpumaps.out_of_sample.novelty.baseline import MOST_GAPS, Baseline, sample_rows
+from gpumaps.validation.arrays import Matrix, row_blocks
+
+_N_NEAREST = 5
+_MOST_GAPS_BY_A_FUNCTION = 512
+# Of a typical distance. A caller's formula may leave this much between equal rows.
+_ROUNDING = 1e-6
+
+
+def without_repeats(data: Data) -> Index:
+    """The rows to search. Repeats would give each other a gap of 0, beside which every new row looks novel."""
+    twins = find_twins(data.matrix)
+    return data.subset(np.unique(twins)).index if twins is not None and repeats_crowd(twins) else data.index
+
+
+def searched_baseline(index: Index, rng: np.random.Generator) -> Baseline:
+    """From a sample of the rows, which are searched for just as new ones are."""
+    rows = sample_rows(index.n, _MOST_GAPS_BY_A_FUNCTION if callable(index.metric) else MOST_GAPS, rng)
+    return Baseline(searched_gaps(index, index.X[rows], are_fitted=True))
+
+
+def searched_gaps(index: Index, X: Matrix, are_fitted: bool = False) -> np.ndarray:
+    """The gaps of rows to those of `index`. The nearest of a fitted row is itself, and is passed over."""
+    k = min(_N_NEAREST + 1, index.n)
+    blocks = row_blocks(X.shape[0], index.n if callable(index.metric) else 1, 1 << 17)
+    distances = torch.cat([index.neighbors(k, X[rows]).distances.cpu() for rows in blocks])
+    return _mean_of_known(distances[:, 1:] if are_fitted else distances[:, :-1])
+
+
+def given_baseline(D: Matrix, rng: np.random.Generator) -> Baseline:
+    """From the fitted rows' precomputed distances, less those of 0. A row that repeats an earlier one is left out."""
+    rows = sample_rows(D.shape[0], MOST_GAPS, rng)
+    block = D[rows]
+    values = block.data if sparse.issparse(block) else block.reshape(-1)
+    some = values[:: 1 + len(values) // 10_000]
+    places = np.flatnonzero(values <= _ROUNDING * np.median(some[some > 0] if (some > 0).any() else 0))
+    values[places] = np.inf
+    if sparse.issparse(block):
+        owners, columns = np.searchsorted(block.indptr, places, side="right") - 1, block.indices[places]
+    else:
+        block, (owners, columns) = values.reshape(block.shape), np.divmod(places, block.shape[1])
+    gaps = _mean_of_known(precomputed_neighbors(block, _N_NEAREST, rows).distances)
+    gaps = np.delete(gaps, owners[columns < rows[owners]])
+    return Baseline(gaps) if np.isfinite(gaps).any() else Baseline(obstacle="few rows")
+
+
+def given_gaps(D: Matrix) -> np.ndarray:
+    """The gaps of new rows, from their precomputed distances to the fitted ones."""
+    return _mean_of_known(precomputed_neighbors(checked_distances(D, D.shape[1]), _N_NEAREST, None).distances)
+
+
+def _mean_of_known(distances: Tensor) -> np.ndarray:
+    """Infinite for a row without any."""
+    known = distances.double().nan_to_num(posinf=torch.nan)
+    return known.nanmean(dim=1).nan_to_num(nan=torch.inf).numpy()
