@@ -36,6 +36,9 @@ def ours(method: str, supervised: bool = False, **arguments: Any) -> Contender:
 
 UMAP_LEARN = Contender("umap-learn", "umap.UMAP")
 UMAP_LEARN_FAST = Contender("umap-learn, new layout and rinnd", "umap.UMAP", {"compatibility_layout": False})
+MANIFOLDS_UMAP = Contender("manifolds-rs UMAP", "manifolds_rs.UMAP", {"ann": "ivf"})
+MANIFOLDS_TSNE = Contender("manifolds-rs t-SNE", "manifolds_rs.TSNE", {"approx": "fft_3k", "ann": "ivf"})
+OPENTSNE = Contender("openTSNE", "openTSNE.sklearn.TSNE", {"n_jobs": -1}, warm_up={"n_iter": 10})
 DENSMAP = Contender("umap-learn densMAP", "umap.UMAP", {"densmap": True}, warm_up={"n_epochs": 20})
 INTELEX = Contender("scikit-learn-intelex t-SNE", "sklearnex.manifold.TSNE")
 SKLEARN_TSNE_3D = Contender("scikit-learn t-SNE", "sklearn.manifold.TSNE", {"n_components": 3, "n_jobs": -1})

@@ -31,6 +31,24 @@ def clustered(n: int) -> tuple[np.ndarray, np.ndarray]:
     return X, labels
 
 
+def flat_clusters(n: int, columns: int = 50, clusters: int = 30, directions: int = 8) -> tuple[np.ndarray, np.ndarray]:
+    """Gaussian clusters, each spread over a few directions of its own. They are the same clusters for every `n`."""
+    shapes, rng = np.random.default_rng(0), np.random.default_rng(1)
+    labels, X = rng.integers(clusters, size=n), np.empty((n, columns), np.float32)
+    for label in range(clusters):
+        centre, axes = shapes.standard_normal(columns), shapes.standard_normal((directions, columns)) / directions**0.5
+        members = np.flatnonzero(labels == label)
+        X[members] = centre + rng.standard_normal((len(members), directions)) @ axes
+    return X, labels
+
+
+def sentence_like(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Unit vectors in 384 columns, as a sentence model gives: many topics, and some noise in every direction."""
+    X, labels = flat_clusters(n, columns=384, clusters=100, directions=24)
+    X += 0.5 * np.random.default_rng(2).standard_normal(X.shape, dtype=np.float32)
+    return X / np.linalg.norm(X, axis=1, keepdims=True), labels
+
+
 def prime_factors(n: int) -> tuple[Any, np.ndarray]:
     """The integers from 1 to `n`, each as the set of its prime factors, labelled by how many it has."""
     is_prime = np.arange(n + 1) > 1

@@ -7,6 +7,7 @@ from typing import Any
 import contenders as c
 import datasets
 import probes
+from ahead import PARTS, ahead
 from contenders import ours
 from faithful import faithful
 from growing import growing
@@ -23,11 +24,13 @@ def first(n: int, X: Any, labels: Any) -> tuple[Any, Any]:
 
 
 def umap(X: Any, labels: Any, settings: Settings) -> None:
-    race("UMAP", X, labels, [ours("UMAP"), c.UMAP_LEARN_FAST, c.UMAP_LEARN, *on_cuda("umap", settings)], settings)
+    peers = [c.UMAP_LEARN_FAST, c.UMAP_LEARN, c.MANIFOLDS_UMAP, *on_cuda("umap", settings)]
+    race("UMAP", X, labels, [ours("UMAP"), *peers], settings)
 
 
 def tsne(X: Any, labels: Any, settings: Settings) -> None:
-    race("t-SNE", X, labels, [ours("TSNE"), ours("MAPIT"), c.INTELEX, *on_cuda("tsne", settings)], settings)
+    peers = [c.MANIFOLDS_TSNE, c.INTELEX, c.OPENTSNE, *on_cuda("tsne", settings)]
+    race("t-SNE", X, labels, [ours("TSNE"), ours("MAPIT"), *peers], settings)
 
 
 def small(X: Any, labels: Any, settings: Settings) -> None:
@@ -91,7 +94,7 @@ def _race_on_held_out(title: str, X: Any, labels: Any, rivals: list[c.Contender]
 
 
 _RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, encoders, paper, scale, primes)
-_OTHERS = (texts, probes.startup, probes.reading, probes.stages, growing, faithful)
+_OTHERS = (texts, probes.startup, probes.reading, probes.stages, growing, faithful, ahead)
 SUITES = {suite.__name__: suite for suite in (*_RACES, *_OTHERS)}
 
 
@@ -107,6 +110,7 @@ def main() -> None:
     parser.add_argument("--patience", type=float, help="seconds after which a peer is stopped")
     parser.add_argument("--skip", action="append", default=[], help="a contender to leave out, by its label")
     parser.add_argument("--shapes", type=Path, help="a folder with coil20.npz and mammoth.npy, for the suite faithful")
+    parser.add_argument("--part", action="append", default=[], choices=PARTS, help="only this of the suite ahead")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"), help="where the pictures go")
     options = parser.parse_args()
     names = list(SUITES) if options.suites == ["all"] else options.suites or ["umap", "tsne"]
@@ -125,6 +129,8 @@ def main() -> None:
         options.patience,
         options.skip,
         options.shapes,
+        options.rows,
+        options.part,
     )
     for name in names:
         SUITES[name](X, labels, settings)

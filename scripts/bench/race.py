@@ -32,6 +32,11 @@ class Settings:
     patience: float | None
     skipped: Sequence[str]
     shapes: Path | None = None
+    rows: int | None = None
+    parts: Sequence[str] = ()
+
+    def admits(self, contender: Contender) -> bool:
+        return (contender.is_ours or self.with_peers) and contender.label not in self.skipped
 
 
 def python_of(contender: Contender) -> str:
@@ -81,7 +86,7 @@ def race(
     print_row(["", "fit", "ratio", "first call", "peak", *measures, *placing], header=True)
     yardstick = None
     for contender in contenders:
-        if not (contender.is_ours or settings.with_peers) or contender.label in settings.skipped:
+        if not settings.admits(contender):
             continue
         result = run_alone(contender, X, labels, new and new[0], settings, repeats or settings.repeats)
         if result is None:
