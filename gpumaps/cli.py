@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that --help is quick."""
 
+import atexit
+import gc
 import os
 import sys
 import traceback
@@ -195,6 +197,8 @@ def doctor(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status. Bad input gives one line and no traceback."""
+    if arguments is None:  # The command is the whole process.
+        _spare_the_collector()
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
@@ -212,6 +216,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if hasattr(error, "format_message"):
                 return _fail(f"{error.format_message()} (see gpumaps --help)", BAD_INPUT)
             raise
+
+
+def _spare_the_collector() -> None:
+    """Imports make half a million lasting objects, and searching them for garbage took a quarter of a small run."""
+    gc.set_threshold(20_000, 10, 100)
+    atexit.register(gc.freeze)
 
 
 def _rank() -> int | None:

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from scipy import sparse
 from scipy.spatial.distance import cdist
-from scipy.stats import rankdata
 
 from gpumaps.neighbors.neighbor_lists import ROUNDING, Neighbors
 from gpumaps.validation.arrays import Matrix, as_matrix, row_blocks
@@ -100,6 +99,8 @@ def precomputed_neighbors(D: Matrix, k: int, own: np.ndarray | None, dtype: Any 
 
 def _correlation_within_rows(owners: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
     """Of ranks, each less its row's mean, as rows in dense and in thin regions differ in both."""
+    from scipy.stats import rankdata
+
     counts = np.bincount(owners).clip(min=1)
     a, b = (ranks - (np.bincount(owners, ranks) / counts)[owners] for ranks in map(rankdata, (a, b)))
     return float(a @ b / (np.sqrt((a @ a) * (b @ b)) or 1.0))
