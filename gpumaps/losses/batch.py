@@ -48,6 +48,10 @@ class Batch:
         """The source of any randomness that a loss needs in this step."""
         return np.random.default_rng(self._seed)
 
+    def through(self, model: Callable[..., Tensor]) -> Tensor:
+        """`Z`, as the model gives it for this batch."""
+        return model(self.inputs)
+
     def edge_sum(
         self,
         Z: Tensor,

@@ -8,21 +8,24 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from gpumaps.models.anchors import QUERY_WIDTH, AnchorHead
 from gpumaps.models.networks import Architecture
 from gpumaps.models.scaling import Scaling
 
 
 class Encoder(nn.Module):
-    """``network(scaling(rows)) * map_scale + map_centre``, from an estimator's argument `encoder`.
+    """``head(network(scaling(rows))) * map_scale + map_centre``, from an estimator's argument `encoder`.
 
     A user's module is copied, and gets its rows as they are. In training, each row is moved by the share `jitter` of
-    the difference between two others of its batch.
+    the difference between two others of its batch. Without anchors, the network's last layer is the head.
     """
 
     map_centre: Tensor
     map_scale: Tensor
 
-    def __init__(self, encoder: Any, row_shape: tuple[int, ...], n_components: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, encoder: Any, row_shape: tuple[int, ...], n_components: int, rng: np.random.Generator, n_anchors: int = 0
+    ) -> None:
         super().__init__()
         self.scaling: Scaling | None = None
         self.network: nn.Module
@@ -34,7 +37,9 @@ class Encoder(nn.Module):
             rank = architecture.compress if architecture.name == "mlp" else None
             rank = rank if rank and n_features > 1.5 * rank else None
             self.scaling = Scaling(n_features, rank)
-            self.network = architecture.encoder(row_shape if rank is None else (rank,), n_components, rng)
+            n_outputs = QUERY_WIDTH if n_anchors else n_components
+            self.network = architecture.encoder(row_shape if rank is None else (rank,), n_outputs, rng)
+        self.head = AnchorHead(n_anchors, n_components, rng) if n_anchors else None
         self.register_buffer("map_centre", torch.zeros(n_components, dtype=torch.float32, device="cpu"))
         self.register_buffer("map_scale", torch.ones((), dtype=torch.float32, device="cpu"))
 
@@ -44,21 +49,38 @@ class Encoder(nn.Module):
             self.scaling.fit(X, rng)
         return self
 
-    def forward(self, rows: Tensor) -> Tensor:
-        if self.scaling is not None:
-            rows = self.scaling(rows)
-        elif rows.is_floating_point():
-            rows = rows.to(next(self.network.parameters(), self.map_scale).dtype)
-        if self.training and self.jitter and rows.is_floating_point():
-            rows = rows.add(rows.roll(1, 0) - rows.roll(2, 0), alpha=self.jitter)
-        if self.mixed_precision and self.training:
-            with torch.autocast(rows.device.type, torch.bfloat16):
-                points = self.network(rows)
-        else:
-            points = self.network(rows)
+    def forward(self, rows: Tensor, scaled: bool = False) -> Tensor:
+        """The points of rows, which may have been `scaled` already."""
+        points = self.outputs(rows, scaled)
+        if self.head is not None:
+            points = self.head(points.float())
         if not isinstance(points, Tensor) or points.shape[1:] != self.map_centre.shape:
             found = f"shape {tuple(points.shape)}" if isinstance(points, Tensor) else f"a {type(points).__name__}"
             raise ValueError(
                 f"The encoder must give a tensor of {len(self.map_centre)} columns, as n_components says; got {found}."
             )
         return points.float() * self.map_scale + self.map_centre
+
+    def outputs(self, rows: Tensor, scaled: bool = False) -> Any:
+        """What the network gives."""
+        if self.scaling is not None:
+            rows = rows if scaled else self.scaling(rows)
+        elif rows.is_floating_point():
+            rows = rows.to(next(self.network.parameters(), self.map_scale).dtype)
+        if self.training and self.jitter and rows.is_floating_point():
+            rows = rows.add(rows.roll(1, 0) - rows.roll(2, 0), alpha=self.jitter)
+        if self.mixed_precision and self.training:
+            with torch.autocast(rows.device.type, torch.bfloat16):
+                return self.network(rows)
+        return self.network(rows)
+
+
+class AnchorLogits(nn.Module):
+    """An encoder's logits over its anchors, in place of its points."""
+
+    def __init__(self, encoder: Encoder, head: AnchorHead) -> None:
+        super().__init__()
+        self.encoder, self.scores = encoder, head.scores
+
+    def forward(self, rows: Tensor, scaled: bool = False) -> Tensor:
+        return self.scores(self.encoder.outputs(rows, scaled).float())

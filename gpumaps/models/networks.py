@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import torch
@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from torch.nn.utils import skip_init
 
 from gpumaps.validation.arguments import Count, unknown_name
+
+Head: TypeAlias = Literal["linear", "anchors"]
 
 _HIDDEN = {"linear": [], "mlp": [256, 256, 256], "conv": [256]}
 
@@ -26,6 +28,7 @@ class Architecture(BaseModel):
     channels: list[Count] = Field(default=[16, 32], min_length=1)
     shape: tuple[Count, Count, Count] | None = None
     compress: Count | None = 128
+    head: Head | None = None
 
     @classmethod
     def parse(cls, encoder: Any, role: str = "encoder") -> "Architecture":

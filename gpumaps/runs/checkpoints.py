@@ -95,6 +95,7 @@ class Checkpoints(Checkpointer):
             warnings.warn(f"The map may differ from an unbroken run's: {change}.", stacklevel=2)
         self.is_on_disk = self._is_resumed = True
         self.merges_repeats = saved.get("merges_repeats", False)
+        self.plan_version = saved.get("plan_version", 1)
         if not self._trainers:
             return "Resuming before the first step."
         *_, last = self._trainers.values()
@@ -201,7 +202,7 @@ class Checkpoints(Checkpointer):
         start = time.perf_counter()
         trainers = list(self._trainers.values())
         state = self.identity | {"software": self.software, "seconds": self.seconds, "trainers": trainers}
-        state["merges_repeats"] = self.merges_repeats
+        state |= {"merges_repeats": self.merges_repeats, "plan_version": self.plan_version}
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             if not self.is_on_disk:  # Those of a run that this one replaces must not pass for its own.

@@ -9,6 +9,9 @@ class Checkpointer:
     merges_repeats = True
     """False where a fit goes on from a checkpoint that was trained on every row, repeats included."""
 
+    plan_version = 2
+    """Which default plans the fit follows; a checkpoint keeps those it began with. In 1, every head is linear."""
+
     def search(self, index: Any, k: int) -> Any:
         """The `k` neighbours of each row of an `Index`: searched for, or as an earlier attempt found them."""
         return index.neighbors(k)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -53,10 +53,12 @@ def mini_batches(
     graphs: Sequence[Edges] = (),
     batch_size: int = 256,
     edges_per_row: int = 2,
+    read_scaled: Callable[[np.ndarray], Tensor] | None = None,
 ) -> Callable[[int], Batch]:
     """The `batches` of a `Trainer`: rows in shuffled epochs, each with a few edges of each graph, drawn by weight.
 
-    `read_rows` gives the model's inputs, on its device, for an array of row numbers.
+    `read_rows` gives the model's inputs, on its device, for an array of row numbers. `read_scaled` gives them as
+    an encoder's scaling leaves them, if that was worked out beforehand.
     """
     size = min(batch_size, data.n)
     rank, n_ranks = data.ranks.rank, data.ranks.size
@@ -78,8 +80,10 @@ def mini_batches(
             edges: data.ranks.draw_edges(edges, sampler, everyones, edges_per_row, rng)
             for edges, sampler in samplers.items()
         }
-        inputs = read_rows(np.concatenate([own, *(edges.columns.ravel() for edges in drawn.values())]))
-        return MiniBatch(data.n, (data.seed, number), inputs, own, drawn)
+        rows, seed = np.concatenate([own, *(edges.columns.ravel() for edges in drawn.values())]), (data.seed, number)
+        if read_scaled is None:
+            return MiniBatch(data.n, seed, read_rows(rows), own, drawn)
+        return ScaledBatch(data.n, seed, read_scaled(rows), own, drawn, partial(read_rows, rows))
 
     return batch
 
@@ -155,3 +159,26 @@ class MiniBatch(Batch):
 
     def _entries(self, per_row: Tensor, rows: Tensor) -> Tensor:
         return upload(per_row.index_select(0, upload(rows, per_row.device)), self._device)
+
+
+class ScaledBatch(MiniBatch):
+    """A batch whose encoder starts from `scaled` rows. The rows themselves are `read` only if a loss asks for them."""
+
+    def __init__(
+        self,
+        n: int,
+        seed: tuple[int, int],
+        scaled: Tensor,
+        own: np.ndarray,
+        drawn: dict[Edges, Drawn],
+        read: Callable[[], Tensor],
+    ) -> None:
+        super().__init__(n, seed, scaled, own, drawn)
+        self._scaled, self._read = vars(self).pop("inputs"), read
+
+    @cached_property
+    def inputs(self) -> Tensor:  # type: ignore[override]
+        return self._read()
+
+    def through(self, model: Callable[..., Tensor]) -> Tensor:
+        return model(self._scaled, scaled=True)

@@ -1,4 +1,4 @@
-"""Training an encoder on a loss: a warm start on the free map, then the loss itself, in mini-batches."""
+"""Training an encoder in mini-batches: by a loss alone, or after a warm start on the free map."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -8,65 +8,104 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from gpumaps.graph import Data
 from gpumaps.losses import Batch, Loss
 from gpumaps.losses.base import graphs_of, parts_of
 from gpumaps.losses.decoders import decoder_of
-from gpumaps.losses.regression import Regression
-from gpumaps.models.encoders import Encoder
+from gpumaps.losses.distillation import AnchorCrossEntropy, Regression
+from gpumaps.models.encoders import AnchorLogits, Encoder
 from gpumaps.neighbors.index import Index
 from gpumaps.runtime.devices import borrowed_generators, kth_smallest
+from gpumaps.runtime.memory import free_memory
 from gpumaps.training import Adam, Phase, Plan, Ramp, Trainer
 from gpumaps.training.batches import mini_batches
+from gpumaps.training.plan import stretched
 from gpumaps.training.row_loader import Rows
 
 LEARNING_RATE = 3e-3
-_EPOCHS, _EPOCHS_WITH_WARM_START, _FEWEST_STEPS, _MOST_STEPS = 30, 12, 1000, 20_000
-_WARM_SHARE = 0.75
+_FEWEST_STEPS, _MOST_STEPS = 1000, 20_000
+_EPOCHS, _EPOCHS_WITHOUT_DISTILLING = 30, 12
 _JITTER, _GAP_SAMPLE = 0.5, 2000
+# The epochs, and the share of them that copies the free map: by head, and where the loss has parameters to learn.
+_LINEAR_HEAD, _ANCHOR_HEAD, _LEARNING = (12, 0.75), (8, 0.9), (_EPOCHS, 0.25)
 # After a warm start the loss refines the map; at the full rate its noise would shake it apart.
 _REFINING_RATE = 0.05
+_ANCHOR_BOOST = 3.0  # A classification bears a higher rate than a regression.
+_NEIGHBOR_MAP_UNIT = 10.0  # Between the spreads of UMAP's and t-SNE's maps.
+_SHARE_FOR_SCALED_ROWS = 1 / 8
 
 
 @dataclass
 class EncoderTraining:
-    """The settings of one encoder's training. Steps and rate left at None follow from the number of rows."""
+    """The settings of one encoder's training. Those left at None follow from the number of rows and the head."""
 
     data: Data
     rows: Rows
     batch_size: int = 256
     steps: int | None = None
     learning_rate: float | None = None
+    distill: float | None = None
     callbacks: Sequence[Callable[..., Any]] = field(default_factory=list)
     schedules: dict[str, Any] = field(default_factory=dict)  # Of the loss's attributes.
+    _scaled: Rows | None = None
 
-    def run(self, model: Encoder, loss: Loss, free_map: Tensor | None) -> dict[str, list[Any]]:
-        """Train `model` to copy the `free_map`, if there is one, and then on the prepared `loss`. Gives the history."""
-        # A loss with parameters of its own, such as a decoder, has yet to learn them.
-        learns = any(parameter.requires_grad for parameter in loss.parameters())
-        epochs = _EPOCHS if learns or free_map is None else _EPOCHS_WITH_WARM_START
-        steps, rate = self.total_steps(epochs), self.learning_rate or LEARNING_RATE
-        model.to(self.rows.device).eval()
-        self.rows.through(model, self.data.rng("trial").integers(self.data.n, size=2))  # Fails early if it will.
-        is_linear = sum(1 for _ in model.network.parameters()) <= 2  # It cannot learn rows by heart.
-        model.jitter = 0.0 if is_linear or (free_map is None and decoder_of(loss) is None) else self._jitter()
-        if free_map is not None:
-            regression = Regression(free_map.detach().cpu())
-            model.map_centre.copy_(regression.targets.mean(dim=0))
-            model.map_scale.fill_(regression.spread)
-            warm_steps = int(steps * (0.25 if learns else _WARM_SHARE))
-            self._train(model, regression, warm_steps, rate, {}, (), "warm start")
-            model.jitter *= 1 if learns else 0.5  # Refining is about detail.
+    def from_weights(self, model: Encoder, loss: Loss, free_plan: Plan | None = None) -> dict[str, list[Any]]:
+        """Train on the prepared `loss` alone, under the schedules of its `free_plan`. Gives the history."""
+        steps = self.total_steps(_EPOCHS if free_plan is None or _learns(loss) else _EPOCHS_WITHOUT_DISTILLING)
+        self._prepare(model, steps, jitters=free_plan is not None or decoder_of(loss) is not None)
+        if free_plan is not None:
+            model.map_scale.fill_(_map_unit(loss))
             model.jitter *= all(part.tolerates_jitter for part in parts_of(loss))
-            steps, rate = steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE)
-        return self._train(model, loss, steps, rate, self.schedules, self.callbacks, "encoder")
+        plan = self._plan(steps, self.learning_rate or LEARNING_RATE, self.schedules, free_plan)
+        return self._train(model, loss, plan, self.callbacks, "encoder")
+
+    def from_map(self, model: Encoder, loss: Loss, free_map: Tensor) -> dict[str, list[Any]]:
+        """Train `model` to copy the `free_map`, and then on the prepared `loss`. Gives the history of that."""
+        learns, rate = _learns(loss), self.learning_rate or LEARNING_RATE
+        epochs, share = _LEARNING if learns else _LINEAR_HEAD if model.head is None else _ANCHOR_HEAD
+        steps = self.total_steps(epochs)
+        warm_steps = int(steps * (share if self.distill is None else self.distill))
+        self._prepare(model, steps, jitters=True)
+        self._copy(model, free_map.detach().cpu(), warm_steps, rate)
+        model.jitter *= 1 if learns else 0.5  # Refining is about detail.
+        model.jitter *= all(part.tolerates_jitter for part in parts_of(loss))
+        plan = self._plan(steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE), self.schedules)
+        return self._train(model, loss, plan, self.callbacks, "encoder")
 
     def total_steps(self, epochs: int = _EPOCHS) -> int:
         """The steps of the warm start and of the loss together."""
         wanted = epochs * self.data.n // (self.batch_size * self.data.ranks.size)
         return min(max(wanted, _FEWEST_STEPS), _MOST_STEPS) if self.steps is None else self.steps
+
+    def _prepare(self, model: Encoder, steps: int, jitters: bool) -> None:
+        data, device = self.data, self.rows.device
+        model.to(device).eval()
+        self.rows.through(model, data.rng("trial").integers(data.n, size=2))  # Fails early if it will.
+        is_linear = sum(1 for _ in model.network.parameters()) <= 2  # It cannot learn rows by heart.
+        model.jitter = self._jitter() if jitters and not is_linear else 0.0
+        # Projecting a wide row costs as much as the network, so it is done once if there is room beside the graph.
+        axes = None if model.scaling is None else model.scaling.axes
+        if axes is None or not self.rows.is_fixed or steps * self.batch_size < data.n:
+            return
+        if 4 * data.n * axes.shape[1] <= _SHARE_FOR_SCALED_ROWS * min(free_memory(), free_memory(data.device)):
+            self._scaled = Rows(self.rows.through(model.scaling).to(data.device), axes.shape[1:], device)
+
+    def _copy(self, model: Encoder, free_map: Tensor, steps: int, rate: float) -> None:
+        """The warm start: a regression on the map's points, or a classification by its anchors."""
+        regression = Regression(free_map)
+        centre = free_map.mean(dim=0)
+        model.map_centre.copy_(centre)
+        model.map_scale.fill_(regression.spread)
+        student: nn.Module = model
+        loss: Loss = regression
+        if model.head is not None:
+            targets = model.head.spread_over(
+                ((free_map - centre) / regression.spread).numpy(), self.data.rng("anchors")
+            )
+            student, loss, rate = AnchorLogits(model, model.head), AnchorCrossEntropy(*targets), rate * _ANCHOR_BOOST
+        self._train(student, loss, self._plan(steps, rate, {}), (), "warm start")
 
     def _jitter(self) -> float:
         """A share of the difference between two random rows that is less than the gap between neighbours.
@@ -88,28 +127,41 @@ class EncoderTraining:
         apart = index.pair_distances(*data.rng("jitter").integers(index.n, size=(2, 1000)))
         return _JITTER * min(float(nearest.median()) / (float(apart.median()) or math.inf), 1.0)
 
-    def _train(
-        self,
-        model: Encoder,
-        loss: Loss,
-        steps: int,
-        rate: float,
-        settings: Mapping[str, Any],
-        callbacks: Sequence[Callable[..., Any]],
-        stage: str,
-    ) -> dict[str, list[Any]]:
+    @staticmethod
+    def _plan(steps: int, rate: float, schedules: Mapping[str, Any], free_plan: Plan | None = None) -> Plan:
         rising, falling = Ramp(0.04, 1, until=0.03), Ramp(rate, 0, "cosine")
-        phase = Phase(steps, lambda through: rising(through) * falling(through), loss=settings)
-        plan = Plan([phase], partial(Adam, betas=(0.9, 0.99), eps=1e-10))
-        batches = mini_batches(self.data, self.rows.read, graphs_of(loss), self.batch_size)
+
+        def rate_at(through: float) -> float:
+            return rising(through) * falling(through)
+
+        phases = [Phase(steps, rate_at, loss=schedules)]
+        if free_plan is not None and free_plan.steps:
+            phases = stretched(free_plan, steps, rate_at, schedules)
+        return Plan(phases, partial(Adam, betas=(0.9, 0.99), eps=1e-10))
+
+    def _train(
+        self, model: nn.Module, loss: Loss, plan: Plan, callbacks: Sequence[Callable[..., Any]], stage: str
+    ) -> dict[str, list[Any]]:
+        read_scaled = None if self._scaled is None else self._scaled.read
+        batches = mini_batches(self.data, self.rows.read, graphs_of(loss), self.batch_size, read_scaled=read_scaled)
         with _own_randomness(model, self.data, batches) as seeded:
             return Trainer(model, loss, plan, seeded, callbacks, stage, self.data.ranks).run(self.data.checkpointer)
 
 
+def _learns(loss: Loss) -> bool:
+    """Whether a loss has parameters of its own, such as a decoder, and has yet to learn them."""
+    return any(parameter.requires_grad for parameter in loss.parameters())
+
+
+def _map_unit(loss: Loss) -> float:
+    """What a network's outputs, of about 1, are multiplied by to span a good map."""
+    return max(part.map_unit or 0.0 for part in parts_of(loss)) or _NEIGHBOR_MAP_UNIT
+
+
 @contextmanager
-def _own_randomness(model: Encoder, data: Data, batches: Callable[[int], Batch]) -> Iterator[Callable[[int], Batch]]:
+def _own_randomness(model: nn.Module, data: Data, batches: Callable[[int], Batch]) -> Iterator[Callable[[int], Batch]]:
     """A user's dropout draws from torch's global generator: seed that for each step, and put it back after."""
-    if model.scaling is not None:
+    if not isinstance(model, Encoder) or model.scaling is not None:
         yield batches
         return
     with borrowed_generators(model.map_scale.device) as seed:

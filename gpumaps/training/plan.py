@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 from typing import Any, Literal, TypeAlias
 
 from pydantic import InstanceOf
@@ -119,6 +120,20 @@ def loss_settings(plan: Plan, steps_done: int) -> dict[str, float]:
             settings |= {name: value_at(schedule, (done - 1) / phase.steps) for name, schedule in phase.loss.items()}
         steps_done -= phase.steps
     return settings
+
+
+def stretched(plan: Plan, steps: int, learning_rate: Schedule, loss: Mapping[str, Schedule]) -> list[Phase]:
+    """A plan's schedules of the loss, over so many steps in all. The rate and those in `loss` span all the phases."""
+
+    def within(first: int, last: int, schedule: Schedule) -> Schedule:
+        return lambda through: value_at(schedule, (first + through * (last - first)) / steps)
+
+    ends = [end * steps // plan.steps for end in accumulate(phase.steps for phase in plan.phases)]
+    phases = []
+    for phase, (first, last) in zip(plan.phases, pairwise([0, *ends]), strict=True):
+        spanning = {name: within(first, last, schedule) for name, schedule in loss.items()}
+        phases.append(Phase(last - first, within(first, last, learning_rate), {**phase.loss, **spanning}))
+    return phases
 
 
 def owners_of(loss: nn.Module, name: str) -> list[nn.Module]:

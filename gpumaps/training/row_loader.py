@@ -18,6 +18,8 @@ _BLOCK_ROWS = 1024
 class Rows:
     """A matrix's rows, on the host or on the device, read onto a device in this `shape`."""
 
+    is_fixed = True  # A row is the same whenever it is read.
+
     def __init__(self, source: Any, shape: tuple[int, ...], device: torch.device) -> None:
         self.source, self.shape, self.device = source, shape, device
 

@@ -59,6 +59,8 @@ class IntegerRows(Rows):
 class AugmentedRows(Rows):
     """Other rows, passed through `augment`. Torch's generators are seeded for each call, and put back after it."""
 
+    is_fixed = False
+
     def __init__(self, rows: Rows, augment: Callable[[Tensor], Tensor], seed: int) -> None:
         super().__init__(rows, rows.shape, rows.device)
         self.augment, self.seed = augment, seed

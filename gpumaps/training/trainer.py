@@ -140,7 +140,7 @@ class Trainer:
         return self.ranks.any(any(stops))[0]
 
     def _evaluate(self, batch: Batch) -> Tensor:
-        value = self.loss(self.model(batch.inputs), batch)
+        value = self.loss(batch.through(self.model), batch)
         if not isinstance(value, Tensor) or value.ndim or not value.requires_grad:
             raise TypeError(f"{type(self.loss).__name__}.forward must return a scalar tensor computed from Z.")
         return value

@@ -90,7 +90,9 @@ def test_reconstruction_with_a_neighbour_loss_separates_and_decodes(model):
 
 
 @pytest.mark.parametrize(
-    ("encoder", "gain"), [("linear", 0.03), (SMALL, 0.01), ("conv", 0.01)], ids=["linear", "mlp", "conv"]
+    ("encoder", "gain"),
+    [("linear", 0.03), (SMALL, 0.01), (SMALL | {"head": "linear"}, 0.01), ("conv", 0.01)],
+    ids=["linear", "mlp", "mlp with a linear head", "conv"],
 )
 def test_the_methods_own_loss_trains_the_network(encoder, gain):
     """A short warm start leaves the loss something to gain. It is measured on all rows, with one draw of partners."""
@@ -103,7 +105,9 @@ def test_the_methods_own_loss_trains_the_network(encoder, gain):
             weights.append(list(network.parameters()))
 
     measure.every = 1
-    UMAP(encoder=encoder, max_iter=240, learning_rate=0.01, random_state=0, callbacks=[measure]).fit(images)
+    UMAP(encoder=encoder, distill=0.75, max_iter=240, learning_rate=0.01, random_state=0, callbacks=[measure]).fit(
+        images
+    )
     assert losses[1] < (1 - gain) * losses[0]
     assert not any(torch.equal(before, after) for before, after in zip(*weights, strict=True) if before.ndim > 1)
 

@@ -6,6 +6,7 @@ from functools import partial
 from gpumaps.graph import Data
 from gpumaps.losses import Density, GlobalLayout, Loss
 from gpumaps.methods.core.recipe import Recipe
+from gpumaps.models.networks import Head
 from gpumaps.training import Plan
 from gpumaps.validation.arguments import NonNegative
 
@@ -61,6 +62,11 @@ class NeighborMethod(Recipe, abstract=True):
     @property
     def _term_scales(self) -> TermScales:
         return TermScales()
+
+    @property
+    def _default_head(self) -> Head:
+        # A few thousand anchors cover a map of few dimensions, and not one of many.
+        return "anchors" if self.n_components <= 3 else "linear"
 
     def _whole_loss(self) -> Loss:
         loss, scales = super()._whole_loss(), self._term_scales

@@ -24,8 +24,9 @@ from gpumaps.methods.core.host_fallback import with_host_fallback
 from gpumaps.methods.core.pins import Pins, read_pins
 from gpumaps.methods.core.serialization import host_copy, load_weights
 from gpumaps.models import Coordinates
+from gpumaps.models.anchors import default_anchors
 from gpumaps.models.encoders import Encoder
-from gpumaps.models.networks import Architecture
+from gpumaps.models.networks import Architecture, Head
 from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.metrics import Metric, standard_metric
 from gpumaps.neighbors.precomputed import warn_of_similarities
@@ -38,7 +39,7 @@ from gpumaps.runtime.ranks import active_ranks
 from gpumaps.training import Phase, Plan, Ramp, whole_batches
 from gpumaps.training.encoder_training import EncoderTraining
 from gpumaps.training.row_loader import Rows
-from gpumaps.validation.arguments import Count, Positive, Steps
+from gpumaps.validation.arguments import Count, Positive, Share, Steps
 from gpumaps.validation.arrays import Matrix, row_blocks
 
 
@@ -55,6 +56,9 @@ class Recipe(Estimator, abstract=True):
         Rows that keep given positions: ``{row: position}``, or an (n, n_components) array with NaN in free rows.
     encoder : {"linear", "mlp", "conv"}, mapping or torch.nn.Module, optional
         Train a network from rows to points, in place of free coordinates. A module is copied.
+    distill : float, optional
+        The share of the encoder's steps in which it copies the free map, before the loss trains it. By default that
+        is most of them. With 0 no free map is drawn, and the loss alone trains it, on the method's schedule.
     max_iter : int, optional
         The steps to take, of the encoder if there is one. By default the method chooses.
     learning_rate : float, optional
@@ -77,6 +81,7 @@ class Recipe(Estimator, abstract=True):
     init: Any = "auto"
     pinned: Any = None
     encoder: Any = None
+    distill: Share | None = None
     max_iter: Steps | None = None
     learning_rate: Positive | None = None
     batch_size: Annotated[int, Field(ge=2)] = 256
@@ -114,16 +119,16 @@ class Recipe(Estimator, abstract=True):
             pins = None if self.pinned is None else read_pins(self.pinned, data)
             if data.metric == "precomputed":
                 warn_of_similarities(data.X, "X")
-            encoder = None if self.encoder is None else self._new_encoder(data.rng("network"))
 
             # Prepare the loss: the neighbour search and the affinities, or whatever else it is measured against.
             loss, twins = self._whole_loss(), self._find_twins(data, given_start, pins)
             self.twins_ = twins if twins is not None and self._merges_repeats(data, loss, twins) else None
             fitted = self._fitted = FittedMap(loss, data, self.twins_)
             distinct = fitted.distinct
+            encoder = None if self.encoder is None else self._new_encoder(data.rng("network"), self._anchors(distinct))
             loss.prepare(distinct)
 
-            # Start and train: free coordinates, or an encoder whose start is the free map.
+            # Start and train: free coordinates, or an encoder.
             self.model_: nn.Module
             if encoder is None:
                 Z, self.history_, fitted.settings = free_map(self, distinct, loss, pins, self.callbacks or ())
@@ -134,13 +139,7 @@ class Recipe(Estimator, abstract=True):
             else:
                 self.model_ = encoder.fit_scaling(distinct.matrix, data.rng("scaling"))
                 move_networks(loss, device)
-                training, start = self._encoder_training(distinct, self._rows(distinct.matrix, device)), None
-                if (free_loss := self._free_loss(distinct)) is not None:
-                    start, _, fitted.settings = free_map(self, distinct, free_loss)
-                else:
-                    self._refuse_starts("this encoder has no start but its weights")
-                training.schedules = fitted.settings | training.schedules
-                self.history_ = training.run(encoder, loss, start)
+                self.history_ = self._train_encoder(encoder, distinct, self._rows(distinct.matrix, device))
                 own_rows = np.arange(data.n)[ranks.rows(data.n)]
                 Z = ranks.gather(self._rows(data.matrix, device).through(encoder, own_rows), data.n)
 
@@ -209,12 +208,16 @@ class Recipe(Estimator, abstract=True):
         if self.encoder is None:
             if decoder_of(self.make_loss()) is not None:
                 raise ValueError("A loss that reconstructs rows needs an encoder. Add encoder='mlp'.")
+            if self.distill is not None:
+                raise ValueError("distill says how an encoder is trained. Add encoder='mlp', or leave out distill.")
             return
         self.make_loss()
         if not isinstance(self.encoder, nn.Module):
             Architecture.parse(self.encoder)
         if self.pinned is not None:
             raise ValueError("Only free coordinates can be pinned. Leave out either pinned or encoder.")
+        if self.distill == 0 and self._has_init:
+            raise ValueError("With distill=0 the encoder has no start but its weights. Leave out init.")
 
     @property
     def _has_init(self) -> bool:
@@ -278,13 +281,40 @@ class Recipe(Estimator, abstract=True):
         return without_decoders(self.loss_)
 
     def _encoder_training(self, data: Data, rows: Rows) -> EncoderTraining:
-        return EncoderTraining(data, rows, self.batch_size, self.max_iter, self.learning_rate, self.callbacks or ())
+        settings = (self.batch_size, self.max_iter, self.learning_rate, self.distill, self.callbacks or ())
+        return EncoderTraining(data, rows, *settings)
+
+    def _train_encoder(self, encoder: Encoder, data: Data, rows: Rows) -> dict[str, list[Any]]:
+        training, fitted, free_loss = self._encoder_training(data, rows), self._fitted, self._free_loss(data)
+        if free_loss is None or self.distill == 0:
+            self._refuse_starts("this encoder has no start but its weights")
+            return training.from_weights(encoder, fitted.loss, None if free_loss is None else self._free_plan(data))
+        start, _, fitted.settings = free_map(self, data, free_loss)
+        training.schedules = fitted.settings | training.schedules
+        return training.from_map(encoder, fitted.loss, start)
+
+    def _anchors(self, data: Data) -> int:
+        """How many anchors the encoder's head has. A linear head has none."""
+        architecture = None if isinstance(self.encoder, nn.Module) else Architecture.parse(self.encoder)
+        head = architecture.head if architecture else "linear"
+        if self._free_loss(data) is None or self.distill == 0:
+            if head == "anchors" or self.distill:
+                asked = "head='anchors'" if head == "anchors" else f"distill={self.distill}"
+                raise ValueError(f"{asked} needs a free map to copy, and these arguments draw none. Leave it out.")
+            return 0
+        if architecture and head is None and architecture.name != "linear" and data.checkpointer.plan_version > 1:
+            head = self._default_head
+        return default_anchors(data.n) if head == "anchors" else 0
+
+    @property
+    def _default_head(self) -> Head:
+        return "linear"
 
     def _keep_attributes(self, data: Data, Z: Tensor) -> None:
         """Set the method's own fitted attributes."""
 
-    def _new_encoder(self, rng: np.random.Generator) -> Encoder:
-        model = Encoder(self.encoder, self._row_shape, self.n_components, rng)
+    def _new_encoder(self, rng: np.random.Generator, n_anchors: int) -> Encoder:
+        model = Encoder(self.encoder, self._row_shape, self.n_components, rng, n_anchors)
         model.mixed_precision = self.mixed_precision
         return model
 
@@ -345,7 +375,8 @@ class Recipe(Estimator, abstract=True):
             fitted.restore_lists(content.get("neighbor_lists", []))
             fitted.prepare_when_needed({})
         else:
-            fitted, self.model_ = FittedMap(loss, None), self._new_encoder(np.random.default_rng(0)).eval()
+            n_anchors = len(content["encoder_weights"].get("head.keys", ()))
+            fitted, self.model_ = FittedMap(loss, None), self._new_encoder(np.random.default_rng(0), n_anchors).eval()
             load_weights(self.model_, content["encoder_weights"], "encoder")
             if (decoder := decoder_of(fitted.loss)) is not None:
                 decoder.build(self._row_shape, self.n_components, np.random.default_rng(0))

@@ -1,0 +1,92 @@
+"""A head that places a row by choosing among anchors on the map.
+
+A regression averages where it is unsure, and so drops rows into the gaps between clusters. A choice does not.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor, nn
+
+QUERY_WIDTH = 32
+"""Scoring anchors through so few numbers lets a head have thousands, for the price of one hidden layer."""
+
+_MOST_ANCHORS, _ROWS_PER_ANCHOR = 4096, 2
+_AROUND, _TARGETS = 8, 6
+_KMEANS_ROUNDS, _SAMPLE_PER_ANCHOR = 6, 16
+_GROUP = 64
+
+
+def default_anchors(n_rows: int) -> int:
+    """How many anchors a map of so many rows gets."""
+    return min(max(n_rows // _ROWS_PER_ANCHOR, min(n_rows, _GROUP)), _MOST_ANCHORS)
+
+
+class AnchorHead(nn.Module):
+    """Scores every anchor against a row's query, and gives the mean of those round the likeliest, by probability.
+
+    The point is differentiable in the query, the keys and the anchors, so any loss can train all three.
+    """
+
+    around: Tensor
+
+    def __init__(self, n_anchors: int, n_components: int, rng: np.random.Generator) -> None:
+        super().__init__()
+        zeros = partial(torch.zeros, device="cpu")
+        # Whole groups, for `_likeliest`.
+        n_anchors = n_anchors if n_anchors <= _GROUP else n_anchors // _GROUP * _GROUP
+        keys = rng.uniform(-1, 1, (n_anchors, QUERY_WIDTH)) / math.sqrt(QUERY_WIDTH)
+        self.keys = nn.Parameter(torch.from_numpy(keys).float())
+        self.anchors = nn.Parameter(zeros((n_anchors, n_components), dtype=torch.float32))
+        self.register_buffer("around", zeros((n_anchors, min(_AROUND, n_anchors)), dtype=torch.int64))
+
+    def spread_over(self, points: np.ndarray, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """Put the anchors on k-means centres of a map. Gives each point's nearest anchors, and its shares in them."""
+        n_anchors, n_around = self.around.shape
+        tree = KDTree(_centres(points, n_anchors, rng))
+        gaps, around = tree.query(tree.data, np.arange(n_around) + 1)
+        with torch.no_grad():
+            self.anchors.copy_(torch.from_numpy(tree.data))
+            self.around.copy_(torch.from_numpy(around))
+        distances, nearest = tree.query(points, np.arange(min(_TARGETS, n_anchors)) + 1)
+        # At half the anchors' spacing, the mean under the shares follows a point from one anchor to the next.
+        widths = np.maximum(gaps[:, 1:4].mean(axis=1) / 2, 1e-9)[nearest[:, :1]]
+        return torch.from_numpy(nearest), torch.from_numpy(-((distances / widths) ** 2) / 2).softmax(dim=1).float()
+
+    def scores(self, queries: Tensor) -> Tensor:
+        """The logit of every anchor."""
+        return queries @ self.keys.T
+
+    def forward(self, queries: Tensor) -> Tensor:
+        with torch.no_grad():
+            near = self.around[_likeliest(self.scores(queries))]
+        shares = (_rows_of(self.keys, near) * queries[:, None]).sum(dim=2).softmax(dim=1)
+        return (shares[:, :, None] * _rows_of(self.anchors, near)).sum(dim=1)
+
+
+def _likeliest(scores: Tensor) -> Tensor:
+    """``scores.argmax(1)``, by way of the best group: on a CPU, `amax` is twenty times as fast."""
+    size = min(_GROUP, scores.shape[1])
+    groups = scores.unflatten(1, (-1, size))
+    best = groups.amax(dim=2).argmax(dim=1)
+    return best * size + groups.gather(1, best[:, None, None].expand(-1, 1, size))[:, 0].argmax(dim=1)
+
+
+def _rows_of(table: Tensor, rows: Tensor) -> Tensor:
+    """``table[rows]``, whose gradient would add up in another order from run to run."""
+    return table.index_select(0, rows.flatten()).unflatten(0, (-1, rows.shape[1]))
+
+
+def _centres(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Lloyd's rounds from random points, which leaves more centres where the map is dense."""
+    sample = points[rng.permutation(len(points))[: count * _SAMPLE_PER_ANCHOR]]
+    centres = sample[:count].astype(np.float64)
+    for _ in range(_KMEANS_ROUNDS):
+        homes = KDTree(centres).query(sample)[1]
+        sizes = np.bincount(homes, minlength=count)[:, None]
+        sums = np.stack([np.bincount(homes, axis, count) for axis in sample.T], axis=1)
+        centres = np.where(sizes > 0, sums / np.maximum(sizes, 1), centres)
+    return centres
