@@ -24,6 +24,7 @@ from gpumaps.neighbors.index import Index
 from gpumaps.runs.features import Features
 from gpumaps.runtime.checkpointing import Checkpointer
 from gpumaps.runtime.ranks import Ranks
+from gpumaps.runtime.settings import thread_count
 from gpumaps.training import Trainer
 from gpumaps.training.trainer import READING_INTERVAL
 
@@ -48,7 +49,7 @@ class Checkpoints(Checkpointer):
         self.identity: dict[str, Any] = {"settings": settings_of(config), "data": fingerprint}
         self._ranks, self._rank = ranks, ranks.rank
         self.identity["settings"]["ranks"] = ranks.size
-        self.software = {"gpumaps": __version__, "torch": str(torch.__version__), "threads": torch.get_num_threads()}
+        self.software = {"gpumaps": __version__, "torch": str(torch.__version__), "threads": thread_count()}
         self.is_on_disk = False
         self._trainers: dict[str, dict[str, Any]] = {}  # By stage, in order.
         self._unwritten_graphs: dict[int, Neighbors] = {}

@@ -12,6 +12,7 @@ import gpumaps
 from gpumaps.ops.backends.selection import KERNELS, BackendError, checked_kernel
 from gpumaps.runtime.devices import card_fault
 from gpumaps.runtime.memory import free_memory
+from gpumaps.runtime.settings import thread_count
 
 _PACKAGES = ("torch", "numpy", "scipy", "scikit-learn", "numba", "faiss-cpu", "triton", "pykeops")
 
@@ -55,7 +56,7 @@ def _version(package: str) -> str:
 def _devices() -> Iterator[tuple[torch.device, str, list[str]]]:
     n_cards = torch.cuda.device_count()
     interpreted = ["triton"] if os.environ.get("TRITON_INTERPRET") == "1" else []
-    yield torch.device("cpu"), f"{torch.get_num_threads()} threads", ["numba", *interpreted] + ["keops"] * (not n_cards)
+    yield torch.device("cpu"), f"{thread_count()} threads", ["numba", *interpreted] + ["keops"] * (not n_cards)
     for index in range(n_cards):
         yield torch.device("cuda", index), _card_name(index), ["triton", "keops"]
     if torch.backends.mps.is_available():

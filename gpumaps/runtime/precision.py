@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 
-class _SharedSetting:
+class SharedSetting:
     """A setting of the whole process, which the first thread to enter makes and the last to leave undoes."""
 
     def __init__(self, make: Callable[[], Callable[[], None]]) -> None:
@@ -92,4 +92,4 @@ def _old_flags_allowed() -> Iterator[None]:
         yield
 
 
-_NO_TF32 = _SharedSetting(_forbid_tf32)
+_NO_TF32 = SharedSetting(_forbid_tf32)

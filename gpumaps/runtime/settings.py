@@ -2,27 +2,32 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from threading import get_ident
 
 import torch
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
-from gpumaps.runtime.precision import full_precision
+from gpumaps.runtime.cores import usable_cores, watch_for_crowding
+from gpumaps.runtime.precision import SharedSetting, full_precision
 
+_WATCHER = SharedSetting(watch_for_crowding)
 _worked_in: set[int] = set()
+_calling: set[int] = set()  # The threads that are in a call, whose `n_jobs` holds for the calls within it.
 
 
 @contextmanager
 def own_settings(n_jobs: int | None = None) -> Iterator[None]:
     """The block, or as a decorator the function, in which a public call computes.
 
-    `n_jobs` is the CPU threads: None for torch's setting, -1 for every core, -2 for all but one.
+    `n_jobs` is the CPU threads: None for torch's setting, but no more than the usable cores; -1 for all of those, -2
+    for all but one.
     """
     _worked_in.add(os.getpid())
     if torch.are_deterministic_algorithms_enabled():
         # Older torch refuses every product on CUDA without it. It is read once, so it stays.
         os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
-    # OpenMP's threads do not survive a fork, and a second thread would be waited for for ever.
-    with full_precision(), _threads(1, None) if is_forked() else _threads(n_jobs, "blas"):
+    with full_precision(), _threads(n_jobs):
         yield
 
 
@@ -31,21 +36,39 @@ def is_forked() -> bool:
     return bool(_worked_in - {os.getpid()})
 
 
-@contextmanager
-def _threads(n_jobs: int | None, pools: str | None) -> Iterator[None]:
-    if n_jobs is None:
-        yield
-        return
-    from threadpoolctl import threadpool_limits
+def thread_count(n_jobs: int | None = None) -> int:
+    """The CPU threads that `own_settings` would give a call."""
+    if is_forked():  # OpenMP's threads do not survive a fork, and a second thread would be waited for for ever.
+        return 1
+    if n_jobs is not None:
+        return int(n_jobs if n_jobs > 0 else max(1, usable_cores() + 1 + n_jobs))
+    return torch.get_num_threads() if get_ident() in _calling else min(torch.get_num_threads(), usable_cores())
 
-    before = torch.get_num_threads()
-    wanted = int(n_jobs if n_jobs > 0 else max(1, (os.cpu_count() or 1) + 1 + n_jobs))
-    with threadpool_limits(wanted, user_api=pools):
-        torch.set_num_threads(wanted)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(before)
+
+@contextmanager
+def _threads(n_jobs: int | None) -> Iterator[None]:
+    before, wanted = torch.get_num_threads(), thread_count(n_jobs)
+    with ExitStack() as stack:
+        if n_jobs is not None or is_forked():
+            stack.enter_context(threadpool_limits(wanted, user_api=None if is_forked() else "blas"))
+        elif wanted < before:
+            stack.enter_context(_blas_of_at_most(wanted))
+        if n_jobs is not None or wanted != before:
+            torch.set_num_threads(wanted)
+            stack.callback(torch.set_num_threads, before)
+        if wanted > 1:
+            stack.enter_context(_WATCHER)
+        if get_ident() not in _calling:
+            _calling.add(get_ident())
+            stack.callback(_calling.discard, get_ident())
+        yield
+
+
+def _blas_of_at_most(threads: int) -> AbstractContextManager[object]:
+    """It leaves alone a pool that another thread's call has lowered, and so cannot put back a lowered number."""
+    pools = ThreadpoolController().select(user_api="blas")
+    larger = [pool["filepath"] for pool in pools.info() if pool["num_threads"] > threads]
+    return pools.select(filepath=larger).limit(limits=threads)
 
 
 def _after_fork() -> None:

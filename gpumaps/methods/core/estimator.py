@@ -53,7 +53,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     random_state : int, Generator, RandomState or None
         One seed gives one map, bit for bit, on one CPU with one number of threads.
     n_jobs : int, optional
-        CPU threads: torch's setting by default, -1 for every core.
+        CPU threads: torch's setting by default, within a container's quota; -1 for every core.
     verbose : bool or "auto"
         Show progress bars; "auto" does on a terminal and in a notebook.
     callbacks : sequence of callables
