@@ -71,6 +71,7 @@ class Data:
         self.measurements: Tensor | None = None  # Continuous labels, for a method that asks for them.
         self.rows: slice | np.ndarray = slice(None)  # Which of the caller's rows these are.
         self.row_shape: tuple[int, ...] = tuple(self.matrix.shape[1:])
+        self.is_batch = False  # One of many, which may by chance have few rows or one class.
         self.start_number = 0  # Which of a fit's `n_init` starts is being made.
         self.given_neighbors = None if neighbors is None else self._checked(neighbors).to(self.device)
         self.found_neighbors: dict[int, Neighbors] = {}
@@ -112,6 +113,12 @@ class Data:
         limit = self.index.greatest_distance()
         # If no two rows share anything, there is no better graph to be had.
         return neighbors if limit is None or neighbors.nearest_distances().min() >= limit else neighbors.within(limit)
+
+    def warn_of_few_rows(self, name: str, wanted: float, used: float) -> None:
+        """Say that an argument is lowered to suit the rows, unless they are only a batch."""
+        if not self.is_batch:
+            shown = used if isinstance(used, int) else f"{used:.3g}"
+            warnings.warn(f"{name}={wanted:g} is too large for {self.n} rows; using {shown}.", stacklevel=3)
 
     def isolated_rows(self) -> Tensor | None:
         """A mask of the rows that `neighbors` left without any, if there are some."""

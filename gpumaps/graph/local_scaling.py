@@ -1,7 +1,5 @@
 """Distances in units of each row's own neighbourhood, and distances to rows drawn at random."""
 
-import warnings
-
 import numpy as np
 import torch
 from scipy import sparse
@@ -20,7 +18,7 @@ _LARGEST_RATIO = 1e4
 def scaled_neighbors(data: Data, k: int, name: str) -> tuple[Tensor, Tensor, Tensor]:
     """Each row's `k` nearest by `scaled_squares`, those squares (infinite in a gap), and the rows' scales."""
     if k > data.n - 1:
-        warnings.warn(f"{name}={k} is too large for {data.n} rows; using {data.n - 1}.", stacklevel=2)
+        data.warn_of_few_rows(name, k, data.n - 1)
     candidates = data.neighbors(k + _EXTRA_CANDIDATES, at_least=k)
     scales = _local_scales(candidates.distances)
     squares, places = scaled_squares(candidates.distances, candidates.indices, scales).sort(stable=True)

@@ -15,7 +15,7 @@ def perplexity_neighbors(data: Data, perplexity: float) -> tuple[Neighbors, floa
     """The neighbours that a perplexity needs, and that perplexity, lowered if there are too few rows."""
     most = _most_perplexity(data.n)
     if perplexity > most:
-        warnings.warn(f"perplexity={perplexity:g} is too large for {data.n} rows; using {most:.3g}.", stacklevel=2)
+        data.warn_of_few_rows("perplexity", perplexity, most)
         perplexity = most
     return data.neighbors(math.ceil(3 * perplexity), at_least=math.floor(perplexity) + 1), perplexity
 
@@ -29,7 +29,7 @@ def nearest_rows(data: Data, n_neighbors: int, counting_itself: bool = False) ->
     """The neighbours that an `n_neighbors` argument asks for, or all there are."""
     most = data.n - 1 + counting_itself
     if n_neighbors > most:
-        warnings.warn(f"n_neighbors={n_neighbors} is too large for {data.n} rows; using {most}.", stacklevel=2)
+        data.warn_of_few_rows("n_neighbors", n_neighbors, most)
     return data.neighbors(n_neighbors - counting_itself)
 
 

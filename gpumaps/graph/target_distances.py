@@ -163,6 +163,10 @@ class TargetDistances:
     def _typical_distance(self) -> float:
         if self.graph is not None:
             values = self.graph.data
+        elif self.data.is_batch:  # A sample would add its noise to every step's loss.
+            table = self.measured(np.arange(len(self.landmarks)))
+            longest = float(table.nan_to_num().amax()) or 1.0
+            return longest * float((table / longest).square().nanmean().sqrt()) or 1.0
         else:
             values = self.measured(self.data.rng("unit").permutation(len(self.landmarks))[:16]).cpu().numpy()
         return float(np.sqrt(np.nanmean(np.square(values, dtype=np.float64)))) or 1.0

@@ -16,6 +16,7 @@ from gpumaps.losses.spectral import Spectral
 from gpumaps.losses.stress import Stress
 from gpumaps.losses.trimap_triplets import TriMapTriplets
 from gpumaps.losses.variance import Variance
+from gpumaps.losses.within_batch import WithinBatch
 
 __all__ = [
     "ELBO",
@@ -37,4 +38,5 @@ __all__ = [
     "TriMapTriplets",
     "Variance",
     "WeightedSum",
+    "WithinBatch",
 ]

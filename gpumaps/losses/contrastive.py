@@ -80,7 +80,7 @@ class ContrastiveTriplet(Loss):
         far = (torch.arange(data.n, device=data.device)[:, None] + shifts) % data.n
         if data.labels is not None:
             weights = weights * ((data.labels[far] != data.labels[:, None]) | (data.labels[:, None] < 0))
-            if not (data.labels != data.labels[0].clamp(min=0)).any():
+            if not (data.is_batch or (data.labels != data.labels[0].clamp(min=0)).any()):
                 raise ValueError("Triplets need two classes, but y has one. Leave y out to use neighbours.")
         self.triplets = Triplets.from_pairs(near, far, _summing_to_one(weights))
 

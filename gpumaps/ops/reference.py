@@ -31,7 +31,7 @@ def edge_rows(
     s = (Z.index_select(0, edges.rows) - sources.index_select(0, edges.indices)).square().sum(dim=1)
     if edges.scales is not None:
         s = s * edges.scales.to(s.dtype)
-    terms = edges.weights.to(s.dtype) * _apply(f, s, max_force)
+    terms = edges.weights.to(s.dtype) * of_squares(f, s, max_force)
     if charges is not None:
         terms = terms * charges.index_select(0, edges.indices)
     return terms.new_zeros(edges.n_rows).index_add(0, edges.rows, terms)
@@ -42,7 +42,7 @@ def sampled_total(Z: Tensor, ring: Ring, f: PairFunction, weights: Tensor | None
     shifts = ring.shifts.tolist()
     seated = Z.index_select(0, ring.order)
     partners = torch.stack([seated.roll(shift, dims=0) for shift in shifts])
-    terms = _apply(f, (seated - partners).square().sum(dim=2), max_force)
+    terms = of_squares(f, (seated - partners).square().sum(dim=2), max_force)
     if weights is None:
         return 2 * terms.sum()
     weights = weights.index_select(0, ring.order)
@@ -62,7 +62,7 @@ def sampled_rows(
     rows = ring.order.index_select(0, own.seats).long()
     ahead = own.seats[:, None] + upload(torch.from_numpy(ring.shifts_ahead), Z.device)
     partners, places = ring.order[ahead % len(everyone)].long(), rows - own.rows.start
-    terms = _apply(f, (Z.index_select(0, places)[:, None] - everyone[partners]).square().sum(dim=2), max_force)
+    terms = of_squares(f, (Z.index_select(0, places)[:, None] - everyone[partners]).square().sum(dim=2), max_force)
     if weights is not None:
         terms = terms * ((weights[rows][:, None] + weights[partners]) / 2)
     return terms.new_zeros(len(Z)).index_add(0, places, terms.sum(dim=1))
@@ -76,9 +76,9 @@ def all_pairs_rows(Z: Tensor, sources: Tensor | None, f: PairFunction, charges: 
         if sources is None:
             own = torch.arange(start, start + len(targets), device=Z.device)
             itself = own[:, None] == torch.arange(len(others), device=Z.device)
-            terms = _apply(f, s.masked_fill(itself, 1.0), None).masked_fill(itself, 0.0)
+            terms = of_squares(f, s.masked_fill(itself, 1.0), None).masked_fill(itself, 0.0)
         else:
-            terms = _apply(f, s, None)
+            terms = of_squares(f, s, None)
         return (terms if charges is None else terms * charges).sum(dim=1)
 
     others = Z if sources is None else sources
@@ -94,7 +94,8 @@ def all_pairs_rows(Z: Tensor, sources: Tensor | None, f: PairFunction, charges: 
     )
 
 
-def _apply(f: PairFunction, s: Tensor, max_force: float | None) -> Tensor:
+def of_squares(f: PairFunction, s: Tensor, max_force: float | None) -> Tensor:
+    """`f` of squared distances, as every sum takes it: finite at 0, and with a force below `max_force`."""
     s = s + (SMALLEST - s.detach()).clamp(min=0)
     if max_force is None:
         return f(s)

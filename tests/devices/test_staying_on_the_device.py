@@ -258,3 +258,19 @@ def test_novelty_is_measured_where_the_rows_are(simulator, method, options):
     scores = model.novelty(new)
     assert scores.device == simulator.device and simulator.downloaded < 0.05 * new.nbytes
     np.testing.assert_allclose(scores.cpu(), make(device="cpu").fit(WIDE[:300]).novelty(new.cpu()), atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["KLDivergence", "FuzzyCrossEntropy", "PaCMAPPairs", "Stress", "Reconstruction"])
+@pytest.mark.parametrize("width", [2, 8])
+def test_a_batchs_graph_is_built_on_its_device(simulator, name, width):
+    def gradient(rows):
+        own = {"decoder": torch.nn.ConstantPad1d((0, 1000 - width), 0.0)} if name == "Reconstruction" else {}
+        points, loss = rows[:, :width].clone().requires_grad_(), getattr(gpumaps.losses, name)(**own)
+        value = gpumaps.losses.WithinBatch(loss, random_state=0)(points, rows, (rows[:, 0] > 0).long())
+        return torch.autograd.grad(value, points)[0]
+
+    found = gradient(put(WIDE[:100], simulator))
+    assert found.device == simulator.device
+    assert simulator.downloaded < 0.05 * WIDE[:100].nbytes or name == "Reconstruction"  # It scales on the host.
+    wanted = gradient(torch.from_numpy(WIDE[:100]))
+    np.testing.assert_allclose(found.cpu(), wanted, atol=0.01 * wanted.abs().max().item())
