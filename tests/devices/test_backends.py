@@ -125,7 +125,7 @@ def test_every_kernel_of_a_back_end_is_listed(backend):
 
 def test_a_fit_checks_only_the_kernels_that_it_uses():
     umap("auto").fit(X)
-    assert {key[1] for key in selection._passed} - {"momentum_step"} == {"edge_field", "ring_field"}
+    assert {key[1] for key in selection._passed} == {"edge_field", "ring_field", "adam_step"}
 
 
 def test_what_auto_takes_on_each_device():

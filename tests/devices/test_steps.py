@@ -126,6 +126,14 @@ def test_tritons_adam_is_torchs(device, start):
     torch.testing.assert_close(ours, descend(torchs_adam, [start]))
 
 
+@pytest.mark.parametrize("shape", [(1100, 2), (7,), ()])
+def test_numbas_adam_is_torchs(shape):
+    start = torch.randn(shape, generator=torch.Generator().manual_seed(0))
+    with use_backend("numba"):
+        ours = descend(our_adam, [start])
+    torch.testing.assert_close(ours, descend(torchs_adam, [start]))
+
+
 def test_adam_over_a_networks_tensors_at_once_is_torchs(simulator):
     starts = [random(5, 3), random(5), random(2, 5)]
     ours = descend(our_adam, [start.to(simulator.device) for start in starts])

@@ -60,6 +60,7 @@ KERNELS = {
         "spread",
         "gather",
         "momentum_step",
+        "adam_step",
     ),
     "triton": (
         "edge_field",

@@ -3,12 +3,13 @@
 from gpumaps.ops.backends.numba.barnes_hut import tree_field
 from gpumaps.ops.backends.numba.edges import edge_field
 from gpumaps.ops.backends.numba.mesh import gather, spread
-from gpumaps.ops.backends.numba.momentum import momentum_step
+from gpumaps.ops.backends.numba.optimizer_steps import adam_step, momentum_step
 from gpumaps.ops.backends.numba.pairs import exact_field, ring_field
 from gpumaps.ops.backends.numba.stress import stress_field
 from gpumaps.ops.backends.numba.triplets import triplet_field
 
 __all__ = [
+    "adam_step",
     "edge_field",
     "exact_field",
     "gather",

@@ -1,12 +1,13 @@
-"""The momentum step in one pass over memory."""
+"""The optimisers' steps, each in one pass over memory."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from gpumaps.ops.backends.numba.jit import axes_of, or_empty, serial
-from gpumaps.ops.reference import GAIN_FALL, GAIN_RISE, LEAST_GAIN
+from gpumaps.ops.reference import GAIN_FALL, GAIN_RISE, LEAST_GAIN, NUDGE
 
 
 def momentum_step(
@@ -20,11 +21,38 @@ def momentum_step(
 ) -> None:
     """See `gpumaps.ops.optimizer_steps`."""
     arrays = (or_empty(None if part is None else part.view(-1)) for part in (points, gradient, velocity, gains))
-    _step(*arrays, np.float32(rate), np.float32(momentum), np.float32(max_step), axes_of(points))
+    _momentum_step(*arrays, np.float32(rate), np.float32(momentum), np.float32(max_step), axes_of(points))
+
+
+def adam_step(
+    parameter: Tensor,
+    gradient: Tensor,
+    mean: Tensor,
+    square: Tensor,
+    rate: float,
+    betas: tuple[float, float],
+    eps: float,
+) -> None:
+    """See `gpumaps.ops.optimizer_steps`."""
+    arrays = (part.numpy().reshape(-1) for part in (parameter, gradient, mean, square))
+    _adam_step(*arrays, np.array([rate, 1 - betas[0], betas[1], 1 - betas[1], eps], np.float32))
+
+
+@partial(serial, fastmath=False)  # So that an entry's bits do not depend on its place in a vector.
+def _adam_step(
+    parameter: np.ndarray, gradient: np.ndarray, mean: np.ndarray, square: np.ndarray, settings: np.ndarray
+) -> None:
+    rate, into_mean, kept, into_square, eps = settings[0], settings[1], settings[2], settings[3], settings[4]
+    for i in range(len(parameter)):
+        slope = gradient[i] + np.float32(NUDGE)
+        average = mean[i] + into_mean * (slope - mean[i])
+        size = kept * square[i] + into_square * slope * slope
+        mean[i], square[i] = average, size
+        parameter[i] -= rate * average / (np.sqrt(size) + eps)
 
 
 @serial
-def _step(
+def _momentum_step(
     points: np.ndarray,
     gradient: np.ndarray,
     velocity: np.ndarray,
