@@ -136,6 +136,21 @@ def update(
 
 
 @app.command()
+def export(
+    folder: RunFolder,
+    out: Annotated[Path, typer.Argument(metavar="FILE", help="The ONNX file to write.")],
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
+    double: Annotated[bool, typer.Option("--float64", help="Take rows in float64, as for timestamps.")] = False,
+) -> None:
+    """Write a run's encoder or PCA, with the run's scaling, for any ONNX runtime."""
+    _announce(f"Exporting the model in {folder}")
+    from gpumaps.runs.export import export_run
+
+    width = export_run(folder, out, overwrite, double)
+    _say(f"Wrote {out}, which takes rows of shape (batch, {width}) in float{64 if double else 32} and gives points")
+
+
+@app.command()
 def report(
     folder: RunFolder,
     overrides: Annotated[

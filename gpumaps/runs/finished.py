@@ -72,7 +72,7 @@ def update_folder(folder: Path, path: Path, out: Path, overrides: Sequence[str],
 def rewrite_report(folder: Path, out: Path | None, overrides: Sequence[str], overwrite: bool) -> Path:
     """Write a run's report from its map and its data, which must not have changed."""
     _allow_only(overrides, ["data.path", "data.labels", "data.id"], "report")
-    fitted, steps = _open(folder)
+    fitted, steps = open_run(folder)
     config = load_config(folder / "config.yaml", overrides)
     inputs = [config.data.path, labels_file(config.data.labels), *(folder / name for name in NEEDED)]
     target = out or folder / "report.html"
@@ -91,7 +91,8 @@ def rewrite_report(folder: Path, out: Path | None, overrides: Sequence[str], ove
     return target
 
 
-def _open(folder: Path) -> tuple[Config, Preprocessing]:
+def open_run(folder: Path) -> tuple[Config, Preprocessing]:
+    """A finished run's config and preprocessing."""
     if not (folder / "config.yaml").is_file():
         raise ValueError(f"{folder} is not a finished run: it has no config.yaml. Name a folder that a run wrote.")
     path = folder / "preprocessing.json"
@@ -105,7 +106,7 @@ def _open_for(
 ) -> tuple[Config, Preprocessing, Features, Config]:
     """A run's config, preprocessing and features, and the config by which to read the new rows at `path`."""
     _allow_only(overrides, [*_READING_KEYS, "data.missing", "data.pretrained", "device", "backend"], command)
-    fitted, steps = _open(folder)
+    fitted, steps = open_run(folder)
     features = Features.load(folder, fitted.data)
     config = make_config(
         {"data": _reading(path, fitted, steps, features), "method": "fitted", "output": out}, overrides

@@ -59,9 +59,9 @@ def check_file(path: Path, overwrite: bool, inputs: Iterable[Path | None]) -> No
         return
     if not path.is_file() or any(source and source.exists() and path.samefile(source) for source in inputs):
         what = "an input or a part of the run" if path.is_file() else "not a plain file"
-        raise ValueError(f"{path} is {what}, and would be replaced. Choose another --out.")
+        raise ValueError(f"{path} is {what}, and would be replaced. Choose another output file.")
     if not overwrite:
-        raise ValueError(f"{path} exists. Choose another --out, or add --overwrite to replace it.")
+        raise ValueError(f"{path} exists. Choose another output file, or add --overwrite to replace it.")
 
 
 def write_folder(run: Run, folder: Path, overwrite: bool, more: Mapping[str, Callable[[Path], object]] = {}) -> Path:
