@@ -85,7 +85,7 @@ def explain(
     index = ExactIndex(X, metric)
     Z = as_map(Z, index.n)
     table = read_features(X, index, features, feature_names)
-    documents = None if texts is None else Texts(texts, index.n)
+    documents = texts if isinstance(texts, Texts | None) else Texts(texts, index.n)
     rng = np.random.default_rng(random_state)
     labels: list[Any]
     if selection is not None:

@@ -1,6 +1,7 @@
 """How faithful a map is to its data."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from gpumaps.validation.labels import encode
 if TYPE_CHECKING:
     from gpumaps.neighbors.exact import ExactIndex
 
+N_SCORED = 2000
+N_NEIGHBORS = 15
 _N_PAIRS = 20_000
 _NEAR_SHARE = 0.2
 _MOST_ROWS_RANKED_EXACTLY = 5000
@@ -28,9 +31,9 @@ def evaluate(
     labels: Any = None,
     *,
     metric: str | Mapping[str, Any] | Callable[[Any, Any], float] = "euclidean",
-    n_neighbors: int | Sequence[int] = 15,
+    n_neighbors: int | Sequence[int] = N_NEIGHBORS,
     by_class: bool = False,
-    sample_size: int | None = 2000,
+    sample_size: int | None = N_SCORED,
     random_state: int | None = 0,
 ) -> dict[str, float]:
     """Measure how faithful a map is to its data. The map may come from any library.
@@ -65,15 +68,13 @@ def evaluate(
     """
     if by_class and labels is None:
         raise ValueError("by_class=True needs labels.")
-    sample = _Sample(X, Z, labels, metric, sample_size, random_state)
+    sample = _Sample(_indexed(X, metric), Z, labels, sample_size, random_state)
     values = sample.measure(n_neighbors)
-    scores = {name: _mean(value) for name, value in values.items()} | sample.distance_scores()
-    scores |= sample.density_scores(n_neighbors)
-    if by_class:
-        for code, label in enumerate(sample.classes):
-            members = sample.codes[sample.rows] == code
-            scores |= {f"{name}[{label}]": _mean(values[name][members]) for name in ("recall", "purity")}
-    return {name: score for name, score in scores.items() if not np.isnan(score)}
+    scores = sample.scores(values, n_neighbors)
+    for code, label in enumerate(sample.classes if by_class else ()):
+        members = sample.codes[sample.rows] == code
+        scores |= _known({f"{name}[{label}]": _mean(values[name][members]) for name in ("recall", "purity")})
+    return scores
 
 
 def evaluate_points(
@@ -82,7 +83,7 @@ def evaluate_points(
     labels: Any = None,
     *,
     metric: str | Mapping[str, Any] | Callable[[Any, Any], float] = "euclidean",
-    n_neighbors: int | Sequence[int] = 15,
+    n_neighbors: int | Sequence[int] = N_NEIGHBORS,
     sample_size: int | None = None,
     random_state: int | None = 0,
 ) -> dict[str, np.ndarray]:
@@ -95,12 +96,32 @@ def evaluate_points(
     dict of str to array of shape (n_rows,)
         The measures of `evaluate` except ``spearman``, ``stress`` and ``density``; NaN for a row that was not scored.
     """
-    sample = _Sample(X, Z, labels, metric, sample_size, random_state)
-    scores = {}
-    for name, values in sample.measure(n_neighbors).items():
-        scores[name] = np.full(sample.n_rows, np.nan)
-        scores[name][sample.rows] = values
-    return scores
+    sample = _Sample(_indexed(X, metric), Z, labels, sample_size, random_state)
+    return sample.by_row(sample.measure(n_neighbors))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What `evaluate` and `evaluate_points` give, and the `neighbors` in the data of the `rows` scored."""
+
+    scores: dict[str, float]
+    point_scores: dict[str, np.ndarray]
+    rows: np.ndarray
+    neighbors: np.ndarray
+
+
+def survey_map(
+    index: "ExactIndex", Z: np.ndarray, labels: Any, n_points: int, known: tuple[np.ndarray, np.ndarray] | None = None
+) -> Survey:
+    """Score the map, and `n_points` of its rows, as the default arguments do, but with one search.
+
+    That search is spared if some random rows, and the lists of their neighbours, are `known`.
+    """
+    sample = _Sample(index, Z, labels, n_points, random_state=0)
+    if known is not None:
+        sample.rows = known[0][:n_points]
+    values = sample.measure(N_NEIGHBORS, None if known is None else known[1][:n_points].astype(np.int64))
+    return Survey(sample.scores(values, N_NEIGHBORS, N_SCORED), sample.by_row(values), sample.rows, sample.in_data)
 
 
 def finding(measure: str, score: float | None) -> str:
@@ -111,16 +132,20 @@ def finding(measure: str, score: float | None) -> str:
     return f"{SUBJECTS[measure]} {verdict} ({measure} {score:.2f})."
 
 
+def _indexed(X: Any, metric: Any = "euclidean") -> "ExactIndex":
+    from gpumaps.neighbors.exact import ExactIndex  # Torch is slow to import.
+
+    return ExactIndex(X, metric)
+
+
 class _Sample:
     """The rows and pairs of rows on which a map is judged."""
 
-    def __init__(self, X: Any, Z: Any, labels: Any, metric: Any, size: int | None, random_state: int | None) -> None:
-        from gpumaps.neighbors.exact import ExactIndex  # Torch is slow to import.
-
+    def __init__(self, data: "ExactIndex", Z: Any, labels: Any, size: int | None, random_state: int | None) -> None:
         check_count(1 if size is None else size, "sample_size")
-        self.data = ExactIndex(X, metric)
-        self.n_rows = n = self.data.n
-        self.map = ExactIndex(as_map(Z, n))
+        self.data = data
+        self.n_rows = n = data.n
+        self.map = _indexed(as_map(Z, n))
         if n < 3:
             raise ValueError(f"A map needs at least 3 rows to be evaluated, but this one has {n}.")
         self.codes: np.ndarray
@@ -134,15 +159,17 @@ class _Sample:
         self.pairs = rng.integers(n, size=(2, _N_PAIRS))
         self.map_distances = self.map.pairs(*self.pairs)
 
-    def measure(self, n_neighbors: Any) -> dict[str, np.ndarray]:
-        """Each neighbourhood measure, for each sampled row."""
+    def measure(self, n_neighbors: Any, in_data: np.ndarray | None = None) -> dict[str, np.ndarray]:
+        """Each neighbourhood measure, for each sampled row. Its neighbours `in_data` are sought unless given."""
         several = np.ndim(n_neighbors) > 0
         sizes = list(n_neighbors) if several else [n_neighbors]
         for size in sizes or [n_neighbors]:
             check_count(size, "n_neighbors")
         most = min(max(sizes), self.n_rows - 2)
-        in_data, in_map = self.data.neighbors(self.rows, most), self.map.neighbors(self.rows, most)
-        self._nearest = in_data, in_map
+        if in_data is None:
+            in_data = self.data.neighbors(self.rows, most)
+        in_map = self.map.neighbors(self.rows, most)
+        self.in_data, self.in_map = in_data, in_map
         map_ranks = self._ranks(self.map, in_data, in_map)
         data_ranks = self._ranks(self.data, in_map, in_data)
         too_far = self.map.pairs(self.rows[:, None], in_data) > np.quantile(self.map_distances, _NEAR_SHARE)
@@ -163,7 +190,19 @@ class _Sample:
             values |= {f"{name}@{k}": value for name, value in at(k).items()}
         return values
 
-    def distance_scores(self) -> dict[str, float]:
+    def by_row(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The `values` that `measure` gave, with NaN for the rows outside the sample."""
+        scores = {name: np.full(self.n_rows, np.nan) for name in values}
+        for name, score in scores.items():
+            score[self.rows] = values[name]
+        return scores
+
+    def scores(self, values: dict[str, np.ndarray], n_neighbors: Any, n_first: int | None = None) -> dict[str, float]:
+        """The whole map's scores, from the `values` that `measure` gave for the first rows of the sample."""
+        means = {name: _mean(value[:n_first]) for name, value in values.items()}
+        return _known(means | self._distance_scores() | self._density_scores(n_neighbors, n_first))
+
+    def _distance_scores(self) -> dict[str, float]:
         """Rank correlation, and the stress of the map at its best scale."""
         if not self.data.knows_all_distances:
             return {}
@@ -175,13 +214,10 @@ class _Sample:
             "stress": float(np.sqrt(1 - _cosine(in_data, in_map) ** 2)),
         }
 
-    def density_scores(self, n_neighbors: Any) -> dict[str, float]:
-        """The rank correlation of a row's mean distance to its nearest in the data, and to its nearest on the map.
-
-        It takes the neighbours that `measure` has found.
-        """
-        in_data, in_map = self._nearest
-        known, rows = in_data >= 0, np.broadcast_to(self.rows[:, None], in_data.shape)
+    def _density_scores(self, n_neighbors: Any, n_first: int | None) -> dict[str, float]:
+        """The rank correlation of a row's mean distance to its nearest in the data, and to its nearest on the map."""
+        in_data, in_map = self.in_data[:n_first], self.in_map[:n_first]
+        known, rows = in_data >= 0, np.broadcast_to(self.rows[:n_first, None], in_data.shape)
         lengths = np.zeros((2, *known.shape))
         if known.any():
             lengths[:, known] = self.data.pairs(rows[known], in_data[known]), self.map.pairs(rows[known], in_map[known])
@@ -237,6 +273,10 @@ class _Sample:
             "purity": _share(theirs == own, known),
             "accuracy": _share(winner == own, known.any(axis=1, keepdims=True)),
         }
+
+
+def _known(scores: dict[str, float]) -> dict[str, float]:
+    return {name: score for name, score in scores.items() if not np.isnan(score)}
 
 
 def _share(values: np.ndarray, known: np.ndarray) -> np.ndarray:

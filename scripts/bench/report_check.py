@@ -23,7 +23,7 @@ _FLAGS = [
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-sync",
-    "--host-resolver-rules=MAP * ~NOTFOUND",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ]
 _NEXT_FRAME = "new Promise(done => requestAnimationFrame(() => setTimeout(done)))"
 
@@ -51,9 +51,22 @@ def chromium() -> Iterator[Browser]:
 class ReportPage:
     """A report opened from disk. `problems` collects its errors, dialogues and requests."""
 
-    def __init__(self, browser: Browser, path: os.PathLike, in_frame: bool = False) -> None:
-        self.page: Page = browser.new_page(viewport={"width": 1360, "height": 860}, offline=True)
-        self.page.set_default_timeout(120_000)
+    def __init__(
+        self,
+        browser: Browser,
+        path: os.PathLike,
+        in_frame: bool = False,
+        viewport: tuple[int, int] = (1360, 860),
+        dark: bool = False,
+        first_script: str = "",
+        **options: Any,
+    ) -> None:
+        size = {"width": viewport[0], "height": viewport[1]}
+        self.page: Page = browser.new_page(
+            viewport=size, offline=True, color_scheme="dark" if dark else "light", **options
+        )
+        self.page.add_init_script(first_script)
+        self.page.set_default_timeout(60_000)
         self.problems: list[str] = []
         address = Path(path).as_uri()
 
@@ -68,23 +81,29 @@ class ReportPage:
         self.page.goto(address)
         self.frame = self.page.frames[-1] if in_frame else self.page.main_frame
         self.frame.wait_for_selector("body[data-ready]")
+        self.settle()
 
     def settle(self) -> None:
-        """Wait until the page has been painted."""
+        """Wait until every point and name has been painted."""
         self.frame.evaluate(_NEXT_FRAME)
+        self.frame.wait_for_function("() => !document.body.hasAttribute('data-drawing')")
 
     def pixels(self, spots: np.ndarray) -> np.ndarray:
         """Where points of the map are on the screen."""
-        area = self.frame.locator("#map .nsewdrag").bounding_box()
-        ranges = self.frame.evaluate("['xaxis', 'yaxis'].map(a => document.getElementById('map').layout[a].range)")
-        (left, right), (bottom, top) = ranges
-        shares = (np.asarray(spots) - [left, top]) / [right - left, bottom - top]
-        return shares * [area["width"], area["height"]] + [area["x"], area["y"]]
+        area = self.frame.locator("body").bounding_box()
+        found = self.frame.evaluate("spots => spots.map(gpumaps.toScreen)", np.atleast_2d(spots).tolist())
+        return np.reshape(found, (*np.shape(spots)[:-1], 2)) + np.array([area["x"], area["y"]])
 
-    def lasso(self, centre: np.ndarray, radius: float) -> float:
+    def hover(self, spot: np.ndarray) -> str:
+        """The tooltip's text, with the mouse at a point of the map."""
+        self.page.mouse.move(*self.pixels(spot))
+        return self.frame.wait_for_selector("#tooltip").inner_text()
+
+    def lasso(self, centre: np.ndarray, radius: float, plane: tuple[int, int] = (0, 1)) -> float:
         """Draw a circle with the mouse; return the seconds from letting go to the painted answer."""
         angles = np.linspace(0, 2 * np.pi, 16, endpoint=False)
-        outline = self.pixels(centre + radius * np.column_stack([np.cos(angles), np.sin(angles)]))
+        circle = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.eye(len(centre))[list(plane)]
+        outline = self.pixels(centre + radius * circle)
         self.frame.evaluate("document.getElementById('status').textContent = ''")
         self.page.mouse.move(*outline[0])
         self.page.mouse.down()
@@ -95,6 +114,14 @@ class ReportPage:
         self.frame.wait_for_selector("#status:not(:empty)")
         self.settle()
         return time.perf_counter() - start
+
+    def selection(self) -> list[int]:
+        """The selected rows, in rising order."""
+        return self.frame.evaluate("gpumaps.selection")
+
+    def listed(self, where: str = "#rows") -> list[int]:
+        """The rows that the panel lists, the most typical first; or with "#neighbors" those of the clicked row."""
+        return self.frame.locator(f"{where} [data-row]").evaluate_all("rows => rows.map(row => +row.dataset.row)")
 
     def features(self) -> list[str]:
         """The features listed for the selection, strongest first."""
@@ -124,11 +151,10 @@ def measure(X: Any, Z: Any, labels: Any) -> dict[str, Any]:
         with chromium() as browser:
             start = time.perf_counter()
             page = ReportPage(browser, path)
-            page.settle()
             result["open_seconds"] = time.perf_counter() - start
             for centre, share in zip(centres, [0.01, 0.03, 0.1] * 3, strict=True):
                 seconds = page.lasso(centre, np.quantile(np.linalg.norm(Z - centre, axis=1), share))
-                rows = page.download()["row"].to_numpy()
+                rows = np.array(page.selection())
                 exact = explain(X, Z, selection=rows).groups[0].features.index[:10]
                 shared = len(set(exact) & set(page.features()))
                 lassos.append({"rows": len(rows), "seconds": seconds, "top10_shared": shared})

@@ -1,19 +1,19 @@
 """The report in real Chromium, opened from disk and worked with the mouse."""
 
-import os
-import runpy
+import io
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import colormaps
+from PIL import Image
 from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
 
-from gpumaps.analysis import explain
+from gpumaps.analysis import Explanation, explain
 from gpumaps.viz import report
-from gpumaps.viz.html_report import feature_summary, page_data
+from gpumaps.viz.html_report import feature_summary
 
 CENTRES = np.array([[0.0, 0], [12, 0], [0, 12], [12, 12]])
 MARKUP = [
@@ -26,39 +26,24 @@ MARKUP = [
     "__proto__",
 ]
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", "\t=1", " =1"]
-
-
-@pytest.fixture(scope="module")
-def driver():
-    missing = pytest.fail if os.environ.get("CI") else pytest.skip
-    try:
-        import playwright  # noqa: F401
-    except ImportError:
-        missing("The browser tests need the playwright package.")
-    driver = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts/bench/report_check.py")))
-    if driver.find_chromium() is None:
-        missing("The browser tests need Chromium, on PATH or named in GPUMAPS_CHROMIUM.")
-    with driver.chromium() as driver.browser:
-        yield driver
+WITHOUT_WEBGL = """{
+    const getContext = HTMLCanvasElement.prototype.getContext;
+    HTMLCanvasElement.prototype.getContext = function (kind, options) {
+        return kind === "2d" ? getContext.call(this, kind, options) : null;
+    };
+}"""
 
 
 @pytest.fixture
-def show(driver, tmp_path):
-    """Open a report; afterwards, require that it raised no error and made no request."""
-    opened = []
-
+def show(open_page, tmp_path):
     def show(X, Z, labels=None, in_notebook=False, **options):
         path = report(X, Z, tmp_path / "report.html", labels, **options)
         if in_notebook:
             cell, path = path._repr_html_(), tmp_path / "notebook.html"
             path.write_text(f'<meta charset="utf-8">{cell}', encoding="utf-8")
-        opened.append(driver.ReportPage(driver.browser, path, in_frame=in_notebook))
-        return opened[-1]
+        return open_page(path, in_frame=in_notebook)
 
-    yield show
-    for view in opened:
-        view.page.close()
-        assert view.problems == []
+    return show
 
 
 def planted(n_rows=600, n_features=30):
@@ -71,9 +56,11 @@ def planted(n_rows=600, n_features=30):
     return X, CENTRES[labels] + rng.uniform(-2, 2, size=(n_rows, 2)), labels
 
 
-def plotted(view, expression):
+def colors_at(view, spots):
+    """The colours on the screen at points of the map, from 0 to 1."""
     view.settle()
-    return view.frame.evaluate(f"(map => {expression})(document.getElementById('map'))")
+    x, y = view.pixels(spots).astype(int).T
+    return np.asarray(Image.open(io.BytesIO(view.page.screenshot())).convert("RGB"))[y, x] / 255
 
 
 def drag(view, start, end):
@@ -130,8 +117,9 @@ def test_a_lasso_on_sparse_features_leads_with_what_is_present(show):
 def test_a_groups_keywords_and_quotes_are_shown_as_text(show):
     X, Z, labels = planted(200)
     texts = np.array(MARKUP)[labels]
-    view = show(squareform(pdist(X)), Z, metric="precomputed", texts=texts)
-    for place, group in enumerate(explain(X, Z, texts=texts).groups):
+    explanation = explain(X, Z, texts=texts)
+    view = show(squareform(pdist(X)), Z, metric="precomputed", explanation=explanation)
+    for place, group in enumerate(explanation.groups):
         view.frame.locator(".group").nth(place).click()
         assert view.frame.locator("#keywords li").all_text_contents() == group.keywords != []
         assert view.frame.locator("#quotes blockquote").all_text_contents() == [texts[group.indices[0]]]
@@ -146,17 +134,19 @@ def test_the_controls(show):
     frame, mouse = view.frame, view.page.mouse
 
     edge = Z[:, 0].argmax()
-    mouse.move(*view.pixels(Z[edge]))
-    assert frame.wait_for_selector("#tooltip").text_content().startswith(f"cell {edge}\nRow {edge}\nLabel: ")
+    assert view.hover(Z[edge]).startswith(f"cell {edge} Row {edge}\nLabel\n{'abcd'[labels[edge]]}\n")
+    assert frame.text_content("#drawn") == "Drawing all 600 points"
+    assert f"agree at {explain(X, Z).agreement:.2f} " in frame.text_content("#agreement")
 
     assert search(view, "Cell 1") == "1 of 600 points."
     assert search(view, "ll 59") == "11 of 600 points."
-    assert search(view, "nothing") == "No id, label, group or row matches."
+    assert search(view, "nothing") == "No row matches."
     assert "no rest" in search(view, "cell")
 
     frame.click("#legend button:text-is('a')")
     view.lasso(np.array([6, 0]), 7.5)
     assert set(view.download()["label"]) == {"b"}
+    frame.click("#legend button:text-is('a')")
 
     assert frame.locator(".group .supported").count() == 4
     frame.locator(".group").first.click()
@@ -164,30 +154,36 @@ def test_the_controls(show):
     assert view.download()["row"].tolist() == group.indices.tolist()
     frame.locator("#features button").first.click()
     values = X[:, int(group.features.index[0][1:])]
-    colors, x = plotted(view, "[[...map.data[1].marker.color], [...map.data[1].x]]")
-    expected = (values - values.min()) / np.ptp(values)
-    np.testing.assert_allclose(np.array(colors)[np.argsort(x)], expected[np.argsort(Z[:, 0])], atol=1e-5)
-    assert plotted(view, "map.data[1].selectedpoints.length") == len(group.indices)
-    frame.click("#clear")
-    assert plotted(view, "map.data[1].selectedpoints") is None
+    frame.uncheck("#show-names")
+    alone = np.sort(squareform(pdist(Z)))[:, 1] > 0.2
+    expected = colormaps["viridis"]((values - values.min()) / np.ptp(values))[alone, :3]
 
-    whole = plotted(view, "map.layout.xaxis.range")
+    def opacities():
+        ink, full = 1 - colors_at(view, Z[alone]), 1 - expected
+        found = (ink * full).sum(axis=1) / (full * full).sum(axis=1)
+        np.testing.assert_allclose(ink, found[:, None] * full, atol=0.07)
+        return found
+
+    np.testing.assert_array_equal(opacities() > 0.5, np.isin(np.flatnonzero(alone), group.indices))
+    frame.click("#clear")
+    assert opacities().min() > 0.5
+
+    whole = view.pixels(CENTRES)
     frame.click("#pan")
     drag(view, (400, 400), (500, 400))
-    assert plotted(view, "map.layout.xaxis.range")[0] < whole[0] - 1
+    np.testing.assert_allclose(view.pixels(CENTRES), whole + np.array([100, 0]))
     mouse.wheel(0, -300)
-    frame.wait_for_function(
-        "width => (([a, b]) => b - a < 0.99 * width)(document.getElementById('map').layout.xaxis.range)",
-        arg=np.ptp(whole),
-    )
-    zoomed = plotted(view, "map.layout.xaxis.range")
+    view.settle()
+    zoomed = view.pixels(CENTRES)
+    assert np.ptp(zoomed[:, 0]) > 1.5 * np.ptp(whole[:, 0])
     frame.select_option("#color", "recall")
-    assert plotted(view, "map.layout.xaxis.range") == pytest.approx(zoomed)
+    np.testing.assert_allclose(view.pixels(CENTRES), zoomed)
     frame.click("#reset")
-    assert plotted(view, "map.layout.xaxis.range") == pytest.approx(whole)
+    np.testing.assert_allclose(view.pixels(CENTRES), whole)
     with view.page.expect_download() as picture:
         frame.click("#picture")
-    assert Path(picture.value.path()).read_bytes().startswith(b"\x89PNG")
+    saved = Image.open(Path(picture.value.path()))
+    assert saved.format == "PNG" and 0.01 < (np.asarray(saved.convert("L")) < 230).mean() < 0.2
 
 
 def test_users_text_stays_text_in_a_notebook_and_in_the_download(show):
@@ -196,50 +192,62 @@ def test_users_text_stays_text_in_a_notebook_and_in_the_download(show):
     X, labels = pd.DataFrame(X, columns=texts), texts * 10
     explanation = explain(X, Z, groups=labels)
     options = {"ids": labels, "title": MARKUP[0], "method": MARKUP[1], "explanation": explanation}
-    view = show(X, Z, labels, in_notebook=True, **options)
+    metadata = {name: labels for name in (MARKUP[1], "=1+1", "__proto__", "row")}
+    view = show(X, Z, labels, in_notebook=True, texts=labels, metadata=metadata, **options)
     frame = view.frame
     assert frame.text_content("#title") == MARKUP[0]
     for selector in "#legend button", ".group b", "#color [label=Feature] option":
         assert sorted(frame.locator(selector).all_text_contents()) == sorted(texts)
-    assert "<b>bold</b> &amp;" in frame.locator(".annotation-text").all_text_contents()
-    view.page.mouse.move(*view.pixels(Z[1]))
-    assert MARKUP[1] in frame.wait_for_selector("#tooltip").text_content()
+    assert view.hover(Z[1]).count(MARKUP[1]) == 9
+    view.page.mouse.click(*view.pixels(Z[1]))
+    assert frame.text_content("#card .text") == MARKUP[1]
+    frame.select_option("#color", label=MARKUP[1])
+    frame.select_option("#filter-by", label=MARKUP[1])
+    frame.click("#add-filter")
+    assert frame.text_content(".filter b") == MARKUP[1]
+    assert MARKUP[3] in frame.locator(".filter .name").all_text_contents()
+    frame.click("#legend button:has-text('bold')", modifiers=["Shift"])
+    view.settle()
+    assert frame.locator("#names span").all_text_contents() == [MARKUP[3]]
+    frame.click(".filter .close")
+    assert search(view, MARKUP[4]) == "10 of 140 points."
+    assert set(frame.locator("#rows .excerpt").all_text_contents()) == {MARKUP[4]}
 
     view.lasso(np.array([6, 6]), 7.9)
     assert len(view.features()) == 10 and set(view.features()) <= set(texts)
-    assert frame.locator("img").count() == 0
+    assert frame.locator("img").count() == 0 and frame.locator("script").count() == 2
     safe = [f"'{text}" if text in FORMULAS else text for text in labels]
     table = view.download()
     assert set(table["row"] % len(texts)) == set(range(len(texts)))
-    for column in "id", "label", "group":
+    for column in "id", "label", "group", "text", MARKUP[1], "'=1+1", "__proto__", "row.1":
         assert table[column].tolist() == [safe[row] for row in table["row"]]
 
 
 def test_a_3d_map_rotates_and_is_lassoed_flat(show):
     X, Z, labels = planted()
     view = show(X, np.column_stack([Z[:, 0], X[:, -1], Z[:, 1]]), labels)
-    before = view.frame.locator("#map").screenshot()
+    before, seen = view.frame.locator("#map").screenshot(), view.pixels(np.eye(3))
     drag(view, (400, 400), (550, 450))
-    view.frame.wait_for_function("() => document.getElementById('map').layout.scene.camera")
+    view.settle()
     assert view.frame.locator("#map").screenshot() != before
-    eye = plotted(view, "map.layout.scene.camera.eye")
+    turned = view.pixels(np.eye(3))
+    assert not np.allclose(turned - turned[0], seen - seen[0], atol=1)
     assert search(view, "3") == "150 of 600 points."
-    assert plotted(view, "map.layout.scene.camera.eye") == pytest.approx(eye)
+    np.testing.assert_allclose(view.pixels(np.eye(3)), turned)
     view.frame.select_option("#view", "0,2")
     view.settle()
-    view.lasso(CENTRES[2], 3.5)
+    view.lasso(np.array([0, 0, 12]), 3.5, plane=(0, 2))
     assert view.features()[:3] == ["x6", "x7", "x8"]
 
 
 def test_long_and_wide_data_are_summarised_and_the_page_says_so(show, monkeypatch):
     monkeypatch.setattr(feature_summary, "_BUDGET_BYTES", 16_000)
     monkeypatch.setattr(feature_summary, "_FEWEST_FEATURES", 40)
-    monkeypatch.setattr(page_data, "_MOST_POINTS", 1500)
     X, Z, labels = planted(2000, 200)
     X = sparse.csr_array(X[:, ::-1])
     view = show(X, Z, labels)
     notes = view.frame.text_content("#notes")
-    assert "1,500 of the 2,000 rows" in notes and "40 of 200 features" in notes and "estimates" in notes
+    assert "40 of 200 features" in notes and "estimates" in notes
     view.lasso(CENTRES[3], 3.5)
     table = view.download()
     np.testing.assert_allclose(table[["z1", "z2"]], Z[table["row"]], rtol=1e-5)
@@ -254,3 +262,33 @@ def test_a_1d_map_of_distances_can_be_searched(show):
     view = show(squareform(pdist(X)), Z[:, :1], labels, metric="precomputed")
     assert search(view, "row 17") == "1 of 40 points."
     assert view.download().to_dict("records") == [{"row": 17, "z1": pytest.approx(Z[17, 0]), "label": 1}]
+
+
+def test_all_points_are_drawn_and_crowds_are_more_opaque(open_page, tmp_path):
+    rng = np.random.default_rng(0)
+    sizes, lone = [1500, 12_000, 110_000], np.column_stack([np.linspace(-1, 7, 30), np.full(30, 3)])
+    Z = np.vstack([*(rng.uniform(-1, 1, (size, 2)) + np.array([3 * at, 0]) for at, size in enumerate(sizes)), lone])
+    path = report(Z, Z, tmp_path / "r.html", explanation=Explanation([], np.full(len(Z), -1)))
+    view = open_page(path, viewport=(1000, 500))
+    assert view.frame.text_content("#drawn") == "Drawing all 123,530 points"
+    spots = rng.uniform(-0.8, 0.8, (3, 500, 2)) + np.array([[[0, 0]], [[3, 0]], [[6, 0]]])
+    ink = 1 - colors_at(view, np.vstack([*spots, lone]))[:, 0]
+    thin, middling, dense = ink[:1500].reshape(3, -1).mean(axis=1)
+    assert 0 < 2 * thin < middling < dense / 1.3
+    assert ink[1500:].min() > 0.03
+
+    # The page holds only some rows' neighbours, and leads to one of those.
+    for spot in lone:
+        view.page.mouse.click(*view.pixels(spot))
+        if not view.listed("#neighbors"):
+            break
+    view.frame.click("text=Go to the nearest row that has them")
+    row = int(view.frame.text_content("#card b").removeprefix("Row "))
+    assert Z[row, 1] == 3 and len(view.listed("#neighbors")) == 10
+
+    view = open_page(path, viewport=(1000, 500), first_script=WITHOUT_WEBGL)
+    said = "This browser has no WebGL. Drawing a sample of 20,000 of 123,530 points"
+    assert view.frame.text_content("#drawn") == said
+    assert colors_at(view, spots[2])[:, 0].mean() < 0.5
+    view.lasso(np.array([6, 0]), 1.47)
+    assert len(view.selection()) == sizes[2]

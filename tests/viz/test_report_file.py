@@ -1,14 +1,21 @@
+import base64
+import io
 import json
 import re
+import zlib
 
 import numpy as np
+import pandas as pd
 import pytest
+import torch
+from PIL import Image
 from scipy import sparse
-from scipy.spatial.distance import pdist, squareform
+from scipy.spatial.distance import cdist, pdist, squareform
 
-from gpumaps.analysis import evaluate, explain
+from gpumaps.analysis import evaluate, evaluate_points, explain
 from gpumaps.viz import report
-from gpumaps.viz.html_report import feature_summary
+from gpumaps.viz.html_report import feature_summary, neighborhoods
+from gpumaps.viz.html_report.row_texts import cut_to_fit
 from gpumaps.viz.html_report.wording import caveats
 
 X = np.random.default_rng(0).normal(size=(80, 5))
@@ -18,6 +25,11 @@ Z = X[:, :2]
 def content(written):
     page = written.path.read_text(encoding="utf-8")
     return json.loads(re.search('type="application/json">(.*?)</script>', page)[1])
+
+
+def unpacked(array):
+    planes = np.frombuffer(zlib.decompress(base64.b64decode(array["deflated"])), np.uint8)
+    return np.frombuffer(planes.reshape(int(array["dtype"][1]), -1).T.tobytes(), array["dtype"])
 
 
 def test_the_report_holds_the_figures_of_evaluate_and_the_groups_it_is_given(tmp_path):
@@ -34,14 +46,15 @@ def test_the_report_holds_the_figures_of_evaluate_and_the_groups_it_is_given(tmp
 
 def test_measured_labels_are_a_scale_and_get_no_purity(tmp_path):
     data = content(report(X, Z, tmp_path / "r.html", X[:, 3]))
-    assert "values" in data["layers"]["label"]
-    assert "purity" not in data["layers"]
+    layers = {layer["name"]: layer for layer in data["layers"]}
+    assert "values" in layers["label"] and "codes" not in layers["label"]
+    assert "purity" not in layers
 
 
 def test_labels_of_mixed_kinds_and_stored_scores_are_shown(tmp_path):
     scores = {"recall": 0.5, "stress": None, "fit_seconds": 3.0}
     data = content(report(X, Z, tmp_path / "r.html", [1, "a", None, b"x"] * 20, scores=scores))
-    assert data["layers"]["label"]["names"] == ["1", "a", "x"]
+    assert data["layers"][0]["names"] == ["1", "a", "x"]
     assert [(row["name"], row["value"]) for row in data["quality"]] == [("recall", 0.5)]
 
 
@@ -58,6 +71,13 @@ def test_distances_give_a_report_without_features(tmp_path):
         ({"labels": [1]}, "labels"),
         ({"ids": [1]}, "ids"),
         ({"texts": ["a"]}, "texts"),
+        ({"images": np.zeros((79, 4, 4))}, "80 rows, not 79"),
+        ({"images": np.zeros((80, 5))}, "shape"),
+        ({"images": np.zeros((80, 0, 4))}, "shape"),
+        ({"images": [None] * 80}, "no image"),
+        ({"images": ["gone.png"] * 80}, "gone.png cannot be read"),
+        ({"metadata": pd.DataFrame({"a": [1]})}, "metadata has 1 rows"),
+        ({"metadata": {"a": range(80), "b": [1]}}, r"metadata\['b'\] must hold one value"),
         ({"features": X[:9]}, "features has 9"),
         ({"feature_names": ["a"]}, "feature_names"),
         ({"explanation": explain(X[:30], Z[:30])}, "30 rows"),
@@ -70,6 +90,63 @@ def test_bad_input_leaves_an_earlier_report_alone(change, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         report(**{"X": X, "Z": Z, "path": path} | change)
     assert path.read_text() == "earlier"
+
+
+@pytest.mark.parametrize("change", [{"images": "photos/"}, {"images": [{}] * 80}, {"metadata": X}])
+def test_input_of_the_wrong_kind_is_named(change, tmp_path):
+    with pytest.raises(TypeError, match=rf"{next(iter(change))}\S* must be"):
+        report(X, Z, tmp_path / "new" / "r.html", **change)
+    assert not (tmp_path / "new").exists()
+
+
+def test_images_of_every_form_give_the_same_thumbnails(tmp_path):
+    color = np.random.default_rng(0).integers(256, size=(80, 6, 6, 3), dtype=np.uint8)
+    grey, paths = color[..., 0], [tmp_path / f"{row}.png" for row in range(80)]
+    for image, path in zip(color, paths, strict=True):
+        Image.fromarray(image).save(path)
+    clear = np.concatenate([color, 0 * color[..., :1]], axis=3)
+    explanation = explain(X, Z)
+    for images, expected in [
+        (color, color),
+        (torch.tensor(color / 255).permute(0, 3, 1, 2), color),
+        (pd.Series(map(str, paths)), color),
+        ([None, *map(Image.fromarray, color[1:])], color),
+        (clear, 255 + 0 * grey),
+        (list(grey), grey),
+        (sparse.csr_matrix(grey.reshape(80, -1)), grey),
+        (pd.DataFrame(grey.reshape(80, -1) * 257.0), grey),
+        (grey[:, None] / 50 - 2, grey),
+    ]:
+        held = content(report(X, Z, tmp_path / "r.html", images=images, explanation=explanation))["images"]
+        strip, rows = Image.open(io.BytesIO(base64.b64decode(held["strips"][0]))), unpacked(held["rows"])
+        assert len(rows) == 80 - (isinstance(images, list) and images[0] is None)
+        np.testing.assert_array_equal(np.asarray(strip), np.concatenate(expected[rows]))
+
+
+@pytest.mark.parametrize("most_searched_exactly", [0, 10**6])
+@pytest.mark.parametrize("most_rows", [30, 1000])
+@pytest.mark.parametrize("wrap", [np.asarray, sparse.csr_array])
+def test_the_neighbours_are_true_however_they_are_found(wrap, most_rows, most_searched_exactly, monkeypatch, tmp_path):
+    monkeypatch.setattr(neighborhoods, "_MOST_POINTS_SCORED", 20)
+    monkeypatch.setattr(neighborhoods, "_MOST_VALUES_SEARCHED_EXACTLY", most_searched_exactly)
+    for name in "_MOST_ROWS", "_MOST_SPARSE_ROWS":
+        monkeypatch.setattr(neighborhoods, name, most_rows)
+    data = content(report(wrap(X), Z, tmp_path / "r.html", metric="cosine"))
+    rows, lists = unpacked(data["neighbors"]["rows"]), unpacked(data["neighbors"]["lists"])
+    assert len(set(rows)) == min(most_rows, 80)
+    np.testing.assert_array_equal(lists.reshape(-1, 10), cdist(X[rows], X, "cosine").argsort()[:, 1:11])
+    assert ("neighbours of a random 30 of the 80" in " ".join(data["notes"])) == (most_rows == 30)
+    recall = next(unpacked(layer["values"]) for layer in data["layers"] if layer["name"] == "recall")
+    scored = ~np.isnan(recall)
+    assert scored.sum() >= 20
+    np.testing.assert_allclose(recall[scored], evaluate_points(X, Z, metric="cosine")["recall"][scored], rtol=1e-6)
+
+
+def test_only_the_longest_texts_are_cut():
+    texts = ["a" * 100, "b" * 1000, "", "c" * 5000]
+    assert cut_to_fit(texts, 6100) == (texts, None)
+    assert cut_to_fit(texts, 3100) == ([*texts[:3], "c" * 1999 + "…"], 2000)
+    assert [len(text) for text in cut_to_fit(texts, 700)[0]] == [100, 300, 0, 300]
 
 
 def test_caveats_follow_what_was_measured(tmp_path):

@@ -35,11 +35,16 @@ class FeatureTable:
     zero_is_absent: np.ndarray
     n_present: np.ndarray
 
+    @staticmethod
+    def empty(n_rows: int) -> "FeatureTable":
+        """A table of no columns."""
+        return _of_numbers(np.empty((n_rows, 0)), [])
+
 
 def read_features(X: Any, index: ExactIndex, features: Any, names: Sequence[str] | None) -> FeatureTable:
     """`features` if they are given, and else `X`, which `index` has checked."""
     if features is None and index.metric == "precomputed":
-        return _of_numbers(np.empty((index.n, 0)), [])
+        return FeatureTable.empty(index.n)
     if features is None:
         return _of_numbers(index.X, column_names(X) if names is None else names)
     if isinstance(features, FeatureTable):

@@ -24,24 +24,24 @@ _UNSHOWABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\u
 
 
 class Texts:
-    """A text for each row, empty where it is missing, and the words in it."""
+    """A text for each row, empty where it is missing, and a table of the `words` that `occurs` in each."""
 
     def __init__(self, texts: Any, n_rows: int) -> None:
         self.texts = as_texts(as_column(texts, n_rows, "texts"))
-        self._words, self._occurs = _index_words(self.texts)
-        self._has_words = np.diff(self._occurs.indptr) > 0
-        self._totals = self._occurs.sum(axis=0)
+        self.words, self.occurs = _index_words(self.texts)
+        self._has_words = np.diff(self.occurs.indptr) > 0
+        self._totals = self.occurs.sum(axis=0)
 
     def keywords(self, rows: np.ndarray) -> list[str]:
         """The words that are in a larger share of these rows' texts than of the others', by effect size."""
-        counts = self._occurs[rows].sum(axis=0)
+        counts = self.occurs[rows].sum(axis=0)
         shared = np.flatnonzero(counts >= FEWEST_SHARING)
         n_inside = self._has_words[rows].sum()
         share = counts[shared] / max(n_inside, 1)
         rest_share = (self._totals - counts)[shared] / max(self._has_words.sum() - n_inside, 1)
         effects = effect_sizes(share, share * (1 - share), rest_share, rest_share * (1 - rest_share))
         best = np.argsort(-effects, kind="stable")[:_N_KEYWORDS]
-        return [self._words[shared[place]] for place in best if effects[place] >= SMALL_EFFECT]
+        return [self.words[shared[place]] for place in best if effects[place] >= SMALL_EFFECT]
 
     def quotes(self, rows: np.ndarray) -> list[str]:
         """The first few different texts of `rows`, each on one short line."""

@@ -16,6 +16,7 @@ from gpumaps.validation.arrays import Matrix, dense, row_blocks
 
 _BUDGET_BYTES = 16_000_000
 _FEWEST_FEATURES, _MOST_FEATURES = 1000, 5000
+_MOST_CELLS = 60_000
 _N_REGIONS = 64
 
 
@@ -50,7 +51,7 @@ def summarize_features(
 
     exact = 4 * n_rows * len(columns) <= _BUDGET_BYTES
     n_cells = n_rows if exact else _BUDGET_BYTES // (2 * len(columns))
-    cell_of_row = _cut_into_cells(points, n_cells, classes)
+    cell_of_row = _cut_into_cells(points, n_rows if n_cells >= n_rows else min(n_cells, _MOST_CELLS), classes)
     counts = np.bincount(cell_of_row)[:, None]
     centers, scales = np.empty(len(columns)), np.empty(len(columns))
     means = np.empty((len(counts), len(columns)), dtype=np.float32 if exact else np.int8)
@@ -107,17 +108,19 @@ def _cut_into_cells(points: np.ndarray, n_cells: int, classes: Sequence[np.ndarr
         kinds, finer = np.unique(strata * (codes.max() + 2) + codes + 1, return_inverse=True)
         if len(kinds) <= n_cells // 10:
             strata = finer
-    parts = [np.flatnonzero(strata == stratum) for stratum in range(strata.max() + 1)]
-    waiting = [(rows, 1 + (n_cells - len(parts)) * len(rows) // n_rows) for rows in parts]
-    cell_of_row, n_made = np.empty(n_rows, dtype=np.int64), 0
-    while waiting:
-        rows, share = waiting.pop()
-        if share == 1 or len(rows) == 1:
-            cell_of_row[rows] = n_made
-            n_made += 1
-            continue
-        spots = points[rows]
-        rows = rows[np.argsort(spots[:, np.ptp(spots, axis=0).argmax()], kind="stable")]
-        cut = max(1, len(rows) * (share // 2) // share)
-        waiting += [(rows[:cut], share // 2), (rows[cut:], share - share // 2)]
+    rows, sizes = np.argsort(strata, kind="stable"), np.bincount(strata)
+    shares = 1 + (n_cells - len(sizes)) * sizes // n_rows
+    # Each round halves every part that is to hold several cells, across its longest side.
+    while (shares := np.minimum(shares, sizes)).max() > 1:
+        spots, starts, part = points[rows], np.cumsum(sizes) - sizes, np.arange(len(sizes)).repeat(sizes)
+        low = np.minimum.reduceat(spots, starts)
+        spans = np.maximum.reduceat(spots, starts) - low
+        along = (spots - low[part])[np.arange(n_rows), spans.argmax(axis=1)[part]]
+        rows = rows[np.argsort(part + 0.5 * along / np.maximum(spans.max(axis=1), 1e-300)[part])]
+        cuts = sizes * (shares // 2) // shares
+        sizes = np.column_stack([cuts, sizes - cuts]).ravel()
+        shares = np.column_stack([shares // 2, shares - shares // 2]).ravel()
+        sizes, shares = sizes[sizes > 0], shares[sizes > 0]
+    cell_of_row = np.empty(n_rows, dtype=np.int64)
+    cell_of_row[rows] = np.arange(len(sizes)).repeat(sizes)
     return cell_of_row

@@ -12,20 +12,23 @@ from typing import Any
 
 import numpy as np
 
-from gpumaps.analysis import evaluate, evaluate_points, explain
-from gpumaps.analysis.description.feature_table import read_features
+from gpumaps.analysis import explain
+from gpumaps.analysis.description.feature_table import FeatureTable, read_features
+from gpumaps.analysis.description.texts import Texts
 from gpumaps.analysis.results import Explanation
 from gpumaps.io.atomic import atomic_path
 from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.neighbors.metrics import Metric
 from gpumaps.validation.arrays import as_map
 from gpumaps.validation.columns import as_column
-from gpumaps.viz.colors import Classes, read_colors
-from gpumaps.viz.html_report.page_data import page_data
-from gpumaps.viz.html_report.wording import caveats
+from gpumaps.validation.names import name_features
+from gpumaps.viz.html_report.layers import read_layer, read_metadata
+from gpumaps.viz.html_report.page_data import Rows, page_data
+from gpumaps.viz.html_report.thumbnails import Thumbnails
 
-_SCRIPTS = ("data.js", "features.js", "csv.js", "map.js", "panels.js", "main.js")
-_MOST_POINTS_SCORED = 5000
+# They are joined into one module, in this order.
+_SCRIPTS = "data thumbnails selection csv camera renderer names map panels rows filters main"
+_MOST_NAMELESS_FEATURES = 100
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,8 @@ def report(
     scores: Mapping[str, float] | None = None,
     features: Any = None,
     texts: Any = None,
+    images: Any = None,
+    metadata: Any = None,
 ) -> Report:
     """Write one HTML file in which to explore a map offline. It holds the data, or a summary of them.
 
@@ -95,7 +100,12 @@ def report(
     features : array, sparse matrix or DataFrame of shape (n_rows, n_columns), optional
         A second table, of numbers or categories, that describes groups and selections in place of `X`.
     texts : sequence of str of length n_rows, optional
-        Each row's text, from which `explain` takes each group's keywords and quotes. An `explanation` brings its own.
+        Each row's text, or None, to show, to search and to take keywords from.
+    images : array, tensor or sequence of length n_rows, optional
+        Each row's image: an array of shape (n_rows, height, width), with 1, 3 or 4 channels before or after those
+        two, or with flat rows if the images are square; or a list of arrays, PIL images or paths, with None for none.
+    metadata : DataFrame or dict of columns, optional
+        Further columns, of classes, numbers or times, to show, to search, and to colour and filter the map by.
 
     Returns
     -------
@@ -105,50 +115,84 @@ def report(
     path = Path(path).absolute()
     if path.is_dir():
         raise ValueError(f"path must name a file, but {path} is a folder. Try {path / 'report.html'}.")
-    for name, text in (("method", method), ("title", title)):
-        if not isinstance(text, str | None):
-            raise TypeError(f"{name} must be text, not {type(text).__name__}.")
-    index = ExactIndex(X, metric)
-    data, n_rows = index.X, index.n
-    table = read_features(X, index, features, feature_names)
-    points = as_map(Z, n_rows)
-    labels = None if labels is None else as_column(labels, n_rows, "labels")
-    ids = None if ids is None else as_column(ids, n_rows, "ids")
-    texts = None if texts is None else as_column(texts, n_rows, "texts")
-    if explanation is not None and len(explanation.membership) != n_rows:
-        raise ValueError(f"explanation is of {len(explanation.membership)} rows, but the map has {n_rows}.")
-
-    colors = None if labels is None else read_colors(labels)
-    classes = np.where(colors.codes < 0, np.nan, colors.codes) if isinstance(colors, Classes) else None
-    point_scores = evaluate_points(data, points, classes, metric=metric, sample_size=_MOST_POINTS_SCORED)
-    if scores is None:
-        scores = evaluate(data, points, classes, metric=metric)
-    if explanation is None and (table.names or texts is not None):
-        names = table.names if features is None else feature_names
-        explanation = explain(data, points, feature_names=names, metric=metric, features=features, texts=texts)
-
-    content = page_data(table, points, labels, ids, explanation, scores, point_scores)
-    shape = f"{n_rows:,} rows" + (f" × {data.shape[1]:,} features" if metric != "precomputed" else "")
-    content |= {
-        "title": title or "Map report",
-        "subtitle": " · ".join(filter(None, [method, shape])),
-        "caveats": caveats(method, n_rows, scores),
-    }
-    page = _render(content)
+    page = build_page(
+        X, Z, labels, ids=ids, feature_names=feature_names, method=method, title=title, metric=metric,
+        explanation=explanation, scores=scores, features=features, texts=texts, images=images, metadata=metadata,
+    )  # fmt: skip
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_path(path) as partial:
         partial.write_text(page, encoding="utf-8")
     return Report(path)
 
 
-def _render(content: dict[str, Any]) -> str:
-    from plotly.offline import get_plotlyjs
+def build_page(
+    X: Any,
+    Z: Any,
+    labels: Any = None,
+    *,
+    method: str | None = None,
+    title: str | None = None,
+    metric: Metric = "euclidean",
+    explanation: Explanation | None = None,
+    scores: Mapping[str, float] | None = None,
+    **columns: Any,
+) -> str:
+    """The HTML that `report` writes, from the same arguments."""
+    for name, text in (("method", method), ("title", title)):
+        if not isinstance(text, str | None):
+            raise TypeError(f"{name} must be text, not {type(text).__name__}.")
+    index = ExactIndex(X, metric)
+    rows = _read_rows(X, index, Z, labels, **columns)
+    if explanation is not None and len(explanation.membership) != index.n:
+        raise ValueError(f"explanation is of {len(explanation.membership)} rows, but the map has {index.n}.")
 
+    table = rows.table or FeatureTable.empty(index.n)
+    if explanation is None and (table.names or rows.texts or rows.images):
+        explanation = explain(index.X, rows.points, metric=metric, features=table, texts=rows.texts)
+
+    shape = f"{index.n:,} rows" + (f" × {index.X.shape[1]:,} features" if metric != "precomputed" else "")
+    headings = {"title": title or "Map report", "subtitle": " · ".join(filter(None, [method, shape]))}
+    return _render(page_data(rows, explanation, scores, method) | headings)
+
+
+def _read_rows(
+    X: Any,
+    index: ExactIndex,
+    Z: Any,
+    labels: Any,
+    *,
+    ids: Any = None,
+    feature_names: Sequence[str] | None = None,
+    features: Any = None,
+    texts: Any = None,
+    images: Any = None,
+    metadata: Any = None,
+) -> Rows:
+    n_rows = index.n
+    table, points = read_features(X, index, features, feature_names), as_map(Z, n_rows)
+    shuffled = np.random.default_rng(0).permutation(n_rows)
+    thumbnails = None if images is None else Thumbnails(images, shuffled)
+    n_features = len(table.names)
+    are_nameless = table.names == name_features(None, n_features)
+    are_pixels = thumbnails and (thumbnails.are(n_features) or (are_nameless and n_features > _MOST_NAMELESS_FEATURES))
+    return Rows(
+        index=index,
+        points=points,
+        shuffled=shuffled,
+        table=None if are_pixels else table,
+        ids=None if ids is None else as_column(ids, n_rows, "ids"),
+        label=None if labels is None else read_layer("label", "label", as_column(labels, n_rows, "labels")),
+        metadata=read_metadata(metadata, n_rows),
+        texts=None if texts is None else Texts(texts, n_rows),
+        images=thumbnails,
+    )
+
+
+def _render(content: dict[str, Any]) -> str:
     def asset(name: str) -> str:
         return (resources.files("gpumaps.viz.html_report") / "assets" / name).read_text(encoding="utf-8")
 
     # Users' text enters the page only here. With no "<" left in it, it cannot end its script element.
     data = json.dumps(content, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    return Template(asset("report.html")).substitute(
-        style=asset("report.css"), data=data, plotly=get_plotlyjs(), script="\n".join(map(asset, _SCRIPTS))
-    )
+    script = "\n".join(asset(f"{name}.js") for name in _SCRIPTS.split())
+    return Template(asset("report.html")).substitute(style=asset("report.css"), data=data, script=script)

@@ -1,8 +1,7 @@
-"""Everything a report's page needs, as JSON. Arrays are deflated and written in base 64."""
+"""Everything a report's page needs, as JSON."""
 
-import base64
-import zlib
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,101 +9,114 @@ import pandas as pd
 
 from gpumaps.analysis.description.effects import LARGEST_EFFECT
 from gpumaps.analysis.description.feature_table import FeatureTable
+from gpumaps.analysis.description.texts import Texts
 from gpumaps.analysis.results import Explanation, Group
+from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.validation.columns import as_texts
-from gpumaps.viz.colors import MISSING_COLOR, PALETTE, Classes, read_colors
+from gpumaps.viz.colors import PALETTE, Classes
 from gpumaps.viz.html_report.feature_summary import FeatureSummary, summarize_features
-from gpumaps.viz.html_report.wording import MEASURES
+from gpumaps.viz.html_report.layers import Layer
+from gpumaps.viz.html_report.neighborhoods import sketch, survey_rows
+from gpumaps.viz.html_report.packing import pack, pack_texts
+from gpumaps.viz.html_report.row_texts import stored_texts, stored_words
+from gpumaps.viz.html_report.thumbnails import Thumbnails
+from gpumaps.viz.html_report.wording import MEASURES, caveats
 
-_MOST_POINTS = 200_000
 _N_TOP_FEATURES = 10
 
 
-def page_data(
-    table: FeatureTable,
-    points: np.ndarray,
-    labels: pd.Series | None,
-    ids: pd.Series | None,
-    explanation: Explanation | None,
-    scores: Mapping[str, float],
-    point_scores: Mapping[str, np.ndarray],
-) -> dict[str, Any]:
-    """The page's data."""
-    X, names = table.values, table.names
-    n_rows, n_axes = points.shape
-    rows = np.arange(n_rows)
-    notes = []
-    if n_rows > _MOST_POINTS:
-        rows = np.sort(np.random.default_rng(0).choice(n_rows, _MOST_POINTS, replace=False))
-        notes.append(
-            f"The page holds a random {len(rows):,} of the {n_rows:,} rows. Search, lasso and download see "
-            "only those; the groups and quality figures come from the whole map."
-        )
-    if n_axes > 3:
-        notes.append(f"The page holds the first 3 of the map's {n_axes} axes.")
-    drawn = points[rows, :3]
+@dataclass(frozen=True)
+class Rows:
+    """All that a caller gave about the rows, checked.
 
-    groups = explanation.groups if explanation else []
-    layers: dict[str, Classes | np.ndarray] = {}
-    if labels is not None:
-        layers["label"] = read_colors(labels.iloc[rows])
+    Where the page has no room for every row's image, text or neighbours, the first of `shuffled` get a place.
+    So the same rows have them all. `table` is None where the mean image takes the place of the features.
+    """
+
+    index: ExactIndex
+    points: np.ndarray
+    shuffled: np.ndarray
+    table: FeatureTable | None
+    ids: pd.Series | None
+    label: Layer | None
+    metadata: list[Layer]
+    texts: Texts | None
+    images: Thumbnails | None
+
+
+def page_data(
+    rows: Rows, explanation: Explanation | None, scores: Mapping[str, float] | None, method: str | None
+) -> dict[str, Any]:
+    """The page's data. Its `notes` say what was left out."""
+    n_rows, n_axes = rows.points.shape
+    drawn, groups = rows.points[:, :3], explanation.groups if explanation else []
+    notes = [f"The page holds the first 3 of the map's {n_axes} axes."] if n_axes > 3 else []
+    classes = rows.label.classes if rows.label else None
+    labels = None if classes is None else np.where(classes.codes < 0, np.nan, classes.codes)
+    survey, neighbors = survey_rows(rows.index, rows.points, labels, rows.shuffled, notes)
+    scores = survey.scores if scores is None else scores
+
+    layers = [rows.label] if rows.label else []
     if explanation and groups:
-        layers["group"] = Classes(explanation.membership[rows], [group.name for group in groups])
-    layers |= {name: point_scores[name][rows] for name in MEASURES if name in point_scores}
+        layers.append(Layer("group", "group", Classes(explanation.membership, [group.name for group in groups])))
+    strata = [layer.classes.codes for layer in layers if layer.classes]
+    layers += rows.metadata
+    layers += [
+        Layer(name, "quality", values=survey.point_scores[name].astype(np.float32))
+        for name in MEASURES
+        if name in survey.point_scores
+    ]
 
     features = None
-    if not names:
-        notes.append("There are no features to explain a selection by: distances have none, unless features= is given.")
-    else:
+    if rows.table and rows.table.names:
         top = {str(name) for group in groups for name in group.features.index[:_N_TOP_FEATURES]}
-        wanted = [column for column, name in enumerate(names) if name in top]
-        classes = [layer.codes for layer in layers.values() if isinstance(layer, Classes)]
-        summary = summarize_features(X if len(rows) == n_rows else X[rows], drawn, classes, wanted)
-        features = _features(summary, table)
-        notes += _summary_notes(summary, len(names))
+        wanted = [column for column, name in enumerate(rows.table.names) if name in top]
+        summary = summarize_features(rows.table.values, drawn, strata, wanted)
+        features = _features(summary, rows.table)
+        notes += _summary_notes(summary, len(rows.table.names))
+    elif rows.table:
+        notes.append("There are no features to explain a selection by: distances have none, unless features= is given.")
 
     return {
         "nRows": n_rows,
-        "rows": _pack(rows, "i4"),
-        "axes": [_pack(axis, "f4") for axis in drawn.T],
-        "ids": None if ids is None else as_texts(ids.iloc[rows]),
-        "layers": {name: _layer(layer) for name, layer in layers.items()},
+        "axes": [pack(axis, "f4") for axis in drawn.T],
+        "ids": None if rows.ids is None else pack_texts(as_texts(rows.ids)),
+        "layers": [layer.packed(drawn, notes) for layer in layers],
         "features": features,
+        "images": rows.images and rows.images.packed(n_rows, notes),
+        "texts": rows.texts and stored_texts(rows.texts, rows.shuffled, notes),
+        "words": rows.texts and stored_words(rows.texts, rows.shuffled, notes),
+        "neighbors": neighbors,
+        "sketch": sketch(rows.index, rows.shuffled, notes),
         "groups": [_group(group) for group in groups] if explanation else None,
+        "agreement": _or_none(explanation.agreement) if explanation else None,
         "quality": [
             {"name": name, "value": float(scores[name]), "meaning": meaning}
             for name, meaning in MEASURES.items()
             if pd.notna(scores.get(name))
         ],
+        "caveats": caveats(method, n_rows, scores),
         "notes": notes,
-        "palette": PALETTE,
-        "missingColor": MISSING_COLOR,
+        "plainColor": PALETTE[0],
         "largestEffect": LARGEST_EFFECT,
         "nTopFeatures": _N_TOP_FEATURES,
     }
 
 
-def _pack(array: np.ndarray, dtype: str) -> dict[str, str]:
-    raw = np.ascontiguousarray(array, dtype=f"<{dtype}").tobytes()
-    return {"dtype": dtype, "deflated": base64.b64encode(zlib.compress(raw, 1)).decode()}
-
-
-def _layer(layer: Classes | np.ndarray) -> dict[str, Any]:
-    if isinstance(layer, Classes):
-        return {"codes": _pack(layer.codes, "i4"), "names": layer.names}
-    return {"values": _pack(layer, "f8")}
+def _or_none(value: float) -> float | None:
+    return None if np.isnan(value) else float(value)
 
 
 def _features(summary: FeatureSummary, table: FeatureTable) -> dict[str, Any]:
     return {
         "names": [table.names[column] for column in summary.columns],
         "zeroIsAbsent": table.zero_is_absent[summary.columns].tolist(),
-        "cellOfPoint": _pack(summary.cell_of_row, "i4"),
+        "cellOfPoint": pack(summary.cell_of_row, "i4"),
         "nCells": len(summary.means),
-        "centers": _pack(summary.centers, "f8"),
-        "scales": _pack(summary.scales, "f8"),
-        "means": _pack(summary.means, "f4" if summary.spreads is None else "i1"),
-        "spreads": None if summary.spreads is None else _pack(summary.spreads, "i1"),
+        "centers": pack(summary.centers, "f8"),
+        "scales": pack(summary.scales, "f8"),
+        "means": pack(summary.means, "f4" if summary.spreads is None else "i1"),
+        "spreads": None if summary.spreads is None else pack(summary.spreads, "i1"),
     }
 
 
@@ -133,7 +145,9 @@ def _group(group: Group) -> dict[str, Any]:
         "name": group.name,
         "size": len(group.indices),
         "supported": bool(group.supported),
+        "agreement": _or_none(group.agreement),
         "summary": group.summary,
+        "typical": group.typical.tolist(),
         "keywords": group.keywords,
         "quotes": group.quotes,
         "features": [

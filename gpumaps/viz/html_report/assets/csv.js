@@ -1,4 +1,4 @@
-// The selection as a CSV file.
+// The selection as a CSV file, and downloads.
 
 // A spreadsheet runs a cell that starts with = + - or @, unless an apostrophe comes first.
 function csvText(text) {
@@ -8,22 +8,26 @@ function csvText(text) {
 }
 
 function selectionCsv(data, selection) {
-  const columns = { row: (point) => data.rows[point] };
-  data.axes.forEach((axis, at) => (columns[`z${at + 1}`] = (point) => Number(axis[point].toPrecision(7))));
-  if (data.ids) columns.id = (point) => csvText(data.ids[point]);
-  for (const name of ["label", "group"]) {
-    if (data.layers[name]) columns[name] = (point) => csvText(layerText(data.layers[name], point));
-  }
-  const cells = Object.values(columns);
-  const lines = [...selection].sort((a, b) => a - b).map((point) => cells.map((cell) => cell(point)).join(","));
-  return [Object.keys(columns).join(","), ...lines, ""].join("\r\n");
+  const columns = new Map([["row", (point) => point]]);
+  const add = (name, cell) => {
+    let free = name;
+    for (let repeat = 1; columns.has(free); repeat++) free = `${name}.${repeat}`;
+    columns.set(free, cell);
+  };
+  const addLayer = (layer) => add(layer.name, (point) => csvText(layerText(layer, point)));
+  data.axes.forEach((axis, at) => add(`z${at + 1}`, (point) => Number(axis[point].toPrecision(7))));
+  if (data.ids) add("id", (point) => csvText(data.ids[point]));
+  data.columns.forEach(addLayer);
+  if (data.texts) add("text", (point) => csvText(rowText(data, point)));
+  const cells = [...columns.values()];
+  const header = [...columns.keys()].map((name) => (/^\w+$/.test(name) ? name : csvText(name)));
+  const lines = Array.from(selection, (point) => cells.map((cell) => cell(point)).join(","));
+  // The byte-order mark tells Excel that the file is UTF-8.
+  return new Blob(["\ufeff", [header.join(","), ...lines, ""].join("\r\n")], { type: "text/csv" });
 }
 
-function downloadCsv(text) {
-  const link = document.createElement("a");
-  // The byte-order mark tells Excel that the file is UTF-8.
-  link.href = URL.createObjectURL(new Blob(["\ufeff", text], { type: "text/csv" }));
-  link.download = "selection.csv";
+function download(blob, name) {
+  const link = make("a", { href: URL.createObjectURL(blob), download: name });
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }

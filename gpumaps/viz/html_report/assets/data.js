@@ -1,13 +1,26 @@
-// Reads the data that page_data.py wrote into the page.
+// Reads the data that page_data.py wrote into the page. A point is a row's position, from 0.
 
-const ARRAY_TYPES = { i1: Int8Array, i4: Int32Array, f4: Float32Array, f8: Float64Array };
+const ARRAY_TYPES = { i1: Int8Array, i2: Int16Array, i4: Int32Array, f4: Float32Array, f8: Float64Array };
 
-async function inflate({ dtype, deflated }) {
-  const text = atob(deflated);
+function fromBase64(base64) {
+  if (Uint8Array.fromBase64) return Uint8Array.fromBase64(base64);
+  const text = atob(base64);
   const bytes = new Uint8Array(text.length);
   for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"));
-  return new ARRAY_TYPES[dtype](await new Response(stream).arrayBuffer());
+  return bytes;
+}
+
+// Undoes packing.py.
+async function inflate({ dtype, deflated }) {
+  const response = new Response(new Blob([fromBase64(deflated)]).stream().pipeThrough(new DecompressionStream("deflate")));
+  if (dtype === "json") return response.json();
+  const planes = new Uint8Array(await response.arrayBuffer());
+  const size = ARRAY_TYPES[dtype].BYTES_PER_ELEMENT;
+  const bytes = new Uint8Array(planes.length);
+  for (let plane = 0, from = 0; plane < size; plane++) {
+    for (let to = plane; to < bytes.length; to += size) bytes[to] = planes[from++];
+  }
+  return new ARRAY_TYPES[dtype](bytes.buffer);
 }
 
 async function unpack(value) {
@@ -19,21 +32,58 @@ async function unpack(value) {
   return value;
 }
 
-function loadData() {
-  return unpack(JSON.parse(document.getElementById("data").textContent));
+async function loadData() {
+  const element = document.getElementById("data");
+  const data = await unpack(JSON.parse(element.textContent));
+  // These may hold only some `rows`. `places` gives each point's place among them, or -1.
+  for (const part of [data.images, data.texts, data.words, data.neighbors, data.sketch]) {
+    if (!part) continue;
+    part.places = new Int32Array(data.nRows).fill(-1);
+    part.rows.forEach((point, place) => (part.places[point] = place));
+  }
+  data.label = data.layers.find(({ role }) => role === "label");
+  data.group = data.layers.find(({ role }) => role === "group");
+  data.columns = data.layers.filter(({ role }) => role !== "quality");
+  data.points = new Int32Array(data.nRows).map((_, point) => point);
+  return data;
 }
 
-// A layer gives each point a class ({codes, names}, with -1 for none) or a number ({values}, with NaN).
-function layerText(layer, point) {
+// Far quicker than a typed array's own filter.
+function keep(points, test) {
+  const kept = new Int32Array(points.length);
+  let count = 0;
+  for (let i = 0; i < points.length; i++) if (test(points[i])) kept[count++] = points[i];
+  return kept.slice(0, count);
+}
+
+const rowText = ({ texts }, point) => texts?.texts[texts.places[point]] ?? "";
+const rowName = ({ ids }, point) => ids?.[point] || `Row ${point}`;
+const capitalize = (name) => name[0].toUpperCase() + name.slice(1);
+const layerTitle = ({ name, role }) => (["metadata", "feature"].includes(role) ? name : capitalize(name));
+
+// A layer gives each point a class ({codes, names}, with -1 for none), a number ({values}, with NaN), or both.
+function layerText(layer, point, digits) {
   if (layer.codes) return layer.names[layer.codes[point]] ?? "";
-  return Number.isNaN(layer.values[point]) ? "" : String(layer.values[point]);
+  const value = layer.values[point];
+  if (Number.isNaN(value)) return "";
+  if (layer.isTime) return formatTime(value);
+  if (digits && !Number.isInteger(value)) return String(Number(value.toPrecision(digits)));
+  if (layer.values instanceof Float64Array) return String(value);
+  return String([6, 7, 8, 9].map((count) => Number(value.toPrecision(count))).find((short) => Math.fround(short) === value));
+}
+
+// How many of the points are in each class. Place 0 is for those in none, so class `code` is at `code + 1`.
+function classCounts({ codes, names }, points) {
+  const counts = new Int32Array(names.length + 1);
+  for (let i = 0; i < points.length; i++) counts[codes[points[i]] + 1]++;
+  return counts;
 }
 
 function numberRange(values) {
   let [low, high] = [Infinity, -Infinity];
-  for (const value of values) {
-    if (value < low) low = value;
-    if (value > high) high = value;
+  for (let i = 0; i < values.length; i++) {
+    if (values[i] < low) low = values[i];
+    if (values[i] > high) high = values[i];
   }
   return low <= high ? [low, high] : [0, 1];
 }
@@ -46,4 +96,25 @@ function formatNumber(value, gap = value) {
   return (tiny ? rounded.toExponential() : String(rounded)).replace(/^-/, "−");
 }
 
+const formatTime = (time) => new Date(time).toISOString().replace(/(T00:00:00)?(\.000)Z$|Z$/, "").replace("T", " ");
 const formatCount = (count) => count.toLocaleString("en-GB");
+const formatShare = (share) => (share > 0 && share < 0.005 ? "<1%" : `${Math.round(100 * share)}%`);
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+function shorten(text, length) {
+  const letters = [...text.slice(0, 4 * length).replace(/\s+/g, " ")];
+  return letters.length > length ? `${letters.slice(0, length - 1).join("").trimEnd()}…` : letters.join("");
+}
+
+// Users' text only ever enters the page through `append`, as text nodes, and never as HTML.
+function make(tag, { style, dataset, ...properties }, ...children) {
+  const element = Object.assign(document.createElement(tag), properties);
+  Object.assign(element.style, style);
+  Object.assign(element.dataset, dataset);
+  element.append(...children.filter((child) => child || child === 0));
+  return element;
+}
+
+const byId = (id) => document.getElementById(id);
+const themeColor = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
+const darkTheme = matchMedia("(prefers-color-scheme: dark)");

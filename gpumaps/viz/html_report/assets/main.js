@@ -1,127 +1,245 @@
-// Holds the page's state, and connects the controls to the map and the panels.
+// Holds the page's state, and connects the controls, the map, the panel and any page that embeds this one.
 
 const data = await loadData();
-const map = new MapView(byId("map"), data);
-const allPoints = [...data.rows.keys()];
-const state = { layer: null, hidden: new Set(), selection: [], view: [0, 1], tool: "lasso" };
-const redraw = () => map.draw(state);
+if (data.images) await decodeImages(data.images);
+
+// `selection` is in rising order, and `typical` has its points as they are listed.
+const state = { layer: null, selection: new Int32Array(), typical: [], picked: -1, hovered: -1 };
+const actions = { pick, hover, lasso, select: lasso, offer };
+const map = new MapView(byId("map"), data, actions);
+const filters = new Filters(data, applyFilters);
+const tellHost = (message) => parent !== window && parent.postMessage(message, "*");
 
 function hint() {
-  if (state.view.length === 3) return "Drag to rotate and scroll to zoom. To lasso points, choose a flat view.";
-  return `Draw a lasso round some points to ${data.features ? "see what marks" : "download"} them. Scroll to zoom.`;
+  if (map.camera.turns && map.tool === "pan") return "Drag to rotate, or choose Lasso to select points.";
+  return "Lasso some points to see them, or click one for its neighbours.";
 }
 
-function select(points, { group, whenEmpty = hint() } = {}) {
-  state.selection = points;
-  showGroupTexts(group);
-  if (!points.length) return showSelection(whenEmpty, [], false);
-  const hasRest = points.length < allPoints.length;
-  const features = group?.features ?? (data.features && hasRest ? topFeatures(data, points) : []);
-  const count = `${formatCount(points.length)} of ${formatCount(allPoints.length)} points`;
+function select(points, { group, whenEmpty = hint(), isQuiet = false } = {}) {
+  const selection = (state.selection = Int32Array.from(points).sort());
+  const hasRest = selection.length < data.nRows;
+  const isComparable = selection.length > 0 && hasRest;
+  const count = `${formatCount(selection.length)} of ${formatCount(data.nRows)} points`;
   const status = `${group ? `${group.name}: ` : ""}${count}${hasRest ? "." : ": there is no rest to compare with."}`;
-  showSelection(status, features, true, (name) => {
+  byId("status").textContent = selection.length ? status : whenEmpty;
+  byId("actions").hidden = !selection.length;
+
+  const first = group?.typical ?? [];
+  state.typical = new Int32Array(selection.length);
+  state.typical.set(first);
+  state.typical.set(keep(mostTypicalFirst(data, selection), (point) => !first.includes(point)), first.length);
+  showGroupSummary(data, group);
+  showKeywords(group?.keywords.length ? group.keywords : data.words && isComparable ? keywords(data, selection) : [], searchFor);
+  showMeans(data, selection);
+  showFeatures(group?.features ?? (data.features && isComparable ? topFeatures(data, selection) : []), (name) => {
     const feature = data.features?.names.indexOf(name) ?? -1;
     if (feature >= 0) colorBy(String(feature));
   });
+  state.picked = -1;
+  showRows();
+  focusPoints();
+  if (selection.length) openPanel();
+  if (!isQuiet) tellHost({ gpumaps: "selection", rows: selection });
 }
 
-function selectAndDraw(points, options) {
-  select(points, options);
-  redraw();
+// The parts of the panel that show the present colours.
+function showRows() {
+  const { layer, selection, typical, picked } = state;
+  fill("rows", selection.length ? rowList(data, typical, layer, actions) : []);
+  showMix(data, [layer !== data.group && layer, data.label, data.group].find((one) => one?.codes), selection);
+  const neighbors = neighborsOf(data.neighbors, picked);
+  showPicked(data, picked, neighbors, layer, actions);
+  map.mark({ picked, neighbors: neighbors ?? [] });
+}
+
+// The selection stands out; or else, of a measure that few points have, those points.
+function focusPoints() {
+  const { layer, selection } = state;
+  const isWanted = new Uint8Array(data.nRows);
+  for (const point of selection) isWanted[point] = 1;
+  if (!selection.length && layer?.role === "quality" && layer.values.includes(NaN)) {
+    layer.values.forEach((value, point) => (isWanted[point] = !Number.isNaN(value)));
+  }
+  map.setFocus(keep(map.shown, (point) => isWanted[point]));
+}
+
+function lasso(points) {
+  byId("search").value = "";
+  select(points, { whenEmpty: "The lasso holds no points." });
+}
+
+function pick(point) {
+  if (point < 0 && state.picked < 0) return clear();
+  state.picked = point;
+  hover(-1);
+  const hadFocus = byId("panel").contains(document.activeElement);
+  showRows();
+  if (point < 0) return;
+  openPanel();
+  map.reveal(point);
+  if (hadFocus) byId("picked").focus();
+}
+
+function offer() {
+  const known = keep(map.shown, (point) => data.neighbors.places[point] >= 0);
+  pick(map.camera.nearest(known, map.camera.x(state.picked), map.camera.y(state.picked)));
+}
+
+function hover(point, x, y) {
+  if (point < 0 && state.hovered < 0) return;
+  state.hovered = point;
+  map.mark({ hovered: point });
+  showTooltip(point < 0 ? [] : rowCard(data, point, state.layer, true), x, y);
+}
+
+function clear() {
+  byId("search").value = "";
+  select([]);
+}
+
+function searchFor(query) {
+  byId("search").value = query;
+  if (query.trim()) select(findRows(data, query, map.shown), { whenEmpty: "No row matches." });
+  else select([]);
+}
+
+const layerKey = ({ role, name }) => (role === "metadata" ? `metadata:${name}` : name);
+
+// A choice is a layer's key or a feature's number.
+const featureLayers = new Map();
+function layerOf(choice) {
+  if (!/^\d+$/.test(choice)) return data.layers.find((layer) => layerKey(layer) === choice) ?? null;
+  if (!featureLayers.has(choice)) {
+    for (const [key, layer] of featureLayers) if (!filters.ofLayer.has(layer)) featureLayers.delete(key);
+    const values = new Float64Array(data.nRows).map((_, point) => featureValue(data.features, Number(choice), point));
+    featureLayers.set(choice, { name: data.features.names[choice], role: "feature", values });
+  }
+  return featureLayers.get(choice);
 }
 
 function colorBy(choice) {
   byId("color").value = choice;
-  state.layer = /^\d+$/.test(choice) ? { values: featureValues(data.features, Number(choice)) } : data.layers[choice];
+  state.layer = layerOf(choice);
   byId("groups").classList.toggle("colored", choice === "group");
-  state.hidden.clear();
-  showLegend(data, state.layer, state.hidden, (code) => {
-    if (!state.hidden.delete(code)) state.hidden.add(code);
-    redraw();
-    return !state.hidden.has(code);
-  });
-  return redraw();
+  map.setColors(state.layer, pointColors(data, state.layer));
+  showLegend(data, state.layer, filters);
+  showRows();
+  focusPoints();
 }
 
-// Whole matches win, so that "cell 1" does not also find "cell 10".
-function search(query) {
-  const wanted = query.trim().toLowerCase();
-  if (!wanted) return selectAndDraw([]);
-  const { label, group } = data.layers;
-  const find = (matches) => {
-    const layers = [label, group].filter((layer) => layer?.codes);
-    const found = layers.map((layer) => layer.names.map(matches));
-    const inClass = (point) => layers.some((layer, at) => found[at][layer.codes[point]]);
-    return allPoints.filter((point) => inClass(point) || (data.ids && matches(data.ids[point])));
-  };
-  let points = find((text) => text.toLowerCase() === wanted);
-  if (!points.length) points = allPoints.filter((point) => String(data.rows[point]) === wanted.replace(/^row /, ""));
-  if (!points.length) points = find((text) => text.toLowerCase().includes(wanted));
-  selectAndDraw(points, { whenEmpty: "No id, label, group or row matches." });
+function applyFilters() {
+  const shown = filters.passing();
+  map.setShown(shown);
+  focusPoints();
+  markLegend(state.layer, filters);
+  byId("select-shown").hidden = shown.length === data.nRows;
+  const [count, total, most] = [shown.length, data.nRows, map.renderer.mostPoints];
+  const drawn = count === total && count <= most ? `all ${formatCount(total)}` : `${formatCount(Math.min(count, most))} of ${formatCount(total)}`;
+  const why = most < Infinity ? `This browser has no WebGL. Drawing ${count > most ? "a sample of " : ""}` : "Drawing ";
+  byId("drawn").textContent = `${why}${drawn} points`;
 }
 
-function readView() {
-  state.view = byId("view").value.split(",").map(Number);
-  byId("tools").hidden = state.view.length === 3;
-  if (!state.selection.length) select([]);
+function openPanel(isOpen = true) {
+  document.body.classList.toggle("open", isOpen);
+  byId("toggle-panel").setAttribute("aria-expanded", isOpen);
+  if (isOpen) byId("panel").scrollTop = 0;
+}
+
+function chooseTool(tool) {
+  map.tool = byId("map").dataset.tool = tool;
+  for (const id of ["lasso", "pan"]) byId(id).setAttribute("aria-pressed", id === tool);
+  if (!state.selection.length) byId("status").textContent = hint();
+}
+
+function chooseView() {
+  map.look(byId("view").value.split(",").map(Number));
+  byId("pan").textContent = map.camera.turns ? "Rotate" : "Pan";
+  chooseTool(map.camera.turns ? "pan" : "lasso");
+}
+
+function listChoices(select, ...extra) {
+  const options = (...roles) => data.layers.filter(({ role }) => roles.includes(role)).map((layer) => new Option(layerTitle(layer), layerKey(layer)));
+  const features = data.features?.names.map((name, at) => new Option(name, at)) ?? [];
+  select.append(...options("label", "group"), ...extra);
+  for (const [label, group] of [["Metadata", options("metadata")], ["Quality", options("quality")], ["Feature", features]]) {
+    if (group.length) select.append(make("optgroup", { label }, ...group));
+  }
 }
 
 function connectControls() {
   let searchTimer;
   byId("search").oninput = ({ target }) => {
     clearTimeout(searchTimer);
-    searchTimer = setTimeout(search, 200, target.value);
+    searchTimer = setTimeout(() => searchFor(target.value), 200);
   };
-  for (const tool of ["lasso", "pan"]) {
-    byId(tool).onclick = () => {
-      state.tool = tool;
-      for (const button of byId("tools").children) button.setAttribute("aria-pressed", button.id === tool);
-      redraw();
-    };
-  }
   byId("color").onchange = ({ target }) => colorBy(target.value);
-  byId("view").onchange = () => {
-    readView();
-    redraw();
+  byId("view").onchange = chooseView;
+  byId("show-names").onchange = ({ target }) => (byId("names").hidden = !target.checked);
+  // A button, as the arrow keys change a closed list's value at every step.
+  byId("add-filter").onclick = () => filters.add(layerOf(byId("filter-by").value)).card.querySelector("input").focus();
+  const clicks = {
+    lasso: () => chooseTool("lasso"),
+    pan: () => chooseTool("pan"),
+    "zoom-in": () => map.zoomBy(2),
+    "zoom-out": () => map.zoomBy(0.5),
+    reset: () => map.look(),
+    clear,
+    unpick: () => pick(-1),
+    "select-shown": () => lasso(map.shown),
+    "toggle-panel": () => openPanel(!document.body.classList.contains("open")),
+    download: () => download(selectionCsv(data, state.selection), "selection.csv"),
+    picture: async () => download(await map.picture(), "map.png"),
   };
-  byId("reset").onclick = () => {
-    map.viewRevision++;
-    redraw();
-  };
-  byId("clear").onclick = () => search((byId("search").value = ""));
-  byId("download").onclick = () => downloadCsv(selectionCsv(data, state.selection));
-  byId("picture").onclick = () => Plotly.downloadImage(map.element, { format: "png", filename: "map", scale: 3 });
+  for (const [id, onclick] of Object.entries(clicks)) byId(id).onclick = onclick;
+  addEventListener("keydown", (event) => {
+    if (event.key === "Escape") pick(-1);
+    if (event.key !== "/" || event.target.matches("input")) return;
+    event.preventDefault();
+    byId("search").focus();
+  });
+  darkTheme.onchange = () => colorBy(byId("color").value);
 }
 
-function connectMap() {
-  const hideTooltip = () => (byId("tooltip").hidden = true);
-  map.element.on("plotly_selected", (event) => {
-    // plotly also sends this event, with no outline, when it redraws.
-    if (!event?.lassoPoints) return;
+function connectHost() {
+  const setSelection = (rows, isQuiet) => {
     byId("search").value = "";
-    select(event.points.map((point) => map.pointOf(point)), { whenEmpty: "The lasso holds no points." });
+    select([...new Set(rows)].filter((row) => Number.isInteger(row) && row >= 0 && row < data.nRows), { isQuiet });
+  };
+  window.gpumaps = {
+    get selection() {
+      return [...state.selection];
+    },
+    set selection(rows) {
+      setSelection(rows, false);
+    },
+    toScreen(spot) {
+      const [{ left, top }, [x, y]] = [byId("map").getBoundingClientRect(), map.camera.locate(spot)];
+      return [left + x, top + y];
+    },
+  };
+  addEventListener("message", ({ source, data: message }) => {
+    if (source === parent && message?.gpumaps === "select") setSelection(message.rows, true);
   });
-  map.element.on("plotly_deselect", () => selectAndDraw([]));
-  map.element.on("plotly_hover", ({ points }) => {
-    showTooltip(data, map.pointOf(points[0]), state.layer, byId("color").selectedOptions[0].text);
-  });
-  map.element.on("plotly_unhover", hideTooltip);
-  map.element.addEventListener("pointerleave", hideTooltip);
-  map.element.addEventListener("pointerdown", hideTooltip);
-  map.element.addEventListener("pointermove", moveTooltip);
+  tellHost({ gpumaps: "ready" });
 }
 
 showText(data);
-showColorChoices(data);
 showGroups(data, (code) => {
   byId("search").value = "";
-  selectAndDraw(allPoints.filter((point) => data.layers.group.codes[point] === code), { group: data.groups[code] });
+  select(keep(data.points, (point) => data.group.codes[point] === code), { group: data.groups[code] });
+  byId("selection").focus();
 });
+listChoices(byId("color"), new Option("None", "none"));
+listChoices(byId("filter-by"));
 byId("view-choice").hidden = data.axes.length < 3;
-if (data.axes.length === 3 && HAS_WEBGL) byId("view").append(new Option("3-D", "0,1,2"));
+if (data.axes.length === 3) byId("view").append(new Option("3-D", "0,1,2"));
 for (const [a, b] of [[0, 1], [0, 2], [1, 2]]) byId("view").append(new Option(`z${a + 1}, z${b + 1}`, [a, b]));
-readView();
-await colorBy(byId("color").value);
+openPanel(innerWidth > 760);
+chooseView();
+applyFilters();
+colorBy(byId("color").value);
+select([], { isQuiet: true });
+map.resize();
 connectControls();
-connectMap();
+connectHost();
 document.body.dataset.ready = "true";

@@ -1,129 +1,245 @@
-// The map, drawn by plotly.
+// The map: its points, names and marks, and what the mouse, fingers and keys do on it.
 
-const VIRIDIS = ["#440154", "#472d7b", "#3b528b", "#2c728e", "#21918c", "#28ae80", "#5ec962", "#addc30", "#fde725"];
-const MOST_NAMES_ON_MAP = 40;
-const HAS_WEBGL = document.createElement("canvas").getContext("webgl") !== null;
+const HOVER_REACH = 10;
+const TOUCH_REACH = 22;
+const LONGEST_CLICK = 4;
+const ARROWS = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
+const ZOOM_KEYS = { "+": 1.5, "=": 1.5, "-": 1 / 1.5 };
 
-const colorScale = (colors) => colors.map((color, at) => [at / (colors.length - 1), color]);
-// plotly reads a little HTML in its text.
-const plotlyText = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-const shorten = (text) => ([...text].length > 24 ? `${[...text].slice(0, 23).join("")}…` : text);
+// Points in a fixed random order.
+function shuffled(points) {
+  const [order, random] = [points.slice(), randomNumbers()];
+  for (let i = order.length - 1; i > 0; i--) {
+    const j = Math.floor(random() * (i + 1));
+    const point = order[i];
+    order[i] = order[j];
+    order[j] = point;
+  }
+  return order;
+}
 
 class MapView {
-  constructor(element, data) {
-    Object.assign(this, { element, data, viewRevision: 0, nDraws: 0 });
-    let seed = 1;
-    const random = () => (seed = (seed * 48271) % 2147483647) / 2147483647;
-    // A 1-D map gets a random height, so that its dots do not hide each other.
-    this.axes = data.axes.length > 1 ? data.axes : [data.axes[0], data.axes[0].map(random)];
-    // Shuffled, so that the last class of a sorted file does not cover the others.
-    this.order = data.rows.map((_, point) => point);
-    for (let i = this.order.length - 1; i > 0; i--) {
-      const j = Math.floor(random() * (i + 1));
-      [this.order[i], this.order[j]] = [this.order[j], this.order[i]];
-    }
+  // `on` has the functions lasso(points), pick(point) and hover(point, x, y). Point -1 is none.
+  constructor(element, data, on) {
+    Object.assign(this, { element, data, on, tool: "lasso", pointers: new Map(), marks: { hovered: -1, picked: -1, neighbors: [] } });
+    this.camera = new Camera(data.axes);
+    this.renderer = Renderer.create(byId("points"), this.camera, (isDrawing) => this.setBusy("points", isDrawing));
+    this.names = new MapNames(byId("names"), data, this.camera);
+    this.busyWith = new Set();
+    this.shown = data.points;
+    this.resize();
+    new ResizeObserver(() => this.resize()).observe(element);
+    this.listen();
   }
 
-  pointOf({ curveNumber, pointNumber }) {
-    return this.tracePoints[curveNumber][pointNumber];
+  setBusy(task, isBusy) {
+    this.busyWith[isBusy ? "add" : "delete"](task);
+    document.body.toggleAttribute("data-drawing", this.busyWith.size > 0);
   }
 
-  draw({ layer, hidden, selection, view, tool }) {
-    const solid = view.length === 3;
-    const selected = new Set(selection);
-    const shown = layer?.codes ? this.order.filter((point) => !hidden.has(layer.codes[point])) : this.order;
-    const hasValue = (point) => !layer || (layer.codes ? layer.codes[point] >= 0 : !Number.isNaN(layer.values[point]));
-    // plotly cannot dim the unselected points of a 3-D trace, so they join the pale ones.
-    const colored = (point) => hasValue(point) && !(solid && selected.size && !selected.has(point));
-    this.tracePoints = [shown.filter((point) => !colored(point)), shown.filter(colored)];
-
-    const nColored = layer?.values ? this.tracePoints[1].length : this.order.length;
-    const traces = this.tracePoints.map((points, isColored) => {
-      const [x, y, z] = view.map((axis) => Float32Array.from(points, (point) => this.axes[axis][point]));
-      const size = Math.min(Math.max(45 / (isColored ? nColored : this.order.length) ** 0.27, 2), 10);
-      const color = isColored ? this.colors(layer, points) : { color: this.data.missingColor };
-      const marker = { size: solid ? size * 0.55 : size, opacity: solid ? 1 : 0.85, line: { width: 0 }, ...color };
-      const trace = { x, y, marker, mode: "markers", hoverinfo: "none" };
-      if (solid) return { ...trace, z, type: "scatter3d" };
-      const places = selected.size ? [...points.keys()].filter((at) => selected.has(points[at])) : null;
-      return {
-        ...trace,
-        type: HAS_WEBGL ? "scattergl" : "scatter",
-        selectedpoints: places,
-        selected: { marker: { size: selected.size && selected.size <= 20 ? 12 : size } },
-        unselected: { marker: { opacity: this.order.length > 20_000 ? 0.1 : 0.2 } },
-      };
-    });
-    const config = { displayModeBar: false, scrollZoom: true, responsive: true, showTips: false };
-    return Plotly.react(this.element, traces, this.layout(layer, hidden, view, tool), config);
+  resize() {
+    const { clientWidth, clientHeight } = this.element;
+    const size = `${clientWidth} ${clientHeight} ${devicePixelRatio}`;
+    if (size === this.size) return;
+    this.size = size;
+    this.camera.resize(clientWidth, clientHeight);
+    this.renderer.resize(Math.min(devicePixelRatio, 2));
+    Object.assign(byId("marks"), { width: clientWidth * devicePixelRatio, height: clientHeight * devicePixelRatio });
+    this.moved();
   }
 
-  colors(layer, points) {
-    const { palette } = this.data;
-    if (!layer) return { color: palette[0] };
-    if (layer.codes) {
-      const color = Float32Array.from(points, (point) => layer.codes[point] % palette.length);
-      return { color, colorscale: colorScale(palette), cmin: 0, cmax: palette.length - 1 };
-    }
-    const [low, high] = numberRange(layer.values);
-    const color = Float32Array.from(points, (point) => (layer.values[point] - low) / (high - low || 1));
-    return { color, colorscale: colorScale(VIRIDIS), cmin: 0, cmax: 1 };
+  setColors(layer, colors) {
+    this.layer = layer;
+    this.renderer.setColors(colors);
+    this.chooseNames();
   }
 
-  layout(layer, hidden, view, tool) {
-    const layout = {
-      margin: { l: 0, r: 0, t: 0, b: 0 },
-      showlegend: false,
-      uirevision: `${view} ${this.viewRevision}`,
-      selectionrevision: ++this.nDraws,
-      selections: [],
+  // `shown` is in rising order.
+  setShown(shown) {
+    this.shown = shown;
+    this.renderer.setPoints("base", shuffled(shown));
+    this.chooseNames();
+  }
+
+  setFocus(points) {
+    this.renderer.setPoints("focus", shuffled(points));
+    if (this.camera.zoom >= FIRST_FINER_ZOOM) this.chooseNames();
+  }
+
+  mark(marks) {
+    Object.assign(this.marks, marks);
+    this.drawMarks();
+  }
+
+  look(view) {
+    this.camera.look(view);
+    this.moved();
+  }
+
+  zoomBy(...how) {
+    this.camera.zoomBy(...how);
+    this.moved();
+  }
+
+  drag(dx, dy, slides) {
+    this.camera[this.camera.turns && !slides ? "turn" : "pan"](dx, dy);
+    this.moved();
+  }
+
+  reveal(point) {
+    const { camera } = this;
+    if (!camera.sees(point)) this.drag(camera.width / 2 - camera.x(point), camera.height / 2 - camera.y(point), true);
+  }
+
+  moved() {
+    this.renderer.redraw();
+    this.names.place();
+    this.chooseNames();
+    this.drawMarks();
+  }
+
+  // Once the map is at rest.
+  chooseNames() {
+    clearTimeout(this.namesTimer);
+    this.setBusy("names", true);
+    this.namesTimer = setTimeout(() => {
+      const { base, focus } = this.renderer.layers;
+      this.names.choose(base.points, focus.points, this.layer);
+      this.setBusy("names", false);
+    }, 120);
+  }
+
+  drawMarks() {
+    const context = byId("marks").getContext("2d");
+    context.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
+    context.clearRect(0, 0, this.camera.width, this.camera.height);
+    this.paintMarks(context);
+  }
+
+  paintMarks(context) {
+    const { camera, outline, marks: { hovered, picked, neighbors } } = this;
+    const [ink, paper, accent] = ["ink", "map", "accent"].map(themeColor);
+    const spot = (point) => [camera.x(point), camera.y(point)];
+    const stroke = (color, width, trace) => {
+      context.beginPath();
+      trace();
+      // A rim in the map's own colour sets the line off from the points.
+      for (const [strokeStyle, lineWidth] of [[paper, width + 2], [color, width]]) Object.assign(context, { strokeStyle, lineWidth }).stroke();
     };
-    // Ranges are those of all the points, so that hiding a class does not move the others.
-    const ranges = view.map((axis) => {
-      const [low, high] = numberRange(this.axes[axis]);
-      const margin = 0.05 * (high - low) || 1;
-      return [low - margin, high + margin];
+    const ring = (point, radius, color, width) => stroke(color, width, () => context.arc(...spot(point), radius, 0, 2 * Math.PI));
+    stroke(ink, 1, () => {
+      for (const other of neighbors) {
+        context.moveTo(...spot(picked));
+        context.lineTo(...spot(other));
+      }
     });
-    if (view.length === 3) {
-      const spans = ranges.map(([low, high]) => high - low);
-      const scene = { aspectmode: "manual", aspectratio: {}, dragmode: "orbit" };
-      [..."xyz"].forEach((name, at) => {
-        const title = { text: `z${at + 1}` };
-        scene[`${name}axis`] = { title, range: ranges[at], showticklabels: false, showspikes: false, zeroline: false };
-        scene.aspectratio[name] = (1.15 * spans[at]) / Math.max(...spans);
-      });
-      return { ...layout, scene };
+    for (const other of neighbors) ring(other, 4.5, ink, 1.5);
+    if (picked >= 0) ring(picked, 8, ink, 3);
+    if (hovered >= 0) ring(hovered, 7, accent, 2);
+    if (outline) {
+      stroke(accent, 1.5, () => outline.forEach((corner) => context.lineTo(...corner)));
+      Object.assign(context, { fillStyle: `${accent}22` }).fill();
     }
-    const isStrip = this.data.axes.length === 1;
-    if (isStrip) ranges[1] = [-1, 2];
-    // A new colouring or selection keeps the zoom.
-    const last = this.element.layout;
-    const [xRange, yRange] = last?.uirevision === layout.uirevision ? [last.xaxis.range, last.yaxis.range] : ranges;
-    return {
-      ...layout,
-      dragmode: tool,
-      xaxis: { visible: false, range: [...xRange] },
-      yaxis: { visible: false, range: [...yRange], scaleanchor: isStrip ? false : "x" },
-      annotations: this.names(layer, hidden, view),
-    };
   }
 
-  // Where colours repeat, each class's name is written on the member nearest its median.
-  names(layer, hidden, view) {
-    const nClasses = layer?.names?.length ?? 0;
-    if (nClasses <= this.data.palette.length || nClasses > MOST_NAMES_ON_MAP) return [];
-    const [x, y] = view.map((axis) => this.axes[axis]);
-    const members = layer.names.map(() => []);
-    for (const point of this.order) members[layer.codes[point]]?.push(point);
-    return members.flatMap((points, code) => {
-      if (!points.length || hidden.has(code)) return [];
-      const [midX, midY] = [x, y].map((axis) => Float32Array.from(points, (at) => axis[at]).sort()[points.length >> 1]);
-      const distance = (point) => Math.hypot(x[point] - midX, y[point] - midY);
-      const at = points.reduce((best, point) => (distance(point) < distance(best) ? point : best));
-      const keywords = layer === this.data.layers.group ? this.data.groups[code].keywords.slice(0, 2) : [];
-      const lines = [layer.names[code], keywords.join(", ")].filter(Boolean);
-      const text = lines.map((line) => plotlyText(shorten(line))).join("<br>");
-      return { x: x[at], y: y[at], text, showarrow: false, font: { size: 11, color: "#1f2328", shadow: "auto" } };
-    });
+  picture() {
+    const { camera, renderer } = this;
+    const [before, ratio] = [renderer.ratio, Math.min(3, 4096 / Math.max(camera.width, camera.height))];
+    renderer.resize(ratio);
+    renderer.draw();
+    const context = make("canvas", { width: renderer.canvas.width, height: renderer.canvas.height }).getContext("2d");
+    context.scale(ratio, ratio);
+    Object.assign(context, { fillStyle: themeColor("map") }).fillRect(0, 0, camera.width, camera.height);
+    context.drawImage(renderer.canvas, 0, 0, camera.width, camera.height);
+    renderer.resize(before);
+    this.names.paintOn(context);
+    this.paintMarks(context);
+    return new Promise((resolve) => context.canvas.toBlob(resolve));
+  }
+
+  pointAt(x, y, reach) {
+    return this.names.pictureAt(x, y) ?? this.camera.nearest(this.shown, x, y, reach);
+  }
+
+  hover(point, x, y) {
+    const { left, top } = this.element.getBoundingClientRect();
+    this.on.hover(point, left + x, top + y);
+  }
+
+  listen() {
+    const { element } = this;
+    const spotOf = ({ clientX, clientY }) => {
+      const { left, top } = element.getBoundingClientRect();
+      return [clientX - left, clientY - top];
+    };
+    element.onpointerdown = (event) => this.press(event, spotOf(event));
+    element.onpointermove = (event) => this.move(event, spotOf(event));
+    element.onpointerup = element.onpointercancel = (event) => this.release(event, spotOf(event));
+    element.onpointerleave = element.onblur = () => this.on.hover(-1);
+    element.oncontextmenu = (event) => event.preventDefault();
+    element.onkeydown = (event) => this.key(event);
+    const wheel = (event) => {
+      event.preventDefault();
+      this.on.hover(-1);
+      // A touchpad's pinch comes as small steps of the wheel with the control key.
+      const steps = event.deltaY * (event.deltaMode ? 30 : 1) * (event.ctrlKey ? 4 : 1);
+      this.zoomBy(Math.exp(-clamp(steps, -400, 400) / 400), ...spotOf(event));
+    };
+    element.addEventListener("wheel", wheel, { passive: false });
+  }
+
+  press({ pointerId, button, shiftKey }, spot) {
+    this.element.setPointerCapture(pointerId);
+    this.element.classList.remove("by-keys");
+    this.pointers.set(pointerId, spot);
+    const isAlone = this.pointers.size === 1 && button === 0;
+    this.outline = isAlone && (this.tool === "lasso") !== shiftKey ? [spot] : null;
+    this.clickAt = isAlone ? spot : null;
+    this.on.hover(-1);
+  }
+
+  move({ pointerId, buttons }, [x, y]) {
+    const last = this.pointers.get(pointerId);
+    if (!last) return this.hover(this.pointAt(x, y, HOVER_REACH), x, y);
+    this.pointers.set(pointerId, [x, y]);
+    if (this.clickAt && Math.hypot(x - this.clickAt[0], y - this.clickAt[1]) > LONGEST_CLICK) this.clickAt = null;
+    const other = [...this.pointers].find(([id]) => id !== pointerId)?.[1];
+    if (this.outline) {
+      this.outline.push([x, y]);
+      this.drawMarks();
+    } else if (other) {
+      const gap = ([fromX, fromY]) => Math.hypot(fromX - other[0], fromY - other[1]) || 1;
+      this.camera.pan((x - last[0]) / 2, (y - last[1]) / 2);
+      this.zoomBy(gap([x, y]) / gap(last), (x + other[0]) / 2, (y + other[1]) / 2);
+    } else this.drag(x - last[0], y - last[1], buttons > 1);
+  }
+
+  release({ pointerId, pointerType, type }, spot) {
+    if (!this.pointers.delete(pointerId)) return;
+    const { outline, clickAt } = this;
+    this.outline = this.clickAt = null;
+    this.drawMarks();
+    if (type === "pointercancel") return;
+    if (clickAt) this.on.pick(this.pointAt(...spot, pointerType === "touch" ? TOUCH_REACH : HOVER_REACH));
+    else if (outline) this.on.lasso(this.camera.within(this.shown, outline));
+  }
+
+  // The keys move the map under a cross at its middle, which points as the mouse would.
+  key(event) {
+    const { key, shiftKey, ctrlKey, metaKey, altKey } = event;
+    if (ctrlKey || metaKey || altKey) return;
+    const { camera } = this;
+    const atCross = () => camera.nearest(this.shown, camera.width / 2, camera.height / 2);
+    if (key in ARROWS) this.drag(...ARROWS[key].map((step) => step * (shiftKey ? 6 : 40)));
+    else if (key in ZOOM_KEYS) this.zoomBy(ZOOM_KEYS[key]);
+    else if (key === "0") this.look();
+    else if (key === "Enter") this.on.pick(atCross());
+    else if (key.toLowerCase() === "a") this.on.lasso(keep(this.shown, (point) => camera.sees(point)));
+    else return;
+    event.preventDefault();
+    this.element.classList.add("by-keys");
+    const point = key in ARROWS || key in ZOOM_KEYS ? atCross() : -1;
+    if (point >= 0 && camera.sees(point)) this.hover(point, camera.x(point), camera.y(point));
+    else this.on.hover(-1);
   }
 }

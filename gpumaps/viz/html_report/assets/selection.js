@@ -1,0 +1,145 @@
+// Questions about rows: what marks a selection, which of its rows are typical, a row's neighbours, and search.
+
+// Features come from the cells that feature_summary.py describes.
+const decode = (code) => (code * Math.abs(code)) / (127 * 127);
+
+function featureValue({ names, cellOfPoint, centers, scales, means, spreads }, feature, point) {
+  const stored = means[cellOfPoint[point] * names.length + feature];
+  return centers[feature] + scales[feature] * (spreads ? decode(stored) : stored);
+}
+
+// Each feature's mean and variance, in stored units, over `counts[cell]` points from each cell.
+function moments({ names, means, spreads }, counts) {
+  const width = names.length;
+  const [sums, squares] = [new Float64Array(width), new Float64Array(width)];
+  let total = 0;
+  for (let cell = 0; cell < counts.length; cell++) {
+    const count = counts[cell];
+    if (count === 0) continue;
+    total += count;
+    for (let feature = 0, at = cell * width; feature < width; feature++, at++) {
+      const mean = spreads ? decode(means[at]) : means[at];
+      const spread = spreads ? decode(spreads[at]) : 0;
+      sums[feature] += count * mean;
+      squares[feature] += count * (mean * mean + spread * spread);
+    }
+  }
+  const mean = sums.map((sum) => sum / total);
+  return { mean, variance: squares.map((square, at) => Math.max(square / total - mean[at] ** 2, 0)) };
+}
+
+// The effect size and the orders are those of analysis/description/; the browser tests hold the two together.
+function effectSize(gap, variance, restVariance, largestEffect) {
+  const spread = Math.sqrt((variance + restVariance) / 2 + (gap / largestEffect) ** 2);
+  return spread > 0 ? gap / spread : 0;
+}
+
+function topFeatures({ features, largestEffect, nTopFeatures }, selection) {
+  const [inside, outside] = [new Int32Array(features.nCells), new Int32Array(features.nCells)];
+  for (const cell of features.cellOfPoint) outside[cell]++;
+  for (const point of selection) {
+    inside[features.cellOfPoint[point]]++;
+    outside[features.cellOfPoint[point]]--;
+  }
+  const [own, rest] = [moments(features, inside), moments(features, outside)];
+  const effects = features.names.map((name, at) => {
+    const inUnits = (stored) => features.centers[at] + features.scales[at] * stored;
+    const effect = effectSize(own.mean[at] - rest.mean[at], own.variance[at], rest.variance[at], largestEffect);
+    const comesLast = effect === 0 || (effect < 0 && features.zeroIsAbsent[at]);
+    return { name, effect, comesLast, mean: inUnits(own.mean[at]), restMean: inUnits(rest.mean[at]) };
+  });
+  return effects.sort((a, b) => a.comesLast - b.comesLast || Math.abs(b.effect) - Math.abs(a.effect)).slice(0, nTopFeatures);
+}
+
+function countWords({ names, starts, found, places }, points) {
+  const counts = new Int32Array(names.length);
+  let nTexts = 0;
+  for (const point of points) {
+    const place = places[point];
+    if (place < 0) continue;
+    nTexts++;
+    for (let at = starts[place]; at < starts[place + 1]; at++) counts[found[at]]++;
+  }
+  return { counts, nTexts };
+}
+
+// `weight` says how many rows each of the points stands for, if they are a sample.
+function keywords({ words, largestEffect, nTopFeatures }, points, weight = 1) {
+  words.totals ??= countWords(words, words.rows).counts;
+  const { counts, nTexts } = countWords(words, points);
+  const nRest = Math.max(words.rows.length - weight * nTexts, 1);
+  const marks = [];
+  for (let word = 0; word < counts.length; word++) {
+    if (counts[word] < words.fewestSharing) continue;
+    const [own, rest] = [counts[word] / nTexts, clamp((words.totals[word] - weight * counts[word]) / nRest, 0, 1)];
+    const effect = effectSize(own - rest, own * (1 - own), rest * (1 - rest), largestEffect);
+    if (effect >= words.smallEffect) marks.push({ word, effect });
+  }
+  return marks.sort((a, b) => b.effect - a.effect).slice(0, nTopFeatures).map(({ word }) => words.names[word]);
+}
+
+// Each point's squared distance from their mean, in the sketch of neighborhoods.py.
+function squaresFromMean({ codes, width, places }, points) {
+  const mean = new Float64Array(width);
+  for (const point of points) {
+    // The last number is the length of what the sketch leaves out, which has no mean.
+    for (let axis = 0, at = places[point] * width; axis < width - 1; axis++) mean[axis] += codes[at++] / points.length;
+  }
+  return Float64Array.from(points, (point) => {
+    let sum = 0;
+    for (let axis = 0, at = places[point] * width; axis < width; axis++) sum += (codes[at++] - mean[axis]) ** 2;
+    return sum;
+  });
+}
+
+function sortedBy(points, keys) {
+  return points.map((_, at) => at).sort((a, b) => keys[a] - keys[b] || a - b).map((at) => points[at]);
+}
+
+// The rows nearest to the selection's mean or, without a sketch, those that most of the others have as a neighbour.
+function mostTypicalFirst({ sketch, neighbors, nRows }, selection) {
+  if (!sketch) {
+    const votes = new Int32Array(nRows);
+    for (const point of selection) for (const other of neighborsOf(neighbors, point) ?? []) votes[other]++;
+    return sortedBy(selection, selection.map((point) => -votes[point]));
+  }
+  const known = keep(selection, (point) => sketch.places[point] >= 0);
+  const ordered = new Int32Array(selection.length);
+  ordered.set(sortedBy(known, squaresFromMean(sketch, known)));
+  ordered.set(keep(selection, (point) => sketch.places[point] < 0), known.length);
+  return ordered;
+}
+
+// A row's nearest rows in the data, nearest first; null if the page does not hold them.
+function neighborsOf({ lists, places, k }, point) {
+  return places[point] >= 0 ? lists.subarray(places[point] * k, (places[point] + 1) * k).filter((other) => other >= 0) : null;
+}
+
+// A test of whether any of a point's id, classes or (with `inTexts`) text `matches`, in lower case.
+function fieldTest(data, matches, inTexts = false) {
+  const found = (owner, key) => (owner.lowerCase ??= owner[key].map((text) => text.toLowerCase())).map(matches);
+  const ids = data.ids && found(data, "ids");
+  const classes = data.columns.filter(({ codes }) => codes).map((layer) => [layer.codes, found(layer, "names")]);
+  const texts = inTexts && data.texts && found(data.texts, "texts");
+  return (point) =>
+    (ids && ids[point]) || classes.some(([codes, names]) => names[codes[point]]) || (texts && texts[data.texts.places[point]]);
+}
+
+// Whole values win over parts, so that "cell 1" does not also find "cell 10". Texts match from the start of a word.
+function findRows(data, query, among) {
+  const wanted = query.trim().toLowerCase();
+  const row = Number(/^(?:row )?(\d+)$/.exec(wanted)?.[1]);
+  const numbers = data.columns.filter((layer) => layer.role === "metadata" && !layer.codes);
+  const isWhole = fieldTest(data, (text) => text === wanted);
+  const isValue = (point) => numbers.some((layer) => (layer.isTime ? layerText(layer, point).startsWith(wanted) : isNumber(layer, point)));
+  const isNumber = ({ values }, point) => values[point] === (values instanceof Float32Array ? Math.fround(+wanted) : +wanted);
+  const mayBeValue = /^[-+.\d]/.test(wanted);
+  let isNamed = (point) => isWhole(point) || (mayBeValue && isValue(point));
+  if (!among.some(isNamed)) isNamed = row < data.nRows ? (point) => point === row : fieldTest(data, (text) => text.includes(wanted));
+
+  const phrase = new RegExp(`(?<![\\p{L}\\p{N}])${wanted.replace(/[\\^$.*+?()[\]{}|/]/g, "\\$&")}`, "iu");
+  const found = keep(among, (point) => isNamed(point) || (data.texts && phrase.test(rowText(data, point))));
+  if (found.length) return found;
+  const hasWord = wanted.split(/\s+/).map((word) => fieldTest(data, (text) => text.includes(word), true));
+  return keep(among, (point) => hasWord.every((test) => test(point)));
+}

@@ -1,0 +1,36 @@
+import os
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+
+@pytest.fixture(scope="module")
+def driver():
+    """The names of scripts/bench/report_check.py, and a running `browser`."""
+    missing = pytest.fail if os.environ.get("CI") else pytest.skip
+    try:
+        import playwright  # noqa: F401
+    except ImportError:
+        missing("The browser tests need the playwright package.")
+    driver = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts/bench/report_check.py")))
+    if driver.find_chromium() is None:
+        missing("The browser tests need Chromium, on PATH or named in GPUMAPS_CHROMIUM.")
+    with driver.chromium() as driver.browser:
+        yield driver
+
+
+@pytest.fixture
+def open_page(driver):
+    """Open a file; afterwards, require that it raised no error and made no request."""
+    opened = []
+
+    def open_page(path, **window):
+        opened.append(driver.ReportPage(driver.browser, path, **window))
+        return opened[-1]
+
+    yield open_page
+    for view in opened:
+        view.page.close()
+        assert view.problems == []
