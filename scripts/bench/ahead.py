@@ -27,6 +27,7 @@ Rows: TypeAlias = Iterator[list[str]]
 _METHODS = ("UMAP", "TSNE", "MAPIT")
 # A thread that waits by spinning would count as working.
 _NO_SPINNING = {"OMP_WAIT_POLICY": "passive", "KMP_BLOCKTIME": "0", "OPENBLAS_THREAD_TIMEOUT": "4"}
+_UNWATCHED = {"GOMP_SPINCOUNT": "300000"}  # OpenMP's default, which gpumaps leaves alone once it is named.
 
 
 def ahead(X: Any, labels: Any, settings: Settings) -> None:
@@ -39,7 +40,9 @@ def ahead(X: Any, labels: Any, settings: Settings) -> None:
         print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
 
 
-def _row(title: str, runs: list[Run], yardstick: list[Run], recalls: Sequence[str] = ("", ""), also: str = "") -> list:
+def _row(
+    title: str, runs: list[Run], yardstick: list[Run], recalls: Sequence[str] = ("", ""), also: str = ""
+) -> list[str]:
     each = ratios(runs, yardstick)
     spread = f"{min(each):.2f} to {max(each):.2f}" if len(each) > 1 else "one run"
     return [title, f"{middle(runs):.2f} s", f"{middle(yardstick):.2f} s", f"{median(each):.2f}", spread, *recalls, also]
@@ -94,11 +97,12 @@ def _busy(X: Any, settings: Settings) -> Rows:
 
     X = _reduced(X)
     for method in ("UMAP", "TSNE"):
-        with warm(ours(method), X, settings) as fit:
-            alone, crowded = in_turns([fit, partial(beside_others, fit)], settings.repeats)
+        with warm(ours(method), X, settings) as fit, warm(ours(method), X, settings, _UNWATCHED) as fit_unwatched:
+            unwatched, alone, crowded = in_turns([fit_unwatched, fit, partial(beside_others, fit)], settings.repeats)
         is_same = all(np.array_equal(a["map"], b["map"]) for a, b in zip(alone, crowded, strict=False))
         title = f"{method} beside two busy processes over alone, {_shape(X)}"
         yield _row(title, crowded, alone, also="the same maps" if is_same else "THE MAPS DIFFER")
+        yield _row(f"{method} alone over the same without the watch for crowding", alone, unwatched)
 
 
 def _command(X: Any, settings: Settings) -> Rows:
