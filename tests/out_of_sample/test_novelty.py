@@ -145,6 +145,15 @@ def test_repeats_do_not_make_new_rows_look_novel(make_model, metric):
     assert auroc(scores) > 0.9 and unevenness(scores[:300]) < 0.22
 
 
+def test_a_recipe_of_ones_own_needs_no_code_for_it():
+    class Own(gpumaps.Recipe):
+        def make_loss(self):
+            return gpumaps.losses.InfoNCE()
+
+    for options, kind in (({"max_iter": 1, "random_state": 0}, "rows"), (TINY, "centres")):
+        np.testing.assert_array_equal(Own(**options).fit(FITTED).novelty(NEW), KINDS[kind]().fit(FITTED).novelty(NEW))
+
+
 def test_rows_that_an_update_adds_are_ordinary_from_then_on():
     model = KINDS["rows"]().fit(FITTED)
     assert np.median(model.novelty(FOURS)) > 0.95

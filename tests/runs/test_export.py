@@ -1,6 +1,7 @@
 """`gpumaps export`, checked in onnxruntime against `gpumaps transform`."""
 
 import json
+import subprocess
 import sys
 from pathlib import Path
 
@@ -121,3 +122,9 @@ def test_nothing_is_replaced_unasked_and_a_missing_extra_is_named(capsys, monkey
         assert main(["export", *arguments]) == 2
         assert message in capsys.readouterr().err
     assert Path("model.onnx").read_text() == "mine"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
+def test_a_command_that_has_imported_triton_as_the_exporter_does_ends_quietly():
+    code = "import triton, gpumaps.cli; gpumaps.cli.main()"
+    assert subprocess.run([sys.executable, "-c", code, "--version"], capture_output=True, check=True).stderr == b""

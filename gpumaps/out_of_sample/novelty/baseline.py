@@ -12,7 +12,7 @@ MOST_GAPS = 2048
 
 _OBSTACLES = {
     "few rows": "it was fitted on too few distinct rows to tell what is ordinary. Fit it on more rows",
-    "many axes": "its axes reconstruct every fitted row, as there are no more rows than axes. Lower n_components",
+    "many axes": "its axes are enough to reconstruct all of its few rows exactly. Lower n_components",
     "token ids": (
         "its encoder takes integers, such as token ids, and the distance between those means nothing. "
         "Fit a model on vectors that stand for them, or pass floats if they are quantities"

@@ -40,8 +40,9 @@ class Residuals:
         inflation = 1 / np.maximum(1 - leverages, 1e-3)
         return Baseline((errors * inflation + self._trace(squares)) * inflation)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def gaps(self, X: Matrix, device: torch.device) -> np.ndarray:
-        """Those of new rows."""
+        """Those of new rows. One that overflows ranks above all others."""
         errors, squares = self._measure(X, device)
         return errors + self._trace(squares)
 
