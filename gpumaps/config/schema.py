@@ -30,6 +30,13 @@ def _as_path(value: Any) -> Path:
     return Path(os.path.expanduser(str(value)))  # noqa: PTH111 (Path.expanduser raises on "~$book.xlsx")
 
 
+def _as_image_shape(value: Any) -> Any:
+    is_list = isinstance(value, list | tuple) and all(type(side) is int and side > 0 for side in value)
+    if not (is_list and (len(value) == 2 or (len(value) == 3 and value[0] in (1, 3)))):
+        raise ValueError("must be [height, width], or [channels, height, width] with 1 or 3 channels")
+    return value
+
+
 UserPath = Annotated[Path, BeforeValidator(_as_path)]
 
 
@@ -42,6 +49,7 @@ class Source(ReadOptions):
     standardize: bool = False
     supervised: bool = False
     pretrained: Annotated[str, Field(min_length=1)] | None = None
+    image_shape: Annotated[list[int], BeforeValidator(_as_image_shape)] | None = None
 
     @property
     def is_encoded(self) -> bool:

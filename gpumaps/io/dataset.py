@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,8 @@ class Dataset:
         What was assumed in reading the file.
     row_shape : tuple of int or None
         The shape that a row had before it was flattened: for images, (channels, height, width) or (height, width).
+    files : array of str or None
+        Each row's image file, if the rows were read from a folder.
     """
 
     X: Matrix
@@ -44,17 +47,21 @@ class Dataset:
     lines: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     row_shape: tuple[int, ...] | None = None
+    files: np.ndarray | None = None
 
     @property
     def labels(self) -> np.ndarray | None:
         """The labels: numbers if all of them are (NaN if missing), and otherwise text (None if missing)."""
-        if self.label_column is None:
-            return None
-        codes, texts = pd.factorize(self.carried[self.label_column])
+        return None if self.label_column is None else self.values_of(self.label_column)
+
+    def values_of(self, name: str) -> np.ndarray:
+        """A carried column, read as `labels` are."""
+        codes, texts = pd.factorize(self.carried[name])
         known = [None if text in UNLABELLED else text for text in texts]
         for decimal in ".,":
-            numbers = [np.nan if text is None else _label_number(text, decimal) for text in known]
-            if None in numbers:
+            parsed = (np.nan if text is None else _label_number(text, decimal) for text in known)
+            numbers = list(takewhile(lambda number: number is not None, parsed))
+            if len(numbers) < len(known):
                 continue
             values = np.array(numbers, dtype=np.float64)
             # "1.1" and "1.10" may be two classes.
@@ -75,6 +82,7 @@ class Dataset:
             carried={name: values[rows] for name, values in self.carried.items()},
             rows=self.row_numbers[rows],
             lines=None if self.lines is None else self.lines[rows],
+            files=None if self.files is None else self.files[rows],
         )
 
     def column_name(self, column: int) -> str:

@@ -32,7 +32,7 @@ def read_images(folder: Path) -> Dataset:
     for row, file in enumerate(progress(files, "images")):
         X[row] = _pixels(folder, file, size).transpose(2, 0, 1)
     notes = (f"The images were resized to {size[0]} x {size[1]} pixels.",) * (set(sizes) != {size})
-    return replace(_with_files(X.reshape(len(X), -1), files), notes=notes, row_shape=shape)
+    return replace(_with_files(X.reshape(len(X), -1), folder, files), notes=notes, row_shape=shape)
 
 
 def measure_images(folder: Path) -> Dataset:
@@ -44,7 +44,7 @@ def measure_images(folder: Path) -> Dataset:
         pixels = np.asarray(_in_color(image).resize((32, 32), Image.Resampling.BOX)) / 255
         grey = pixels.mean(axis=2)
         X[row] = *image.size, grey.mean(), grey.std(), np.ptp(pixels, axis=2).mean()
-    return replace(_with_files(X, files), feature_names=list(_MEASURES))
+    return replace(_with_files(X, folder, files), feature_names=list(_MEASURES))
 
 
 def open_in_color(path: Path) -> Image.Image:
@@ -60,10 +60,11 @@ def _image_files(folder: Path) -> list[Path]:
     return files
 
 
-def _with_files(X: np.ndarray, files: list[Path]) -> Dataset:
+def _with_files(X: np.ndarray, folder: Path, files: list[Path]) -> Dataset:
     carried = {"file": as_text(file.as_posix() for file in files)}
     classes = as_text(file.parts[0] if len(file.parts) > 1 else "" for file in files)
-    return Dataset(X, None, {"label": classes, **carried}, "label") if any(classes) else Dataset(X, carried=carried)
+    data = Dataset(X, carried=carried, files=as_text(folder / file for file in files))
+    return replace(data, carried={"label": classes, **carried}, label_column="label") if any(classes) else data
 
 
 def _open(folder: Path, file: Path) -> Image.Image:

@@ -103,7 +103,8 @@ def model_inputs(source: Source, rows: Dataset) -> list[str] | list[Path]:
     """What a pretrained model is given: the texts, or else the images' files."""
     if source.text is not None:
         return list(column(rows, source.text, "data.text"))
-    return [Path(str(source.path), file) for file in rows.carried["file"]]
+    assert rows.files is not None
+    return list(map(Path, rows.files))
 
 
 def column(rows: Dataset, name: str, option: str) -> np.ndarray:

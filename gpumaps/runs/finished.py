@@ -71,13 +71,14 @@ def update_folder(folder: Path, path: Path, out: Path, overrides: Sequence[str],
 
 def rewrite_report(folder: Path, out: Path | None, overrides: Sequence[str], overwrite: bool) -> Path:
     """Write a run's report from its map and its data, which must not have changed."""
-    _allow_only(overrides, ["data.path", "data.labels", "data.id"], "report")
+    _allow_only(overrides, ["data.path", "data.labels", "data.id", "data.image_shape"], "report")
     fitted, steps = open_run(folder)
     config = load_config(folder / "config.yaml", overrides)
     inputs = [config.data.path, labels_file(config.data.labels), *(folder / name for name in NEEDED)]
     target = out or folder / "report.html"
     check_file(target, overwrite or out is None, inputs)
     features = Features.load(folder, fitted.data)
+    steps = steps.model_copy(update={"row_shape": None})  # The values must be the same; their shape may be mended.
     prepared = read_rows(folder, config.data, steps, features, "Name the original with data.path=FILE.")
     arguments = config.method.model_extra or {}
     n_axes = arguments.get("n_components", 2)

@@ -17,7 +17,7 @@ from gpumaps.io.cell_text import spreadsheet_safe
 from gpumaps.runs.features import Prepared
 from gpumaps.runs.terms import own_terms
 from gpumaps.validation.labels import are_continuous
-from gpumaps.validation.names import distinct, find
+from gpumaps.validation.names import distinct
 
 
 @dataclass(frozen=True)
@@ -95,18 +95,11 @@ def write_report(
     id_columns: Sequence[str],
     scores: Mapping[str, float] | None,
 ) -> None:
-    """Write the report. Rows go by the first id column, or else by the first carried one that tells them apart."""
+    """Write the report, with all that the run knows of its rows."""
     from gpumaps.viz import report
 
-    data = prepared.data
-    names = list(data.carried)
-    if id_columns:
-        ids = data.carried[names[find(id_columns[0], names, "data.id")]]
-    else:
-        text = prepared.features.table and prepared.features.table.text_
-        others = (texts for name, texts in data.carried.items() if name not in (data.label_column, text))
-        ids = next((texts for texts in others if len(set(texts)) == len(texts)), data.row_numbers)
-    report(data.X, Z, path, data.labels, ids=ids, method=method, metric=metric, scores=scores, **own_terms(prepared))
+    terms = own_terms(prepared, id_columns)
+    report(prepared.data.X, Z, path, method=method, metric=metric, scores=scores, **terms)
 
 
 def _write_embedding(run: Run, path: Path) -> None:

@@ -1,7 +1,9 @@
 """From a config's `data` section to the rows that a method sees."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -39,8 +41,10 @@ def read_source(source: Source) -> Dataset:
             )
         return read_image_measures(Path(str(source.path)), source)
     if source.name is not None:
-        return apply_choices(load_named(source.name, source.path), source)
-    return read_data(str(source.path), **read_options(source))
+        data = apply_choices(load_named(source.name, source.path), source)
+    else:
+        data = read_data(str(source.path), **read_options(source))
+    return data if source.image_shape is None else _as_images(data, source.image_shape)
 
 
 def prepare(config: Config, say: Say, earlier: Features | None = None) -> Prepared:
@@ -115,6 +119,17 @@ def fingerprint_inputs(rows: Dataset, features: Features) -> str:
         for text in column(rows, name, "The map's columns"):
             digest.update(text.encode(errors="backslashreplace") + b"\0")
     return digest.hexdigest()
+
+
+def _as_images(data: Dataset, shape: list[int]) -> Dataset:
+    if sparse.issparse(data.X):
+        raise ValueError("data.image_shape needs dense rows, and these are sparse. Leave it out.")
+    if math.prod(shape) != data.X.shape[1]:
+        raise ValueError(
+            f"data.image_shape={shape} has {math.prod(shape):,} values, but a row has {data.X.shape[1]:,}. "
+            "Mend the shape, or set other columns aside with --labels or data.exclude."
+        )
+    return replace(data, row_shape=(1, *shape)[-3:])
 
 
 def _inputs(source: Source) -> Inputs:

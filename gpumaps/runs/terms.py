@@ -1,22 +1,74 @@
-"""A run's rows in the file's own units, categories and words, by which its report describes groups."""
+"""A run's rows as its report shows them: their names, other columns and images, and the file's own units and words."""
 
+import re
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gpumaps.analysis.description.feature_table import with_words
 from gpumaps.io import Dataset, TableFeatures
 from gpumaps.io.features.categories import as_categories
 from gpumaps.runs.features import Prepared, column
+from gpumaps.validation.names import find_all
+
+_LEAST_SIDE = 5  # An array of shape (n, 100, 3) holds series or points, not images.
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
-def own_terms(prepared: Prepared) -> dict[str, Any]:
-    """The `features`, `feature_names` and `texts` to give to `gpumaps.report`."""
-    steps, table = prepared.preprocessing, prepared.features.table
-    if steps.scale is None and prepared.features.model is None and table is None:
+def own_terms(prepared: Prepared, id_columns: Sequence[str]) -> dict[str, Any]:
+    """The arguments of `gpumaps.report` that tell of the rows."""
+    rows = prepared.preprocessing.model_copy(update={"center": None, "scale": None}).apply(prepared.raw)
+    return _columns(prepared, id_columns) | _features(prepared, rows) | {"images": _images(rows)}
+
+
+def _columns(prepared: Prepared, id_columns: Sequence[str]) -> dict[str, Any]:
+    """Rows go by the first id column, or else by the first carried one that tells them apart. The rest is metadata."""
+    data, text = prepared.data, prepared.features.table and prepared.features.table.text_
+    names = list(data.carried)
+    ids = [names[place] for place in find_all(id_columns, names, "data.id")]
+    others = [name for name in names if name not in (data.label_column, text)]
+    naming = ids[0] if ids else next((name for name in others if _tells_apart(data, name)), None)
+    metadata = {name: data.carried[name] if name in ids else _typed(data, name) for name in others if name != naming}
+    return {
+        "labels": None if data.label_column is None else pd.Series(data.labels, name=data.label_column),
+        "ids": data.row_numbers if naming is None else pd.Series(data.carried[naming], name=naming),
+        "metadata": metadata or None,
+    }
+
+
+def _tells_apart(data: Dataset, name: str) -> bool:
+    """Measurements may all differ too, but they serve better as colours than as names."""
+    return len(set(data.carried[name])) == len(data.carried[name]) and data.values_of(name).dtype.kind != "f"
+
+
+def _typed(data: Dataset, name: str) -> Any:
+    """A carried column as numbers or as times, if all of it is such, so that it gets a scale and a range."""
+    values = data.values_of(name)
+    if values.dtype == object and all(text is None or _DATE.match(text) for text in values):
+        with suppress(ValueError):
+            return pd.to_datetime(values, format="ISO8601", utc=True).tz_localize(None)
+    return values
+
+
+def _images(rows: Dataset) -> Any:
+    """The image files, which keep their proportions, or else the rows if they have the shape of images."""
+    if rows.files is not None:
+        return list(rows.files)
+    shape = rows.row_shape or ()
+    is_grey = len(shape) == 2 and min(shape) >= _LEAST_SIDE
+    has_channels = len(shape) == 3 and (shape[0] in (1, 3) or shape[2] in (1, 3, 4))
+    return rows.X.reshape(-1, *shape) if (is_grey or has_channels) and not sparse.issparse(rows.X) else None
+
+
+def _features(prepared: Prepared, rows: Dataset) -> dict[str, Any]:
+    """The `features`, `feature_names` and `texts` by which groups are described; `rows` are not scaled."""
+    table = prepared.features.table
+    if prepared.preprocessing.scale is None and prepared.features.model is None and table is None:
         return {"feature_names": prepared.data.feature_names}
-    rows = steps.model_copy(update={"center": None, "scale": None}).apply(prepared.raw)
     if table is not None:
         frame = _with_categories(rows, table.numeric_, list(table.categories_))
         return (

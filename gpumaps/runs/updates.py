@@ -164,4 +164,5 @@ def _joined(old: Dataset, new: Dataset, steps: Preprocessing, source: Source) ->
         label_column=old.label_column or renamed.get(str(new.label_column)),
         rows=np.concatenate([old.row_numbers, old.row_numbers[-1] + new.row_numbers]),
         lines=None,
+        files=None if old.files is None or new.files is None else np.concatenate([old.files, new.files]),
     )

@@ -128,6 +128,11 @@ def test_images(monkeypatch, capsys):
     without_the_extra(monkeypatch)
     assert main(["report", "run"]) == 0
     assert '"brightness"' in Path("run/report.html").read_text(encoding="utf-8")
+    with monkeypatch.context() as patch:
+        shown = []
+        patch.setattr("gpumaps.viz.report", lambda *arguments, images, **others: shown.extend(images))
+        assert main(["report", "run"]) == 0
+    assert list(map(Path, shown)) == sorted(Path("images").absolute().iterdir())
     image.rotate(90).save("images/2.png")
     assert main(["report", "run"]) == 2
 
