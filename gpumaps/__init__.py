@@ -16,7 +16,7 @@ _HOMES = {
     "losses": "Loss",
     "graph": "Neighbors nearest_neighbors",
     "analysis": "evaluate explain",
-    "viz": "plot report",
+    "viz": "explore plot report",
     "integrations": "embed_anndata",
 }
 _PACKAGES = (*_HOMES, "compat", "config", "io", "runs", "ops", "training", "models")
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from gpumaps.integrations import embed_anndata as embed_anndata
     from gpumaps.losses import Loss as Loss
     from gpumaps.methods import *  # noqa: F403
+    from gpumaps.viz import explore as explore
     from gpumaps.viz import plot as plot
     from gpumaps.viz import report as report
 

@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from gpumaps.viz.figures.quality_charts import plot_neighbors, plot_shepard
     from gpumaps.viz.figures.scatter import plot, plot_maps, save_plot
     from gpumaps.viz.html_report.page import report
+    from gpumaps.viz.widget.explore import explore
 
 __all__ = [
+    "explore",
     "plot",
     "plot_decoder_grid",
     "plot_images",

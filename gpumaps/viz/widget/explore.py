@@ -1,0 +1,42 @@
+"""`explore`, which can be imported without the widget's libraries."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpumaps.io.extras import import_extra
+from gpumaps.validation.arguments import check_count
+from gpumaps.viz.html_report.page import build_page
+
+if TYPE_CHECKING:
+    from gpumaps.viz.widget.explorer import Explorer
+
+
+def explore(X: Any, Z: Any, labels: Any = None, *, height: int = 700, **options: Any) -> "Explorer":
+    """Show a map's report in a notebook, as a widget whose selection Python can read and set.
+
+    It needs the extra ``widget``, and writes no file.
+
+    Parameters
+    ----------
+    X, Z, labels, **options
+        As for `report`, such as `images`, `texts` and `metadata`.
+    height : int, default 700
+        In pixels.
+
+    Returns
+    -------
+    Explorer
+        A widget. Its `selection` holds the selected rows' positions, which `explain` takes as they are.
+
+    Examples
+    --------
+    >>> view = gpumaps.explore(X, Z, labels)  # doctest: +SKIP
+    >>> view  # Lasso some points, then run the next line in another cell.  # doctest: +SKIP
+    >>> print(gpumaps.explain(X, Z, view.selection))  # doctest: +SKIP
+    """
+    import_extra("anywidget", "widget", "gpumaps.explore")
+    from gpumaps.viz.widget.explorer import Explorer
+
+    check_count(height, "height")
+    return Explorer(build_page(X, Z, labels, **options), np.shape(Z)[0], height)
