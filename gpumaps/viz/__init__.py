@@ -37,5 +37,6 @@ __getattr__ = on_first_use(
         "viz.figures.quality_charts": "plot_neighbors plot_shepard",
         "viz.figures.scatter": "plot plot_maps save_plot",
         "viz.html_report.page": "report",
+        "viz.widget.explore": "explore",
     },
 )

@@ -21,11 +21,14 @@ RNG = np.random.default_rng(0)
 X = pd.DataFrame(RNG.normal(size=(len(GROUP), 4)) + 9 * np.eye(4)[GROUP], columns=list("abcd"))
 Z = CENTRES[GROUP] + RNG.uniform(-2, 2, size=(len(GROUP), 2))
 CELLS = [
-    "import gpumaps, numpy, pandas\nX, Z = pandas.read_csv('X.csv'), numpy.load('Z.npy')\n"
-    "view = gpumaps.explore(X, Z, height=560)\nview.selection = [0, 202]\nview",
-    "print('lasso:', view.selection.tolist(), gpumaps.explain(X, Z, view.selection).groups[0].features.index[0])",
-    "view.selection = X['c'] > 4.5",
-    "print('cleared:', view.selection.tolist())",
+    """import gpumaps, ipywidgets, numpy, pandas
+X, Z = pandas.read_csv("X.csv"), numpy.load("Z.npy")
+view, count = gpumaps.explore(X, Z, height=560), ipywidgets.Label()
+view.observe(lambda change: setattr(count, "value", f"Python has {len(change.new)} rows"), "selection")
+view.selection = [0, 202]
+display(view, count)""",
+    'print("lasso:", view.selection.tolist(), gpumaps.explain(X, Z, view.selection).groups[0].features.index[0])',
+    'view.selection = X["c"] > 4.5',
 ]
 ALONE = [
     "--ip=127.0.0.1",
@@ -100,6 +103,9 @@ def lab(tmp_path):
     nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata={"kernelspec": kernel}), tmp_path / "map.ipynb")
     homes = ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR")
     environment = os.environ | {name: str(tmp_path / name) for name in homes}
+    settings = tmp_path / "JUPYTER_CONFIG_DIR/lab/user-settings/@jupyterlab/apputils-extension"
+    settings.mkdir(parents=True)
+    (settings / "notification.jupyterlab-settings").write_text('{"fetchNews": "false", "checkForUpdates": false}')
     server = subprocess.Popen([sys.executable, "-m", "jupyterlab", *ALONE], cwd=tmp_path, env=environment)
     try:
         deadline = time.monotonic() + 120
@@ -115,7 +121,7 @@ def lab(tmp_path):
 
 
 def test_the_selection_goes_both_ways_in_jupyterlab(driver, lab):
-    page = driver.browser.new_page(viewport={"width": 1500, "height": 1200})
+    page = driver.browser.new_page(viewport={"width": 1500, "height": 1200}, color_scheme="null")
     page.set_default_timeout(120_000)
     hosts = set()
     page.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
@@ -146,12 +152,14 @@ def test_the_selection_goes_both_ways_in_jupyterlab(driver, lab):
         page.mouse.move(*corner, steps=3)
     page.mouse.up()
     wait_until_shown(lassoed := np.flatnonzero(GROUP == 1).tolist())
-    assert run(1).text_content().strip() == f"lasso: {lassoed} b"
+    page.get_by_text("Python has 51 rows").wait_for()
+    assert run(1).filter(has_text="lasso").text_content().strip() == f"lasso: {lassoed} b"
 
     run(2)
     wait_until_shown(np.flatnonzero(GROUP == 2).tolist())
-    page.screenshot(path="/tmp/ex/lab.png")
+    page.evaluate("document.body.dataset.jpThemeLight = 'false'")
+    frame.wait_for_function("() => matchMedia('(prefers-color-scheme: dark)').matches")
     frame.click("#clear")
-    assert run(3).text_content().strip() == "cleared: []"
+    page.get_by_text("Python has 0 rows").wait_for()
     page.close()
     assert hosts - {None} == {"127.0.0.1"}
