@@ -88,7 +88,7 @@ def rewrite_report(folder: Path, out: Path | None, overrides: Sequence[str], ove
         axes = [f"z{axis + 1}" for axis in range(n_axes)]
         Z = pd.read_csv(folder / "embedding.csv", usecols=axes)[axes].to_numpy(np.float32)
     scores = _stored_scores(folder) if config.data.labels == fitted.data.labels else None
-    write_report(prepared, Z, target, config.method.name, arguments.get("metric", "euclidean"), config.data.id, scores)
+    write_report(prepared, Z, target, config.method.name, arguments.get("metric", "euclidean"), config.data, scores)
     return target
 
 

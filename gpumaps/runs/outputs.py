@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from gpumaps.config.schema import Source
 from gpumaps.config.yaml_text import to_yaml
 from gpumaps.io import Dataset
 from gpumaps.io.cell_text import spreadsheet_safe
@@ -92,14 +93,14 @@ def write_report(
     path: Path,
     method: str,
     metric: Any,
-    id_columns: Sequence[str],
+    source: Source,
     scores: Mapping[str, float] | None,
 ) -> None:
     """Write the report, with all that the run knows of its rows."""
     from gpumaps.viz import report
 
-    terms = own_terms(prepared, id_columns)
-    report(prepared.data.X, Z, path, method=method, metric=metric, scores=scores, **terms)
+    title, terms = source.name or Path(str(source.path)).absolute().name, own_terms(prepared, source.id)
+    report(prepared.data.X, Z, path, title=title, method=method, metric=metric, scores=scores, **terms)
 
 
 def _write_embedding(run: Run, path: Path) -> None:
@@ -112,8 +113,8 @@ def _write_model(run: Run, path: Path) -> None:
 
 
 def _write_report(run: Run, path: Path) -> None:
-    method, id_columns = run.config["method"]["name"], run.config["data"].get("id", [])
-    write_report(run.prepared, run.Z, path, method, run.metric, id_columns, run.scores)
+    method, source = run.config["method"]["name"], Source.model_validate(run.config["data"])
+    write_report(run.prepared, run.Z, path, method, run.metric, source, run.scores)
 
 
 def _write_preprocessing(run: Run, path: Path) -> None:

@@ -66,7 +66,7 @@ def test_carried_columns_become_metadata_of_their_own_types(reports):
             kept[["postcode", "almost", "shelf"]].to_numpy().tolist()
         )
         assert metadata["shelf"].isna().tolist() == (kept["shelf"] == "NA").tolist()
-        assert given["images"] is None
+        assert given["images"] is None and given["title"] == "old.csv"
 
 
 def test_the_digits_are_shown_as_they_were_before_scaling(reports):
