@@ -14,7 +14,7 @@ from torch import Tensor, nn
 QUERY_WIDTH = 32
 """Scoring anchors through so few numbers lets a head have thousands, for the price of one hidden layer."""
 
-_MOST_ANCHORS, _ROWS_PER_ANCHOR = 4096, 2
+_MOST_ANCHORS, _ROWS_PER_ANCHOR = 4096, 4
 _AROUND, _TARGETS = 8, 6
 _KMEANS_ROUNDS, _SAMPLE_PER_ANCHOR = 6, 16
 _GROUP = 64

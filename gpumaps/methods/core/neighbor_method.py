@@ -66,7 +66,7 @@ class NeighborMethod(Recipe, abstract=True):
     @property
     def _default_head(self) -> Head:
         # A few thousand anchors cover a map of few dimensions, and not one of many.
-        return "anchors" if self.n_components <= 3 else "linear"
+        return "anchors" if self.n_components <= 10 else "linear"
 
     def _whole_loss(self) -> Loss:
         loss, scales = super()._whole_loss(), self._term_scales
