@@ -54,8 +54,8 @@ class Autoencoder(Recipe):
     patience: Count = 10
 
     def make_loss(self) -> Loss:
-        mirror = "mlp" if self.encoder is None or isinstance(self.encoder, nn.Module) else self.encoder
-        Architecture.parse(mirror)  # So that a fault in it is not blamed on the decoder.
+        named = "mlp" if self.encoder is None or isinstance(self.encoder, nn.Module) else self.encoder
+        mirror = Architecture.parse(named).model_dump(exclude={"head"})
         own = self._decoding_loss(mirror if self.decoder is None else deepcopy(self.decoder))
         return own if self.loss is None else own + as_loss(self.loss)
 

@@ -35,6 +35,8 @@ class Architecture(BaseModel):
         """The architecture that an argument names, or an error that says what is allowed."""
         if not isinstance(encoder, str | Mapping):
             raise TypeError(f"{role} must be 'linear', 'mlp', 'conv', a mapping or an nn.Module; got {encoder!r}.")
+        if role == "decoder" and isinstance(encoder, Mapping) and encoder.get("head") is not None:
+            raise ValueError("A decoder has no head. Leave that option to the encoder.")
         try:
             return cls.model_validate({"name": encoder.lower()} if isinstance(encoder, str) else dict(encoder))
         except ValidationError as error:

@@ -10,6 +10,7 @@ class Contender:
     """An estimator by its import path, with default arguments but for `arguments`.
 
     With `warm_up`, the first fit takes those further arguments, and enough rows to compile all that large data needs.
+    `environment` has variables for its process.
     """
 
     label: str
@@ -17,6 +18,7 @@ class Contender:
     arguments: dict[str, Any] = field(default_factory=dict)
     supervised: bool = False
     warm_up: dict[str, Any] = field(default_factory=dict)
+    environment: dict[str, str] = field(default_factory=dict)
 
     @property
     def is_ours(self) -> bool:
@@ -39,6 +41,9 @@ UMAP_LEARN_FAST = Contender("umap-learn, new layout and rinnd", "umap.UMAP", {"c
 MANIFOLDS_UMAP = Contender("manifolds-rs UMAP", "manifolds_rs.UMAP", {"ann": "ivf"})
 MANIFOLDS_TSNE = Contender("manifolds-rs t-SNE", "manifolds_rs.TSNE", {"approx": "fft_3k", "ann": "ivf"})
 OPENTSNE = Contender("openTSNE", "openTSNE.sklearn.TSNE", {"n_jobs": -1}, warm_up={"n_iter": 10})
+PARAMETRIC_UMAP = Contender(
+    "umap-learn ParametricUMAP", "umap.ParametricUMAP", warm_up={"n_epochs": 11}, environment={"KERAS_BACKEND": "torch"}
+)
 DENSMAP = Contender("umap-learn densMAP", "umap.UMAP", {"densmap": True}, warm_up={"n_epochs": 20})
 INTELEX = Contender("scikit-learn-intelex t-SNE", "sklearnex.manifold.TSNE")
 SKLEARN_TSNE_3D = Contender("scikit-learn t-SNE", "sklearn.manifold.TSNE", {"n_components": 3, "n_jobs": -1})

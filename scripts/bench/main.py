@@ -9,9 +9,11 @@ import datasets
 import probes
 from ahead import PARTS, ahead
 from contenders import ours
+from encoders import encoders
 from faithful import faithful
 from growing import growing
-from race import MEASURES, Settings, race
+from novelty import novelty
+from race import MEASURES, Settings, race, race_on_held_out
 from texts import texts
 
 
@@ -59,13 +61,7 @@ def pacmap(X: Any, labels: Any, settings: Settings) -> None:
 
 def unseen(X: Any, labels: Any, settings: Settings) -> None:
     rivals = [ours("UMAP"), c.UMAP_LEARN_FAST, c.UMAP_LEARN, ours("TSNE"), ours("MAPIT"), ours("PCA")]
-    _race_on_held_out("Unseen rows", X, labels, rivals, settings)
-
-
-def encoders(X: Any, labels: Any, settings: Settings) -> None:
-    rivals = [ours(method, encoder="mlp") for method in ("UMAP", "TSNE", "MAPIT")]
-    rivals += [ours("Autoencoder"), ours("VAE"), ours("Contrastive", supervised=True)]
-    _race_on_held_out("Encoders", X, labels, rivals, settings)
+    race_on_held_out("Unseen rows", X, labels, rivals, settings)
 
 
 def paper(X: Any, labels: Any, settings: Settings) -> None:
@@ -85,16 +81,8 @@ def primes(X: Any, labels: Any, settings: Settings) -> None:
     race("Integers", *datasets.prime_factors(1_000_000), rivals, settings, measures=measures, repeats=1)
 
 
-def _race_on_held_out(title: str, X: Any, labels: Any, rivals: list[c.Contender], settings: Settings) -> None:
-    if labels is None:
-        raise SystemExit("Placing unseen rows is scored by their labels. Pass --labels.")
-    split = X.shape[0] * 6 // 7
-    new = (X[split:], labels[split:])
-    race(title, *first(split, X, labels), rivals, settings, new=new, measures=("recall",), repeats=1)
-
-
 _RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, encoders, paper, scale, primes)
-_OTHERS = (texts, probes.startup, probes.reading, probes.stages, growing, faithful, ahead)
+_OTHERS = (texts, probes.startup, probes.reading, probes.stages, growing, faithful, novelty, ahead)
 SUITES = {suite.__name__: suite for suite in (*_RACES, *_OTHERS)}
 
 
@@ -111,6 +99,7 @@ def main() -> None:
     parser.add_argument("--skip", action="append", default=[], help="a contender to leave out, by its label")
     parser.add_argument("--shapes", type=Path, help="a folder with coil20.npz and mammoth.npy, for the suite faithful")
     parser.add_argument("--part", action="append", default=[], choices=PARTS, help="only this of the suite ahead")
+    parser.add_argument("--against", help="a git revision of gpumaps to stand beside this one, in the suite encoders")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"), help="where the pictures go")
     options = parser.parse_args()
     names = list(SUITES) if options.suites == ["all"] else options.suites or ["umap", "tsne"]
@@ -131,6 +120,7 @@ def main() -> None:
         options.shapes,
         options.rows,
         options.part,
+        options.against,
     )
     for name in names:
         SUITES[name](X, labels, settings)

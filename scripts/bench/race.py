@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 from contenders import Contender
-from sklearn.neighbors import KNeighborsClassifier
+from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
 import gpumaps
 from gpumaps.viz import save_plot
@@ -34,6 +34,7 @@ class Settings:
     shapes: Path | None = None
     rows: int | None = None
     parts: Sequence[str] = ()
+    against: str | None = None
 
     def admits(self, contender: Contender) -> bool:
         return (contender.is_ours or self.with_peers) and contender.label not in self.skipped
@@ -51,8 +52,9 @@ def run_alone(contender: Contender, X: Any, labels: Any, new: Any, settings: Set
             pickle.dump(job, file, protocol=5)
         command = [python_of(contender), str(Path(__file__).with_name("worker.py")), folder]
         limit = None if contender.is_ours else settings.patience
+        environment = os.environ | contender.environment
         try:
-            done = subprocess.run(command, capture_output=True, text=True, check=False, timeout=limit)
+            done = subprocess.run(command, capture_output=True, text=True, check=False, timeout=limit, env=environment)
         except subprocess.TimeoutExpired:
             started = Path(folder, "started")
             spent = f"{time.time() - started.stat().st_mtime:.0f} s into its fit" if started.exists() else "warming up"
@@ -81,7 +83,7 @@ def race(
 ) -> None:
     """Print a table, a row as each contender finishes. Times are also given over the first contender's."""
     measures = [name for name in measures if labels is not None or name != "purity"]
-    placing = ["transform", "accuracy", "decoded error"] if new else []
+    placing = ["transform", "accuracy", "placed recall", "decoded error"] if new else []
     print(f"\n### {title}: {X.shape[0]:,} × {X.shape[1]:,}\n")
     print_row(["", "fit", "ratio", "first call", "peak", *measures, *placing], header=True)
     yardstick = None
@@ -101,12 +103,31 @@ def race(
         if new:
             accuracy = KNeighborsClassifier(15).fit(Z, labels).score(result["placed"], new[1])
             row += [f"{result['transform']:.3f} s", f"{accuracy:.4f}"]
+            row.append(f"{placed_recall(X, Z, new[0], result['placed'], metric):.4f}")
             row.append(f"{result['error']:.4f}" if "error" in result else "")
         print_row(row)
         name = re.sub(r"\W+", "-", f"{title} {contender.label}").lower()
         save_plot(Z, settings.out / f"{name}.png", labels, title=contender.label)
+        if new:
+            save_plot(result["placed"], settings.out / f"{name}-placed.png", new[1], title=f"{contender.label}: placed")
         if "samples" in result:
             np.save(settings.out / f"{name}-samples.npy", result["samples"])
+
+
+def race_on_held_out(title: str, X: Any, labels: Any, contenders: Sequence[Contender], settings: Settings) -> None:
+    """Fit six rows in seven, and place the others."""
+    if labels is None:
+        raise SystemExit("Placing unseen rows is scored by their labels. Pass --labels.")
+    split = X.shape[0] * 6 // 7
+    new = (X[split:], labels[split:])
+    race(title, X[:split], labels[:split], contenders, settings, new=new, measures=("recall",), repeats=1)
+
+
+def placed_recall(X: Any, Z: Any, new: Any, placed: Any, metric: str) -> float:
+    """The share of a new row's 15 nearest fitted rows that are among its 15 nearest fitted points, on 2,000 rows."""
+    in_data = NearestNeighbors(n_neighbors=15, metric=metric).fit(X).kneighbors(new[:2000], return_distance=False)
+    on_map = NearestNeighbors(n_neighbors=15).fit(Z).kneighbors(placed[:2000], return_distance=False)
+    return float((in_data[:, :, None] == on_map[:, None, :]).any(axis=2).mean())
 
 
 def print_row(cells: Sequence[str], header: bool = False) -> None:

@@ -28,9 +28,10 @@ class WorkerError(RuntimeError):
 def warm(contender: Contender, X: Any, settings: Settings, environment: Mapping[str, str] = {}) -> Iterator[Runner]:
     """A function from a seed to a fit's "map", "seconds", "cpu" and "peak", in a process that has warmed up."""
     command, pipe = [python_of(contender), str(Path(__file__).with_name("worker.py"))], subprocess.PIPE
+    environment = {**os.environ, **contender.environment, **environment}
     with (
         tempfile.TemporaryFile("w+") as log,
-        subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=log, env={**os.environ, **environment}) as process,
+        subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=log, env=environment) as process,
     ):
 
         def ask(request: Any) -> Any:

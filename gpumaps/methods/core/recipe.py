@@ -15,7 +15,7 @@ from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.equal_rows import find_twins, join_twins, repeats_crowd
 from gpumaps.graph.initialization import Start, check_start, make_start, within_scale
 from gpumaps.losses import Loss
-from gpumaps.losses.base import merges_repeats
+from gpumaps.losses.base import merges_repeats, parts_of
 from gpumaps.losses.decoders import decoder_of, move_networks, saved_weights, without_decoders
 from gpumaps.methods.core.estimator import Estimator, like
 from gpumaps.methods.core.fitted_map import FittedMap
@@ -211,13 +211,19 @@ class Recipe(Estimator, abstract=True):
             if self.distill is not None:
                 raise ValueError("distill says how an encoder is trained. Add encoder='mlp', or leave out distill.")
             return
-        self.make_loss()
+        loss = self.make_loss()
         if not isinstance(self.encoder, nn.Module):
             Architecture.parse(self.encoder)
         if self.pinned is not None:
             raise ValueError("Only free coordinates can be pinned. Leave out either pinned or encoder.")
-        if self.distill == 0 and self._has_init:
-            raise ValueError("With distill=0 the encoder has no start but its weights. Leave out init.")
+        if self.distill == 0:
+            if self._has_init:
+                raise ValueError("With distill=0 the encoder has no start but its weights. Leave out init.")
+            if not all(part.has_true_gradient for part in parts_of(loss)):
+                raise ValueError(
+                    "distill=0 needs a true gradient: this loss follows a rule that blows up an untrained network's "
+                    "map. Leave out distill, or give MAP IT gradient='exact'."
+                )
 
     @property
     def _has_init(self) -> bool:
