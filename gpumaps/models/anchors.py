@@ -11,18 +11,20 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor, nn
 
+from gpumaps.runtime.devices import ARGMAX_GROUP, row_argmax
+
 QUERY_WIDTH = 32
 """Scoring anchors through so few numbers lets a head have thousands, for the price of one hidden layer."""
 
 _MOST_ANCHORS, _ROWS_PER_ANCHOR = 4096, 4
 _AROUND, _TARGETS = 8, 6
 _KMEANS_ROUNDS, _SAMPLE_PER_ANCHOR = 6, 16
-_GROUP = 64
 
 
 def default_anchors(n_rows: int) -> int:
     """How many anchors a map of so many rows gets."""
-    return min(max(n_rows // _ROWS_PER_ANCHOR, min(n_rows, _GROUP)), _MOST_ANCHORS)
+    whole_groups = n_rows // _ROWS_PER_ANCHOR // ARGMAX_GROUP * ARGMAX_GROUP
+    return min(max(whole_groups, ARGMAX_GROUP), n_rows, _MOST_ANCHORS)
 
 
 class AnchorHead(nn.Module):
@@ -36,8 +38,6 @@ class AnchorHead(nn.Module):
     def __init__(self, n_anchors: int, n_components: int, rng: np.random.Generator) -> None:
         super().__init__()
         zeros = partial(torch.zeros, device="cpu")
-        # Whole groups, for `_likeliest`.
-        n_anchors = n_anchors if n_anchors <= _GROUP else n_anchors // _GROUP * _GROUP
         keys = rng.uniform(-1, 1, (n_anchors, QUERY_WIDTH)) / math.sqrt(QUERY_WIDTH)
         self.keys = nn.Parameter(torch.from_numpy(keys).float())
         self.anchors = nn.Parameter(zeros((n_anchors, n_components), dtype=torch.float32))
@@ -52,8 +52,8 @@ class AnchorHead(nn.Module):
             self.anchors.copy_(torch.from_numpy(tree.data))
             self.around.copy_(torch.from_numpy(around))
         distances, nearest = tree.query(points, np.arange(min(_TARGETS, n_anchors)) + 1)
-        # At half the anchors' spacing, the mean under the shares follows a point from one anchor to the next.
-        widths = np.maximum(gaps[:, 1:4].mean(axis=1) / 2, 1e-9)[nearest[:, :1]]
+        # At half the anchors' spacing (the mean of three gaps), the shares follow a point between anchors.
+        widths = np.maximum(gaps[:, 1:4].sum(axis=1) / 6, 1e-9)[nearest[:, :1]]
         return torch.from_numpy(nearest), torch.from_numpy(-((distances / widths) ** 2) / 2).softmax(dim=1).float()
 
     def scores(self, queries: Tensor) -> Tensor:
@@ -62,17 +62,9 @@ class AnchorHead(nn.Module):
 
     def forward(self, queries: Tensor) -> Tensor:
         with torch.no_grad():
-            near = self.around[_likeliest(self.scores(queries))]
-        shares = (_rows_of(self.keys, near) * queries[:, None]).sum(dim=2).softmax(dim=1)
-        return (shares[:, :, None] * _rows_of(self.anchors, near)).sum(dim=1)
-
-
-def _likeliest(scores: Tensor) -> Tensor:
-    """``scores.argmax(1)``, by way of the best group: on a CPU, `amax` is twenty times as fast."""
-    size = min(_GROUP, scores.shape[1])
-    groups = scores.unflatten(1, (-1, size))
-    best = groups.amax(dim=2).argmax(dim=1)
-    return best * size + groups.gather(1, best[:, None, None].expand(-1, 1, size))[:, 0].argmax(dim=1)
+            near = self.around[row_argmax(self.scores(queries))]
+        shares = torch.bmm(_rows_of(self.keys, near), queries[:, :, None]).softmax(dim=1)
+        return torch.bmm(shares.mT, _rows_of(self.anchors, near)).squeeze(1)
 
 
 def _rows_of(table: Tensor, rows: Tensor) -> Tensor:

@@ -36,6 +36,11 @@ class Scaling(nn.Module):
         self.register_buffer("scale", zeros(()) + 1)
         self.register_buffer("axes", None if rank is None else zeros((n_features, rank)))
 
+    @property
+    def n_outputs(self) -> int:
+        """The width of a scaled row."""
+        return len(self.shift) if self.axes is None else self.axes.shape[1]
+
     def fit(self, X: Matrix, rng: np.random.Generator) -> "Scaling":
         """Take the centre, the scale and the axes from a sample of the rows."""
         n, d = X.shape

@@ -13,6 +13,8 @@ from torch import Tensor
 from gpumaps.runtime.memory import is_out_of_memory
 from gpumaps.runtime.settings import is_forked
 
+ARGMAX_GROUP = 64
+
 
 def resolve_device(device: Any) -> torch.device:
     """The device that an argument names; "auto" is CUDA if there is a card that torch can use."""
@@ -136,6 +138,16 @@ def median(values: Tensor, dim: int = 0) -> Tensor:
 def kth_smallest(values: Tensor, k: int) -> Tensor:
     """``values.kthvalue(k).values``, which `mps` lacks and CUDA's deterministic mode refuses."""
     return values.kthvalue(k).values if values.device.type == "cpu" else values.sort().values[..., k - 1]
+
+
+def row_argmax(rows: Tensor) -> Tensor:
+    """``rows.argmax(dim=1)``. On a CPU `amax` is twenty times as fast, so whole groups of columns are tried first."""
+    if rows.device.type != "cpu" or rows.shape[1] % ARGMAX_GROUP:
+        return rows.argmax(dim=1)
+    groups = rows.unflatten(1, (-1, ARGMAX_GROUP))
+    best = groups.amax(dim=2).argmax(dim=1)
+    within = groups.gather(1, best[:, None, None].expand(-1, 1, ARGMAX_GROUP))[:, 0]
+    return best * ARGMAX_GROUP + within.argmax(dim=1)
 
 
 def running_sums(rows: Tensor) -> Tensor:

@@ -97,6 +97,7 @@ class MiniBatch(Batch):
         super().__init__(n, seed, inputs)
         self.rows, self.size, self._drawn = torch.from_numpy(own), len(own), drawn
         self._device = inputs.device
+        self._sliced: tuple[Tensor, Tensor] | None = None
         starts = np.cumsum([self.size, *(edges.columns.size for edges in drawn.values())])
         self._starts = dict(zip(drawn, starts.tolist(), strict=False))
 
@@ -143,7 +144,12 @@ class MiniBatch(Batch):
         return values.sum(dim=0) * (self.n / self.size)
 
     def own(self, points: Tensor) -> Tensor:
-        return points[: self.size]
+        if not (points.requires_grad and torch.is_grad_enabled()):
+            return points[: self.size]
+        # Sums share one slice, as each slice costs two launches on the way back.
+        if self._sliced is None or self._sliced[0] is not points:
+            self._sliced = points, points[: self.size]
+        return self._sliced[1]
 
     def pick(self, per_row: Tensor) -> Tensor:
         return self._entries(per_row, self.rows)

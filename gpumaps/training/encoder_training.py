@@ -32,7 +32,7 @@ _JITTER, _GAP_SAMPLE = 0.5, 2000
 _LINEAR_HEAD, _ANCHOR_HEAD, _LEARNING = (12, 0.75), (8, 0.9), (_EPOCHS, 0.25)
 # After a warm start the loss refines the map; at the full rate its noise would shake it apart.
 _REFINING_RATE = 0.05
-_ANCHOR_BOOST = 3.0  # A classification bears a higher rate than a regression.
+_ANCHOR_RATE = 9e-3  # A classification bears a higher rate than a regression.
 _NEIGHBOR_MAP_UNIT = 10.0  # Between the spreads of UMAP's and t-SNE's maps.
 _SHARE_FOR_SCALED_ROWS = 1 / 8
 
@@ -68,7 +68,7 @@ class EncoderTraining:
         steps = self.total_steps(epochs)
         warm_steps = int(steps * (share if self.distill is None else self.distill))
         self._prepare(model, steps, jitters=True)
-        self._copy(model, free_map.detach().cpu(), warm_steps, rate)
+        self._copy(model, free_map.detach().cpu(), warm_steps)
         model.jitter *= 1 if learns else 0.5  # Refining is about detail.
         model.jitter *= all(part.tolerates_jitter for part in parts_of(loss))
         plan = self._plan(steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE), self.schedules)
@@ -85,14 +85,14 @@ class EncoderTraining:
         self.rows.through(model, data.rng("trial").integers(data.n, size=2))  # Fails early if it will.
         is_linear = sum(1 for _ in model.network.parameters()) <= 2  # It cannot learn rows by heart.
         model.jitter = self._jitter() if jitters and not is_linear else 0.0
-        # Projecting a wide row costs as much as the network, so it is done once if there is room beside the graph.
-        axes = None if model.scaling is None else model.scaling.axes
-        if axes is None or not self.rows.is_fixed or steps * self.batch_size < data.n:
+        # Scaling and projecting a row can cost as much as the network, so it is done once if there is room.
+        if model.scaling is None or not self.rows.is_fixed or steps * self.batch_size < data.n:
             return
-        if 4 * data.n * axes.shape[1] <= _SHARE_FOR_SCALED_ROWS * min(free_memory(), free_memory(data.device)):
-            self._scaled = Rows(self.rows.through(model.scaling).to(data.device), axes.shape[1:], device)
+        width = model.scaling.n_outputs
+        if 4 * data.n * width <= _SHARE_FOR_SCALED_ROWS * min(free_memory(), free_memory(data.device)):
+            self._scaled = Rows(self.rows.through(model.scaling).to(data.device), (width,), device)
 
-    def _copy(self, model: Encoder, free_map: Tensor, steps: int, rate: float) -> None:
+    def _copy(self, model: Encoder, free_map: Tensor, steps: int) -> None:
         """The warm start: a regression on the map's points, or a classification by its anchors."""
         regression = Regression(free_map)
         centre = free_map.mean(dim=0)
@@ -100,12 +100,13 @@ class EncoderTraining:
         model.map_scale.fill_(regression.spread)
         student: nn.Module = model
         loss: Loss = regression
+        rate = LEARNING_RATE
         if model.head is not None:
             targets = model.head.spread_over(
                 ((free_map - centre) / regression.spread).numpy(), self.data.rng("anchors")
             )
-            student, loss, rate = AnchorLogits(model, model.head), AnchorCrossEntropy(*targets), rate * _ANCHOR_BOOST
-        self._train(student, loss, self._plan(steps, rate, {}), (), "warm start")
+            student, loss, rate = AnchorLogits(model, model.head), AnchorCrossEntropy(*targets), _ANCHOR_RATE
+        self._train(student, loss, self._plan(steps, self.learning_rate or rate, {}), (), "warm start")
 
     def _jitter(self) -> float:
         """A share of the difference between two random rows that is less than the gap between neighbours.

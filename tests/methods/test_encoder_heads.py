@@ -25,7 +25,7 @@ def spread_head(n_anchors, points):
     return head, *head.spread_over(points, np.random.default_rng(1))
 
 
-@pytest.mark.parametrize("n_anchors", [1, 5, 64, 200])
+@pytest.mark.parametrize("n_anchors", [1, 5, 100, 192])
 def test_a_point_is_the_mean_of_the_anchors_round_the_likeliest(n_anchors):
     rng = np.random.default_rng(0)
     head = spread_head(n_anchors, rng.normal(size=(900, 3)))[0].double()
