@@ -1,5 +1,6 @@
 """Rows to be mapped, with everything that travels beside them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
@@ -12,6 +13,7 @@ from gpumaps.io.cell_text import to_number
 from gpumaps.validation.arrays import Matrix
 
 UNLABELLED = ("", "NA", "N/A", "NaN", "nan", "#N/A", "<NA>")
+_PLAIN_FRACTION = re.compile(r"-?[0-9]{1,15}\.[0-9]+")
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,8 @@ def as_text(values: Any) -> np.ndarray:
 
 
 def _label_number(text: str, decimal: str) -> float | None:
+    if decimal == "." and _PLAIN_FRACTION.fullmatch(text):  # The usual measurement needs none of the slow checks.
+        return float(text)
     is_code = len(text) > 1 and text.isdigit() and text[0] == "0"
     if is_code or not any(character.isdigit() for character in text):
         return None
