@@ -18,6 +18,7 @@ _BUDGET_BYTES = 16_000_000
 _FEWEST_FEATURES, _MOST_FEATURES = 1000, 5000
 _MOST_CELLS = 60_000
 _N_REGIONS = 64
+_CACHED_VALUES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -41,39 +42,48 @@ def summarize_features(
 ) -> FeatureSummary:
     """Summarise `X`. Where they can, cells do not mix `classes`; `wanted` columns are kept first."""
     n_rows, n_columns = X.shape
-    X = sparse.csc_array(X) if sparse.issparse(X) else X
     n_kept = int(np.clip(_BUDGET_BYTES // (4 * n_rows), _FEWEST_FEATURES, _MOST_FEATURES))
     columns = np.arange(n_columns)
     if n_columns > n_kept:
-        interest = _variation_over_map(X, points)
+        interest = _variation_over_map(sparse.csc_array(X) if sparse.issparse(X) else X, points)
         interest[list(wanted)] = np.inf
         columns = np.sort(np.argsort(-interest, kind="stable")[:n_kept])
 
     exact = 4 * n_rows * len(columns) <= _BUDGET_BYTES
     n_cells = n_rows if exact else _BUDGET_BYTES // (2 * len(columns))
     cell_of_row = _cut_into_cells(points, n_rows if n_cells >= n_rows else min(n_cells, _MOST_CELLS), classes)
-    counts = np.bincount(cell_of_row)[:, None]
-    centers, scales = np.empty(len(columns)), np.empty(len(columns))
-    means = np.empty((len(counts), len(columns)), dtype=np.float32 if exact else np.int8)
-    spreads = None if exact else np.empty_like(means)
-    for part in row_blocks(len(columns), n_rows):
-        block = dense(X[:, columns[part]]).astype(np.float64)
-        centers[part] = np.median(block[:: 1 + n_rows // 1000], axis=0)
-        sums, squares = _cell_sums(block - centers[part], cell_of_row)
-        mean = sums / counts
-        spread = np.sqrt(np.maximum(squares / counts - mean**2, 0))
-        largest = np.maximum(abs(mean), spread).max(axis=0)
-        if spreads is None:
-            scales[part] = 2.0 ** np.frexp(largest)[1]  # a power of two rounds nothing
-            means[:, part] = mean / scales[part]
-        else:
-            scales[part] = np.where(largest > 0, largest, 1)
-            means[:, part], spreads[:, part] = _code(mean / scales[part]), _code(spread / scales[part])
-    return FeatureSummary(columns, cell_of_row, centers, scales, means, spreads)
+    centers, means, spreads = _cell_moments(X, columns, cell_of_row)
+    largest = np.maximum.reduce([means.max(axis=0), -means.min(axis=0), spreads.max(axis=0)])
+    if exact:
+        scales = 2.0 ** np.frexp(largest)[1]  # a power of two rounds nothing
+        return FeatureSummary(columns, cell_of_row, centers, scales, (means / scales).astype(np.float32), None)
+    scales = np.where(largest > 0, largest, 1)
+    return FeatureSummary(columns, cell_of_row, centers, scales, _codes(means, scales), _codes(spreads, scales))
 
 
-def _code(values: np.ndarray) -> np.ndarray:
-    return np.rint(127 * np.sign(values) * np.sqrt(abs(values)))
+def _cell_moments(X: Matrix, columns: np.ndarray, cell_of_row: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A centre for each of `columns`, and each cell's mean about it and standard deviation."""
+    n_rows, counts = len(cell_of_row), np.bincount(cell_of_row)
+    order, ends = np.argsort(cell_of_row, kind="stable"), np.append(0, np.cumsum(counts))
+
+    def read(rows: np.ndarray) -> np.ndarray:
+        return dense(X[rows] if len(columns) == X.shape[1] else X[rows][:, columns])
+
+    centers = np.median(read(np.arange(0, n_rows, 1 + n_rows // 200)), axis=0).astype(np.float64)
+    means, spreads = np.empty((2, len(counts), len(columns)))
+    for part in row_blocks(len(counts), len(columns) * n_rows // len(counts), _CACHED_VALUES):
+        rows = order[ends[part.start] : ends[part.stop]]
+        sums, squares = _cell_sums(read(rows) - centers, cell_of_row[rows] - part.start)
+        means[part] = mean = sums / counts[part, None]
+        spreads[part] = np.sqrt(np.maximum(squares / counts[part, None] - mean**2, 0))
+    return centers, means, spreads
+
+
+def _codes(values: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    codes = np.empty(values.shape, np.int8)
+    for part in row_blocks(*values.shape, _CACHED_VALUES):
+        codes[part] = np.rint(np.copysign(np.sqrt(abs(values[part]) * (127**2 / scales)), values[part]))
+    return codes
 
 
 def _cell_sums(block: Matrix, cell_of_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
