@@ -6,9 +6,11 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from statistics import median
 from typing import Any
 
+import datasets
 import numpy as np
 import torch
 from contenders import UMAP_LEARN, ours
@@ -20,16 +22,16 @@ from gpumaps.graph import Data, fuzzy_affinities
 from gpumaps.training import Trainer, whole_batches
 
 
-def seconds(function: Callable[[], Any], repeats: int = 3) -> float:
-    """The median time, after one call to warm up."""
+def seconds(function: Callable[[], Any], repeats: int = 3, warm_up: bool = True) -> float:
+    """The median time, by default after one call to warm up."""
     times = []
-    for _ in range(repeats + 1):
+    for _ in range(repeats + warm_up):
         start = time.perf_counter()
         function()
         if torch.cuda.is_available():
             torch.cuda.synchronize()
         times.append(time.perf_counter() - start)
-    return median(times[1:])
+    return median(times[warm_up:])
 
 
 def startup(X: Any, labels: Any, settings: Settings) -> None:
@@ -59,19 +61,33 @@ def _process_seconds(python: str, code: str, cache: str) -> float:
 
 
 def reading(X: Any, labels: Any, settings: Settings) -> None:
-    """What it costs to score, explain and explore a map, beside making it."""
+    """What it costs to score, explain and explore a map, beside making it: of the data, and of a million rows."""
+    _read_a_map("Reading a map", X, labels, settings, settings.repeats)
+    n_rows = settings.rows or 1_000_000
+    _read_a_map(f"Reading a map of {n_rows:,} clustered rows", *datasets.clustered(n_rows), settings, repeats=1)
+
+
+def _read_a_map(title: str, X: Any, labels: Any, settings: Settings, repeats: int) -> None:
     from report_check import measure
 
+    def print_seconds(name: str, function: Callable[[], Any]) -> float:
+        taken = seconds(function, repeats, warm_up=repeats > 1)
+        print_row([name, f"{taken:.2f} s"])
+        return taken
+
     model = gpumaps.UMAP(random_state=0, device=settings.device, verbose=False)
-    print("\n### Reading a map\n")
+    print(f"\n### {title}\n")
     print_row(["", "result"], header=True)
-    print_row(["UMAP fit", f"{seconds(lambda: model.fit(X)):.2f} s"])
+    fit = print_seconds("UMAP fit", lambda: model.fit(X))
     Z = model.embedding_
-    print_row(["evaluate", f"{seconds(lambda: gpumaps.evaluate(X, Z, labels)):.2f} s"])
-    print_row(["explain", f"{seconds(lambda: gpumaps.explain(X, Z)):.2f} s"])
-    found = measure(X, Z, labels)
-    for name in ("megabytes", "write_seconds", "open_seconds", "lasso_seconds", "top10_shared"):
-        print_row([f"report: {name}", f"{found[name]:.3g}"])
+    print_seconds("evaluate", lambda: gpumaps.evaluate(X, Z, labels))
+    print_seconds("explain", lambda: gpumaps.explain(X, Z))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "report.html")
+        writing = print_seconds("report", lambda: gpumaps.report(X, Z, path, labels))
+        found = {"share_of_fit": writing / fit} | measure(X, Z, path)
+    for name, figure in found.items():
+        print_row([f"report: {name}", f"{figure:.3g}" if isinstance(figure, float) else str(figure)])
 
 
 def stages(X: Any, labels: Any, settings: Settings) -> None:

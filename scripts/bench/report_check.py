@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +13,6 @@ import pandas as pd
 from playwright.sync_api import Browser, Page, sync_playwright
 
 from gpumaps.analysis import explain
-from gpumaps.viz import report
 
 _FLAGS = [
     "--use-angle=swiftshader",  # WebGL without a GPU
@@ -104,6 +102,10 @@ class ReportPage:
         angles = np.linspace(0, 2 * np.pi, 16, endpoint=False)
         circle = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.eye(len(centre))[list(plane)]
         outline = self.pixels(centre + radius * circle)
+        # A drag must start on the map, and clear of its buttons.
+        area = self.frame.locator("#map").bounding_box()
+        middle = np.array([area["x"] + area["width"] / 2, area["y"] + area["height"] / 2])
+        outline = np.roll(outline, -np.linalg.norm(outline - middle, axis=1).argmin(), axis=0)
         self.frame.evaluate("document.getElementById('status').textContent = ''")
         self.page.mouse.move(*outline[0])
         self.page.mouse.down()
@@ -134,33 +136,28 @@ class ReportPage:
         return pd.read_csv(download.value.path(), keep_default_na=False)
 
 
-def measure(X: Any, Z: Any, labels: Any) -> dict[str, Any]:
-    """Write the report of a 2-D map, and lasso about 1%, 3% and 10% of its rows, at three places each.
+def measure(X: Any, Z: Any, path: Path) -> dict[str, Any]:
+    """Open the report of a 2-D map, and lasso about 1%, 3% and 10% of its rows, at three places each.
 
-    `lasso_seconds` and `top10_shared` (with `explain`) are the worst of the nine lassos.
+    `open_seconds` lasts until every point is drawn. `lasso_seconds` and `top10_shared` (with `explain`) are the worst
+    of the nine lassos.
     """
     Z = np.asarray(Z)
-    # A lasso must start on the map, so its centre is kept away from the edges.
-    inner = np.flatnonzero((abs(Z - (Z.max(axis=0) + Z.min(axis=0)) / 2) < 0.35 * np.ptp(Z, axis=0)).all(axis=1))
-    centres = Z[np.random.default_rng(0).choice(inner if len(inner) else len(Z), 9)]
-    lassos = []
-    with tempfile.TemporaryDirectory() as folder:
+    centres = Z[np.random.default_rng(0).choice(len(Z), 9)]
+    times, shared = [], []
+    with chromium() as browser:
         start = time.perf_counter()
-        path = report(X, Z, Path(folder) / "report.html", labels).path
-        result = {"write_seconds": time.perf_counter() - start, "megabytes": path.stat().st_size / 1e6}
-        with chromium() as browser:
-            start = time.perf_counter()
-            page = ReportPage(browser, path)
-            result["open_seconds"] = time.perf_counter() - start
-            for centre, share in zip(centres, [0.01, 0.03, 0.1] * 3, strict=True):
-                seconds = page.lasso(centre, np.quantile(np.linalg.norm(Z - centre, axis=1), share))
-                rows = np.array(page.selection())
-                exact = explain(X, Z, selection=rows).groups[0].features.index[:10]
-                shared = len(set(exact) & set(page.features()))
-                lassos.append({"rows": len(rows), "seconds": seconds, "top10_shared": shared})
-    return result | {
-        "lasso_seconds": max(lasso["seconds"] for lasso in lassos),
-        "top10_shared": min(lasso["top10_shared"] for lasso in lassos),
-        "lassos": lassos,
+        page = ReportPage(browser, path)
+        open_seconds, drawn = time.perf_counter() - start, page.frame.text_content("#drawn")
+        for centre, share in zip(centres, [0.01, 0.03, 0.1] * 3, strict=True):
+            times.append(page.lasso(centre, np.quantile(np.linalg.norm(Z - centre, axis=1), share)))
+            exact = explain(X, Z, selection=page.selection()).groups[0].features.index[:10]
+            shared.append(len(set(exact) & set(page.features())))
+    return {
+        "megabytes": path.stat().st_size / 1e6,
+        "drawn": drawn,
+        "open_seconds": open_seconds,
+        "lasso_seconds": max(times),
+        "top10_shared": min(shared),
         "problems": page.problems,
     }

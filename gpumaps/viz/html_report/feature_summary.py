@@ -81,7 +81,7 @@ def _cell_moments(X: Matrix, columns: np.ndarray, cell_of_row: np.ndarray) -> tu
 
 def _codes(values: np.ndarray, scales: np.ndarray) -> np.ndarray:
     codes = np.empty(values.shape, np.int8)
-    for part in row_blocks(*values.shape, _CACHED_VALUES):
+    for part in row_blocks(len(values), len(scales), _CACHED_VALUES):
         codes[part] = np.rint(np.copysign(np.sqrt(abs(values[part]) * (127**2 / scales)), values[part]))
     return codes
 

@@ -1,5 +1,6 @@
 """What the page knows of distances in the data: rows' nearest neighbours, and a sketch of where the rows lie."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -55,11 +56,11 @@ def survey_rows(
 def _search(index: ExactIndex, rows: np.ndarray) -> tuple[np.ndarray, float]:
     """The nearest other rows of `rows`, by the search that a fit uses, and the share of them that are right."""
     search, k = Index(index.X, index.metric, torch.device("cpu")), min(N_NEIGHBORS, index.n - 2)
-    if 2 * len(rows) > index.n:
-        found = search.neighbors(k)
-        return found.indices.numpy()[rows], found.recall or 1.0
-    found = search.neighbors(k + 1, index.X[rows])
-    lists = found.indices.numpy()
+    for_all = 2 * len(rows) > index.n
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The approximate search")  # The page says how good it is.
+        found = search.neighbors(k) if for_all else search.neighbors(k + 1, index.X[rows])
+    lists = found.indices.numpy()[rows if for_all else slice(None)]
     others_first = np.argsort(lists == rows[:, None], axis=1, kind="stable")
     return np.take_along_axis(lists, others_first[:, :k], 1), found.recall or 1.0
 

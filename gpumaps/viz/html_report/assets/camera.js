@@ -1,5 +1,7 @@
 // Where points are on the screen, in CSS pixels from the map's top left corner.
 
+const TOOLS_HEIGHT = 44;
+
 function randomNumbers() {
   let seed = 1;
   return () => (seed = (seed * 48271) % 2147483647) / 2147483647;
@@ -13,7 +15,9 @@ class Camera {
     this.spans = [0, 1, 2].map((axis) => (ranges[axis] ? (ranges[axis][1] - ranges[axis][0]) / this.unit : 0.3));
     // Three numbers a point, from -0.5 to 0.5. A 1-D map gets a random height, so that its dots do not hide each other.
     const positions = (this.positions = new Float32Array(3 * axes[0].length));
-    axes.forEach((values, axis) => values.forEach((value, point) => (positions[3 * point + axis] = this.scaled(value, axis))));
+    axes.forEach((values, axis) =>
+      values.forEach((value, point) => (positions[3 * point + axis] = this.scaled(value, axis))),
+    );
     const random = randomNumbers();
     if (axes.length === 1) for (let at = 1; at < positions.length; at += 3) positions[at] = 0.3 * (random() - 0.5);
     Object.assign(this, { width: 1, height: 1 });
@@ -59,10 +63,14 @@ class Camera {
     const { view, width, height, spans, center } = this;
     const [sin, cos, rise] = [Math.sin(this.yaw), Math.cos(this.yaw), Math.sin(this.pitch)];
     const [right, up] = this.turns
-      ? [[cos, -sin, 0], [sin * rise, cos * rise, Math.cos(this.pitch)]]
+      ? [
+          [cos, -sin, 0],
+          [sin * rise, cos * rise, Math.cos(this.pitch)],
+        ]
       : view.map((chosen) => [0, 1, 2].map((axis) => Number(axis === chosen)));
-    const [wide, high] = this.turns ? Array(2).fill(0.85 * Math.hypot(...spans)) : view.map((axis) => spans[axis]);
-    const scale = (this.scale = 0.88 * this.zoom * Math.min(width / (wide || 1e-3), height / (high || 1e-3)));
+    const [wide, high] = this.turns ? Array(2).fill(0.75 * Math.hypot(...spans)) : view.map((axis) => spans[axis]);
+    const [roomAcross, roomDown] = [0.9 * width, clamp(height - 2 * TOOLS_HEIGHT, 0.5 * height, 0.88 * height)];
+    const scale = (this.scale = this.zoom * Math.min(roomAcross / (wide || 1e-3), roomDown / (high || 1e-3)));
     this.across = [...right.map((weight) => scale * weight), width / 2 - scale * center[0]];
     this.down = [...up.map((weight) => -scale * weight), height / 2 + scale * center[1]];
   }

@@ -12,7 +12,9 @@ function fromBase64(base64) {
 
 // Undoes packing.py.
 async function inflate({ dtype, deflated }) {
-  const response = new Response(new Blob([fromBase64(deflated)]).stream().pipeThrough(new DecompressionStream("deflate")));
+  const response = new Response(
+    new Blob([fromBase64(deflated)]).stream().pipeThrough(new DecompressionStream("deflate")),
+  );
   if (dtype === "json") return response.json();
   const planes = new Uint8Array(await response.arrayBuffer());
   const size = ARRAY_TYPES[dtype].BYTES_PER_ELEMENT;
@@ -69,7 +71,9 @@ function layerText(layer, point, digits) {
   if (layer.isTime) return formatTime(value);
   if (digits && !Number.isInteger(value)) return String(Number(value.toPrecision(digits)));
   if (layer.values instanceof Float64Array) return String(value);
-  return String([6, 7, 8, 9].map((count) => Number(value.toPrecision(count))).find((short) => Math.fround(short) === value));
+  return String(
+    [6, 7, 8, 9].map((count) => Number(value.toPrecision(count))).find((short) => Math.fround(short) === value),
+  );
 }
 
 // How many of the points are in each class. Place 0 is for those in none, so class `code` is at `code + 1`.
@@ -96,14 +100,23 @@ function formatNumber(value, gap = value) {
   return (tiny ? rounded.toExponential() : String(rounded)).replace(/^-/, "−");
 }
 
-const formatTime = (time) => new Date(time).toISOString().replace(/(T00:00:00)?(\.000)Z$|Z$/, "").replace("T", " ");
+const formatTime = (time) =>
+  new Date(time)
+    .toISOString()
+    .replace(/(T00:00:00)?(\.000)Z$|Z$/, "")
+    .replace("T", " ");
 const formatCount = (count) => count.toLocaleString("en-GB");
 const formatShare = (share) => (share > 0 && share < 0.005 ? "<1%" : `${Math.round(100 * share)}%`);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 function shorten(text, length) {
   const letters = [...text.slice(0, 4 * length).replace(/\s+/g, " ")];
-  return letters.length > length ? `${letters.slice(0, length - 1).join("").trimEnd()}…` : letters.join("");
+  return letters.length > length
+    ? `${letters
+        .slice(0, length - 1)
+        .join("")
+        .trimEnd()}…`
+    : letters.join("");
 }
 
 // Users' text only ever enters the page through `append`, as text nodes, and never as HTML.

@@ -29,7 +29,9 @@ function pointColors({ nRows, plainColor }, layer) {
     const stops = rampColors().map(toRgb);
     const ramp = Array.from({ length: 256 }, (_, level) => {
       const place = (level / 255) * (stops.length - 1);
-      return pixel(stops[Math.floor(place)].map((from, at) => from + (place % 1) * (stops[Math.ceil(place)][at] - from)));
+      return pixel(
+        stops[Math.floor(place)].map((from, at) => from + (place % 1) * (stops[Math.ceil(place)][at] - from)),
+      );
     });
     const { low, high } = (layer.range ??= usualRange(layer));
     const level = (value) => Math.round(255 * clamp((value - low) / (high - low || 1), 0, 1));
@@ -38,11 +40,12 @@ function pointColors({ nRows, plainColor }, layer) {
   return new Uint8Array(colors.buffer);
 }
 
-// The codes of the classes that have rows: in their own order if they are few, and else the largest first.
+// The codes of the classes that have rows: in their own order, or the largest first if they are many and uneven.
 function classesToList(data, layer) {
   const counts = (layer.counts ??= classCounts(layer, data.points));
   const codes = [...layer.names.keys()];
-  if (codes.length > 40) codes.sort((a, b) => counts[b + 1] - counts[a + 1]);
+  const areUneven = numberRange(counts.subarray(1))[1] > (3 * data.nRows) / codes.length;
+  if (codes.length > 40 && areUneven) codes.sort((a, b) => counts[b + 1] - counts[a + 1]);
   return counts[0] ? [...codes, -1] : codes;
 }
 
@@ -57,15 +60,20 @@ function showLegend(data, layer, filters) {
     for (const code of codes) {
       const title = `${className(layer, code)}: ${formatCount(layer.counts[code + 1])} points. Click to hide; with Shift, to hide the others.`;
       const onclick = ({ shiftKey }) => (shiftKey ? filters.showOnly(layer, code) : filters.toggle(layer, code));
-      legend.append(make("button", { title, onclick, dataset: { code } }, classDot(layer, code), className(layer, code)));
+      legend.append(
+        make("button", { title, onclick, dataset: { code } }, classDot(layer, code), className(layer, code)),
+      );
     }
     if (codes.length < all.length) legend.append(`and ${formatCount(all.length - codes.length)} more: search for them`);
     markLegend(layer, filters);
   } else if (layer) {
     const { low, high, isCut } = layer.range;
-    const end = (value, sign) => (isCut ? sign : "") + (layer.isTime ? formatTime(value) : formatNumber(value, high - low));
+    const end = (value, sign) =>
+      (isCut ? sign : "") + (layer.isTime ? formatTime(value) : formatNumber(value, high - low));
     const ramp = make("span", { className: "ramp", style: { background: `linear-gradient(90deg, ${rampColors()})` } });
-    legend.append(make("span", { className: "scale" }, make("b", {}, layerTitle(layer)), end(low, "≤ "), ramp, end(high, "≥ ")));
+    legend.append(
+      make("span", { className: "scale" }, make("b", {}, layerTitle(layer)), end(low, "≤ "), ramp, end(high, "≥ ")),
+    );
     const nMissing = keep(data.points, (point) => Number.isNaN(layer.values[point])).length;
     const why = layer.role === "quality" ? "not scored" : "with no value";
     if (nMissing) legend.append(make("span", {}, classDot(layer, -1), `${formatCount(nMissing)} points ${why}`));
@@ -92,7 +100,8 @@ class Filters {
     let points = this.data.points;
     for (const [{ codes, values }, { hidden, low, high }] of this.ofLayer) {
       if (hidden) points = keep(points, (point) => !hidden[codes[point] + 1]);
-      if (low > -Infinity || high < Infinity) points = keep(points, (point) => values[point] >= low && values[point] <= high);
+      if (low > -Infinity || high < Infinity)
+        points = keep(points, (point) => values[point] >= low && values[point] <= high);
     }
     return points;
   }
@@ -124,8 +133,15 @@ class Filters {
       this.onChange();
     };
     const title = layerTitle(layer);
-    const close = make("button", { className: "close", ariaLabel: `Remove the filter on ${title}`, onclick: remove }, "×");
-    const parts = [...(layer.values ? this.rangeControls(layer, filter) : []), ...(layer.codes ? this.classControls(layer, filter) : [])];
+    const close = make(
+      "button",
+      { className: "close", ariaLabel: `Remove the filter on ${title}`, onclick: remove },
+      "×",
+    );
+    const parts = [
+      ...(layer.values ? this.rangeControls(layer, filter) : []),
+      ...(layer.codes ? this.classControls(layer, filter) : []),
+    ];
     filter.card = make("fieldset", { className: "filter", ariaLabel: title }, close, make("b", {}, title), ...parts);
     byId("filters").append(filter.card);
     this.ofLayer.set(layer, filter);
@@ -135,19 +151,36 @@ class Filters {
   classControls(layer, { hidden }) {
     const [codes, list] = [classesToList(this.data, layer), make("div", { className: "classes" })];
     const entry = (code) => {
-      const box = make("input", { type: "checkbox", checked: !hidden[code + 1], dataset: { code }, onchange: () => this.toggle(layer, code) });
+      const box = make("input", {
+        type: "checkbox",
+        checked: !hidden[code + 1],
+        dataset: { code },
+        onchange: () => this.toggle(layer, code),
+      });
       const count = make("span", { className: "quiet" }, formatCount(layer.counts[code + 1]));
       return make("label", {}, box, make("span", { className: "name" }, shorten(className(layer, code), 80)), count);
     };
     const narrow = (part) => {
       const found = codes.filter((code) => className(layer, code).toLowerCase().includes(part.toLowerCase()));
-      const rest = found.length > MOST_FILTER_ENTRIES ? `and ${formatCount(found.length - MOST_FILTER_ENTRIES)} more` : "";
-      list.replaceChildren(...found.slice(0, MOST_FILTER_ENTRIES).map(entry), make("div", { className: "quiet" }, rest));
+      const rest =
+        found.length > MOST_FILTER_ENTRIES ? `and ${formatCount(found.length - MOST_FILTER_ENTRIES)} more` : "";
+      list.replaceChildren(
+        ...found.slice(0, MOST_FILTER_ENTRIES).map(entry),
+        make("div", { className: "quiet" }, rest),
+      );
     };
     narrow("");
-    const setAll = (text, isHidden) => make("button", { className: "link", onclick: () => hidden.fill(isHidden) && this.changed(layer) }, text);
-    const finder = make("input", { placeholder: "Find a class", ariaLabel: "Find a class", oninput: ({ target }) => narrow(target.value) });
-    return [make("div", { className: "choices" }, setAll("All", 0), setAll("None", 1), codes.length > 12 && finder), list];
+    const setAll = (text, isHidden) =>
+      make("button", { className: "link", onclick: () => hidden.fill(isHidden) && this.changed(layer) }, text);
+    const finder = make("input", {
+      placeholder: "Find a class",
+      ariaLabel: "Find a class",
+      oninput: ({ target }) => narrow(target.value),
+    });
+    return [
+      make("div", { className: "choices" }, setAll("All", 0), setAll("None", 1), codes.length > 12 && finder),
+      list,
+    ];
   }
 
   // A histogram to drag across, and two fields.
@@ -158,24 +191,41 @@ class Filters {
     const counts = new Int32Array(N_BINS);
     for (const value of values) counts[clamp(Math.floor((value - low) / width), 0, N_BINS - 1)]++;
     const most = Math.max(...counts, 1);
-    const bars = Array.from(counts, (count) => make("span", { style: { height: count ? `max(1px, ${percent(count / most)})` : 0 } }));
-    const inWords = (value) => (isTime ? formatTime(Math.round(value / 1000) * 1000) : formatNumber(value, high - low).replace("−", "-"));
+    const bars = Array.from(counts, (count) =>
+      make("span", { style: { height: count ? `max(1px, ${percent(count / most)})` : 0 } }),
+    );
+    const inWords = (value) =>
+      isTime ? formatTime(Math.round(value / 1000) * 1000) : formatNumber(value, high - low).replace("−", "-");
     const apply = () => {
       // A bound is rounded as the values are, so that one equal to it is inside.
-      const bound = ({ valueAsNumber }, open) => (Number.isNaN(valueAsNumber) ? open : values.constructor.of(valueAsNumber)[0]);
+      const bound = ({ valueAsNumber }, open) =>
+        Number.isNaN(valueAsNumber) ? open : values.constructor.of(valueAsNumber)[0];
       [filter.low, filter.high] = [bound(fields[0], -Infinity), bound(fields[1], Infinity)];
-      bars.forEach((bar, at) => bar.classList.toggle("out", low + (at + 1) * width < filter.low || low + at * width > filter.high));
+      bars.forEach((bar, at) =>
+        bar.classList.toggle("out", low + (at + 1) * width < filter.low || low + at * width > filter.high),
+      );
       this.onChange();
     };
-    const fields = [["From", low], ["To", high]].map(([ariaLabel, end]) =>
-      make("input", { type: isTime ? "datetime-local" : "number", step: "any", ariaLabel, placeholder: inWords(end), oninput: apply }),
+    const fields = [
+      ["From", low],
+      ["To", high],
+    ].map(([ariaLabel, end]) =>
+      make("input", {
+        type: isTime ? "datetime-local" : "number",
+        step: "any",
+        ariaLabel,
+        placeholder: inWords(end),
+        oninput: apply,
+      }),
     );
     const histogram = make("div", { className: "histogram", title: "Drag across the range to keep" }, ...bars);
     const shareAt = ({ clientX }) => (clientX - histogram.getBoundingClientRect().left) / histogram.clientWidth;
     histogram.onpointerdown = (press) => {
       histogram.setPointerCapture(press.pointerId);
       const brush = (shares) => {
-        shares.forEach((share, at) => (fields[at].value = share > 0 && share < 1 ? inWords(low + share * (high - low)) : ""));
+        shares.forEach(
+          (share, at) => (fields[at].value = share > 0 && share < 1 ? inWords(low + share * (high - low)) : ""),
+        );
         apply();
       };
       brush([0, 1]);

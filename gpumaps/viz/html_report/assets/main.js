@@ -27,9 +27,15 @@ function select(points, { group, whenEmpty = hint(), isQuiet = false } = {}) {
   const first = group?.typical ?? [];
   state.typical = new Int32Array(selection.length);
   state.typical.set(first);
-  state.typical.set(keep(mostTypicalFirst(data, selection), (point) => !first.includes(point)), first.length);
+  state.typical.set(
+    keep(mostTypicalFirst(data, selection), (point) => !first.includes(point)),
+    first.length,
+  );
   showGroupSummary(data, group);
-  showKeywords(group?.keywords.length ? group.keywords : data.words && isComparable ? keywords(data, selection) : [], searchFor);
+  showKeywords(
+    group?.keywords.length ? group.keywords : data.words && isComparable ? keywords(data, selection) : [],
+    searchFor,
+  );
   showMeans(data, selection);
   showFeatures(group?.features ?? (data.features && isComparable ? topFeatures(data, selection) : []), (name) => {
     const feature = data.features?.names.indexOf(name) ?? -1;
@@ -46,7 +52,11 @@ function select(points, { group, whenEmpty = hint(), isQuiet = false } = {}) {
 function showRows() {
   const { layer, selection, typical, picked } = state;
   fill("rows", selection.length ? rowList(data, typical, layer, actions) : []);
-  showMix(data, [layer !== data.group && layer, data.label, data.group].find((one) => one?.codes), selection);
+  showMix(
+    data,
+    [layer !== data.group && layer, data.label, data.group].find((one) => one?.codes),
+    selection,
+  );
   const neighbors = neighborsOf(data.neighbors, picked);
   showPicked(data, picked, neighbors, layer, actions);
   map.mark({ picked, neighbors: neighbors ?? [] });
@@ -134,7 +144,10 @@ function applyFilters() {
   markLegend(state.layer, filters);
   byId("select-shown").hidden = shown.length === data.nRows;
   const [count, total, most] = [shown.length, data.nRows, map.renderer.mostPoints];
-  const drawn = count === total && count <= most ? `all ${formatCount(total)}` : `${formatCount(Math.min(count, most))} of ${formatCount(total)}`;
+  const drawn =
+    count === total && count <= most
+      ? `all ${formatCount(total)}`
+      : `${formatCount(Math.min(count, most))} of ${formatCount(total)}`;
   const why = most < Infinity ? `This browser has no WebGL. Drawing ${count > most ? "a sample of " : ""}` : "Drawing ";
   byId("drawn").textContent = `${why}${drawn} points`;
 }
@@ -158,10 +171,17 @@ function chooseView() {
 }
 
 function listChoices(select, ...extra) {
-  const options = (...roles) => data.layers.filter(({ role }) => roles.includes(role)).map((layer) => new Option(layerTitle(layer), layerKey(layer)));
+  const options = (...roles) =>
+    data.layers
+      .filter(({ role }) => roles.includes(role))
+      .map((layer) => new Option(layerTitle(layer), layerKey(layer)));
   const features = data.features?.names.map((name, at) => new Option(name, at)) ?? [];
   select.append(...options("label", "group"), ...extra);
-  for (const [label, group] of [["Metadata", options("metadata")], ["Quality", options("quality")], ["Feature", features]]) {
+  for (const [label, group] of [
+    ["Metadata", options("metadata")],
+    ["Quality", options("quality")],
+    ["Feature", features],
+  ]) {
     if (group.length) select.append(make("optgroup", { label }, ...group));
   }
 }
@@ -176,7 +196,11 @@ function connectControls() {
   byId("view").onchange = chooseView;
   byId("show-names").onchange = ({ target }) => (byId("names").hidden = !target.checked);
   // A button, as the arrow keys change a closed list's value at every step.
-  byId("add-filter").onclick = () => filters.add(layerOf(byId("filter-by").value)).card.querySelector("input").focus();
+  byId("add-filter").onclick = () =>
+    filters
+      .add(layerOf(byId("filter-by").value))
+      .card.querySelector("input")
+      .focus();
   const clicks = {
     lasso: () => chooseTool("lasso"),
     pan: () => chooseTool("pan"),
@@ -203,7 +227,10 @@ function connectControls() {
 function connectHost() {
   const setSelection = (rows, isQuiet) => {
     byId("search").value = "";
-    select([...new Set(rows)].filter((row) => Number.isInteger(row) && row >= 0 && row < data.nRows), { isQuiet });
+    select(
+      [...new Set(rows)].filter((row) => Number.isInteger(row) && row >= 0 && row < data.nRows),
+      { isQuiet },
+    );
   };
   window.gpumaps = {
     get selection() {
@@ -226,14 +253,22 @@ function connectHost() {
 showText(data);
 showGroups(data, (code) => {
   byId("search").value = "";
-  select(keep(data.points, (point) => data.group.codes[point] === code), { group: data.groups[code] });
+  select(
+    keep(data.points, (point) => data.group.codes[point] === code),
+    { group: data.groups[code] },
+  );
   byId("selection").focus();
 });
 listChoices(byId("color"), new Option("None", "none"));
 listChoices(byId("filter-by"));
 byId("view-choice").hidden = data.axes.length < 3;
 if (data.axes.length === 3) byId("view").append(new Option("3-D", "0,1,2"));
-for (const [a, b] of [[0, 1], [0, 2], [1, 2]]) byId("view").append(new Option(`z${a + 1}, z${b + 1}`, [a, b]));
+for (const [a, b] of [
+  [0, 1],
+  [0, 2],
+  [1, 2],
+])
+  byId("view").append(new Option(`z${a + 1}, z${b + 1}`, [a, b]));
 openPanel(innerWidth > 760);
 chooseView();
 applyFilters();

@@ -21,7 +21,14 @@ function shuffled(points) {
 class MapView {
   // `on` has the functions lasso(points), pick(point) and hover(point, x, y). Point -1 is none.
   constructor(element, data, on) {
-    Object.assign(this, { element, data, on, tool: "lasso", pointers: new Map(), marks: { hovered: -1, picked: -1, neighbors: [] } });
+    Object.assign(this, {
+      element,
+      data,
+      on,
+      tool: "lasso",
+      pointers: new Map(),
+      marks: { hovered: -1, picked: -1, neighbors: [] },
+    });
     this.camera = new Camera(data.axes);
     this.renderer = Renderer.create(byId("points"), this.camera, (isDrawing) => this.setBusy("points", isDrawing));
     this.names = new MapNames(byId("names"), data, this.camera);
@@ -117,16 +124,25 @@ class MapView {
   }
 
   paintMarks(context) {
-    const { camera, outline, marks: { hovered, picked, neighbors } } = this;
+    const {
+      camera,
+      outline,
+      marks: { hovered, picked, neighbors },
+    } = this;
     const [ink, paper, accent] = ["ink", "map", "accent"].map(themeColor);
     const spot = (point) => [camera.x(point), camera.y(point)];
     const stroke = (color, width, trace) => {
       context.beginPath();
       trace();
       // A rim in the map's own colour sets the line off from the points.
-      for (const [strokeStyle, lineWidth] of [[paper, width + 2], [color, width]]) Object.assign(context, { strokeStyle, lineWidth }).stroke();
+      for (const [strokeStyle, lineWidth] of [
+        [paper, width + 2],
+        [color, width],
+      ])
+        Object.assign(context, { strokeStyle, lineWidth }).stroke();
     };
-    const ring = (point, radius, color, width) => stroke(color, width, () => context.arc(...spot(point), radius, 0, 2 * Math.PI));
+    const ring = (point, radius, color, width) =>
+      stroke(color, width, () => context.arc(...spot(point), radius, 0, 2 * Math.PI));
     stroke(ink, 1, () => {
       for (const other of neighbors) {
         context.moveTo(...spot(picked));

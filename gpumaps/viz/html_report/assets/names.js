@@ -8,7 +8,11 @@ const MOST_NAMES = 150;
 const MOST_SURVEYED = 40_000;
 const MOST_ROWS_NAMED = 250;
 const MOST_ROWS_PICTURED = 4000;
-const NAME_FONTS = { class: [600, 13], region: [500, 12], row: [400, 11] };
+const NAME_FONTS = {
+  class: [600, innerWidth < 500 ? 11 : 13],
+  region: [500, innerWidth < 500 ? 11 : 12],
+  row: [400, 11],
+};
 const THUMBNAIL_SIDE = 44;
 
 const nameFont = (kind) => `${NAME_FONTS[kind][0]} ${NAME_FONTS[kind][1]}px system-ui, sans-serif`;
@@ -30,7 +34,11 @@ function squareOf(camera, side) {
 
 function middlePoint(camera, points) {
   const median = (at) => Float32Array.from(points, at).sort()[points.length >> 1];
-  return camera.nearest(points, median((point) => camera.x(point)), median((point) => camera.y(point)));
+  return camera.nearest(
+    points,
+    median((point) => camera.x(point)),
+    median((point) => camera.y(point)),
+  );
 }
 
 function classText(data, layer, code) {
@@ -52,11 +60,13 @@ function classNames(data, camera, layer, points) {
   const counts = classCounts(layer, points);
   return [...strongholds]
     .map(([code, places]) => ({ code, members: places.flat() }))
-    .filter(({ code, members }) => members.length >= Math.max(0.15 * counts[code + 1], points.length > 200 ? 3 : 1))
+    .filter(({ code, members }) => members.length >= Math.max(0.15 * counts[code + 1], data.nRows > 200 ? 3 : 1))
     .sort((a, b) => b.members.length - a.members.length)
     .slice(0, MOST_NAMES)
     .map(({ code, members }) => {
-      const fullest = [...groupBy(members, squareOf(camera, 200)).values()].reduce((a, b) => (b.length > a.length ? b : a));
+      const fullest = [...groupBy(members, squareOf(camera, 200)).values()].reduce((a, b) =>
+        b.length > a.length ? b : a,
+      );
       const middle = middlePoint(camera, members);
       const distance = (point) => Math.hypot(camera.x(point) - camera.x(middle), camera.y(point) - camera.y(middle));
       const isAmidThem = members.filter((point) => distance(point) < 100).length > 0.5 * fullest.length;
@@ -64,7 +74,7 @@ function classNames(data, camera, layer, points) {
       // A name would hide a small clump, so it stands above or below that.
       const heights = Float32Array.from(members, (member) => camera.y(member) - camera.y(point)).sort();
       const [above, below] = [0.03, 0.97].map((share) => heights[Math.floor(share * heights.length)]);
-      const drops = below - above < 80 ? [above - 16, below + 16, 0] : [0, -24, 24];
+      const drops = members.length < 30 ? [-17, 17] : below - above < 80 ? [above - 16, below + 16, 0] : [0, -24, 24];
       return { kind: "class", text: classText(data, layer, code), color: layer.colors[code], point, drops };
     });
 }
@@ -72,11 +82,18 @@ function classNames(data, camera, layer, points) {
 function regionNames(data, camera, points, weight, taken) {
   const side = (130 * camera.zoom) / 2 ** Math.floor(Math.log2(camera.zoom));
   const regions = [...groupBy(points, squareOf(camera, side)).values()].filter((members) => members.length >= 8);
-  return regions.sort((a, b) => b.length - a.length).flatMap((members) => {
-    const words = keywords(data, members, weight).slice(0, 4).filter((word) => !taken.has(word)).slice(0, 2);
-    for (const word of words) taken.add(word);
-    return words.length ? { kind: "region", text: words.join(", "), point: middlePoint(camera, members) } : [];
-  });
+  return regions
+    .sort((a, b) => b.length - a.length)
+    .flatMap((members) => {
+      const words = keywords(data, members, weight)
+        .slice(0, 4)
+        .filter((word) => !taken.has(word))
+        .slice(0, 2);
+      for (const word of words) taken.add(word);
+      return words.length
+        ? { kind: "region", text: words.join(", "), point: middlePoint(camera, members), drops: [-15, 15] }
+        : [];
+    });
 }
 
 function rowNames(data, points, layer) {
@@ -85,12 +102,25 @@ function rowNames(data, points, layer) {
     return pictured.map((point) => ({ kind: "image", point, color: layer?.colors?.[layer.codes[point]] }));
   }
   if (points.length > MOST_ROWS_NAMED) return [];
-  return Array.from(points, (point) => ({ kind: "row", text: rowText(data, point) || data.ids?.[point], point, drops: [-13, 13] }));
+  return Array.from(points, (point) => ({
+    kind: "row",
+    text: rowText(data, point) || data.ids?.[point],
+    point,
+    drops: [-13, 13],
+  }));
 }
 
 class MapNames {
   constructor(element, data, camera) {
-    Object.assign(this, { element, data, camera, candidates: [], placed: [], covered: [], ruler: make("canvas", {}).getContext("2d") });
+    Object.assign(this, {
+      element,
+      data,
+      camera,
+      candidates: [],
+      placed: [],
+      covered: [],
+      ruler: make("canvas", {}).getContext("2d"),
+    });
   }
 
   // Chooses names for the `shown` points in view, and for single rows among the `focus`. `layer` colours the map.
@@ -98,7 +128,12 @@ class MapNames {
     const { data, camera } = this;
     const inView = keep(shown, (point) => camera.sees(point));
     const points = inView.subarray(0, MOST_SURVEYED);
-    const boxOf = ({ offsetLeft, offsetTop, offsetWidth, offsetHeight }) => ({ left: offsetLeft, top: offsetTop, width: offsetWidth, height: offsetHeight });
+    const boxOf = ({ offsetLeft, offsetTop, offsetWidth, offsetHeight }) => ({
+      left: offsetLeft,
+      top: offsetTop,
+      width: offsetWidth,
+      height: offsetHeight,
+    });
     this.covered = ["tools", "drawn"].map((id) => boxOf(byId(id)));
     // A column with a class for nearly every row names no place.
     const namesPlaces = (other) => other?.codes && other.names.length <= Math.max(data.nRows / 2, 20);
@@ -135,7 +170,10 @@ class MapNames {
       if (!camera.sees(name.point) || placed.length >= 2 * MOST_NAMES) continue;
       name.left = clamp(camera.x(name.point) - name.width / 2, 2, camera.width - name.width - 2);
       const overlaps = ({ left, top, width, height }) =>
-        name.left < left + width + 4 && left < name.left + name.width + 4 && name.top < top + height + 3 && top < name.top + name.height + 3;
+        name.left < left + width + 4 &&
+        left < name.left + name.width + 4 &&
+        name.top < top + height + 3 &&
+        top < name.top + name.height + 3;
       const fits = (drop) => {
         name.top = clamp(camera.y(name.point) - name.height / 2 + drop, 2, camera.height - name.height - 2);
         return !placed.some(overlaps) && !this.covered.some(overlaps);
@@ -148,7 +186,8 @@ class MapNames {
   elementOf(name) {
     const { kind, text, color, width, height } = name;
     if (!name.element) {
-      name.element = kind === "image" ? thumbnail(this.data, name.point) : make("span", { className: kind, dir: "auto" }, text);
+      name.element =
+        kind === "image" ? thumbnail(this.data, name.point) : make("span", { className: kind, dir: "auto" }, text);
       Object.assign(name.element.style, { width: `${width}px`, height: `${height}px`, borderColor: color ?? "" });
       if (kind !== "image") Object.assign(name.element.style, { font: nameFont(kind), lineHeight: `${height - 2}px` });
     }
@@ -162,7 +201,8 @@ class MapNames {
 
   // The point whose thumbnail is at (x, y), if any.
   pictureAt(x, y) {
-    const holds = ({ kind, left, top, width, height }) => kind === "image" && x >= left && x < left + width && y >= top && y < top + height;
+    const holds = ({ kind, left, top, width, height }) =>
+      kind === "image" && x >= left && x < left + width && y >= top && y < top + height;
     return this.visible().find(holds)?.point;
   }
 

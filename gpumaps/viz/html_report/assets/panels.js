@@ -19,11 +19,14 @@ function fill(id, children) {
 function showText(data) {
   document.title = byId("title").textContent = data.title;
   byId("subtitle").textContent = data.subtitle;
-  fill("notes", data.notes.map((note) => make("li", {}, note)));
+  fill(
+    "notes",
+    data.notes.map((note) => make("li", {}, note)),
+  );
   byId("caveats").append(...data.caveats.map((line) => make("li", {}, line)));
   for (const { name, value, meaning } of data.quality) {
     const term = make("div", {}, capitalize(name), make("div", { className: "quiet" }, meaning));
-    byId("quality").tBodies[0].append(tableRow(term, value.toFixed(3)));
+    byId("quality").tBodies[0].append(tableRow(term, value.toFixed(3).replace("-", "−")));
   }
 }
 
@@ -35,10 +38,18 @@ function showGroups(data, onChoose) {
     : "No groups were found on this map.";
   if (data.agreement !== null) {
     const figure = make("b", {}, data.agreement.toFixed(2));
-    byId("agreement").append("The map's groups and clusters in the data agree at ", figure, " (adjusted Rand index: 1 is best, 0 is chance).");
+    byId("agreement").append(
+      "The map's groups and clusters in the data agree at ",
+      figure,
+      " (adjusted Rand index: 1 is best, 0 is chance).",
+    );
   }
   data.groups?.forEach((group, code) => {
-    const badge = make("span", { className: group.supported ? "badge supported" : "badge" }, group.supported ? "supported" : "not supported");
+    const badge = make(
+      "span",
+      { className: group.supported ? "badge supported" : "badge" },
+      group.supported ? "supported" : "not supported",
+    );
     const topic = make("span", { className: "topic" }, group.keywords.slice(0, 3).join(", "));
     const examples = group.typical.filter((point) => hasImage(data, point)).map((point) => thumbnail(data, point));
     const summary = make("div", { className: "quiet summary" }, group.summary);
@@ -50,15 +61,22 @@ function showGroups(data, onChoose) {
 
 function showGroupSummary(data, group) {
   const overlap = group?.agreement ?? null;
-  const sentences = [group?.summary, overlap !== null && `Its overlap with the best matching cluster is ${formatShare(overlap)}.`];
+  const sentences = [
+    group?.summary,
+    overlap !== null && `Its overlap with the best matching cluster is ${formatShare(overlap)}.`,
+  ];
   fill("summary", group ? [sentences.filter(Boolean).join(" ")] : []);
   // Where the page has the texts, the list of rows begins with these.
   fill("quotes", data.texts ? [] : (group?.quotes ?? []).map((quote) => make("blockquote", { dir: "auto" }, quote)));
 }
 
 function showKeywords(words, onWord) {
-  const chip = (word) => make("button", { title: "Search for this word", dir: "auto", onclick: () => onWord(word) }, word);
-  fill("keywords", words.map((word) => make("li", {}, chip(word))));
+  const chip = (word) =>
+    make("button", { title: "Search for this word", dir: "auto", onclick: () => onWord(word) }, word);
+  fill(
+    "keywords",
+    words.map((word) => make("li", {}, chip(word))),
+  );
 }
 
 function showMeans({ images }, selection) {
@@ -75,12 +93,21 @@ function showMix(data, layer, selection) {
   const [own, all] = [classCounts(layer, selection), (layer.counts ??= classCounts(layer, data.points))];
   const present = [...own.keys()].filter((at) => own[at]).sort((a, b) => own[b] - own[a]);
   const row = (name, places) => {
-    const [share, usual] = [[own, selection.length], [all, data.nRows]].map(
-      ([counts, total]) => places.reduce((sum, at) => sum + counts[at], 0) / total,
-    );
+    const [share, usual] = [
+      [own, selection.length],
+      [all, data.nRows],
+    ].map(([counts, total]) => places.reduce((sum, at) => sum + counts[at], 0) / total);
     const background = (places.length === 1 && layer.colors[places[0] - 1]) || "var(--missing)";
-    const bars = [make("div", { className: "bar", style: { width: percent(share), background } }), make("i", { style: { left: percent(usual) } })];
-    return tableRow(make("span", { className: "name", title: name }, name), make("div", { className: "track" }, ...bars), formatShare(share), formatShare(usual));
+    const bars = [
+      make("div", { className: "bar", style: { width: percent(share), background } }),
+      make("i", { style: { left: percent(usual) } }),
+    ];
+    return tableRow(
+      make("span", { className: "name", title: name }, name),
+      make("div", { className: "track" }, ...bars),
+      formatShare(share),
+      formatShare(usual),
+    );
   };
   const others = present.length > MOST_CLASSES_IN_MIX ? present.splice(MOST_CLASSES_IN_MIX - 1) : [];
   const rows = present.map((at) => row(layer.names[at - 1] ?? "(none)", [at]));
@@ -93,7 +120,10 @@ function showFeatures(features, onFeature) {
   const rows = features.map(({ name, effect, mean, restMean }) =>
     tableRow(
       make("button", { title: "Colour the map by this feature", onclick: () => onFeature(name) }, name),
-      make("div", { className: effect < 0 ? "bar lower" : "bar", style: { width: percent(Math.abs(effect) / largest) } }),
+      make("div", {
+        className: effect < 0 ? "bar lower" : "bar",
+        style: { width: percent(Math.abs(effect) / largest) },
+      }),
       (effect < 0 ? "−" : "+") + Math.abs(effect).toFixed(2),
       formatNumber(mean, mean - restMean),
       formatNumber(restMean, mean - restMean),

@@ -95,7 +95,10 @@ class Renderer {
   }
 
   styleOf(layer) {
-    const nAround = layer === this.layers.base ? layer.points.length : Math.sqrt(layer.points.length * this.layers.base.points.length);
+    const nAround =
+      layer === this.layers.base
+        ? layer.points.length
+        : Math.sqrt(layer.points.length * this.layers.base.points.length);
     return (layer.style ??= dotStyle(this.camera, layer.points, Math.min(nAround, this.mostPoints)));
   }
 
@@ -122,12 +125,19 @@ class GlRenderer extends Renderer {
   prepare() {
     const { gl } = this;
     gl.getExtension("EXT_color_buffer_half_float");
-    this.format = gl.getExtension("EXT_color_buffer_float") && gl.getExtension("EXT_float_blend") ? gl.RGBA32F : gl.RGBA16F;
+    this.format =
+      gl.getExtension("EXT_color_buffer_float") && gl.getExtension("EXT_float_blend") ? gl.RGBA32F : gl.RGBA16F;
     [this.dots, this.shade] = [DOT_SHADERS, SHADE_SHADERS].map((sources) => this.link(sources));
     gl.enable(gl.BLEND);
     this.attribute("position", this.camera.positions, 3, gl.FLOAT);
     for (const layer of Object.values(this.layers)) {
-      Object.assign(layer, { indices: gl.createBuffer(), target: gl.createFramebuffer(), sums: null, size: null, isUploaded: false });
+      Object.assign(layer, {
+        indices: gl.createBuffer(),
+        target: gl.createFramebuffer(),
+        sums: null,
+        size: null,
+        isUploaded: false,
+      });
     }
     Object.assign(this, { fence: null, uploadedColors: null });
   }
@@ -148,7 +158,10 @@ class GlRenderer extends Renderer {
   attribute(name, values, size, type) {
     const { gl } = this;
     const place = gl.getAttribLocation(this.dots, name);
-    gl.bindBuffer(gl.ARRAY_BUFFER, gl.getVertexAttrib(place, gl.VERTEX_ATTRIB_ARRAY_BUFFER_BINDING) ?? gl.createBuffer());
+    gl.bindBuffer(
+      gl.ARRAY_BUFFER,
+      gl.getVertexAttrib(place, gl.VERTEX_ATTRIB_ARRAY_BUFFER_BINDING) ?? gl.createBuffer(),
+    );
     gl.bufferData(gl.ARRAY_BUFFER, values, gl.STATIC_DRAW);
     gl.enableVertexAttribArray(place);
     gl.vertexAttribPointer(place, size, type, type !== gl.FLOAT, 0, 0);
@@ -184,12 +197,14 @@ class GlRenderer extends Renderer {
   // Adds up to `most` points, shows the result, and returns how many it added.
   draw(most = Infinity) {
     const { gl, layers } = this;
-    if (this.uploadedColors !== this.colors) this.attribute("color", (this.uploadedColors = this.colors), 4, gl.UNSIGNED_BYTE);
+    if (this.uploadedColors !== this.colors)
+      this.attribute("color", (this.uploadedColors = this.colors), 4, gl.UNSIGNED_BYTE);
     gl.viewport(0, 0, this.canvas.width, this.canvas.height);
     const inUse = [layers.base, layers.focus].filter(({ points }) => points.length);
     const nLeft = () => inUse.reduce((sum, { points, nDrawn }) => sum + points.length - nDrawn, 0);
     const before = nLeft();
-    for (const layer of inUse) this.add(layer, Math.ceil((layer.points.length - layer.nDrawn) * Math.min(most / before, 1)));
+    for (const layer of inUse)
+      this.add(layer, Math.ceil((layer.points.length - layer.nDrawn) * Math.min(most / before, 1)));
 
     gl.bindFramebuffer(gl.FRAMEBUFFER, null);
     gl.clear(gl.COLOR_BUFFER_BIT);
@@ -197,7 +212,11 @@ class GlRenderer extends Renderer {
     for (const layer of inUse) {
       const { lone, full } = this.styleOf(layer);
       gl.bindTexture(gl.TEXTURE_2D, layer.sums);
-      this.use(this.shade, { lone, full: Math.max((full * layer.nDrawn) / layer.points.length, 2), fade: this.fadeOf(layer) });
+      this.use(this.shade, {
+        lone,
+        full: Math.max((full * layer.nDrawn) / layer.points.length, 2),
+        fade: this.fadeOf(layer),
+      });
       gl.drawArrays(gl.TRIANGLES, 0, 3);
     }
     this.isStale = nLeft() > 0;
@@ -214,7 +233,8 @@ class GlRenderer extends Renderer {
       Object.assign(layer, { sums: gl.createTexture(), size });
       gl.bindTexture(gl.TEXTURE_2D, layer.sums);
       gl.texStorage2D(gl.TEXTURE_2D, 1, this.format, canvas.width, canvas.height);
-      for (const filter of [gl.TEXTURE_MIN_FILTER, gl.TEXTURE_MAG_FILTER]) gl.texParameteri(gl.TEXTURE_2D, filter, gl.NEAREST);
+      for (const filter of [gl.TEXTURE_MIN_FILTER, gl.TEXTURE_MAG_FILTER])
+        gl.texParameteri(gl.TEXTURE_2D, filter, gl.NEAREST);
       gl.framebufferTexture2D(gl.FRAMEBUFFER, gl.COLOR_ATTACHMENT0, gl.TEXTURE_2D, layer.sums, 0);
     }
     gl.bindBuffer(gl.ELEMENT_ARRAY_BUFFER, layer.indices);

@@ -9,12 +9,18 @@ function featureColumns({ features }) {
   if (!features || features.spreads || features.names.length > MOST_FEATURES_SHOWN) return [];
   const text = (feature) => (point) => String(Number(featureValue(features, feature, point).toPrecision(5)));
   // A category's column is named "kind=b", and says nothing that metadata would not say better.
-  return features.names.map((title, feature) => ({ title, text: text(feature) })).filter(({ title }) => !title.includes("="));
+  return features.names
+    .map((title, feature) => ({ title, text: text(feature) }))
+    .filter(({ title }) => !title.includes("="));
 }
 
 function rowColumns(data, colorLayer) {
-  const layers = [...new Set([data.label, colorLayer, ...data.columns.filter((layer) => layer !== data.group), data.group])];
-  const columns = layers.filter(Boolean).map((layer) => ({ layer, title: layerTitle(layer), text: (point) => layerText(layer, point, 6) }));
+  const layers = [
+    ...new Set([data.label, colorLayer, ...data.columns.filter((layer) => layer !== data.group), data.group]),
+  ];
+  const columns = layers
+    .filter(Boolean)
+    .map((layer) => ({ layer, title: layerTitle(layer), text: (point) => layerText(layer, point, 6) }));
   return [...columns, ...featureColumns(data).filter(({ title }) => !columns.some((column) => column.title === title))];
 }
 
@@ -32,8 +38,13 @@ function rowCard(data, point, colorLayer, isBrief) {
     hasImage(data, point) && thumbnail(data, point),
     make("div", { className: "heading" }, make("b", { dir: "auto" }, shorten(rowName(data, point), 120)), " ", place),
     text && make("p", { className: "text", dir: "auto" }, isBrief ? shorten(text, 300) : text),
-    make("dl", {}, ...fields.flatMap((column) => [make("dt", {}, column.title), make("dd", {}, cellOf(column, point, colorLayer))])),
-    fields.length < columns.length && make("p", { className: "quiet" }, `Click for ${columns.length - fields.length} more.`),
+    make(
+      "dl",
+      {},
+      ...fields.flatMap((column) => [make("dt", {}, column.title), make("dd", {}, cellOf(column, point, colorLayer))]),
+    ),
+    fields.length < columns.length &&
+      make("p", { className: "quiet" }, `Click for ${columns.length - fields.length} more.`),
   ].filter(Boolean);
 }
 
@@ -42,7 +53,8 @@ function showTooltip(children, x, y) {
   tooltip.replaceChildren(...children);
   tooltip.hidden = !children.length;
   if (tooltip.hidden) return;
-  const beside = (at, size, room) => clamp(at + 16 + size < room ? at + 16 : at - 16 - size, 4, Math.max(room - size - 4, 4));
+  const beside = (at, size, room) =>
+    clamp(at + 16 + size < room ? at + 16 : at - 16 - size, 4, Math.max(room - size - 4, 4));
   tooltip.style.translate = `${beside(x, tooltip.offsetWidth, innerWidth)}px ${beside(y, tooltip.offsetHeight, innerHeight)}px`;
 }
 
@@ -58,8 +70,14 @@ function rowList(data, points, colorLayer, on) {
       on.hover(point, left, top);
     };
     const leave = () => on.hover(-1);
-    const handlers = { dataset: { row: point }, onclick: () => on.pick(point), onpointerenter: hover, onpointerleave: leave };
-    const button = (properties, ...children) => make("button", { onfocus: hover, onblur: leave, ...properties }, ...children);
+    const handlers = {
+      dataset: { row: point },
+      onclick: () => on.pick(point),
+      onpointerenter: hover,
+      onpointerleave: leave,
+    };
+    const button = (properties, ...children) =>
+      make("button", { onfocus: hover, onblur: leave, ...properties }, ...children);
     if (isSheet) return button({ ...handlers, ariaLabel: rowName(data, point) }, thumbnail(data, point));
     const name = shorten(rowName(data, point), 40);
     if (!data.texts) {
@@ -91,10 +109,16 @@ function showPicked(data, point, neighbors, colorLayer, on) {
   byId("card").replaceChildren(...rowCard(data, point, colorLayer, false));
   const link = (text, onclick) => make("button", { className: "link", onclick }, text);
   if (!neighbors) {
-    byId("neighbors-about").replaceChildren("The page does not hold this row's neighbours. ", link("Go to the nearest row that has them", on.offer));
+    byId("neighbors-about").replaceChildren(
+      "The page does not hold this row's neighbours. ",
+      link("Go to the nearest row that has them", on.offer),
+    );
     return byId("neighbors").replaceChildren();
   }
   const about = `Its ${neighbors.length} nearest rows in the data. Long lines on the map show where it is torn. `;
-  byId("neighbors-about").replaceChildren(about, link("Select them", () => on.select([point, ...neighbors])));
+  byId("neighbors-about").replaceChildren(
+    about,
+    link("Select them", () => on.select([point, ...neighbors])),
+  );
   byId("neighbors").replaceChildren(...rowList(data, neighbors, colorLayer, on));
 }

@@ -1,7 +1,6 @@
 // Questions about rows: what marks a selection, which of its rows are typical, a row's neighbours, and search.
 
 // Features come from the cells that feature_summary.py describes.
-const decode = (code) => (code * Math.abs(code)) / (127 * 127);
 
 function featureValue({ names, cellOfPoint, centers, scales, means, spreads }, feature, point) {
   const stored = means[cellOfPoint[point] * names.length + feature];
@@ -48,7 +47,9 @@ function topFeatures({ features, largestEffect, nTopFeatures }, selection) {
     const comesLast = effect === 0 || (effect < 0 && features.zeroIsAbsent[at]);
     return { name, effect, comesLast, mean: inUnits(own.mean[at]), restMean: inUnits(rest.mean[at]) };
   });
-  return effects.sort((a, b) => a.comesLast - b.comesLast || Math.abs(b.effect) - Math.abs(a.effect)).slice(0, nTopFeatures);
+  return effects
+    .sort((a, b) => a.comesLast - b.comesLast || Math.abs(b.effect) - Math.abs(a.effect))
+    .slice(0, nTopFeatures);
 }
 
 function countWords({ names, starts, found, places }, points) {
@@ -75,7 +76,10 @@ function keywords({ words, largestEffect, nTopFeatures }, points, weight = 1) {
     const effect = effectSize(own - rest, own * (1 - own), rest * (1 - rest), largestEffect);
     if (effect >= words.smallEffect) marks.push({ word, effect });
   }
-  return marks.sort((a, b) => b.effect - a.effect).slice(0, nTopFeatures).map(({ word }) => words.names[word]);
+  return marks
+    .sort((a, b) => b.effect - a.effect)
+    .slice(0, nTopFeatures)
+    .map(({ word }) => words.names[word]);
 }
 
 // Each point's squared distance from their mean, in the sketch of neighborhoods.py.
@@ -93,7 +97,10 @@ function squaresFromMean({ codes, width, places }, points) {
 }
 
 function sortedBy(points, keys) {
-  return points.map((_, at) => at).sort((a, b) => keys[a] - keys[b] || a - b).map((at) => points[at]);
+  return points
+    .map((_, at) => at)
+    .sort((a, b) => keys[a] - keys[b] || a - b)
+    .map((at) => points[at]);
 }
 
 // The rows nearest to the selection's mean or, without a sketch, those that most of the others have as a neighbour.
@@ -101,18 +108,26 @@ function mostTypicalFirst({ sketch, neighbors, nRows }, selection) {
   if (!sketch) {
     const votes = new Int32Array(nRows);
     for (const point of selection) for (const other of neighborsOf(neighbors, point) ?? []) votes[other]++;
-    return sortedBy(selection, selection.map((point) => -votes[point]));
+    return sortedBy(
+      selection,
+      selection.map((point) => -votes[point]),
+    );
   }
   const known = keep(selection, (point) => sketch.places[point] >= 0);
   const ordered = new Int32Array(selection.length);
   ordered.set(sortedBy(known, squaresFromMean(sketch, known)));
-  ordered.set(keep(selection, (point) => sketch.places[point] < 0), known.length);
+  ordered.set(
+    keep(selection, (point) => sketch.places[point] < 0),
+    known.length,
+  );
   return ordered;
 }
 
 // A row's nearest rows in the data, nearest first; null if the page does not hold them.
 function neighborsOf({ lists, places, k }, point) {
-  return places[point] >= 0 ? lists.subarray(places[point] * k, (places[point] + 1) * k).filter((other) => other >= 0) : null;
+  return places[point] >= 0
+    ? lists.subarray(places[point] * k, (places[point] + 1) * k).filter((other) => other >= 0)
+    : null;
 }
 
 // A test of whether any of a point's id, classes or (with `inTexts`) text `matches`, in lower case.
@@ -122,7 +137,9 @@ function fieldTest(data, matches, inTexts = false) {
   const classes = data.columns.filter(({ codes }) => codes).map((layer) => [layer.codes, found(layer, "names")]);
   const texts = inTexts && data.texts && found(data.texts, "texts");
   return (point) =>
-    (ids && ids[point]) || classes.some(([codes, names]) => names[codes[point]]) || (texts && texts[data.texts.places[point]]);
+    (ids && ids[point]) ||
+    classes.some(([codes, names]) => names[codes[point]]) ||
+    (texts && texts[data.texts.places[point]]);
 }
 
 // Whole values win over parts, so that "cell 1" does not also find "cell 10". Texts match from the start of a word.
@@ -131,11 +148,14 @@ function findRows(data, query, among) {
   const row = Number(/^(?:row )?(\d+)$/.exec(wanted)?.[1]);
   const numbers = data.columns.filter((layer) => layer.role === "metadata" && !layer.codes);
   const isWhole = fieldTest(data, (text) => text === wanted);
-  const isValue = (point) => numbers.some((layer) => (layer.isTime ? layerText(layer, point).startsWith(wanted) : isNumber(layer, point)));
-  const isNumber = ({ values }, point) => values[point] === (values instanceof Float32Array ? Math.fround(+wanted) : +wanted);
+  const isValue = (point) =>
+    numbers.some((layer) => (layer.isTime ? layerText(layer, point).startsWith(wanted) : isNumber(layer, point)));
+  const isNumber = ({ values }, point) =>
+    values[point] === (values instanceof Float32Array ? Math.fround(+wanted) : +wanted);
   const mayBeValue = /^[-+.\d]/.test(wanted);
   let isNamed = (point) => isWhole(point) || (mayBeValue && isValue(point));
-  if (!among.some(isNamed)) isNamed = row < data.nRows ? (point) => point === row : fieldTest(data, (text) => text.includes(wanted));
+  if (!among.some(isNamed))
+    isNamed = row < data.nRows ? (point) => point === row : fieldTest(data, (text) => text.includes(wanted));
 
   const phrase = new RegExp(`(?<![\\p{L}\\p{N}])${wanted.replace(/[\\^$.*+?()[\]{}|/]/g, "\\$&")}`, "iu");
   const found = keep(among, (point) => isNamed(point) || (data.texts && phrase.test(rowText(data, point))));

@@ -24,7 +24,8 @@ const hasImage = ({ images }, point) => images?.places[point] >= 0;
 // `colorAt` gives [red, green, blue] from the place of a pixel's first channel.
 function paint({ width, height, nChannels }, colorAt) {
   const picture = new ImageData(width, height);
-  for (let pixel = 0; pixel < width * height; pixel++) picture.data.set([...colorAt(pixel * nChannels), 255], 4 * pixel);
+  for (let pixel = 0; pixel < width * height; pixel++)
+    picture.data.set([...colorAt(pixel * nChannels), 255], 4 * pixel);
   const canvas = make("canvas", { width, height, className: Math.max(width, height) <= 16 ? "image blocky" : "image" });
   canvas.getContext("2d").putImageData(picture, 0, 0);
   return canvas;
