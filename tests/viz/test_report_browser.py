@@ -112,6 +112,10 @@ def test_a_lasso_on_sparse_features_leads_with_what_is_present(show):
     assert view.features()[0] == "b" and expected["effect"].abs().idxmax() == "a"
     widths = view.frame.locator("#features .bar").evaluate_all("bars => bars.map(bar => parseFloat(bar.style.width))")
     assert max(widths) == 100
+    assert view.frame.locator("#features tr", has_text="kind=odd").locator("td").all_text_contents()[3:] == [
+        "0%",
+        "33%",
+    ]
 
 
 def test_a_groups_keywords_and_quotes_are_shown_as_text(show):

@@ -38,9 +38,10 @@ PIXELS = "c => [...c.getContext('2d').getImageData(0, 0, c.width, c.height).data
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("reports")
+    named = pd.Series(LABELS, name="kind")
     return {
         "images": report(X, Z, folder / "images.html", LABELS, images=IMAGES, texts=TEXTS, metadata=METADATA),
-        "texts": report(X, Z, folder / "texts.html", LABELS, texts=TEXTS, metadata=METADATA, metric="manhattan"),
+        "texts": report(X, Z, folder / "texts.html", named, texts=TEXTS, metadata=METADATA, metric="manhattan"),
     }
 
 
@@ -113,6 +114,7 @@ def test_search_and_filters(open_page, files):
     rows = found(view, "fish")
     votes = np.bincount(cdist(X[rows], X, "cityblock").argsort()[:, 1:11].ravel(), minlength=N_ROWS)
     assert votes[view.listed()] == pytest.approx(np.sort(votes[rows])[::-1][:6], abs=2)
+    assert frame.text_content("#mix-title") == "kind"
     assert frame.locator("#rows .excerpt").all_text_contents() == [TEXTS[row] for row in view.listed()]
 
     def add_filter(name):
@@ -162,7 +164,7 @@ def test_names_never_overlap_and_finer_ones_appear_on_zoom(open_page, files):
             )
         return set(view.frame.locator(selector).all_text_contents())
 
-    assert names() == set(LABELS)
+    assert names("#names .class") == set(LABELS) and not names("#names .row")
     name = view.frame.locator("#names span:text-is('fish')").bounding_box()
     assert np.linalg.norm(view.pixels(CENTRES[1]) - [name["x"], name["y"]]) < 100
     view.page.mouse.move(*view.pixels(np.array([6, -2])))
@@ -176,7 +178,7 @@ def test_names_never_overlap_and_finer_ones_appear_on_zoom(open_page, files):
     assert len(captions) > 10 and captions <= set(np.array(TEXTS)[KIND == 1])
     for _ in range(6):
         view.frame.click("#zoom-out")
-    assert 0 < len(names()) <= 4
+    assert 0 < len(names()) <= 8
 
 
 def test_the_keyboard_alone(open_page, files):

@@ -1,7 +1,7 @@
 """The columns that colour and filter the map: labels, groups, metadata and quality."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,10 +29,11 @@ class Layer:
     classes: Classes | None = None
     values: np.ndarray | None = None
     is_time: bool = False
+    title: str | None = None
 
     def packed(self, points: np.ndarray, notes: list[str]) -> dict[str, Any]:
         """The layer for the page, with colours that suit the drawn `points`."""
-        content: dict[str, Any] = {"name": self.name, "role": self.role, "isTime": self.is_time}
+        content: dict[str, Any] = {"name": self.name, "role": self.role, "title": self.title, "isTime": self.is_time}
         if self.values is not None:
             content["values"] = pack(self.values, "f4" if self.values.dtype == np.float32 else "f8")
         if self.classes is not None:
@@ -45,7 +46,14 @@ class Layer:
         return content
 
 
-def read_layer(name: str, role: str, column: pd.Series) -> Layer:
+def read_labels(labels: Any, n_rows: int) -> Layer:
+    """The layer of `labels`, which goes by their own name if they have one."""
+    column = as_column(labels, n_rows, "labels")
+    is_named = isinstance(column.name, str) and column.name not in ("", "label")
+    return replace(_read_layer("label", "label", column), title=column.name if is_named else None)
+
+
+def _read_layer(name: str, role: str, column: pd.Series) -> Layer:
     """A caller's column, as classes or as numbers."""
     kind = column.dtype.kind
     if kind == "M" and role == "metadata":
@@ -79,6 +87,6 @@ def read_metadata(metadata: Any, n_rows: int) -> list[Layer]:
         raise ValueError(f"metadata has {len(metadata)} rows, but the map has {n_rows}. Give a row for each point.")
     columns = list(metadata.items())
     return [
-        read_layer(name, "metadata", as_column(values, n_rows, f"metadata[{name!r}]"))
+        _read_layer(name, "metadata", as_column(values, n_rows, f"metadata[{name!r}]"))
         for name, (_, values) in zip(distinct(str(name) for name, _ in columns), columns, strict=True)
     ]

@@ -22,7 +22,7 @@ from gpumaps.neighbors.metrics import Metric
 from gpumaps.validation.arrays import as_map
 from gpumaps.validation.columns import as_column
 from gpumaps.validation.names import name_features
-from gpumaps.viz.html_report.layers import read_layer, read_metadata
+from gpumaps.viz.html_report.layers import read_labels, read_metadata
 from gpumaps.viz.html_report.page_data import Rows, page_data
 from gpumaps.viz.html_report.thumbnails import Thumbnails
 
@@ -181,7 +181,7 @@ def _read_rows(
         shuffled=shuffled,
         table=None if are_pixels else table,
         ids=None if ids is None else as_column(ids, n_rows, "ids"),
-        label=None if labels is None else read_layer("label", "label", as_column(labels, n_rows, "labels")),
+        label=None if labels is None else read_labels(labels, n_rows),
         metadata=read_metadata(metadata, n_rows),
         texts=None if texts is None else Texts(texts, n_rows),
         images=thumbnails,

@@ -111,6 +111,7 @@ def _features(summary: FeatureSummary, table: FeatureTable) -> dict[str, Any]:
     return {
         "names": [table.names[column] for column in summary.columns],
         "zeroIsAbsent": table.zero_is_absent[summary.columns].tolist(),
+        "isCategory": table.is_category[summary.columns].tolist(),
         "cellOfPoint": pack(summary.cell_of_row, "i4"),
         "nCells": len(summary.means),
         "centers": pack(summary.centers, "f8"),

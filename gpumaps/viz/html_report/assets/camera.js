@@ -1,6 +1,6 @@
 // Where points are on the screen, in CSS pixels from the map's top left corner.
 
-const TOOLS_HEIGHT = 44;
+const TOOLS_HEIGHT = 50;
 
 function randomNumbers() {
   let seed = 1;

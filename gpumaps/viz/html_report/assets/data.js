@@ -61,7 +61,8 @@ function keep(points, test) {
 const rowText = ({ texts }, point) => texts?.texts[texts.places[point]] ?? "";
 const rowName = ({ ids }, point) => ids?.[point] || `Row ${point}`;
 const capitalize = (name) => name[0].toUpperCase() + name.slice(1);
-const layerTitle = ({ name, role }) => (["metadata", "feature"].includes(role) ? name : capitalize(name));
+const layerTitle = ({ name, role, title }) =>
+  title ?? (["metadata", "feature"].includes(role) ? name : capitalize(name));
 
 // A layer gives each point a class ({codes, names}, with -1 for none), a number ({values}, with NaN), or both.
 function layerText(layer, point, digits) {
@@ -106,7 +107,7 @@ const formatTime = (time) =>
     .replace(/(T00:00:00)?(\.000)Z$|Z$/, "")
     .replace("T", " ");
 const formatCount = (count) => count.toLocaleString("en-GB");
-const formatShare = (share) => (share > 0 && share < 0.005 ? "<1%" : `${Math.round(100 * share)}%`);
+const formatShare = (share) => (share > 1e-9 && share < 0.005 ? "<1%" : `${Math.round(100 * share)}%`);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 function shorten(text, length) {

@@ -37,7 +37,7 @@ function select(points, { group, whenEmpty = hint(), isQuiet = false } = {}) {
     searchFor,
   );
   showMeans(data, selection);
-  showFeatures(group?.features ?? (data.features && isComparable ? topFeatures(data, selection) : []), (name) => {
+  showFeatures(data, group?.features ?? (data.features && isComparable ? topFeatures(data, selection) : []), (name) => {
     const feature = data.features?.names.indexOf(name) ?? -1;
     if (feature >= 0) colorBy(String(feature));
   });

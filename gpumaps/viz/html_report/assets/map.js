@@ -117,6 +117,8 @@ class MapView {
   }
 
   drawMarks() {
+    // Chromium can go on showing the last drawing of a canvas that was only cleared.
+    byId("marks").hidden = !this.outline && this.marks.picked < 0 && this.marks.hovered < 0;
     const context = byId("marks").getContext("2d");
     context.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
     context.clearRect(0, 0, this.camera.width, this.camera.height);

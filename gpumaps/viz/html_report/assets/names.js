@@ -1,7 +1,7 @@
 // Names on the map. Each is tied to a point; where two would overlap, the earlier one in the list stays.
 //
-// First come the classes. Zooming in adds the names of smaller regions, from their keywords or from another column,
-// and at last those of single rows, or their thumbnails.
+// First come the classes, and the keywords of regions. Zooming in makes the regions smaller, and adds the classes of
+// finer columns and at last the names of single rows, or their thumbnails.
 
 const FIRST_FINER_ZOOM = 1.5;
 const MOST_NAMES = 150;
@@ -47,40 +47,44 @@ function classText(data, layer, code) {
   return isUnnamed ? group.keywords.slice(0, 2).join(", ") : layer.names[code];
 }
 
-// A class is named amid the places where it is the most common, unless it is scattered among others.
+// A class is named amid the places where it is common, unless it is scattered among others.
 function classNames(data, camera, layer, points) {
-  const strongholds = new Map();
+  const [strongholds, counts] = [new Map(), classCounts(layer, points)];
+  const common = (code) => clamp((3 * counts[code + 1]) / points.length, 0.25, 0.5);
   for (const members of groupBy(points, squareOf(camera, points.length > 5000 ? 16 : 32)).values()) {
     for (const [code, own] of groupBy(members, (point) => layer.codes[point])) {
-      if (code < 0 || own.length < 0.4 * members.length) continue;
+      if (code < 0 || own.length < common(code) * members.length) continue;
       if (!strongholds.has(code)) strongholds.set(code, []);
       strongholds.get(code).push(own);
     }
   }
-  const counts = classCounts(layer, points);
   return [...strongholds]
     .map(([code, places]) => ({ code, members: places.flat() }))
     .filter(({ code, members }) => members.length >= Math.max(0.15 * counts[code + 1], data.nRows > 200 ? 3 : 1))
     .sort((a, b) => b.members.length - a.members.length)
     .slice(0, MOST_NAMES)
     .map(({ code, members }) => {
-      const fullest = [...groupBy(members, squareOf(camera, 200)).values()].reduce((a, b) =>
+      const around = (center) =>
+        members.filter(
+          (point) => Math.hypot(camera.x(point) - camera.x(center), camera.y(point) - camera.y(center)) < 70,
+        );
+      // The middle of a class in several parts may be a stray between them.
+      const fullest = [...groupBy(members, squareOf(camera, 100)).values()].reduce((a, b) =>
         b.length > a.length ? b : a,
       );
       const middle = middlePoint(camera, members);
-      const distance = (point) => Math.hypot(camera.x(point) - camera.x(middle), camera.y(point) - camera.y(middle));
-      const isAmidThem = members.filter((point) => distance(point) < 100).length > 0.5 * fullest.length;
-      const point = isAmidThem ? middle : middlePoint(camera, fullest);
+      const point = around(middle).length > 0.5 * fullest.length ? middle : middlePoint(camera, fullest);
       // A name would hide a small clump, so it stands above or below that.
-      const heights = Float32Array.from(members, (member) => camera.y(member) - camera.y(point)).sort();
-      const [above, below] = [0.03, 0.97].map((share) => heights[Math.floor(share * heights.length)]);
-      const drops = members.length < 30 ? [-17, 17] : below - above < 80 ? [above - 16, below + 16, 0] : [0, -24, 24];
+      const heights = Float32Array.from(around(point), (member) => camera.y(member) - camera.y(point)).sort();
+      const [above, below] = [0.05, 0.95].map((share) => heights[Math.floor(share * heights.length)]);
+      const beside = [clamp(above, -30, 0) - 16, clamp(below, 0, 30) + 16, 0];
+      const drops = heights.length < 30 ? [-18, 18] : below - above < 50 ? beside : [0, -24, 24];
       return { kind: "class", text: classText(data, layer, code), color: layer.colors[code], point, drops };
     });
 }
 
 function regionNames(data, camera, points, weight, taken) {
-  const side = (130 * camera.zoom) / 2 ** Math.floor(Math.log2(camera.zoom));
+  const side = (100 * camera.zoom) / 2 ** Math.floor(Math.log2(camera.zoom));
   const regions = [...groupBy(points, squareOf(camera, side)).values()].filter((members) => members.length >= 8);
   return regions
     .sort((a, b) => b.length - a.length)
@@ -140,17 +144,19 @@ class MapNames {
     const [main, ...others] = [...new Set([layer, ...data.columns])].filter(namesPlaces);
     let names = main ? classNames(data, camera, main, points) : [];
     if (main !== layer) names = names.map((name) => ({ ...name, color: null }));
-    if (camera.zoom >= FIRST_FINER_ZOOM) {
+    const isZoomed = camera.zoom >= FIRST_FINER_ZOOM;
+    if (isZoomed) {
       // A finer column is one with more classes; a group's number says nothing.
       const finer = others.filter((other) => other.names.length > main.names.length).slice(0, 3);
       for (const other of finer) {
         const telling = classNames(data, camera, other, points).filter(({ text }) => !/^Group \d+$/.test(text));
         names.push(...telling.map((name) => ({ ...name, kind: "region", color: null })));
       }
-      const taken = new Set(names.flatMap(({ text }) => text.split(", ")));
-      if (data.words) names.push(...regionNames(data, camera, points, inView.length / points.length, taken));
-      names = names.concat(rowNames(data, focus.length ? keep(focus, (point) => camera.sees(point)) : inView, layer));
     }
+    const taken = new Set(names.flatMap(({ text }) => text.split(", ")));
+    if (data.words) names.push(...regionNames(data, camera, points, inView.length / points.length, taken));
+    if (isZoomed)
+      names = names.concat(rowNames(data, focus.length ? keep(focus, (point) => camera.sees(point)) : inView, layer));
     this.candidates = names.filter(({ kind, text }) => text || kind === "image").map((name) => this.measured(name));
     this.place();
   }
@@ -191,7 +197,12 @@ class MapNames {
       Object.assign(name.element.style, { width: `${width}px`, height: `${height}px`, borderColor: color ?? "" });
       if (kind !== "image") Object.assign(name.element.style, { font: nameFont(kind), lineHeight: `${height - 2}px` });
     }
-    name.element.style.translate = `${name.left}px ${name.top}px`;
+    Object.assign(name.element.style, { left: `${name.left}px`, top: `${name.top}px` });
+    // A line leads from a name that stands aside to its point.
+    const [x, y] = [this.camera.x(name.point) - name.left, this.camera.y(name.point) - name.top];
+    const leader = { x, top: y < 0 ? y : height - 1, length: y < 0 ? -y - 1 : Math.max(y - height, 0) };
+    for (const [key, pixels] of Object.entries(leader))
+      name.element.style.setProperty(`--leader-${key}`, `${pixels}px`);
     return name.element;
   }
 

@@ -52,7 +52,12 @@ function showGroups(data, onChoose) {
     );
     const topic = make("span", { className: "topic" }, group.keywords.slice(0, 3).join(", "));
     const examples = group.typical.filter((point) => hasImage(data, point)).map((point) => thumbnail(data, point));
-    const summary = make("div", { className: "quiet summary" }, group.summary);
+    const brief = [`${formatCount(group.size)} rows.`, ...group.quotes.slice(0, 1).map((quote) => `“${quote}”`)];
+    const summary = make(
+      "div",
+      { className: "quiet summary" },
+      group.keywords.length ? brief.join(" ") : group.summary,
+    );
     const parts = [badge, classDot(data.group, code), make("b", {}, group.name), topic, summary];
     if (examples.length) parts.push(make("div", { className: "examples" }, ...examples));
     byId("groups").append(make("button", { className: "group", onclick: () => onChoose(code) }, ...parts));
@@ -115,7 +120,10 @@ function showMix(data, layer, selection) {
   fill("mix", others.length ? [...rows, row(`${formatCount(others.length)} others`, others)] : rows);
 }
 
-function showFeatures(features, onFeature) {
+function showFeatures(data, marks, onFeature) {
+  const is = (kind, name) => data.features?.[kind][data.features.names.indexOf(name)];
+  // The keywords stand for the features that are words.
+  const features = marks.filter(({ name }) => !(is("zeroIsAbsent", name) && data.words?.names.includes(name)));
   const largest = Math.max(0, ...features.map(({ effect }) => Math.abs(effect))) || 1;
   const rows = features.map(({ name, effect, mean, restMean }) =>
     tableRow(
@@ -125,8 +133,9 @@ function showFeatures(features, onFeature) {
         style: { width: percent(Math.abs(effect) / largest) },
       }),
       (effect < 0 ? "−" : "+") + Math.abs(effect).toFixed(2),
-      formatNumber(mean, mean - restMean),
-      formatNumber(restMean, mean - restMean),
+      ...[mean, restMean].map((value) =>
+        is("isCategory", name) ? formatShare(clamp(value, 0, 1)) : formatNumber(value, mean - restMean),
+      ),
     ),
   );
   fill("features", rows);

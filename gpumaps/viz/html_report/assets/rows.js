@@ -33,10 +33,12 @@ function rowCard(data, point, colorLayer, isBrief) {
   const columns = rowColumns(data, colorLayer).filter(({ text }) => text(point));
   const fields = columns.slice(0, isBrief ? MOST_TOOLTIP_FIELDS : Infinity);
   const text = rowText(data, point);
+  // A bare number over a picture of a digit would be taken for its label.
+  const name = rowName(data, point).replace(/^\d+$/, "Id $&");
   const place = data.ids?.[point] && make("span", { className: "quiet" }, `Row ${point}`);
   return [
     hasImage(data, point) && thumbnail(data, point),
-    make("div", { className: "heading" }, make("b", { dir: "auto" }, shorten(rowName(data, point), 120)), " ", place),
+    make("div", { className: "heading" }, make("b", { dir: "auto" }, shorten(name, 120)), " ", place),
     text && make("p", { className: "text", dir: "auto" }, isBrief ? shorten(text, 300) : text),
     make(
       "dl",

@@ -1,6 +1,7 @@
 // Questions about rows: what marks a selection, which of its rows are typical, a row's neighbours, and search.
 
 // Features come from the cells that feature_summary.py describes.
+const decode = (code) => (code * Math.abs(code)) / (127 * 127);
 
 function featureValue({ names, cellOfPoint, centers, scales, means, spreads }, feature, point) {
   const stored = means[cellOfPoint[point] * names.length + feature];

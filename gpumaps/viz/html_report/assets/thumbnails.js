@@ -21,11 +21,10 @@ async function decodeImages(images) {
 
 const hasImage = ({ images }, point) => images?.places[point] >= 0;
 
-// `colorAt` gives [red, green, blue] from the place of a pixel's first channel.
+// `colorAt` gives [red, green, blue, opacity] from the place of a pixel's first channel.
 function paint({ width, height, nChannels }, colorAt) {
   const picture = new ImageData(width, height);
-  for (let pixel = 0; pixel < width * height; pixel++)
-    picture.data.set([...colorAt(pixel * nChannels), 255], 4 * pixel);
+  for (let pixel = 0; pixel < width * height; pixel++) picture.data.set(colorAt(pixel * nChannels), 4 * pixel);
   const canvas = make("canvas", { width, height, className: Math.max(width, height) <= 16 ? "image blocky" : "image" });
   canvas.getContext("2d").putImageData(picture, 0, 0);
   return canvas;
@@ -33,7 +32,7 @@ function paint({ width, height, nChannels }, colorAt) {
 
 function imageCanvas(images, values) {
   const step = images.nChannels === 3 ? 1 : 0;
-  return paint(images, (at) => [values[at], values[at + step], values[at + 2 * step]]);
+  return paint(images, (at) => [values[at], values[at + step], values[at + 2 * step], 255]);
 }
 
 function thumbnail({ images }, point) {
@@ -60,8 +59,8 @@ function meanImages(images, selection) {
   const gap = (at) => own.subarray(at, at + images.nChannels).reduce((all, value, i) => all + value - rest[at + i], 0);
   const largest = own.reduce((most, _, at) => (at % images.nChannels ? most : Math.max(most, Math.abs(gap(at)))), 1);
   const difference = paint(images, (at) => {
-    const tint = gap(at) > 0 ? [214, 84, 0] : [28, 104, 190];
-    return tint.map((full) => 247 + ((full - 247) * Math.abs(gap(at))) / largest);
+    const tint = gap(at) > 0 ? [231, 99, 0] : [47, 128, 218];
+    return [...tint, (255 * Math.abs(gap(at))) / largest];
   });
   return [imageCanvas(images, own), imageCanvas(images, rest), difference];
 }
