@@ -132,6 +132,15 @@ def test_a_groups_keywords_and_quotes_are_shown_as_text(show):
     assert view.frame.locator("#keywords li, #quotes blockquote").count() == 0
 
 
+def test_keywords_take_the_place_of_features_that_are_words(show):
+    X, Z, labels = planted(200)
+    table = pd.DataFrame({word: labels == at for at, word in enumerate(["plum", "carp", "saw", "wren"])})
+    view = show(X, Z, features=table.assign(weight=X[:, 3]), texts=table.columns[labels])
+    search(view, "carp")
+    assert view.frame.locator("#keywords li").all_text_contents() == ["carp"]
+    assert view.features() == ["weight"]
+
+
 def test_the_controls(show):
     X, Z, labels = planted()
     view = show(X, Z, np.array(list("abcd"))[labels], ids=[f"cell {row}" for row in range(len(X))])

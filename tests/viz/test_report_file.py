@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist, pdist, squareform
 
 from gpumaps.analysis import evaluate, evaluate_points, explain
 from gpumaps.viz import report
-from gpumaps.viz.html_report import feature_summary, neighborhoods
+from gpumaps.viz.html_report import feature_summary, neighborhoods, thumbnails
 from gpumaps.viz.html_report.row_texts import cut_to_fit
 from gpumaps.viz.html_report.wording import caveats
 
@@ -140,6 +140,14 @@ def test_the_neighbours_are_true_however_they_are_found(wrap, most_rows, most_se
     scored = ~np.isnan(recall)
     assert scored.sum() >= 20
     np.testing.assert_allclose(recall[scored], evaluate_points(X, Z, metric="cosine")["recall"][scored], rtol=1e-6)
+
+
+def test_images_stop_at_their_budget_of_bytes(monkeypatch, tmp_path):
+    monkeypatch.setattr(thumbnails, "_MOST_BYTES", 10_000)
+    monkeypatch.setattr(thumbnails, "_STRIP_HEIGHT", 160)
+    data = content(report(X, Z, tmp_path / "r.html", images=np.random.default_rng(0).random((80, 16, 16))))
+    assert 5000 < sum(len(base64.b64decode(strip)) for strip in data["images"]["strips"]) <= 10_000
+    assert len(unpacked(data["images"]["rows"])) == 30 and "images of a random 30 of the 80" in data["notes"][0]
 
 
 def test_only_the_longest_texts_are_cut():
