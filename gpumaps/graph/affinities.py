@@ -19,19 +19,23 @@ _TOLERANCE = 1e-4
 _ROUNDS = 24
 # Beyond this a weight counts for nothing, and its exponential would be a slow denormal number.
 _LARGEST_EXPONENT = 60.0
+_BLOCK_PER_THREAD = 1 << 17
 
 
-def perplexity_weights(distances: Tensor, perplexity: float) -> Tensor:
-    """Gaussian weights that sum to 1 in each row, with a bandwidth that gives the row this perplexity."""
+def perplexity_weights(distances: Tensor, perplexity: float, tail: float = 0.0) -> Tensor:
+    """Gaussian weights that sum to 1 in each row, with a bandwidth that gives the row this perplexity; less a `tail`."""
 
     def entropy(exponents: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         total, weighted = weights.sum(dim=1), weights.mul_(exponents)
         mean = weighted.sum(dim=1) / total
         return total.log() + mean, mean.square() - weighted.mul_(exponents).sum(dim=1) / total
 
-    squares = _relative(distances).square_()
-    weights = _calibrate(squares - squares[:, :1], entropy, math.log(perplexity))
-    return weights.div_(weights.sum(dim=1, keepdim=True).clamp_(min=1))
+    def weigh(relative: Tensor) -> Tensor:
+        squares = relative.square_()
+        weights = _calibrate(squares - squares[:, :1], entropy, math.log(perplexity))
+        return without_tail(weights.div_(weights.sum(dim=1, keepdim=True).clamp_(min=1)), tail)
+
+    return _in_blocks(weigh, distances)
 
 
 def fuzzy_weights(distances: Tensor) -> Tensor:
@@ -41,9 +45,11 @@ def fuzzy_weights(distances: Tensor) -> Tensor:
         total = weights.sum(dim=1)
         return total.log(), -weights.mul_(exponents).sum(dim=1) / total
 
-    relative = _relative(distances)
-    nearest = relative.masked_fill(relative == 0, torch.inf).amin(dim=1, keepdim=True).nan_to_num(posinf=0)
-    return _calibrate((relative - nearest).clamp_(min=0), log_total, math.log(math.log2(distances.shape[1] + 1)))
+    def weigh(relative: Tensor) -> Tensor:
+        nearest = relative.masked_fill(relative == 0, torch.inf).amin(dim=1, keepdim=True).nan_to_num(posinf=0)
+        return _calibrate((relative - nearest).clamp_(min=0), log_total, math.log(math.log2(relative.shape[1] + 1)))
+
+    return _in_blocks(weigh, distances)
 
 
 def perplexity_affinities(neighbors: Neighbors, perplexity: float = 30.0, tail: float = 0.0) -> Edges:
@@ -61,7 +67,7 @@ def perplexity_affinities(neighbors: Neighbors, perplexity: float = 30.0, tail: 
     -------
     Edges
     """
-    weights = without_tail(perplexity_weights(neighbors.own.distances, perplexity), tail)
+    weights = perplexity_weights(neighbors.own.distances, perplexity, tail)
     return neighbors.symmetrize(weights.div_(2 * neighbors.total(weights)))
 
 
@@ -88,9 +94,14 @@ def without_tail(weights: Tensor, tail: float) -> Tensor:
     return weights.div_(weights.sum(dim=1, keepdim=True).clamp_(min=1e-30))
 
 
-def _relative(distances: Tensor) -> Tensor:
-    """Distances over their row's largest, so that the data's units cannot overflow."""
-    return distances / distances.nan_to_num(posinf=0).amax(dim=1, keepdim=True).clamp_(min=1e-37)
+def _in_blocks(weigh: Callable[[Tensor], Tensor], distances: Tensor) -> Tensor:
+    """The weights of distances over their row's largest, so that the data's units cannot overflow."""
+    weights = distances.new_empty(distances.shape)
+    size = block_size(distances.device, _BLOCK_PER_THREAD * torch.get_num_threads(), 16)
+    for rows in row_blocks(*distances.shape, size):
+        block = distances[rows]
+        weights[rows] = weigh(block / block.nan_to_num(posinf=0).amax(dim=1, keepdim=True).clamp_(min=1e-37))
+    return weights
 
 
 def _calibrate(gaps: Tensor, measure: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]], target: float) -> Tensor:
@@ -110,12 +121,8 @@ def _calibrate(gaps: Tensor, measure: Callable[[Tensor, Tensor], tuple[Tensor, T
         ahead = torch.where((newton > low) & (newton < high), newton, (low + high) / 2)
         return missed & (high - low > 1e-5), ahead.where(missed, now), low, high
 
-    result = torch.empty_like(gaps)
-    for rows in row_blocks(len(gaps), gaps.shape[1], block_size(gaps.device, 1 << 18, 16)):
-        block = gaps[rows].nan_to_num(nan=torch.inf, posinf=torch.inf)
-        log_rate = (3 / block.nan_to_num(posinf=0).mean(dim=1)).log().clamp(*_LOG_RATE_BOUNDS)
-        bracket = (torch.full_like(log_rate, bound) for bound in _LOG_RATE_BOUNDS)
-        log_rate = settle_rows(step, block, log_rate, *bracket, n_rounds=_ROUNDS)
-        exponents = block * log_rate.exp()[:, None]
-        result[rows] = exponents.clamp(max=_LARGEST_EXPONENT).neg_().exp_() * (exponents < _LARGEST_EXPONENT / 2)
-    return result
+    gaps = gaps.nan_to_num_(nan=torch.inf, posinf=torch.inf)
+    log_rate = (3 / gaps.nan_to_num(posinf=0).mean(dim=1)).log().clamp(*_LOG_RATE_BOUNDS)
+    bracket = (torch.full_like(log_rate, bound) for bound in _LOG_RATE_BOUNDS)
+    exponents = gaps * settle_rows(step, gaps, log_rate, *bracket, n_rounds=_ROUNDS).exp()[:, None]
+    return exponents.clamp(max=_LARGEST_EXPONENT).neg_().exp_().mul_(exponents < _LARGEST_EXPONENT / 2)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpumaps.neighbors.engines import Engine, choose_engine
-from gpumaps.neighbors.engines.exact_scan import ExactScan, smallest
+from gpumaps.neighbors.engines.exact_scan import ExactScan
 from gpumaps.neighbors.ivf import Cells, Compression
 from gpumaps.neighbors.recall import POOR_RECALL, TARGET_RECALL, Search, tied_recall, warn_if_poor
 from gpumaps.runtime.devices import upload
@@ -72,15 +72,20 @@ class PointSearch:
         compressed = cells.own_queries if as_points is None else cells.compression.as_queries(as_points)
         indices = torch.empty((len(queries), k), dtype=torch.int32, device=queries.device)
         distances = queries.new_empty((len(queries), k))
-        order = torch.arange(len(queries), device=queries.device) if own is None else cells.homes.argsort(stable=True)
+        order = torch.arange(len(queries), device=queries.device) if own is None else cells.own_order()
         query_bytes = 12 * queries.shape[1] + 48 * (effort.n_candidates + effort.n_probes)
         for rows in progress(order.split(block_size(queries.device, _QUERY_BLOCK, query_bytes)), "neighbours"):
-            probes = cells.route(compressed[rows], effort.n_probes)
-            candidates = cells.candidates(compressed[rows], effort.n_candidates, probes)
+            asking = compressed.index_select(0, rows)
+            probes = cells.route(asking, effort.n_probes) if own is None else cells.own_route(rows, effort.n_probes)
+            candidates = cells.candidates(asking, effort.n_candidates, probes)
             if as_points is not None and cells.is_lossy:
                 candidates = cells.with_twins(candidates, as_points[rows], probes)
-            excluded = None if own is None else rows
-            indices[rows], distances[rows] = self._best(queries[rows], candidates, k, excluded, probes[:, 0].argsort())
+            asking = queries.index_select(0, rows) if cells.is_lossy else asking
+            excluded, visits = (None, probes[:, 0].argsort()) if own is None else (rows, None)
+            for result, part in zip(
+                (indices, distances), self._best(asking, candidates, k, excluded, visits), strict=True
+            ):
+                result.index_copy_(0, rows, part)
         if len(short := distances[:, -1].isinf().nonzero()[:, 0]):  # Their cells held fewer than k points.
             indices[short], distances[short] = self._exactly(queries[short], k, None if own is None else short)
         return indices, distances, effort.recall
@@ -121,8 +126,10 @@ class PointSearch:
     ) -> tuple[Tensor, Tensor]:
         """The `k` candidates that are truly nearest, other than each query's `own` row."""
         if own is not None:
-            candidates = candidates.masked_fill(candidates == own[:, None], -1)
-        return smallest(candidates, self.engine.rerank(self.points, queries, candidates, self.power, order), k)
+            candidates = candidates.masked_fill(candidates == own.int()[:, None], -1)
+        return self.engine.smallest(
+            candidates, self.engine.rerank(self.points, queries, candidates, self.power, order), k
+        )
 
     def _exactly(self, queries: Tensor, k: int, own: Tensor | None) -> tuple[Tensor, Tensor]:
         n, d = self.points.shape
@@ -134,7 +141,9 @@ class PointSearch:
             found = torch.where(found < 0, -1, found + rows.start)
             if own is not None:
                 lengths = lengths.masked_fill(found == own[:, None], torch.inf)
-            indices, distances = smallest(torch.cat([indices, found], dim=1), torch.cat([distances, lengths], dim=1), k)
+            indices, distances = self.engine.smallest(
+                torch.cat([indices, found], dim=1), torch.cat([distances, lengths], dim=1), k
+            )
         return indices, distances
 
     def _tune(self, k: int) -> Effort | None:

@@ -15,6 +15,8 @@ from gpumaps.validation.arrays import row_blocks
 
 _SAMPLE_PER_CELL = 32
 _KMEANS_ROUNDS = 6
+# Finding a point's cell finds the next nearest too, and most searches need no more than these.
+_KEPT_PROBES = 10
 # What compression drops from a point adds to its distance from every query, if only in part.
 _RESIDUAL_WEIGHT = 0.7
 
@@ -57,10 +59,11 @@ class Cells:
         self.own_queries = self.compression.as_queries(compressed)
         self.n_cells = max(1, round(math.sqrt(len(points))))
         self.centroids = _kmeans(self.own_queries, self.n_cells, engine, rng)
-        self._router = ExactScan(engine, self.centroids, 2)
-        self.homes = self._router.nearest(self.own_queries, 1)[0][:, 0].clamp(min=0)
+        self._router = ExactScan(engine, self.centroids, 2, rough=True)
+        self._own_routes = self.route(self.own_queries, _KEPT_PROBES)
+        self.homes = self._own_routes[:, 0].contiguous()
         self.sizes = self.homes.bincount(minlength=self.n_cells)
-        self._scanner = engine.Scanner(compressed, 2 if self.is_lossy else power, self.homes, self.n_cells)
+        self._scanner = engine.Scanner(compressed, 2 if self.is_lossy else power, self.homes, self.n_cells, rough=True)
 
     @property
     def is_lossy(self) -> bool:
@@ -70,6 +73,16 @@ class Cells:
     def route(self, compressed: Tensor, n_probes: int) -> Tensor:
         """The `n_probes` cells nearest each query, nearest first."""
         return self._router.nearest(compressed, n_probes)[0].clamp(min=0)
+
+    def own_route(self, rows: Tensor, n_probes: int) -> Tensor:
+        """The same for the points numbered `rows`."""
+        if n_probes > _KEPT_PROBES:
+            return self.route(self.own_queries[rows], n_probes)
+        return self._own_routes.index_select(0, rows)[:, :n_probes]
+
+    def own_order(self) -> Tensor:
+        """The points by cell, and in a cell by the next nearest, so that those that share neighbours come together."""
+        return (self.homes.long() * self.n_cells + self._own_routes[:, :2][:, -1]).argsort(stable=True)
 
     def candidates(self, compressed: Tensor, n_candidates: int, probes: Tensor) -> Tensor:
         """The rows nearest each query, after compression, in the cells that `probes` lists for it."""
@@ -86,7 +99,7 @@ def _kmeans(points: Tensor, n_cells: int, engine: Any, rng: np.random.Generator)
     sample = points[torch.from_numpy(chosen).to(points.device)]
     centroids = sample[:n_cells].clone()
     for _ in range(_KMEANS_ROUNDS):
-        homes = ExactScan(engine, centroids, 2).nearest(sample, 1)[0][:, 0].clamp(min=0)
+        homes = ExactScan(engine, centroids, 2, rough=True).nearest(sample, 1)[0][:, 0].clamp(min=0)
         sizes = homes.bincount(minlength=n_cells)[:, None]
         means = torch.zeros_like(centroids).index_add_(0, homes, sample) / sizes
         centroids = torch.where(sizes > 0, means, centroids)

@@ -129,14 +129,14 @@ class Space:
         return torch.cat([rows.div_(norms.where(norms > 0, 1)), (norms == 0).float()], dim=1).contiguous()
 
     def distances(self, raw: Tensor) -> Tensor:
-        """The metric's distances, from L1 or squared L2 distances between points."""
+        """The metric's distances, from L1 or squared L2 distances between points, which it overwrites."""
         if self.metric in _ANGULAR:
-            return (raw / 2).sqrt() if self.metric == "hellinger" else raw / 2
+            return raw.div_(2).sqrt_() if self.metric == "hellinger" else raw.div_(2)
         if self.metric == "sqeuclidean":
-            return (raw / self.scale / self.scale).clamp(max=3e38)
+            return raw.div_(self.scale).div_(self.scale).clamp_(max=3e38)
         if self.metric == "haversine":
-            return 2 * (raw.sqrt() / 2).clamp(max=1).asin()
-        return (raw if self.power == 1 else raw.sqrt()) / self.scale
+            return raw.sqrt_().div_(2).clamp_(max=1).asin_().mul_(2)
+        return (raw if self.power == 1 else raw.sqrt_()).div_(self.scale)
 
     def convert(self, X: Matrix) -> np.ndarray:
         """A block of rows as float64 points."""

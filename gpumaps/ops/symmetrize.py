@@ -6,22 +6,22 @@ from torch import Tensor
 from gpumaps.ops.backends.selection import chosen_backend
 from gpumaps.ops.edges import Edges
 
+# Fewer edges are sorted before a kernel could be loaded.
+_FEWEST_COUNTED = 1 << 17
+
 
 def symmetrize(indices: Tensor, weights: Tensor, overlap: float = 0.0) -> Edges:
     """The symmetric graph of weights ``a + b - overlap * a * b``, where ``a`` and ``b`` are the two directions.
 
     Row ``i`` has an edge of weight ``weights[i, r]`` to ``indices[i, r]``. Weightless edges are dropped.
     """
+    suits_kernel = indices.device.type == "cpu" and weights.dtype == torch.float32 and chosen_backend() != "torch"
+    if suits_kernel and indices.numel() >= _FEWEST_COUNTED:
+        from gpumaps.ops.backends.numba.sorting import join_with_reverse  # Numba is slow to import.
+
+        return Edges(*join_with_reverse(indices, weights, overlap), len(indices), symmetric=True)
     kept = weights != 0
     indptr = torch.nn.functional.pad(kept.sum(dim=1).cumsum(0), (1, 0))
-    if indices.device.type == "cpu" and chosen_backend() != "torch":
-        # Transposing by counting takes linear time, and leaves the rows sorted for the sum.
-        mask = kept.numpy()
-        columns, values = (torch.from_numpy(part.numpy()[mask]) for part in (indices.int(), weights))
-        backward = Edges(indptr, columns, values, len(indices)).to_scipy().T.tocsr()
-        forward = backward.T.tocsr()
-        joined = forward + backward
-        return Edges.from_scipy(joined - overlap * forward.multiply(backward) if overlap else joined, symmetric=True)
     return _by_sorting(Edges(indptr, indices[kept].int(), weights[kept], len(indices)), overlap)
 
 

@@ -2,18 +2,22 @@
 
 An engine is a module with
 
-``Scanner(points, power, cells=None, n_cells=1)``
+``Scanner(points, power, cells=None, n_cells=1, rough=False)``
     Holds `points`, each in the cell that `cells` names. Its ``nearest(queries, k, probes=None)`` gives the
     (m, k) int32 rows, in any order and padded with -1, that are nearest among the cells in each query's row
-    of `probes`, or among all if there are no cells. `power` is 1 for L1 and 2 for L2.
+    of `probes`, or among all if there are no cells. `power` is 1 for L1 and 2 for L2. A `rough` scanner may
+    mistake the order of distances that are nearly the same, if that is quicker.
 ``rerank(points, queries, candidates, power, order=None)``
     The L1 or squared L2 distance to each candidate, from differences; infinite for -1.
     Visiting the queries in `order` keeps the candidates in the cache.
+``smallest(candidates, distances, k)``
+    The `k` nearest candidates of each row, and their distances, nearest first.
 ``FROM_PRODUCTS``
     Whether the scanner may expand squares into products, which rounds away distances that are small beside
     the distance to its `centre`. If so, its ``takes_products(n_queries, k)`` says whether a whole scan will.
 
 `exact_scan` makes any engine's whole scan exact, and `tiles` has the batched tables of the engines in torch.
+`numba_panels` has the layout and the arithmetic of the engine in Numba.
 """
 
 import sys

@@ -28,11 +28,11 @@ _TIED = 1e-4
 
 
 class ExactScan:
-    """An engine's scan of all `points`, under L1 (`power` 1) or squared L2 distance."""
+    """An engine's scan of all `points`, under L1 (`power` 1) or squared L2 distance. A `rough` one may swap near ties."""
 
-    def __init__(self, engine: Any, points: Tensor, power: int) -> None:
+    def __init__(self, engine: Any, points: Tensor, power: int, rough: bool = False) -> None:
         self.engine, self.points, self.power = engine, points, power
-        self._scanner = engine.Scanner(points, power)
+        self._scanner = engine.Scanner(points, power, rough=rough)
 
     def nearest(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
         """The rows and distances of each query's `k` nearest points, or of all if they are fewer; nearest first."""
@@ -40,7 +40,7 @@ class ExactScan:
         k, wanted = min(k, n), min(k + _SPARE * self.engine.FROM_PRODUCTS, n)
         candidates = self._scanner.nearest(queries, wanted)
         measured = self.engine.rerank(self.points, queries, candidates, self.power)
-        indices, distances = smallest(candidates, measured, k)
+        indices, distances = self.engine.smallest(candidates, measured, k)
         if k < wanted < n and self._scanner.takes_products(len(queries), wanted):
             doubtful = _in_doubt(queries, self._scanner.centre, measured, distances).nonzero()[:, 0]
             if len(doubtful):

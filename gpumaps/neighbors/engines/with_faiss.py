@@ -8,17 +8,19 @@ import torch
 from faiss.contrib.ivf_tools import add_preassigned, search_preassigned
 from torch import Tensor
 
-from gpumaps.neighbors.engines.with_torch import rerank
+from gpumaps.neighbors.engines.with_torch import rerank, smallest
 from gpumaps.runtime.devices import median
 
-__all__ = ["Scanner", "rerank"]
+__all__ = ["Scanner", "rerank", "smallest"]
 FROM_PRODUCTS = True
 
 
 class Scanner:
     """See `gpumaps.neighbors.engines`."""
 
-    def __init__(self, points: Tensor, power: int, cells: Tensor | None = None, n_cells: int = 1) -> None:
+    def __init__(
+        self, points: Tensor, power: int, cells: Tensor | None = None, n_cells: int = 1, rough: bool = False
+    ) -> None:
         d, metric = points.shape[1], faiss.METRIC_L1 if power == 1 else faiss.METRIC_L2
         self.power, self.centre = power, median(points[:1024])
         centred = (points - self.centre).numpy()

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from gpumaps.neighbors.engines import with_torch
-from gpumaps.neighbors.engines.with_torch import FROM_PRODUCTS, rerank
+from gpumaps.neighbors.engines.with_torch import FROM_PRODUCTS, rerank, smallest
 from gpumaps.ops.backends.selection import chosen_backend, find_kernel
 from gpumaps.ops.fields import Kernel
 
-__all__ = ["FROM_PRODUCTS", "Scanner", "rerank"]
+__all__ = ["FROM_PRODUCTS", "Scanner", "rerank", "smallest"]
 
 # KeOps keeps a query and its neighbours in registers. Beyond these sizes, or for few pairs, matrix products suit.
 _MOST_COLUMNS = 64

@@ -4,67 +4,100 @@ from typing import Any
 
 import numpy as np
 import torch
-from llvmlite import binding
 from numba import prange
 from torch import Tensor
 
-from gpumaps.ops.backends.numba.jit import serial, threaded
-from gpumaps.ops.backends.numba.simd import (
-    WIDTH,
-    absolute,
-    count_bits,
-    lane_sum,
-    lanes_below,
-    load,
-    lowest_bit,
-    repeat_point,
-    store_points,
-    zeros,
+from gpumaps.neighbors.engines import exact_scan
+from gpumaps.neighbors.engines.numba_panels import (
+    CODED,
+    PANEL,
+    TEAM,
+    aligned,
+    load_some,
+    measure,
+    n_words,
+    pack,
+    write_words,
 )
+from gpumaps.ops.backends.numba.jit import serial, threaded
+from gpumaps.ops.backends.numba.simd import WIDTH, absolute, count_bits, lane_sum, load, lowest_bit, zeros
+from gpumaps.ops.backends.numba.sorting import keys_below, sort_places
 
 FROM_PRODUCTS = False
 
-_PANEL = 2 * WIDTH
-# As many queries as leave their running sums in registers.
-_TEAM = (0,) * (6 if binding.get_host_cpu_features().get("avx512f") else 3)
 _CHUNK = 512
-_PANEL_RUN_BYTES = 1 << 18
+# A run of panels stays in the second cache, and a team's distances to it in the first.
+_RUN_BYTES, _LONGEST_RUN = 1 << 18, 24
+_FEWEST_CODED_AXES = 12
+# Codes rank squared distances to within 1% down to this share of the squared distance to their centre.
+_CODED_SHARE = 1e-4
+_MOST_COUNTED = 384  # Longer rows are sorted more quickly than their pairs are compared.
 _INFINITY = np.float32(np.inf)
+_NO_LIMIT = int(_INFINITY.view(np.int32))
 
 
 class Scanner:
-    """See `gpumaps.neighbors.engines`."""
+    """See `gpumaps.neighbors.engines`. A rough scan reads codes, and then floats for queries that need them."""
 
-    def __init__(self, points: Tensor, power: int, cells: Tensor | None = None, n_cells: int = 1) -> None:
+    def __init__(
+        self, points: Tensor, power: int, cells: Tensor | None = None, n_cells: int = 1, rough: bool = False
+    ) -> None:
         homes = np.zeros(len(points), np.int32) if cells is None else cells.numpy()
         sizes = np.bincount(homes, minlength=n_cells)
-        self.power = power
-        self.first_panels = np.concatenate([[0], np.cumsum(-(-sizes // _PANEL))])
+        self.points, self.power = points.contiguous().numpy(), power
+        self.is_coded = rough and power == 2 and points.shape[1] >= _FEWEST_CODED_AXES
+        self.first_panels = np.concatenate([[0], np.cumsum(-(-sizes // PANEL))])
         # Among tied points the first scanned wins, so each cell is laid out in a shuffled order.
         shuffled = np.random.default_rng(0).permutation(len(points))
-        padding = np.repeat(self.first_panels[:-1] * _PANEL - (np.cumsum(sizes) - sizes), sizes)
-        self.rows = np.full(self.first_panels[-1] * _PANEL, -1, np.int32)
-        self.rows[np.arange(len(points)) + padding] = shuffled[np.argsort(homes[shuffled], kind="stable")]
-        self.panels = np.empty(len(self.rows) * points.shape[1], np.float32)
-        _pack(points.contiguous().numpy(), self.rows, self.panels)
+        padding = np.repeat(self.first_panels[:-1] * PANEL - (np.cumsum(sizes) - sizes), sizes)
+        self.rows = np.full(self.first_panels[-1] * PANEL, -1, np.int32)
+        self.rows[np.arange(len(points)) + padding] = shuffled[_by_cell(homes[shuffled], n_cells)]
+        self._layouts: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def nearest(self, queries: Tensor, k: int, probes: Tensor | None = None) -> Tensor:
         """See `gpumaps.neighbors.engines`."""
         cells = np.zeros((len(queries), 1), np.int32) if probes is None else probes.int().contiguous().numpy()
-        found = np.empty((len(queries), k), np.int32)
-        n_parts = torch.get_num_threads()
-        chunk = max(1, min(_CHUNK, -(-len(queries) // n_parts)))
-        room = -(-(2 * k + 2 * _PANEL) // WIDTH) * WIDTH
-        scratch = (
-            np.empty((n_parts, chunk, room), np.float32),
-            np.empty((n_parts, chunk, room), np.int32),
-            np.empty((n_parts, chunk * (cells.shape[1] + 1) + 2 * len(self.first_panels)), np.int32),
-            np.empty((n_parts, chunk + len(_TEAM) * (queries.shape[1] + _PANEL)), np.float32),
-        )
-        order = np.argsort(cells[:, 0], kind="stable")
-        layout = (self.panels, self.first_panels, self.rows)
-        _scan(queries.contiguous().numpy(), cells, order, *layout, self.power, _TEAM, *scratch, found)
+        asking, found = queries.contiguous().numpy(), np.empty((len(queries), k), np.int32)
+        left = _by_cell(cells[:, 0], len(self.first_panels))
+        if self.is_coded:
+            left = self._scan(CODED, asking, cells, left, found)
+        if len(left):
+            self._scan(self.power, asking, cells, left, found)
         return torch.from_numpy(found)
+
+    def _scan(self, form: int, queries: np.ndarray, cells: np.ndarray, order: np.ndarray, found: np.ndarray) -> Any:
+        """Fill in `found` for the queries in `order`, and return those for which this `form` is too coarse."""
+        (centres, panels), n_parts = self._layout(form), torch.get_num_threads()
+        chunk = max(1, min(_CHUNK, -(-len(order) // n_parts)))
+        room = -(-(2 * found.shape[1] + 3 * PANEL) // WIDTH) * WIDTH
+        run = min(max(_RUN_BYTES // (4 * PANEL * panels.shape[1]), 6), _LONGEST_RUN) // 2 * 2
+        in_doubt = np.empty(len(queries), np.bool_)
+        scratch = (
+            np.empty((n_parts, chunk, 2 * room), np.int32),
+            np.empty((n_parts, chunk * (cells.shape[1] + 3) + 2 * len(self.first_panels)), np.int32),
+            aligned(n_parts, len(TEAM) * self._stride),
+            aligned(n_parts, len(TEAM) * run * PANEL),
+        )
+        _scan(
+            queries, cells, order, centres, panels, self.first_panels, self.rows, form, TEAM, *scratch, found, in_doubt
+        )
+        return order[in_doubt[order]]
+
+    @property
+    def _stride(self) -> int:
+        """The room in which `write_words` can write a point."""
+        return -(-self.points.shape[1] // WIDTH) * WIDTH
+
+    def _layout(self, form: int) -> tuple[np.ndarray, np.ndarray]:
+        """The panels, and for codes the centre of each cell, which is its first point."""
+        if form not in self._layouts:
+            firsts = self.rows.take(self.first_panels[:-1] * PANEL, mode="clip")
+            centres = self.points[firsts if form == CODED else firsts[:0]]
+            cells = np.repeat(np.arange(len(firsts)), np.diff(self.first_panels))
+            panels = aligned(len(cells), n_words(self.points.shape[1], form), PANEL)
+            pack(self.points, self.rows, centres, cells, aligned(torch.get_num_threads(), PANEL * self._stride), panels)
+            self._layouts[form] = centres, panels
+        return self._layouts[form]
 
 
 def rerank(points: Tensor, queries: Tensor, candidates: Tensor, power: int, order: Tensor | None = None) -> Tensor:
@@ -75,39 +108,59 @@ def rerank(points: Tensor, queries: Tensor, candidates: Tensor, power: int, orde
     return torch.from_numpy(distances)
 
 
+def smallest(candidates: Tensor, distances: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """See `gpumaps.neighbors.engines`."""
+    m, width = candidates.shape
+    if width > _MOST_COUNTED or m * width < WIDTH:
+        return exact_scan.smallest(candidates, distances, k)
+    rows, keys = np.empty((2, m, min(k, width)), np.int32)
+    places = np.empty((torch.get_num_threads(), width + 2 * WIDTH), np.int32)  # No two threads share a cache line.
+    _smallest(candidates.contiguous().numpy(), distances.numpy().view(np.int32).ravel(), places, rows, keys)
+    return torch.from_numpy(rows), torch.from_numpy(keys.view(np.float32))
+
+
+def _by_cell(cells: np.ndarray, n_cells: int) -> np.ndarray:
+    """NumPy sorts integers of up to 16 bits in linear time."""
+    return np.argsort(cells.astype(np.min_scalar_type(n_cells)), kind="stable")
+
+
 @threaded
-def _pack(points: np.ndarray, rows: np.ndarray, panels: np.ndarray) -> None:
-    """Lay the points out 32 abreast, axis by axis. An empty place is infinitely far away."""
-    d = points.shape[1]
-    for panel in prange(len(rows) // _PANEL):
-        first = np.int64(panel) * _PANEL
-        for start in range(0, d, WIDTH):
-            for lane in range(_PANEL):
-                row = rows[first + lane]
-                for axis in range(start, min(start + WIDTH, d)):
-                    value = points[np.uint64(max(row, 0)), np.uint64(axis)]
-                    panels[np.uint64(first * d + axis * _PANEL + lane)] = value if row >= 0 else _INFINITY
+def _smallest(candidates: np.ndarray, keys: np.ndarray, places: np.ndarray, rows: np.ndarray, kept: np.ndarray) -> None:
+    (m, width), n_parts = candidates.shape, len(places)
+    for part in prange(n_parts):
+        own = places[part]
+        for query in range(m * np.int64(part) // n_parts, m * (np.int64(part) + 1) // n_parts):
+            sort_places(keys, query * width, width, own)
+            for rank in range(rows.shape[1]):
+                rows[query, rank] = candidates[query, np.uint64(own[rank])]
+                kept[query, rank] = keys[np.uint64(query * width + own[rank])]
 
 
 @threaded
 def _rerank(
     points: np.ndarray, queries: np.ndarray, candidates: np.ndarray, order: np.ndarray, power: int, out: np.ndarray
 ) -> None:
-    d = points.shape[1]
-    whole = d - d % WIDTH
+    """Two candidates at a time, so that the wait for one's memory and sums hides the other's."""
+    d, width = points.shape[1], candidates.shape[1]
+    whole = (d - 1) // WIDTH * WIDTH
     for visit in prange(len(order)):
         query = np.uint64(order[visit])
         here = np.int64(query) * d
-        for place in range(candidates.shape[1]):
-            row, sums = np.int64(max(candidates[query, place], 0)), zeros((0,))
+        for place in range(0, width, 2):
+            one, two = np.uint64(place), np.uint64(min(place + 1, width - 1))
+            first, second = max(candidates[query, one], 0) * d, max(candidates[query, two], 0) * d
+            own = load_some(queries, here + whole, d - whole)
+            a, b = load_some(points, first + whole, d - whole) - own, load_some(points, second + whole, d - whole) - own
+            a_sums, b_sums = (absolute(a), absolute(b)) if power == 1 else (a * a, b * b)
             for axis in range(0, whole, WIDTH):
-                gaps = load(points, row * d + axis) - load(queries, here + axis)
-                sums = sums + absolute(gaps) if power == 1 else sums + gaps * gaps
-            total = lane_sum(sums)
-            for axis in range(whole, d):
-                gap = points[np.uint64(row), np.uint64(axis)] - queries[query, np.uint64(axis)]
-                total += abs(gap) if power == 1 else gap * gap
-            out[query, place] = total if candidates[query, place] >= 0 else _INFINITY
+                own = load(queries, here + axis)
+                a, b = load(points, first + axis) - own, load(points, second + axis) - own
+                if power == 1:
+                    a_sums, b_sums = a_sums + absolute(a), b_sums + absolute(b)
+                else:
+                    a_sums, b_sums = a_sums + a * a, b_sums + b * b
+            out[query, one] = lane_sum(a_sums) if candidates[query, one] >= 0 else _INFINITY
+            out[query, two] = lane_sum(b_sums) if candidates[query, two] >= 0 else _INFINITY
 
 
 @threaded
@@ -115,24 +168,25 @@ def _scan(
     queries: np.ndarray,
     probes: np.ndarray,
     order: np.ndarray,
+    centres: np.ndarray,
     panels: np.ndarray,
     first_panels: np.ndarray,
     rows: np.ndarray,
-    power: int,
+    form: int,
     team: Any,
-    pooled_distances: np.ndarray,
-    pooled_rows: np.ndarray,
+    pools: np.ndarray,
     integers: np.ndarray,
-    floats: np.ndarray,
+    members: np.ndarray,
+    distances: np.ndarray,
     found: np.ndarray,
+    in_doubt: np.ndarray,
 ) -> None:
-    n_parts, chunk = pooled_rows.shape[:2]
+    n_parts, chunk = pools.shape[:2]
     for part in prange(n_parts):
         for first in range(np.int64(part) * chunk, len(order), n_parts * chunk):
-            scratch = (pooled_distances[part], pooled_rows[part], integers[part], floats[part])
-            _scan_chunk(
-                queries, probes, order[first : first + chunk], panels, first_panels, rows, power, team, scratch, found
-            )
+            layout = (centres, panels, first_panels, rows)
+            scratch = (pools[part], integers[part], members[part], distances[part])
+            _scan_chunk(queries, probes, order[first : first + chunk], layout, form, team, scratch, found, in_doubt)
 
 
 @serial
@@ -140,63 +194,66 @@ def _scan_chunk(
     queries: np.ndarray,
     probes: np.ndarray,
     chunk: np.ndarray,
-    panels: np.ndarray,
-    first_panels: np.ndarray,
-    rows: np.ndarray,
-    power: int,
+    layout: Any,
+    form: int,
     team: Any,
     scratch: Any,
     found: np.ndarray,
+    in_doubt: np.ndarray,
 ) -> None:
-    """Each query pools the points nearer than its limit; a full pool is cut to its `k` best, which lowers that."""
-    pools, pooled_rows, integers, floats = scratch
-    m, d, k, size, n_cells = len(chunk), queries.shape[1], found.shape[1], len(team), len(first_panels) - 1
-    counts, stops, visitors = integers[:m], integers[m : m + 2 * n_cells + 1], integers[m + 2 * n_cells + 1 :]
-    limits, sums, members = floats[:m], floats[m : m + size * _PANEL], floats[m + size * _PANEL :]
+    """Each query pools the points nearer than its limit; a full pool is cut to its `k` best, which lowers that.
+
+    A pool is a row of distances and then of points. Distances are compared by their bits.
+    """
+    (centres, panels, first_panels, rows), (pools, integers, members, distances) = layout, scratch
+    m, k, size, n_cells = len(chunk), found.shape[1], len(team), len(first_panels) - 1
+    counts, limits, reaches, rest = integers[:m], integers[m : 2 * m], integers[2 * m : 3 * m], integers[3 * m :]
+    stops, visitors = rest[: 2 * n_cells + 1], rest[2 * n_cells + 1 :]
+    keys, member_bits, room = distances.view(np.int32), members.view(np.int32), pools.shape[1] // 2
+    stride, run, slack = len(members) // size, len(distances) // size // PANEL, k // 4 + 2
     _group_visits(probes, chunk, n_cells, stops, visitors)
     for query in range(m):
-        counts[query], limits[query] = 0, _INFINITY
-    run = max(6, _PANEL_RUN_BYTES // (4 * d * _PANEL))
+        counts[query], limits[query], reaches[query] = 0, _NO_LIMIT, 0
     for group in range(2 * n_cells):
         start, stop, cell = stops[group - 1] if group else 0, stops[group], group % n_cells
-        for first_panel in range(first_panels[cell], first_panels[cell + 1] if stop > start else 0, run):
+        for first in range(first_panels[cell], first_panels[cell + 1] if stop > start else 0, run):
+            last = min(first + run, first_panels[cell + 1])
+            length = (last - first) * PANEL
             for lead in range(start, stop, size):
                 for member in range(size):
                     query = chunk[visitors[min(lead + member, stop - 1)]]
-                    for axis in range(d):
-                        members[np.uint64(axis * size + member)] = queries[np.uint64(query), np.uint64(axis)]
-                for panel in range(first_panel, min(first_panel + run, first_panels[cell + 1])):
-                    left = right = zeros(team)
-                    for axis in range(d):
-                        here, at = repeat_point(members, axis * size, team), (panel * d + axis) * _PANEL
-                        to_left, to_right = here - load(panels, at), here - load(panels, at + WIDTH)
-                        if power == 1:
-                            left, right = left + absolute(to_left), right + absolute(to_right)
-                        else:
-                            left, right = left + to_left * to_left, right + to_right * to_right
-                    store_points(sums, 0, _PANEL, left)
-                    store_points(sums, WIDTH, _PANEL, right)
-                    for member in range(min(size, stop - lead)):
-                        own, at = np.uint64(visitors[np.uint64(lead + member)]), member * _PANEL
-                        hits = lanes_below(load(sums, at), limits[own])
-                        hits |= lanes_below(load(sums, at + WIDTH), limits[own]) << WIDTH
-                        if not hits:
-                            continue
-                        count = np.int64(counts[own])
+                    write_words(queries, query, centres, cell, members, member * stride)
+                measure(members, team, panels, first, last, form, distances)
+                for member in range(min(size, stop - lead)):
+                    own, at = np.uint64(visitors[np.uint64(lead + member)]), member * run * PANEL
+                    count, limit, any_hits = np.int64(counts[own]), np.int64(limits[own]), 0
+                    if limit == _NO_LIMIT:
+                        limit = _bracket(keys, at, length, k, slack)[2]
+                    for block in range(0, length, 2 * PANEL):
+                        hits = 0
+                        for lane in range(0, 2 * PANEL, WIDTH):
+                            hits |= keys_below(keys, at + block + lane, limit) << lane
+                        hits &= -1 if block + PANEL < length else (1 << PANEL) - 1  # A run may end with an odd panel.
+                        any_hits |= hits
                         while hits:
-                            lane = lowest_bit(hits)
-                            pools[own, np.uint64(count)] = sums[np.uint64(at + lane)]
-                            pooled_rows[own, np.uint64(count)] = rows[np.uint64(panel * _PANEL + lane)]
+                            place = block + lowest_bit(hits)
+                            pools[own, np.uint64(count)] = keys[np.uint64(at + place)]
+                            pools[own, np.uint64(room + count)] = rows[np.uint64(first * PANEL + place)]
                             count, hits = count + 1, hits & (hits - 1)
-                        if count + _PANEL > pools.shape[1]:
-                            count, limits[own] = _cut(pools[own], pooled_rows[own], count, k, k // 4 + 2)
-                        counts[own] = count
+                        if count + 2 * PANEL > room:
+                            count, limit = _cut(pools[own], count, k, slack)
+                    counts[own], limits[own] = count, limit
+                    if any_hits and form == CODED:
+                        reaches[own] = max(reaches[own], member_bits[np.uint64(member * stride + panels.shape[1] - 1)])
     for query in range(m):
-        count = np.int64(counts[query])
+        count, farthest = np.int64(counts[query]), 0
         if count > k:
-            count, _ = _cut(pools[query], pooled_rows[query], count, k, np.int64(0))
+            count, _ = _cut(pools[query], count, k, np.int64(0))
         for place in range(k):
-            found[chunk[query], place] = pooled_rows[query, place] if place < count else -1
+            found[chunk[query], place] = pools[query, room + place] if place < count else -1
+            farthest = max(farthest, pools[query, place] if place < count else _NO_LIMIT)
+        reach = np.int32(reaches[query]).view(np.float32)
+        in_doubt[chunk[query]] = np.int32(farthest).view(np.float32) < _CODED_SHARE * reach
 
 
 @serial
@@ -217,27 +274,43 @@ def _group_visits(probes: np.ndarray, chunk: np.ndarray, n_cells: int, stops: np
 
 
 @serial
-def _cut(distances: np.ndarray, rows: np.ndarray, count: int, k: int, slack: int) -> tuple[int, np.float32]:
-    """Keep the `k` to ``k + slack`` nearest of a pool. Returns how many, and a limit that excludes no better one."""
-    bits = distances.view(np.int32)  # Non-negative floats order as their bits do.
-    low, high = bits[0], bits[0]
-    for place in range(count):
-        low, high = min(low, bits[place]), max(high, bits[place])
-    for place in range(count, len(distances)):
-        distances[place] = _INFINITY
-    # Fewer than k lie below `low`, and at least k below `high`.
-    low, high, n_low, n_high = np.int64(low), np.int64(high) + 1, 0, count
+def _bracket(keys: np.ndarray, start: int, length: int, k: int, slack: int) -> tuple[int, int, int, int]:
+    """Limits, with how many distances lie below each: fewer than `k`, and at most `slack` more unless they tie.
+
+    `length` is a multiple of 16. If fewer than `k` are finite, the upper limit is none.
+    """
+    least, most, n_high = np.int32(_NO_LIMIT), np.int32(0), np.int32(0)
+    for place in range(start, start + length):
+        key = keys[np.uint64(place)]
+        least, most = min(least, key), max(most, key if key < _NO_LIMIT else np.int32(0))
+        n_high = np.int32(n_high + (key < _NO_LIMIT))
+    if n_high < k:
+        return 0, 0, _NO_LIMIT, n_high
+    low, n_low, high, rounds = np.int64(least), 0, np.int64(least if k == 1 else most) + 1, 0
     while n_high > k + slack and high - low > 1:
-        middle, below = (low + high) >> 1, 0
-        for start in range(0, count, WIDTH):
-            below += count_bits(lanes_below(load(distances, start), np.int32(middle).view(np.float32)))
-        low, n_low, high, n_high = (middle, below, high, n_high) if below < k else (low, n_low, middle, below)
+        # Halving the values usually takes few rounds, and halving their bits never takes many.
+        value = (np.int32(low).view(np.float32) + np.int32(high).view(np.float32)) * np.float32(0.5)
+        middle = min(max(np.float32(value).view(np.int32), low + 1), high - 1) if rounds < 12 else (low + high) >> 1
+        below, rounds = 0, rounds + 1
+        for first in range(start, start + length, WIDTH):
+            below += count_bits(keys_below(keys, first, middle))
+        low, n_low, high, n_high = (middle, below, high, n_high) if below < k else (low, n_low, middle, np.int32(below))
+    return low, n_low, high, n_high
+
+
+@serial
+def _cut(pool: np.ndarray, count: int, k: int, slack: int) -> tuple[int, int]:
+    """Keep the `k` to ``k + slack`` nearest of a pool. Returns how many, and a limit that excludes no better one."""
+    room, length = len(pool) // 2, -(-count // WIDTH) * WIDTH
+    for place in range(count, length):
+        pool[np.uint64(place)] = _NO_LIMIT
+    low, n_low, high, n_high = _bracket(pool, np.int64(0), length, k, slack)
     tied = n_high > k + slack
     kept, spare = 0, k - n_low if tied else count
     for place in range(count):
-        value = bits[place]
-        bits[np.uint64(kept)], rows[np.uint64(kept)] = value, rows[place]
-        borderline = (value >= low) & (value < high)
-        kept += (value < low) | (borderline & (spare > 0))
+        key = pool[np.uint64(place)]
+        pool[np.uint64(kept)], pool[np.uint64(room + kept)] = key, pool[np.uint64(room + place)]
+        borderline = (key >= low) & (key < high)
+        kept += (key < low) | (borderline & (spare > 0))
         spare -= borderline
-    return kept, np.int32(low if tied else high).view(np.float32)
+    return kept, low if tied else high

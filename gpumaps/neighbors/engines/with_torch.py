@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpumaps.neighbors.engines.exact_scan import smallest
 from gpumaps.neighbors.engines.tiles import difference_tables, has_table_kernel, in_tiles, product_tables
 from gpumaps.runtime.devices import median, upload
 from gpumaps.runtime.memory import block_size
 from gpumaps.validation.arrays import row_blocks
 
+__all__ = ["FROM_PRODUCTS", "Scanner", "rerank", "smallest"]
 FROM_PRODUCTS = True
 _BLOCK_SIZE = 1 << 23
 # With so many queries in a tile, fetching its points costs little beside the table.
@@ -20,7 +22,9 @@ _TALLEST_TILE = 128
 class Scanner:
     """See `gpumaps.neighbors.engines`."""
 
-    def __init__(self, points: Tensor, power: int, cells: Tensor | None = None, n_cells: int = 1) -> None:
+    def __init__(
+        self, points: Tensor, power: int, cells: Tensor | None = None, n_cells: int = 1, rough: bool = False
+    ) -> None:
         self.points, self.power = points, power
         self.centre = median(points[:: max(1, len(points) // 64)])
         if cells is not None:
