@@ -23,7 +23,7 @@ _BLOCK_PER_THREAD = 1 << 17
 
 
 def perplexity_weights(distances: Tensor, perplexity: float, tail: float = 0.0) -> Tensor:
-    """Gaussian weights that sum to 1 in each row, with a bandwidth that gives the row this perplexity; less a `tail`."""
+    """Gaussian weights that sum to 1 in each row, at the bandwidth that gives this perplexity, less their `tail`."""
 
     def entropy(exponents: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         total, weighted = weights.sum(dim=1), weights.mul_(exponents)
@@ -98,7 +98,7 @@ def _in_blocks(weigh: Callable[[Tensor], Tensor], distances: Tensor) -> Tensor:
     """The weights of distances over their row's largest, so that the data's units cannot overflow."""
     weights = distances.new_empty(distances.shape)
     size = block_size(distances.device, _BLOCK_PER_THREAD * torch.get_num_threads(), 16)
-    for rows in row_blocks(*distances.shape, size):
+    for rows in row_blocks(len(distances), distances.shape[1], size):
         block = distances[rows]
         weights[rows] = weigh(block / block.nan_to_num(posinf=0).amax(dim=1, keepdim=True).clamp_(min=1e-37))
     return weights

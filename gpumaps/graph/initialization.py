@@ -12,10 +12,10 @@ from torch import Tensor
 from gpumaps.graph.affinities import fuzzy_affinities
 from gpumaps.graph.data import Data
 from gpumaps.linalg.graph_eigenvectors import connected_parts, slowest_modes, split_parts
-from gpumaps.linalg.principal_axes import rough_axes, with_fixed_signs
+from gpumaps.linalg.principal_axes import rough_axes, scores_on, with_fixed_signs
 from gpumaps.linalg.subspace_iteration import leading_subspace
 from gpumaps.runtime.devices import kth_smallest, median
-from gpumaps.validation.arrays import as_matrix, row_blocks
+from gpumaps.validation.arrays import as_matrix
 
 Start: TypeAlias = Literal["auto", "pca", "spectral", "random"]
 
@@ -91,12 +91,7 @@ def _principal(data: Data) -> Tensor:
     points = data.index.points()
     assert points is not None
     centre, axes = rough_axes(points, data.n_components, data.rng("axes"), rounds=4)
-    axes = with_fixed_signs(axes)
-    # Made first: small results kept between large temporaries can stop the allocator from ever reusing those.
-    scores = points.new_empty((len(points), axes.shape[1]))
-    for rows in row_blocks(len(points), points.shape[1], 1 << 19):
-        scores[rows] = (points[rows] - centre) @ axes
-    return scores.to(data.device)
+    return scores_on(with_fixed_signs(axes), points, centre).to(data.device)
 
 
 def _sparse_principal(data: Data, rows: Any) -> Tensor:

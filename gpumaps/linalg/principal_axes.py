@@ -12,7 +12,7 @@ from gpumaps.linalg.centred_matrix import MOST_SQUARE_SIDE, Centred
 from gpumaps.linalg.subspace_iteration import leading_subspace, orthonormal, subspace_iteration
 from gpumaps.runtime.devices import gram, median
 from gpumaps.runtime.memory import require_memory
-from gpumaps.validation.arrays import is_mapped
+from gpumaps.validation.arrays import is_mapped, row_blocks
 
 _ROUGH_SAMPLE = 4096
 _MOST_ROUNDS = 5000
@@ -95,7 +95,7 @@ def rough_axes(points: Tensor, k: int, rng: np.random.Generator, rounds: int = 2
     """A centre and up to `k` orthonormal columns near the leading axes, from a sample of the points."""
     n, d = points.shape
     chosen = np.sort(rng.choice(n, min(n, max(_ROUGH_SAMPLE, 2 * k)), replace=False))
-    sample = points[torch.from_numpy(chosen).to(points.device)]
+    sample = points.index_select(0, torch.from_numpy(chosen).to(points.device))
     centre = median(sample[:: max(1, len(sample) // 256)])
     sample -= centre
     # Far outliers are drawn in, or they would claim the axes.
@@ -105,9 +105,18 @@ def rough_axes(points: Tensor, k: int, rng: np.random.Generator, rounds: int = 2
     mean = sample.mean(dim=0)
     sample -= mean
     start = torch.from_numpy(rng.standard_normal((d, min(k + 8, d)), dtype=np.float32)).to(points.device)
-    basis = leading_subspace(lambda columns: sample.T @ (sample @ columns), start, rounds)
-    turns = torch.linalg.eigh(gram(sample @ basis).cpu().double()).eigenvectors.flip(1)[:, :k]
+    basis = leading_subspace(lambda columns: (_across(columns, sample) @ sample).T, start, rounds)
+    turns = torch.linalg.eigh(gram(_across(basis, sample).T).cpu().double()).eigenvectors.flip(1)[:, :k]
     return centre + mean * typical, basis @ turns.float().to(points.device)
+
+
+def scores_on(axes: Tensor, points: Tensor, centre: Tensor) -> Tensor:
+    """``(points - centre) @ axes``, without a centred copy of all the points."""
+    # Made first: small results kept between large temporaries can stop the allocator from ever reusing those.
+    scores = points.new_empty((len(points), axes.shape[1]))
+    for rows in row_blocks(len(points), points.shape[1], 1 << 19):
+        scores[rows] = _across(axes, points[rows] - centre).T
+    return scores
 
 
 def random_basis(d: int, width: int, rng: np.random.Generator) -> Tensor:
@@ -119,6 +128,11 @@ def with_fixed_signs(axes: Tensor) -> Tensor:
     """Columns flipped so that the largest entry of each is positive."""
     largest = axes.gather(0, axes.abs().argmax(dim=0, keepdim=True))
     return torch.where(largest < 0, -axes, axes)
+
+
+def _across(axes: Tensor, rows: Tensor) -> Tensor:
+    """``(rows @ axes).T``. With few axes, MKL takes several times as long over the product that way round."""
+    return axes.T.contiguous() @ rows.T
 
 
 def _iterate(data: Centred, k: int, width: int, most_rounds: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:

@@ -82,10 +82,7 @@ class PointSearch:
                 candidates = cells.with_twins(candidates, as_points[rows], probes)
             asking = queries.index_select(0, rows) if cells.is_lossy else asking
             excluded, visits = (None, probes[:, 0].argsort()) if own is None else (rows, None)
-            for result, part in zip(
-                (indices, distances), self._best(asking, candidates, k, excluded, visits), strict=True
-            ):
-                result.index_copy_(0, rows, part)
+            indices[rows], distances[rows] = self._best(asking, candidates, k, excluded, visits)
         if len(short := distances[:, -1].isinf().nonzero()[:, 0]):  # Their cells held fewer than k points.
             indices[short], distances[short] = self._exactly(queries[short], k, None if own is None else short)
         return indices, distances, effort.recall
@@ -131,13 +128,13 @@ class PointSearch:
             candidates, self.engine.rerank(self.points, queries, candidates, self.power, order), k
         )
 
-    def _exactly(self, queries: Tensor, k: int, own: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _exactly(self, queries: Tensor, k: int, own: Tensor | None, rough: bool = False) -> tuple[Tensor, Tensor]:
         n, d = self.points.shape
         indices, distances = queries.new_empty((len(queries), 0), dtype=torch.int32), queries[:, :0]
         # In blocks, as a scanner copies its points.
         size = min(block_size(queries.device, 1 << 23, 8), d << 23)
         for rows in progress(list(row_blocks(n, d, size)), "exact neighbours"):
-            found, lengths = ExactScan(self.engine, self.points[rows], self.power).nearest(queries, k + 1)
+            found, lengths = ExactScan(self.engine, self.points[rows], self.power, rough).nearest(queries, k + 1)
             found = torch.where(found < 0, -1, found + rows.start)
             if own is not None:
                 lengths = lengths.masked_fill(found == own[:, None], torch.inf)
@@ -151,7 +148,7 @@ class PointSearch:
         n, rng = len(self.points), np.random.default_rng(0)
         sample = torch.from_numpy(rng.choice(n, min(n, _CHECKED_ROWS), replace=False)).to(self.points.device)
         queries = self.points[sample]
-        truth, true_distances = self._exactly(queries, k, sample)
+        truth, true_distances = self._exactly(queries, k, sample, rough=True)
         rank = _FIRST_RANK
         while True:
             if rank not in self._cells:

@@ -17,8 +17,10 @@ from sklearn.neighbors import NearestNeighbors
 
 from gpumaps.graph import nearest_neighbors
 from gpumaps.neighbors import dense_search
+from gpumaps.neighbors.engines import with_numba
 from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.sparse import search
+from gpumaps.runtime.settings import own_settings
 
 engines = pytest.mark.parametrize("engine", ["faiss", "numba", "torch"])
 searches = pytest.mark.parametrize("how", ["exact", "approximate"])
@@ -192,3 +194,26 @@ def test_a_query_finds_an_equal_row_even_if_compression_drops_most_of_it():
     X[:300, 100:] = 0.2 * rng.normal(size=(300, 2000))
     points = torch.from_numpy(X)
     assert (PointSearch(points, 2, "approximate", "numba").nearest(5, points[:300])[1][:, 0] == 0).all()
+
+
+@pytest.mark.parametrize("d", [12, 33, 200])
+@pytest.mark.parametrize(("gap", "unit"), [(0, 1), (1e4, 1), (30, 1e-8), (30, 1e12)])
+def test_a_rough_scan_swaps_only_near_ties(d, gap, unit):
+    """Each cell holds several clusters, within which 16-bit codes could tell nothing apart if the gap is wide."""
+    rng = np.random.default_rng(0)
+    X = (unit * (gap * rng.normal(size=(7, d))[np.arange(2100) % 7] + manifold(2100, d))).astype(np.float32)
+    homes, probes = rng.integers(1, 4, 2000), rng.permuted(np.tile(np.arange(5), (100, 1)), axis=1)[:, :3]
+    scanner = with_numba.Scanner(torch.from_numpy(X[:2000]), 2, torch.from_numpy(homes), 5, rough=True)
+    table = np.where((homes[:, None] == probes[:, None]).any(axis=2), cdist(X[2000:], X[:2000]), np.inf)
+    for k in (1, 20):
+        found = scanner.nearest(torch.from_numpy(X[2000:]), k, torch.from_numpy(probes)).numpy()
+        np.testing.assert_allclose(np.sort(np.take_along_axis(table, found, 1)), np.sort(table)[:, :k], rtol=5e-3)
+
+
+@searches
+def test_the_threads_do_not_change_the_neighbours(how):
+    X, found = manifold(3000, 40).round(1), []
+    for n_jobs in (1, 3):
+        with own_settings(n_jobs):
+            found.append(nearest_neighbors(X, 20, search=how, engine="numba"))
+    assert torch.equal(found[0].indices, found[1].indices) and torch.equal(found[0].distances, found[1].distances)

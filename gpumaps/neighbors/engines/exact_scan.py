@@ -28,7 +28,7 @@ _TIED = 1e-4
 
 
 class ExactScan:
-    """An engine's scan of all `points`, under L1 (`power` 1) or squared L2 distance. A `rough` one may swap near ties."""
+    """An engine's scan of all `points`, under L1 (`power` 1) or squared L2 distance. If `rough`, near ties may swap."""
 
     def __init__(self, engine: Any, points: Tensor, power: int, rough: bool = False) -> None:
         self.engine, self.points, self.power = engine, points, power

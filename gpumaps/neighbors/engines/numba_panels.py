@@ -81,7 +81,7 @@ def _store_rounded(builder: Any, array: Any, start: Any, values: Any) -> Any:
 
 @primitive(lambda sums, *_: sums)
 def _add_products(builder: Any, sums: Any, members: Any, words: Any) -> Any:
-    """``_add_products(sums, members, words)``: int32 sums plus the products of pairs of int16, which is x86's pmaddwd."""
+    """``_add_products(sums, members, words)``: int32 sums plus the products of pairs of int16, as in x86's pmaddwd."""
     results, right = [], builder.sext(builder.bitcast(words[0], _SHORTS), _PAIRS)
     for total, member in zip(sums, members, strict=True):
         products = builder.mul(builder.sext(builder.bitcast(member, _SHORTS), _PAIRS), right)

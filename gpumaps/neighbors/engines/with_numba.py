@@ -20,7 +20,7 @@ from gpumaps.neighbors.engines.numba_panels import (
     write_words,
 )
 from gpumaps.ops.backends.numba.jit import serial, threaded
-from gpumaps.ops.backends.numba.simd import WIDTH, absolute, count_bits, lane_sum, load, lowest_bit, zeros
+from gpumaps.ops.backends.numba.simd import WIDTH, absolute, count_bits, lane_sum, load, lowest_bit
 from gpumaps.ops.backends.numba.sorting import keys_below, sort_places
 
 FROM_PRODUCTS = False
@@ -226,7 +226,7 @@ def _scan_chunk(
                 measure(members, team, panels, first, last, form, distances)
                 for member in range(min(size, stop - lead)):
                     own, at = np.uint64(visitors[np.uint64(lead + member)]), member * run * PANEL
-                    count, limit, any_hits = np.int64(counts[own]), np.int64(limits[own]), 0
+                    count, limit = np.int64(counts[own]), np.int64(limits[own])
                     if limit == _NO_LIMIT:
                         limit = _bracket(keys, at, length, k, slack)[2]
                     for block in range(0, length, 2 * PANEL):
@@ -234,7 +234,6 @@ def _scan_chunk(
                         for lane in range(0, 2 * PANEL, WIDTH):
                             hits |= keys_below(keys, at + block + lane, limit) << lane
                         hits &= -1 if block + PANEL < length else (1 << PANEL) - 1  # A run may end with an odd panel.
-                        any_hits |= hits
                         while hits:
                             place = block + lowest_bit(hits)
                             pools[own, np.uint64(count)] = keys[np.uint64(at + place)]
@@ -243,7 +242,7 @@ def _scan_chunk(
                         if count + 2 * PANEL > room:
                             count, limit = _cut(pools[own], count, k, slack)
                     counts[own], limits[own] = count, limit
-                    if any_hits and form == CODED:
+                    if form == CODED:  # The last word is the squared distance to the centre.
                         reaches[own] = max(reaches[own], member_bits[np.uint64(member * stride + panels.shape[1] - 1)])
     for query in range(m):
         count, farthest = np.int64(counts[query]), 0
@@ -274,7 +273,7 @@ def _group_visits(probes: np.ndarray, chunk: np.ndarray, n_cells: int, stops: np
 
 
 @serial
-def _bracket(keys: np.ndarray, start: int, length: int, k: int, slack: int) -> tuple[int, int, int, int]:
+def _bracket(keys: np.ndarray, start: int, length: int, k: int, slack: int) -> tuple[Any, ...]:
     """Limits, with how many distances lie below each: fewer than `k`, and at most `slack` more unless they tie.
 
     `length` is a multiple of 16. If fewer than `k` are finite, the upper limit is none.
@@ -286,11 +285,13 @@ def _bracket(keys: np.ndarray, start: int, length: int, k: int, slack: int) -> t
         n_high = np.int32(n_high + (key < _NO_LIMIT))
     if n_high < k:
         return 0, 0, _NO_LIMIT, n_high
-    low, n_low, high, rounds = np.int64(least), 0, np.int64(least if k == 1 else most) + 1, 0
+    low, n_low, high, rounds = int(least), 0, int(least if k == 1 else most) + 1, 0
     while n_high > k + slack and high - low > 1:
         # Halving the values usually takes few rounds, and halving their bits never takes many.
         value = (np.int32(low).view(np.float32) + np.int32(high).view(np.float32)) * np.float32(0.5)
-        middle = min(max(np.float32(value).view(np.int32), low + 1), high - 1) if rounds < 12 else (low + high) >> 1
+        middle = (
+            min(max(int(np.float32(value).view(np.int32)), low + 1), high - 1) if rounds < 12 else (low + high) >> 1
+        )
         below, rounds = 0, rounds + 1
         for first in range(start, start + length, WIDTH):
             below += count_bits(keys_below(keys, first, middle))
