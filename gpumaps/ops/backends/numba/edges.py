@@ -9,12 +9,13 @@ from torch import Tensor
 from gpumaps.ops.backends.numba.jit import axes_of, or_empty, serial, threaded
 from gpumaps.ops.backends.numba.lookup import evaluate, unpack
 from gpumaps.ops.backends.numba.reorder import as_field, empty_results, in_order
-from gpumaps.ops.backends.numba.simd import WIDTH, load, load_rows, squared_norm, store_points, take, zeros
+from gpumaps.ops.backends.numba.simd import WIDTH, load, load_rows, prefetch, squared_norm, store_points, take, zeros
 from gpumaps.ops.edges import Edges
 from gpumaps.ops.fields import Field
 from gpumaps.ops.lookup_table import Table
 
 _PATCH_ROWS = 512
+_AHEAD = 512  # Edges. The processor's own prefetching stops at the end of each page.
 # Below this the points fit in the fastest caches in any order.
 _FEWEST_ROWS_TO_REORDER = 8192
 
@@ -63,6 +64,8 @@ def _edge_field(
         here = load_rows(targets, first, axes)
         total, pull = zeros((0,)), zeros(axes)
         for edge in range(starts[part], starts[part + 1], WIDTH):
+            prefetch(columns, edge + _AHEAD)
+            prefetch(weights, edge + _AHEAD)
             difference = here - take(sources, columns, edge, axes)
             s, weight = squared_norm(difference), load(weights, edge)
             if charges is not None:

@@ -58,11 +58,13 @@ def threaded(function: Callable[..., Any]) -> Callable[..., Any]:
         wanted = torch.get_num_threads()
         with _launch_lock:
             before = numba.get_num_threads()
-            numba.set_num_threads(min(wanted, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+            if (count := min(wanted, numba.config.NUMBA_NUM_THREADS)) != before:  # type: ignore[attr-defined]
+                numba.set_num_threads(count)
             try:
                 return compiled(*arguments)
             finally:
-                numba.set_num_threads(before)
+                if count != before:
+                    numba.set_num_threads(before)
                 # Starting Numba's pool resets the thread count of an OpenMP that it shares with torch.
                 if torch.get_num_threads() != wanted:
                     torch.set_num_threads(wanted)

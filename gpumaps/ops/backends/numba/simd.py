@@ -85,9 +85,9 @@ def splat(builder: Any, scalar: Any) -> Any:
     return shuffle(builder, vector, vector, [0] * WIDTH)
 
 
-def read_rows(builder: Any, pointer: Any, rows: list[Any], width: int) -> list[Any]:
+def read_rows(builder: Any, pointer: Any, rows: list[Any], width: int, stride: int | None = None) -> list[Any]:
     """Emit loads of 16 rows of `width` floats, turned into one vector for each column."""
-    starts = [builder.mul(builder.zext(row, LONG), LONG(width)) for row in rows]
+    starts = [builder.mul(builder.zext(row, LONG), LONG(stride or width)) for row in rows]
     columns = []
     # Whole rows and shuffles beat the gather instructions, which are slow on many processors.
     for first in range(0, width, 4):
@@ -130,6 +130,15 @@ def load(builder: Any, array: Any, start: Any) -> Any:
     return [_read(builder, array, start)]
 
 
+@primitive(lambda *_: types.none)
+def prefetch(builder: Any, array: Any, start: Any) -> None:
+    """``prefetch(array, start)``: start fetching that entry into the cache. It may lie past the end."""
+    address = builder.bitcast(builder.gep(array, [start]), cgutils.voidptr_t)
+    signature = ir.FunctionType(ir.VoidType(), [address.type, INT, INT, INT])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(function, [address, INT(0), INT(3), INT(1)])  # For reading, to be kept, as data.
+
+
 @primitive(lambda array, start, stride, axes: Lanes(len(axes)))
 def load_points(builder: Any, array: Any, start: Any, stride: Any, n_axes: int) -> Any:
     """``load_points(array, start, stride, axes)``: 16 consecutive points, from an array with a row per axis."""
@@ -153,6 +162,21 @@ def load_rows(builder: Any, points: Any, start: Any, n_axes: int) -> Any:
 def take(builder: Any, points: Any, indices: Any, start: Any, n_axes: int) -> Any:
     """``take(points, indices, start, axes)``: ``points[indices[start:start + 16]]``, for int32 indices."""
     return read_rows(builder, points, _indices(builder, indices, start), n_axes)
+
+
+@primitive(lambda *_: Lanes(4))
+def take_fours(builder: Any, array: Any, offset: Any, indices: Any, start: Any) -> Any:
+    """``take_fours(array, offset, indices, start)``: the four floats from ``offset + indices[start:start + 16]`` on."""
+    return read_rows(builder, builder.gep(array, [offset]), _indices(builder, indices, start), 4, stride=1)
+
+
+@primitive(lambda *_: types.none)
+def add_square(builder: Any, array: Any, start: Any, stride: Any, values: Any) -> None:
+    """``add_square(array, start, stride, values)``: add the 16 lanes to four rows of four floats."""
+    for row, offset in enumerate(_offsets(builder, start, stride, 4)):
+        four = shuffle(builder, values[0], values[0], range(4 * row, 4 * row + 4))
+        total = builder.fadd(_read(builder, array, offset, 4), four)
+        builder.store(total, _vector_at(builder, array, offset, 4), align=4)
 
 
 @primitive(lambda *_: types.none)
@@ -182,13 +206,23 @@ def absolute(builder: Any, values: Any) -> Any:
     return [builder.bitcast(builder.and_(builder.bitcast(vector, INTS), mask), FLOATS) for vector in values]
 
 
+def _dot(builder: Any, first: Any, second: Any) -> Any:
+    total = builder.fmul(first[0], second[0], flags=FLAGS)
+    for left, right in zip(first[1:], second[1:], strict=True):
+        total = builder.fadd(total, builder.fmul(left, right, flags=FLAGS), flags=FLAGS)
+    return [total]
+
+
+@primitive(lambda *_: Lanes(1))
+def dot(builder: Any, first: Any, second: Any) -> Any:
+    """``dot(first, second)``: the sum of products over the axes."""
+    return _dot(builder, first, second)
+
+
 @primitive(lambda *_: Lanes(1))
 def squared_norm(builder: Any, point: Any) -> Any:
     """``squared_norm(point)``: the sum of squares over the axes."""
-    total = builder.fmul(point[0], point[0], flags=FLAGS)
-    for axis in point[1:]:
-        total = builder.fadd(total, builder.fmul(axis, axis, flags=FLAGS), flags=FLAGS)
-    return [total]
+    return _dot(builder, point, point)
 
 
 def add_lanes(builder: Any, vector: Any) -> Any:
