@@ -9,6 +9,7 @@ from gpumaps.losses.cauchy_schwarz import Affinity, MapKernel
 from gpumaps.methods.core.neighbor_method import NeighborMethod, TermScales
 from gpumaps.ops.all_pairs.summation import AllPairsMethod, check_method
 from gpumaps.training import Momentum, Phase, Plan, Ramp
+from gpumaps.training.plan import Schedule
 from gpumaps.validation.arguments import Count, Perplexity
 
 
@@ -33,7 +34,7 @@ class MAPIT(NeighborMethod):
         t-SNE's affinities, or UMAP's with `perplexity` as UMAP's ``n_neighbors``.
     learning_rate : float, optional
         In the paper's units. By default n / 40, which is its 50 at 2,000 rows; above that size it
-        rises up to fourfold in the later steps.
+        rises up to fourfold in the later steps. Above 10,000 rows, the default is a quicker plan of 400 steps.
     init : str or array
         By default "pca". The paper's "random" tears more classes in two.
     """
@@ -56,11 +57,19 @@ class MAPIT(NeighborMethod):
         return CauchySchwarz(*shared, kernel=self.kernel, affinity=self.affinity)
 
     def make_plan(self, data: Data) -> Plan:
-        steps, rate = self.steps(1000), (self.learning_rate or data.n / 40) / 4  # The gradient is 4 times the rule.
+        rate = (self.learning_rate or data.n / 40) / 4  # The gradient is 4 times the rule.
         # Large maps settle slowly, and take a higher rate once their clusters have formed.
         boost = 1 if self.learning_rate else min(max(data.n / 2000, 1) ** (1 / 3), 4)
+        is_large = data.n > 10_000 and data.checkpointer.plan_version > 1
+        momentum: Schedule
+        if is_large and self.learning_rate is None and self.non_neighbors is None:  # Sampling's noise bears no haste.
+            # As far in 400 steps as in 1,000. The momentum rises gently, or it would tear clusters in two.
+            steps, forming, settling = self.steps(400), 0.6 * boost * rate, 1.4 * boost * rate
+            momentum = Ramp(0.5, 0.9, until=0.2)
+        else:
+            steps, forming, settling, momentum = self.steps(1000), rate, boost * rate, 0.8
         phases = [
-            Phase(steps // 4, rate, optimizer={"momentum": 0.5}),
-            Phase(steps - steps // 4, Ramp(rate, boost * rate, "geometric", until=0.5), optimizer={"momentum": 0.8}),
+            Phase(steps // 4, forming, optimizer={"momentum": 0.5}),
+            Phase(steps - steps // 4, Ramp(forming, settling, "geometric", 0.5), optimizer={"momentum": momentum}),
         ]
         return Plan(phases, partial(Momentum, gains=False))

@@ -10,7 +10,7 @@ class Checkpointer:
     """False where a fit goes on from a checkpoint that was trained on every row, repeats included."""
 
     plan_version = 2
-    """Which default plans the fit follows; a checkpoint keeps those it began with. In 1, every head is linear."""
+    """Which default heads and plans the fit follows. A checkpoint keeps those that it began with."""
 
     def search(self, index: Any, k: int) -> Any:
         """The `k` neighbours of each row of an `Index`: searched for, or as an earlier attempt found them."""

@@ -11,8 +11,10 @@ from sklearn.datasets import load_digits, make_blobs
 
 import gpumaps
 from gpumaps import MAPIT, TSNE, UMAP, Map, evaluate
-from gpumaps.graph import fuzzy_affinities
+from gpumaps.graph import Data, fuzzy_affinities
 from gpumaps.losses import Batch
+from gpumaps.runtime.checkpointing import Checkpointer
+from gpumaps.training.plan import value_at
 
 X, LABELS = load_digits(return_X_y=True)
 
@@ -167,3 +169,20 @@ def test_the_logged_loss_falls_while_repulsion_is_ramped_up(method):
 
     wanted = value_and_gradient(1.0, False)[0], value_and_gradient(0.1, False)[1]
     torch.testing.assert_close(value_and_gradient(0.1, True), wanted)
+
+
+@pytest.mark.parametrize(
+    ("n", "version", "arguments", "steps"),
+    [(10_000, 2, {}, 1000), (16_000, 2, {}, 400), (16_000, 1, {}, 1000), (16_000, 2, {"non_neighbors": 30}, 1000)],
+)
+def test_map_its_quick_plan_goes_about_as_far_as_the_papers(n, version, arguments, steps):
+    """Under a steady force, a step moves a point by the rate over one minus the momentum."""
+    data = Data(np.zeros((n, 1)))
+    data.checkpointer = Checkpointer()
+    data.checkpointer.plan_version = version
+    plan, boost = MAPIT(**arguments).make_plan(data), (n / 2000) ** (1 / 3)
+    moments = map(plan.locate, range(plan.steps))
+    travel = sum(value_at(p.learning_rate, t) / (1 - value_at(p.optimizer["momentum"], t)) for p, t in moments)
+    papers = n / 160 * (250 / 0.5 + (375 * (boost - 1) / np.log(boost) + 375 * boost) / 0.2)
+    assert plan.steps == steps
+    assert travel == pytest.approx(papers, rel=0.002 if steps == 1000 else 0.15)
