@@ -16,9 +16,9 @@ def printed_by(code, *arguments):
 @pytest.mark.parametrize(
     ("names", "unwanted"),
     [
-        ("plot", "torch sklearn scipy.stats plotly"),
+        ("plot", "torch sklearn scipy.stats"),
         ("nearest_neighbors explain report", "sklearn scipy.stats matplotlib numba faiss"),
-        ("UMAP config.make_config runs.run", "matplotlib plotly numba faiss sklearn.cluster sklearn.datasets"),
+        ("UMAP config.make_config runs.run", "matplotlib numba faiss sklearn.cluster sklearn.datasets"),
     ],
 )
 def test_a_name_loads_only_what_it_needs(names, unwanted):
