@@ -3,9 +3,12 @@ import io
 import json
 import re
 import zlib
+from datetime import date
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
 from PIL import Image
@@ -14,7 +17,7 @@ from scipy.spatial.distance import cdist, pdist, squareform
 
 from gpumaps.analysis import evaluate, evaluate_points, explain
 from gpumaps.viz import report
-from gpumaps.viz.html_report import feature_summary, neighborhoods, thumbnails
+from gpumaps.viz.html_report import feature_summary, layers, neighborhoods, thumbnails
 from gpumaps.viz.html_report.row_texts import cut_to_fit
 from gpumaps.viz.html_report.wording import caveats
 
@@ -148,6 +151,56 @@ def test_images_stop_at_their_budget_of_bytes(monkeypatch, tmp_path):
     data = content(report(X, Z, tmp_path / "r.html", images=np.random.default_rng(0).random((80, 16, 16))))
     assert 5000 < sum(len(base64.b64decode(strip)) for strip in data["images"]["strips"]) <= 10_000
     assert len(unpacked(data["images"]["rows"])) == 30 and "images of a random 30 of the 80" in data["notes"][0]
+
+
+def metadata_of(data):
+    return {layer["name"]: layer for layer in data["layers"] if layer["role"] == "metadata"}
+
+
+def test_metadata_are_read_by_their_content(tmp_path):
+    numbers = {
+        "dates": ([date(1970, 1, 2), None] * 40, 86_400_000),
+        "decimals": ([Decimal("1.5"), None] * 40, 1.5),
+        "counts": ([7, pd.NA] * 40, 7),
+        "big-endian": (np.array([2.5, np.inf] * 40, ">f8"), 2.5),
+    }
+    classes = {
+        "long ids": ([2**60 + 1, None] * 40, [str(2**60 + 1)]),
+        "longer ids": ([10**30 + 1, Decimal(10**30 + 2)] * 40, [str(10**30 + 1), str(10**30 + 2)]),
+        "mixed": ([1, "\ud83d", None, (1, 2)] * 20, ["(1, 2)", "1", "\ufffd"]),
+        "empty": ([None] * 80, []),
+    }
+    metadata = {name: column for name, (column, _) in (numbers | classes).items()}
+    held = metadata_of(content(report(X, Z, tmp_path / "r.html", metadata=metadata)))
+    for name, (_, first) in numbers.items():
+        np.testing.assert_array_equal(unpacked(held[name]["values"]), [first, np.nan] * 40, name)
+    for name, (_, names) in classes.items():
+        assert held[name]["names"] == names and "values" not in held[name]
+    frame = pl.DataFrame({name: metadata[name] for name in ("dates", "long ids")})
+    assert metadata_of(content(report(X, Z, tmp_path / "r.html", metadata=frame))) == {
+        name: held[name] for name in frame.columns
+    }
+
+
+def test_half_a_character_is_replaced(tmp_path):
+    cut = ["smile \ud83d", "frown"] * 40
+    data = content(report(X, Z, tmp_path / "r.html", pd.Series(cut, dtype=object, name="mood"), ids=cut, texts=cut))
+    assert data["ids"] == data["texts"]["texts"] == ["smile \ufffd", "frown"] * 40
+    assert (data["layers"][0]["title"], data["layers"][0]["names"]) == ("mood", ["frown", "smile \ufffd"])
+
+
+@pytest.mark.parametrize(
+    ("limit", "most", "kept", "left_out"),
+    [("_MOST_COLUMNS", 2, "ab", "c"), ("_MOST_VALUES", 100, "a", "b, c"), ("_MOST_BYTES", 3000, "ac", "b")],
+)
+def test_metadata_are_bounded_and_the_page_says_so(limit, most, kept, left_out, monkeypatch, tmp_path):
+    monkeypatch.setattr(layers, limit, most)
+    metadata = {"a": X[:, 0], "b": [f"{row:99}" for row in range(80)], "c": X[:, 0] > 0}
+    data = content(report(X, Z, tmp_path / "r.html", metadata=metadata))
+    assert "".join(metadata_of(data)) == kept
+    assert data["notes"] == [
+        f"The page has room for {len(kept)} of the 3 columns of metadata. It leaves out {left_out}."
+    ]
 
 
 def test_only_the_longest_texts_are_cut():

@@ -152,6 +152,53 @@ def test_search_and_filters(open_page, files):
         assert frame.text_content("#legend") == legend
 
 
+def test_search_and_filters_give_the_same_rows_in_either_order(open_page, tmp_path):
+    rows = np.arange(N_ROWS)
+    lengths = np.array([0, 0.3, 39.1, 1234567], dtype=np.float32)[rows // 7 % 4]
+    options = {
+        "ids": [f"cell {row}" for row in rows],
+        "texts": np.array(["数据分析", "大数据分析", "使用Python", "python"])[KIND],
+        "metadata": {"sold": pd.Timestamp("2020") + pd.to_timedelta(rows % 5, "D")},
+        "features": pd.DataFrame({"length": lengths}),
+    }
+    view = open_page(report(X, Z, tmp_path / "r.html", KIND, **options))
+    frame = view.frame
+    for query, wanted in {"2": KIND == 2, "2020": rows >= 0, "数据": KIND < 2, "python": KIND >= 2}.items():
+        assert found(view, query) == rows_where(wanted), query
+    frame.click("#legend button:text-is('2')")
+    assert view.selection() == rows_where(KIND == 3)
+    assert found(view, "cell 2") == [] and "filters hide" in frame.text_content("#status")
+    frame.click("#legend button:text-is('2')")
+    assert view.selection() == [2]
+    for row, length in (0, "0"), (7, "0.3"), (21, "1234567"):
+        found(view, f"cell {row}")
+        view.frame.hover("#rows [data-row]")
+        assert frame.inner_text("#tooltip").endswith(f"length\n{length}")
+
+    # A search that is still to start gives way to a later selection.
+    frame.evaluate("() => { search.dispatchEvent(new Event('input')); gpumaps.selection = [0, 1, 2] }")
+    view.page.wait_for_timeout(300)
+    frame.select_option("#filter-by", label="length")
+    frame.click("#add-filter")
+    for length in "0.3", "39.1":
+        for end in "From", "To":
+            frame.get_by_role("group", name="length").get_by_label(end, exact=True).fill(length)
+        assert frame.text_content("#drawn") == f"Drawing {(lengths == np.float32(length)).sum()} of 800 points"
+    assert view.selection() == [0, 1, 2] and "hide 3 of these" in frame.inner_text("#selection")
+
+
+def test_strays_do_not_shrink_the_opening_view(open_page, tmp_path):
+    far = np.vstack([Z[:-2], [[300, 5], [-40, -2000]]])
+    view = open_page(report(X, far, tmp_path / "r.html"))
+    area = view.frame.locator("#map").bounding_box()
+    assert np.ptp(view.pixels(Z)[:, 1]) > 0.8 * area["height"]
+    view.frame.click("text=Show 2 far points")
+    view.settle()
+    assert view.frame.is_hidden("#strays") and view.hover(far[-1]).startswith("Row 799")
+    view.frame.press("#map", "a")
+    assert len(view.selection()) == N_ROWS
+
+
 def test_names_never_overlap_and_finer_ones_appear_on_zoom(open_page, files):
     view = open_page(files["texts"])
 

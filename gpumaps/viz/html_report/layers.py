@@ -1,20 +1,24 @@
 """The columns that colour and filter the map: labels, groups, metadata and quality."""
 
+import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpumaps.validation.columns import as_column, as_texts
-from gpumaps.validation.names import distinct
+from gpumaps.validation.columns import LARGEST_EXACT_INTEGER, as_column, as_texts
+from gpumaps.validation.foreign import column_names
+from gpumaps.validation.names import distinct, listed
 from gpumaps.viz.colors import Classes, read_colors
 from gpumaps.viz.html_report.packing import pack, pack_texts
 from gpumaps.viz.html_report.row_texts import cut_to_fit
 
 _MOST_CHARACTERS = 8_000_000
-_LARGEST_EXACT_INTEGER = 2**53
+_MOST_COLUMNS, _MOST_BYTES = 500, 24_000_000
+_MOST_VALUES = 50_000_000  # The page keeps them all in memory.
 
 
 @dataclass(frozen=True)
@@ -53,40 +57,78 @@ def read_labels(labels: Any, n_rows: int) -> Layer:
     return replace(_read_layer("label", "label", column), title=column.name if is_named else None)
 
 
+def read_metadata(metadata: Any, n_rows: int) -> dict[str, pd.Series]:
+    """The columns of a data frame, or of a mapping from names to columns."""
+    if metadata is None:
+        return {}
+    if isinstance(metadata, pd.DataFrame | Mapping):
+        columns = list(metadata.items())
+    elif (names := column_names(metadata)) is not None:
+        columns = [(name, metadata[name]) for name in names]
+    elif hasattr(metadata, "name"):
+        columns = [("metadata" if metadata.name in (None, "") else metadata.name, metadata)]
+    else:
+        raise TypeError(
+            f"metadata must be a data frame or a dict of columns, not {type(metadata).__name__}. "
+            "For one column, pass {'name': values}."
+        )
+    if not isinstance(metadata, Mapping) and len(metadata) != n_rows:
+        raise ValueError(f"metadata has {len(metadata)} rows, but the map has {n_rows}. Give a row for each point.")
+    return {
+        name: as_column(values, n_rows, f"metadata[{name!r}]")
+        for name, (_, values) in zip(distinct(str(name) for name, _ in columns), columns, strict=True)
+    }
+
+
+def stored_metadata(columns: dict[str, pd.Series], points: np.ndarray, notes: list[str]) -> list[dict[str, Any]]:
+    """The packed layers of the first columns, as far as the page has room."""
+    layers: dict[str, dict[str, Any]] = {}
+    room = _MOST_BYTES
+    for name in list(columns)[: min(_MOST_COLUMNS, _MOST_VALUES // len(points))]:
+        own_notes: list[str] = []
+        layer = _read_layer(name, "metadata", _by_content(columns[name])).packed(points, own_notes)
+        if (size := len(json.dumps(layer))) <= room:
+            layers[name], room = layer, room - size
+            notes += own_notes
+    if left_out := [name for name in columns if name not in layers]:
+        notes.append(
+            f"The page has room for {len(layers):,} of the {len(columns):,} columns of metadata. "
+            f"It leaves out {listed(left_out)}."
+        )
+    return list(layers.values())
+
+
+def _by_content(column: pd.Series) -> pd.Series:
+    """A column of Python objects as times or numbers if all are such, and else as texts: cells may be lists."""
+    if column.dtype.kind in "biufM" or isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    content = pd.api.types.infer_dtype(column)
+    with suppress(ValueError, OverflowError):
+        if content in ("date", "datetime"):
+            return pd.to_datetime(column, utc=True)
+        if content == "integer":
+            return column.astype("Int64")
+        if content in ("decimal", "floating", "mixed-integer-float"):
+            numbers = pd.Series(column.to_numpy(np.float64, na_value=np.nan))
+            if not _is_long_id(numbers):
+                return numbers
+    return pd.Series([text or None for text in as_texts(column)], dtype=object)
+
+
+def _is_long_id(numbers: pd.Series) -> bool:
+    return bool((abs(numbers.to_numpy(np.float64, na_value=np.nan)) >= LARGEST_EXACT_INTEGER).any())
+
+
 def _read_layer(name: str, role: str, column: pd.Series) -> Layer:
     """A caller's column, as classes or as numbers."""
     kind = column.dtype.kind
     if kind == "M" and role == "metadata":
         times = pd.to_datetime(column).dt.tz_localize(None).to_numpy("datetime64[ms]")
         return Layer(name, role, values=(times - np.datetime64(0, "ms")) / np.timedelta64(1, "ms"), is_time=True)
-    if kind not in "biuf" and role == "metadata" and not isinstance(column.dtype, pd.CategoricalDtype):
-        column = pd.Series([text or None for text in as_texts(column)], dtype=object)  # Cells may be lists.
-    is_long_id = kind in "iu" and bool((column.abs() > _LARGEST_EXACT_INTEGER).any())
+    is_long_id = kind in "iu" and _is_long_id(column)
     colors = read_colors(column, True if is_long_id else None)
     classes = colors if isinstance(colors, Classes) else None
     if kind not in "iuf" or is_long_id:
         return Layer(name, role, classes)
     values = np.asarray(read_colors(column, categorical=False))
     return Layer(name, role, classes, values.astype(np.float32) if column.dtype == np.float32 else values)
-
-
-def read_metadata(metadata: Any, n_rows: int) -> list[Layer]:
-    """A layer for each column of a data frame, or of a mapping from names to columns."""
-    if metadata is None:
-        return []
-    if hasattr(metadata, "to_pandas"):
-        metadata = metadata.to_pandas()
-    if isinstance(metadata, pd.Series):
-        metadata = {"metadata" if metadata.name is None else metadata.name: metadata}
-    if not isinstance(metadata, pd.DataFrame | Mapping):
-        raise TypeError(
-            f"metadata must be a data frame or a dict of columns, not {type(metadata).__name__}. "
-            "For one column, pass {'name': values}."
-        )
-    if isinstance(metadata, pd.DataFrame) and len(metadata) != n_rows:
-        raise ValueError(f"metadata has {len(metadata)} rows, but the map has {n_rows}. Give a row for each point.")
-    columns = list(metadata.items())
-    return [
-        _read_layer(name, "metadata", as_column(values, n_rows, f"metadata[{name!r}]"))
-        for name, (_, values) in zip(distinct(str(name) for name, _ in columns), columns, strict=True)
-    ]

@@ -15,7 +15,7 @@ from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.validation.columns import as_texts
 from gpumaps.viz.colors import PALETTE, Classes
 from gpumaps.viz.html_report.feature_summary import FeatureSummary, summarize_features
-from gpumaps.viz.html_report.layers import Layer
+from gpumaps.viz.html_report.layers import Layer, stored_metadata
 from gpumaps.viz.html_report.neighborhoods import sketch, survey_rows
 from gpumaps.viz.html_report.packing import pack, pack_texts
 from gpumaps.viz.html_report.row_texts import stored_texts, stored_words
@@ -39,7 +39,7 @@ class Rows:
     table: FeatureTable | None
     ids: pd.Series | None
     label: Layer | None
-    metadata: list[Layer]
+    metadata: dict[str, pd.Series]
     texts: Texts | None
     images: Thumbnails | None
 
@@ -60,8 +60,7 @@ def page_data(
     if explanation and groups:
         layers.append(Layer("group", "group", Classes(explanation.membership, [group.name for group in groups])))
     strata = [layer.classes.codes for layer in layers if layer.classes]
-    layers += rows.metadata
-    layers += [
+    measures = [
         Layer(name, "quality", values=survey.point_scores[name].astype(np.float32))
         for name in MEASURES
         if name in survey.point_scores
@@ -81,7 +80,8 @@ def page_data(
         "nRows": n_rows,
         "axes": [pack(axis, "f4") for axis in drawn.T],
         "ids": None if rows.ids is None else pack_texts(as_texts(rows.ids)),
-        "layers": [layer.packed(drawn, notes) for layer in layers],
+        "layers": [layer.packed(drawn, notes) for layer in layers + measures]
+        + stored_metadata(rows.metadata, drawn, notes),
         "features": features,
         "images": rows.images and rows.images.packed(n_rows, notes),
         "texts": rows.texts and stored_texts(rows.texts, rows.shuffled, notes),
@@ -112,6 +112,7 @@ def _features(summary: FeatureSummary, table: FeatureTable) -> dict[str, Any]:
         "names": [table.names[column] for column in summary.columns],
         "zeroIsAbsent": table.zero_is_absent[summary.columns].tolist(),
         "isCategory": table.is_category[summary.columns].tolist(),
+        "precision": 2.0**-24 if table.values.dtype == np.float32 else 2.0**-53,
         "cellOfPoint": pack(summary.cell_of_row, "i4"),
         "nCells": len(summary.means),
         "centers": pack(summary.centers, "f8"),
@@ -132,11 +133,14 @@ def _summary_notes(summary: FeatureSummary, n_features: int) -> list[str]:
     if rows_in_cell > 1:
         notes.append(
             f"The page holds a summary: features are averaged over patches of about "
-            f"{np.ceil(rows_in_cell):.0f} nearby points. Colours by feature and a selection's figures are "
-            "estimates, rough for small selections; gpumaps.explain gives exact ones."
+            f"{np.ceil(rows_in_cell):.0f} nearby points. Colours and filters by feature, and a selection's figures, "
+            "are estimates, rough for small selections; gpumaps.explain gives exact ones."
         )
     elif summary.spreads is not None:
-        notes.append("The page holds a summary: features are rounded, so a selection's figures are estimates.")
+        notes.append(
+            "The page holds a summary: features are rounded, so filters by feature and a selection's figures are "
+            "estimates."
+        )
     return notes
 
 

@@ -7,20 +7,37 @@ function randomNumbers() {
   return () => (seed = (seed * 48271) % 2147483647) / 2147483647;
 }
 
+// Each axis's range, without a few far points if they would shrink all the others.
+function bulkRanges(axes) {
+  const bulk = axes.map((values) => {
+    const [from, to] = quantiles(values, [0.005, 0.995]);
+    const reach = (to - from) / 4;
+    return numberRange(values, from - reach, to + reach);
+  });
+  const whole = axes.map((values) => numberRange(values));
+  const size = (ranges) => Math.hypot(...ranges.map(([low, high]) => high - low));
+  return size(bulk) > 0 && size(bulk) < 0.75 * size(whole) ? bulk : whole;
+}
+
 class Camera {
-  constructor(axes) {
-    const ranges = axes.map(numberRange);
+  constructor(axes, points) {
+    const ranges = bulkRanges(axes);
+    this.strays = keep(points, (point) =>
+      ranges.some((range, axis) => axes[axis][point] < range[0] || axes[axis][point] > range[1]),
+    );
     this.middle = ranges.map(([low, high]) => (low + high) / 2);
     this.unit = Math.max(...ranges.map(([low, high]) => high - low)) || 1;
     this.spans = [0, 1, 2].map((axis) => (ranges[axis] ? (ranges[axis][1] - ranges[axis][0]) / this.unit : 0.3));
-    // Three numbers a point, from -0.5 to 0.5. A 1-D map gets a random height, so that its dots do not hide each other.
+    // Three numbers a point, from -0.5 to 0.5 but for the strays.
+    // A 1-D map gets a random height, so that its dots do not hide each other.
     const positions = (this.positions = new Float32Array(3 * axes[0].length));
     axes.forEach((values, axis) =>
       values.forEach((value, point) => (positions[3 * point + axis] = this.scaled(value, axis))),
     );
     const random = randomNumbers();
     if (axes.length === 1) for (let at = 1; at < positions.length; at += 3) positions[at] = 0.3 * (random() - 0.5);
-    Object.assign(this, { width: 1, height: 1 });
+    const [low, high] = numberRange(positions);
+    Object.assign(this, { width: 1, height: 1, leastZoom: this.strays.length ? 0.02 / (high - low) : 0.25 });
     this.look([0, 1]);
   }
 
@@ -53,9 +70,23 @@ class Camera {
   // The spot at (x, y) stays where it is.
   zoomBy(factor, x = this.width / 2, y = this.height / 2) {
     this.pan(this.width / 2 - x, this.height / 2 - y);
-    this.zoom = clamp(this.zoom * factor, 0.25, 1e5);
+    this.zoom = clamp(this.zoom * factor, this.leastZoom, 1e5);
     this.update();
     this.pan(x - this.width / 2, y - this.height / 2);
+  }
+
+  // Frames the `points`, with the margins of the opening view.
+  frame(points) {
+    const [xs, ys] = ["x", "y"].map((axis) => numberRange(Float64Array.from(points, (point) => this[axis](point))));
+    this.pan((this.width - xs[0] - xs[1]) / 2, (this.height - ys[0] - ys[1]) / 2);
+    this.zoomBy(this.fit(xs[1] - xs[0], ys[1] - ys[0]));
+  }
+
+  // The scale at which a box fills the map.
+  fit(wide, high) {
+    const { width, height } = this;
+    const [roomAcross, roomDown] = [0.9 * width, clamp(height - 2 * TOOLS_HEIGHT, 0.5 * height, 0.88 * height)];
+    return Math.min(roomAcross / (wide || 1e-3), roomDown / (high || 1e-3));
   }
 
   // `across` and `down` each hold the weights of a position's three numbers, and an offset.
@@ -69,8 +100,7 @@ class Camera {
         ]
       : view.map((chosen) => [0, 1, 2].map((axis) => Number(axis === chosen)));
     const [wide, high] = this.turns ? Array(2).fill(0.75 * Math.hypot(...spans)) : view.map((axis) => spans[axis]);
-    const [roomAcross, roomDown] = [0.9 * width, clamp(height - 2 * TOOLS_HEIGHT, 0.5 * height, 0.88 * height)];
-    const scale = (this.scale = this.zoom * Math.min(roomAcross / (wide || 1e-3), roomDown / (high || 1e-3)));
+    const scale = (this.scale = this.zoom * this.fit(wide, high));
     this.across = [...right.map((weight) => scale * weight), width / 2 - scale * center[0]];
     this.down = [...up.map((weight) => -scale * weight), height / 2 + scale * center[1]];
   }

@@ -14,10 +14,9 @@ function selectionCsv(data, selection) {
     for (let repeat = 1; columns.has(free); repeat++) free = `${name}.${repeat}`;
     columns.set(free, cell);
   };
-  const addLayer = (layer) => add(layer.name, (point) => csvText(layerText(layer, point)));
   data.axes.forEach((axis, at) => add(`z${at + 1}`, (point) => Number(axis[point].toPrecision(7))));
   if (data.ids) add("id", (point) => csvText(data.ids[point]));
-  data.columns.forEach(addLayer);
+  for (const layer of data.columns) add(layer.name, (point) => csvText(layerText(layer, point)));
   if (data.texts) add("text", (point) => csvText(rowText(data, point)));
   const cells = [...columns.values()];
   const header = [...columns.keys()].map((name) => (/^\w+$/.test(name) ? name : csvText(name)));

@@ -58,11 +58,21 @@ function keep(points, test) {
   return kept.slice(0, count);
 }
 
+// Those of the `points` that are among the `others`.
+function keepAmong({ nRows }, points, others) {
+  const isAmong = new Uint8Array(nRows);
+  for (let i = 0; i < others.length; i++) isAmong[others[i]] = 1;
+  return keep(points, (point) => isAmong[point]);
+}
+
 const rowText = ({ texts }, point) => texts?.texts[texts.places[point]] ?? "";
 const rowName = ({ ids }, point) => ids?.[point] || `Row ${point}`;
 const capitalize = (name) => name[0].toUpperCase() + name.slice(1);
 const layerTitle = ({ name, role, title }) =>
   title ?? (["metadata", "feature"].includes(role) ? name : capitalize(name));
+
+const shortNumber = (value, digits) =>
+  String(Math.abs(value) >= 10 ** digits ? Math.round(value) : Number(value.toPrecision(digits)));
 
 // A layer gives each point a class ({codes, names}, with -1 for none), a number ({values}, with NaN), or both.
 function layerText(layer, point, digits) {
@@ -70,7 +80,7 @@ function layerText(layer, point, digits) {
   const value = layer.values[point];
   if (Number.isNaN(value)) return "";
   if (layer.isTime) return formatTime(value);
-  if (digits && !Number.isInteger(value)) return String(Number(value.toPrecision(digits)));
+  if (digits) return shortNumber(value, digits);
   if (layer.values instanceof Float64Array) return String(value);
   return String(
     [6, 7, 8, 9].map((count) => Number(value.toPrecision(count))).find((short) => Math.fround(short) === value),
@@ -84,13 +94,22 @@ function classCounts({ codes, names }, points) {
   return counts;
 }
 
-function numberRange(values) {
+// The least and greatest of the values, or of those between `from` and `to`.
+function numberRange(values, from = -Infinity, to = Infinity) {
   let [low, high] = [Infinity, -Infinity];
   for (let i = 0; i < values.length; i++) {
-    if (values[i] < low) low = values[i];
-    if (values[i] > high) high = values[i];
+    if (values[i] < low && values[i] >= from) low = values[i];
+    if (values[i] > high && values[i] <= to) high = values[i];
   }
   return low <= high ? [low, high] : [0, 1];
+}
+
+// From a sample, if the values are many.
+function quantiles(values, shares) {
+  const step = Math.ceil(values.length / 50_000);
+  const sample = Float64Array.from({ length: values.length / step }, (_, at) => values[at * step]);
+  const sorted = sample.filter((value) => !Number.isNaN(value)).sort();
+  return shares.map((share) => sorted[Math.round(share * (sorted.length - 1))]);
 }
 
 // Three digits, or as many as it takes to show a difference of `gap`.
@@ -102,10 +121,7 @@ function formatNumber(value, gap = value) {
 }
 
 const formatTime = (time) =>
-  new Date(time)
-    .toISOString()
-    .replace(/(T00:00:00)?(\.000)Z$|Z$/, "")
-    .replace("T", " ");
+  (new Date(time).toJSON() ?? String(time)).replace(/(T00:00:00)?(\.000)Z$|Z$/, "").replace("T", " ");
 const formatCount = (count) => count.toLocaleString("en-GB");
 const formatShare = (share) => (share > 1e-9 && share < 0.005 ? "<1%" : `${Math.round(100 * share)}%`);
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);

@@ -12,9 +12,7 @@ const rampColors = () => VIRIDIS.slice(darkTheme.matches ? 2 : 0);
 // The range of a colour scale or histogram, without the outliers if they would take most of it.
 function usualRange({ values }) {
   const [low, high] = numberRange(values);
-  const step = Math.ceil(values.length / 50_000);
-  const sorted = values.filter((value, at) => at % step === 0 && !Number.isNaN(value)).sort();
-  const [from, to] = [0.005, 0.995].map((share) => sorted[Math.round(share * (sorted.length - 1))]);
+  const [from, to] = quantiles(values, [0.005, 0.995]);
   return to > from && to - from < (high - low) / 3 ? { low: from, high: to, isCut: true } : { low, high, isCut: false };
 }
 
@@ -195,12 +193,12 @@ class Filters {
       make("span", { style: { height: count ? `max(1px, ${percent(count / most)})` : 0 } }),
     );
     const inWords = (value) =>
-      isTime ? formatTime(Math.round(value / 1000) * 1000) : formatNumber(value, high - low).replace("−", "-");
+      isTime ? (new Date(value).toJSON() ?? "").slice(0, 19) : formatNumber(value, high - low).replace("−", "-");
     const apply = () => {
       // A bound is rounded as the values are, so that one equal to it is inside.
-      const bound = ({ valueAsNumber }, open) =>
-        Number.isNaN(valueAsNumber) ? open : values.constructor.of(valueAsNumber)[0];
-      [filter.low, filter.high] = [bound(fields[0], -Infinity), bound(fields[1], Infinity)];
+      const bound = ({ valueAsNumber: value }, side) =>
+        Number.isNaN(value) ? side * Infinity : values.constructor.of(value)[0] + side * (layer.slack?.(value) ?? 0);
+      [filter.low, filter.high] = [bound(fields[0], -1), bound(fields[1], 1)];
       bars.forEach((bar, at) =>
         bar.classList.toggle("out", low + (at + 1) * width < filter.low || low + at * width > filter.high),
       );

@@ -4,7 +4,9 @@ const data = await loadData();
 if (data.images) await decodeImages(data.images);
 
 // `selection` is in rising order, and `typical` has its points as they are listed.
-const state = { layer: null, selection: new Int32Array(), typical: [], picked: -1, hovered: -1 };
+// `found` has a search's rows, hidden or not.
+const state = { layer: null, selection: new Int32Array(), typical: [], found: null, picked: -1, hovered: -1 };
+let searchTimer;
 const actions = { pick, hover, lasso, select: lasso, offer };
 const map = new MapView(byId("map"), data, actions);
 const filters = new Filters(data, applyFilters);
@@ -15,7 +17,12 @@ function hint() {
   return "Lasso some points to see them, or click one for its neighbours.";
 }
 
-function select(points, { group, whenEmpty = hint(), isQuiet = false } = {}) {
+function select(points, { group, found = null, whenEmpty = hint(), isQuiet = false, isRefiltered = false } = {}) {
+  state.found = found;
+  if (!found) {
+    clearTimeout(searchTimer);
+    byId("search").value = "";
+  }
   const selection = (state.selection = Int32Array.from(points).sort());
   const hasRest = selection.length < data.nRows;
   const isComparable = selection.length > 0 && hasRest;
@@ -44,7 +51,7 @@ function select(points, { group, whenEmpty = hint(), isQuiet = false } = {}) {
   state.picked = -1;
   showRows();
   focusPoints();
-  if (selection.length) openPanel();
+  if (selection.length && !isRefiltered) openPanel();
   if (!isQuiet) tellHost({ gpumaps: "selection", rows: selection });
 }
 
@@ -65,16 +72,14 @@ function showRows() {
 // The selection stands out; or else, of a measure that few points have, those points.
 function focusPoints() {
   const { layer, selection } = state;
-  const isWanted = new Uint8Array(data.nRows);
-  for (const point of selection) isWanted[point] = 1;
-  if (!selection.length && layer?.role === "quality" && layer.values.includes(NaN)) {
-    layer.values.forEach((value, point) => (isWanted[point] = !Number.isNaN(value)));
-  }
-  map.setFocus(keep(map.shown, (point) => isWanted[point]));
+  const selected = keepAmong(data, selection, map.shown);
+  const nHidden = selection.length - selected.length;
+  fill("hidden-rows", nHidden ? [`The filters hide ${formatCount(nHidden)} of these rows. They stay selected.`] : []);
+  const showsScored = !selection.length && layer?.role === "quality" && layer.values.includes(NaN);
+  map.setFocus(showsScored ? keep(map.shown, (point) => !Number.isNaN(layer.values[point])) : selected);
 }
 
 function lasso(points) {
-  byId("search").value = "";
   select(points, { whenEmpty: "The lasso holds no points." });
 }
 
@@ -103,14 +108,18 @@ function hover(point, x, y) {
 }
 
 function clear() {
-  byId("search").value = "";
   select([]);
 }
 
 function searchFor(query) {
   byId("search").value = query;
-  if (query.trim()) select(findRows(data, query, map.shown), { whenEmpty: "No row matches." });
-  else select([]);
+  if (query.trim()) selectFound(findRows(data, query));
+  else clear();
+}
+
+function selectFound(found, isRefiltered = false) {
+  const whenEmpty = found.length ? "The filters hide every row that matches." : "No row matches.";
+  select(keepAmong(data, found, map.shown), { found, whenEmpty, isRefiltered });
 }
 
 const layerKey = ({ role, name }) => (role === "metadata" ? `metadata:${name}` : name);
@@ -122,7 +131,8 @@ function layerOf(choice) {
   if (!featureLayers.has(choice)) {
     for (const [key, layer] of featureLayers) if (!filters.ofLayer.has(layer)) featureLayers.delete(key);
     const values = new Float64Array(data.nRows).map((_, point) => featureValue(data.features, Number(choice), point));
-    featureLayers.set(choice, { name: data.features.names[choice], role: "feature", values });
+    const slack = (value) => featureSlack(data.features, Number(choice), value);
+    featureLayers.set(choice, { name: data.features.names[choice], role: "feature", values, slack });
   }
   return featureLayers.get(choice);
 }
@@ -140,7 +150,8 @@ function colorBy(choice) {
 function applyFilters() {
   const shown = filters.passing();
   map.setShown(shown);
-  focusPoints();
+  if (state.found) selectFound(state.found, true);
+  else focusPoints();
   markLegend(state.layer, filters);
   byId("select-shown").hidden = shown.length === data.nRows;
   const [count, total, most] = [shown.length, data.nRows, map.renderer.mostPoints];
@@ -187,7 +198,6 @@ function listChoices(select, ...extra) {
 }
 
 function connectControls() {
-  let searchTimer;
   byId("search").oninput = ({ target }) => {
     clearTimeout(searchTimer);
     searchTimer = setTimeout(() => searchFor(target.value), 200);
@@ -207,6 +217,7 @@ function connectControls() {
     "zoom-in": () => map.zoomBy(2),
     "zoom-out": () => map.zoomBy(0.5),
     reset: () => map.look(),
+    strays: () => map.showStrays(),
     clear,
     unpick: () => pick(-1),
     "select-shown": () => lasso(map.shown),
@@ -226,7 +237,6 @@ function connectControls() {
 
 function connectHost() {
   const setSelection = (rows, isQuiet) => {
-    byId("search").value = "";
     select(
       [...new Set(rows)].filter((row) => Number.isInteger(row) && row >= 0 && row < data.nRows),
       { isQuiet },
@@ -252,7 +262,6 @@ function connectHost() {
 
 showText(data);
 showGroups(data, (code) => {
-  byId("search").value = "";
   select(
     keep(data.points, (point) => data.group.codes[point] === code),
     { group: data.groups[code] },

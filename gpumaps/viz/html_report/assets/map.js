@@ -29,7 +29,7 @@ class MapView {
       pointers: new Map(),
       marks: { hovered: -1, picked: -1, neighbors: [] },
     });
-    this.camera = new Camera(data.axes);
+    this.camera = new Camera(data.axes, data.points);
     this.renderer = Renderer.create(byId("points"), this.camera, (isDrawing) => this.setBusy("points", isDrawing));
     this.names = new MapNames(byId("names"), data, this.camera);
     this.busyWith = new Set();
@@ -88,6 +88,20 @@ class MapView {
     this.moved();
   }
 
+  showStrays() {
+    this.camera.frame(this.shown);
+    this.moved();
+  }
+
+  // The opening view may leave out a few far points. Unless one has zoomed in, a button says so.
+  countStrays() {
+    const { camera, data } = this;
+    const unseen = keep(camera.strays, (point) => camera.zoom <= 1 && !camera.sees(point));
+    const count = unseen.length && keepAmong(data, unseen, this.shown).length;
+    byId("strays").hidden = !count;
+    byId("strays").textContent = `Show ${formatCount(count)} far ${count === 1 ? "point" : "points"}`;
+  }
+
   drag(dx, dy, slides) {
     this.camera[this.camera.turns && !slides ? "turn" : "pan"](dx, dy);
     this.moved();
@@ -111,6 +125,7 @@ class MapView {
     this.setBusy("names", true);
     this.namesTimer = setTimeout(() => {
       const { base, focus } = this.renderer.layers;
+      this.countStrays();
       this.names.choose(base.points, focus.points, this.layer);
       this.setBusy("names", false);
     }, 120);

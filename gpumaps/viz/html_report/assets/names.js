@@ -78,7 +78,8 @@ function classNames(data, camera, layer, points) {
       const heights = Float32Array.from(around(point), (member) => camera.y(member) - camera.y(point)).sort();
       const [above, below] = [0.05, 0.95].map((share) => heights[Math.floor(share * heights.length)]);
       const beside = [clamp(above, -30, 0) - 16, clamp(below, 0, 30) + 16, 0];
-      const drops = heights.length < 30 ? [-18, 18] : below - above < 50 ? beside : [0, -24, 24];
+      const near = heights.length < 30 ? [-18, 18] : below - above < 50 ? beside : [0, -24, 24];
+      const drops = [...near, -46, 46];
       return { kind: "class", text: classText(data, layer, code), color: layer.colors[code], point, drops };
     });
 }
@@ -138,7 +139,7 @@ class MapNames {
       width: offsetWidth,
       height: offsetHeight,
     });
-    this.covered = ["tools", "drawn"].map((id) => boxOf(byId(id)));
+    this.covered = ["tools", "counts"].map((id) => boxOf(byId(id)));
     // A column with a class for nearly every row names no place.
     const namesPlaces = (other) => other?.codes && other.names.length <= Math.max(data.nRows / 2, 20);
     const [main, ...others] = [...new Set([layer, ...data.columns])].filter(namesPlaces);

@@ -30,7 +30,7 @@ const MOST_POINTS_WITHOUT_WEBGL = 20_000;
 
 // The dots' `diameter`, the opacity of a `lone` one, and the coverage at which a pixel is `full`y opaque.
 function dotStyle(camera, points, nAround) {
-  const spacing = Math.sqrt((camera.width * camera.height * camera.zoom ** 1.6) / Math.max(nAround, 1));
+  const spacing = Math.sqrt((camera.width * camera.height * Math.max(camera.zoom, 1) ** 1.6) / Math.max(nAround, 1));
   const diameter = Math.max(clamp(1.45 * spacing ** 0.45, 1.3, 9), points.length <= 20 ? 9 : 0);
   const [side, nSampled] = [12, Math.min(points.length, 20_000)];
   const nAcross = Math.ceil(camera.width / side);
@@ -83,7 +83,7 @@ class Renderer {
 
   redraw(names = ["base", "focus"]) {
     for (const name of names) Object.assign(this.layers[name], { nDrawn: 0, style: null });
-    this.isStale = true;
+    Object.assign(this, { isStale: true, growth: 1 });
     this.onProgress(true);
     this.frame ??= requestAnimationFrame(() => this.onFrame());
   }
@@ -175,6 +175,7 @@ class GlRenderer extends Renderer {
   }
 
   // One batch at a time is on its way, and batches are as large as the device draws in a few frames.
+  // Showing each has its cost, so they grow while nothing changes.
   advance() {
     const { gl } = this;
     if (gl.isContextLost()) return true;
@@ -182,13 +183,14 @@ class GlRenderer extends Renderer {
       if (gl.getSyncParameter(this.fence, gl.SYNC_STATUS) !== gl.SIGNALED) return false;
       gl.deleteSync(this.fence);
       this.fence = null;
-      const elapsed = performance.now() - this.sentAt;
+      const elapsed = (performance.now() - this.sentAt) * Math.min(this.batch / this.nSent, 1);
       if (elapsed > 250) this.batch = Math.max(Math.floor(this.batch / 2), 50_000);
-      else if (elapsed < 60 && this.nSent === this.batch) this.batch *= 2;
+      else if (elapsed < 60 && this.nSent >= this.batch) this.batch *= 2;
     }
     if (!this.isStale) return true;
     this.sentAt = performance.now();
-    this.nSent = this.draw(this.batch);
+    this.nSent = this.draw(this.growth * this.batch);
+    this.growth = 4;
     this.fence = gl.fenceSync(gl.SYNC_GPU_COMMANDS_COMPLETE, 0);
     gl.flush();
     return false;

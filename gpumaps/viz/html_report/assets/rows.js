@@ -7,11 +7,11 @@ const MOST_TABLE_COLUMNS = 12;
 // The features count as columns if they are few, and the page has each row's own values.
 function featureColumns({ features }) {
   if (!features || features.spreads || features.names.length > MOST_FEATURES_SHOWN) return [];
-  const text = (feature) => (point) => String(Number(featureValue(features, feature, point).toPrecision(5)));
-  // A category's column is named "kind=b", and says nothing that metadata would not say better.
+  const text = (feature) => (point) => shortNumber(featureValue(features, feature, point), 5);
+  // A category's column says nothing that metadata would not say better.
   return features.names
     .map((title, feature) => ({ title, text: text(feature) }))
-    .filter(({ title }) => !title.includes("="));
+    .filter((_, feature) => !features.isCategory[feature]);
 }
 
 function rowColumns(data, colorLayer) {

@@ -2,11 +2,17 @@
 
 // Features come from the cells that feature_summary.py describes.
 const decode = (code) => (code * Math.abs(code)) / (127 * 127);
+const SINGLE_PRECISION = 2 ** -23;
 
 function featureValue({ names, cellOfPoint, centers, scales, means, spreads }, feature, point) {
   const stored = means[cellOfPoint[point] * names.length + feature];
-  return centers[feature] + scales[feature] * (spreads ? decode(stored) : stored);
+  const value = centers[feature] + scales[feature] * (spreads ? decode(stored) : stored);
+  return Math.abs(value) < SINGLE_PRECISION * Math.abs(centers[feature]) ? 0 : value;
 }
+
+// How far rounding, in the data and in the page, can have moved a feature from the `value` that a person wrote.
+const featureSlack = ({ centers, precision }, feature, value) =>
+  SINGLE_PRECISION * Math.abs(value - centers[feature]) + 2 * precision * Math.abs(value);
 
 // Each feature's mean and variance, in stored units, over `counts[cell]` points from each cell.
 function moments({ names, means, spreads }, counts) {
@@ -143,24 +149,30 @@ function fieldTest(data, matches, inTexts = false) {
     (texts && texts[data.texts.places[point]]);
 }
 
-// Whole values win over parts, so that "cell 1" does not also find "cell 10". Texts match from the start of a word.
-function findRows(data, query, among) {
-  const wanted = query.trim().toLowerCase();
-  const row = Number(/^(?:row )?(\d+)$/.exec(wanted)?.[1]);
-  const numbers = data.columns.filter((layer) => layer.role === "metadata" && !layer.codes);
-  const isWhole = fieldTest(data, (text) => text === wanted);
-  const isValue = (point) =>
-    numbers.some((layer) => (layer.isTime ? layerText(layer, point).startsWith(wanted) : isNumber(layer, point)));
-  const isNumber = ({ values }, point) =>
-    values[point] === (values instanceof Float32Array ? Math.fround(+wanted) : +wanted);
-  const mayBeValue = /^[-+.\d]/.test(wanted);
-  let isNamed = (point) => isWhole(point) || (mayBeValue && isValue(point));
-  if (!among.some(isNamed))
-    isNamed = row < data.nRows ? (point) => point === row : fieldTest(data, (text) => text.includes(wanted));
+// Words can start anywhere in the scripts that put no spaces between them.
+const UNSPACED = `[${"Han Hiragana Katakana Thai Lao Khmer Myanmar".replace(/(\w+) ?/g, "\\p{scx=$1}")}]`;
+const WORD_START = `(?:(?<![\\p{L}\\p{N}])|(?<=${UNSPACED})|(?=${UNSPACED}))`;
 
-  const phrase = new RegExp(`(?<![\\p{L}\\p{N}])${wanted.replace(/[\\^$.*+?()[\]{}|/]/g, "\\$&")}`, "iu");
-  const found = keep(among, (point) => isNamed(point) || (data.texts && phrase.test(rowText(data, point))));
+// Whole values win over parts, so that "cell 1" does not also find "cell 10". Texts match from the start of a word.
+function findRows(data, query) {
+  const wanted = query.trim().toLowerCase();
+  const [number, row] = [Number(wanted), Number(/^(?:row )?(\d+)$/.exec(wanted)?.[1])];
+  const scales = data.columns.filter((layer) => layer.role === "metadata" && !layer.codes);
+  const numbers = scales.filter(({ isTime }) => !isTime && !Number.isNaN(number));
+  const times = scales.filter(({ isTime }) => isTime && /^\d{4}(-|$)/.test(wanted));
+  const isWhole = fieldTest(data, (text) => text === wanted);
+  const hasNumber = ({ values }, point) =>
+    values[point] === (values instanceof Float32Array ? Math.fround(number) : number);
+  const isNamed =
+    [
+      (point) => isWhole(point) || numbers.some((layer) => hasNumber(layer, point)),
+      (point) => times.some((layer) => layerText(layer, point).startsWith(wanted)),
+      (point) => point === row,
+    ].find((test) => data.points.some(test)) ?? fieldTest(data, (text) => text.includes(wanted));
+
+  const phrase = new RegExp(WORD_START + wanted.replace(/[\\^$.*+?()[\]{}|/]/g, "\\$&"), "iu");
+  const found = keep(data.points, (point) => isNamed(point) || (data.texts && phrase.test(rowText(data, point))));
   if (found.length) return found;
   const hasWord = wanted.split(/\s+/).map((word) => fieldTest(data, (text) => text.includes(word), true));
-  return keep(among, (point) => hasWord.every((test) => test(point)));
+  return keep(data.points, (point) => hasWord.every((test) => test(point)));
 }
