@@ -191,6 +191,8 @@ def compare(
     config = make_config({"data": source, "method": "each", "output": output}, overrides or ())
     if config.method.name != "each" or config.checkpoint_every:
         raise ValueError("compare takes its methods from --methods, and keeps no checkpoints.")
+    if "plan_version" in config.model_fields_set:
+        raise ValueError("compare follows today's defaults. Leave out plan_version.")
     table = comparison.compare(config, methods.split(","), seeds, overwrite, _say, sweeps=sweep or ())
     shown = table if sweep else table.set_index("method").T
     typer.echo(shown.to_string(float_format="{:.3f}".format, index=not sweep))

@@ -14,6 +14,7 @@ from gpumaps.io.options import ReadOptions
 from gpumaps.io.preprocessing import Missing
 from gpumaps.io.reading import naming
 from gpumaps.io.tables.delimited import decoded_lines, find_encoding
+from gpumaps.runtime.checkpointing import Checkpointer
 from gpumaps.validation.names import suggestion
 
 _MOST_BYTES = 1 << 20
@@ -81,6 +82,7 @@ class Config(BaseModel):
     device: str = "auto"
     backend: str = "auto"
     seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
+    plan_version: Annotated[int, Field(ge=1, le=Checkpointer.plan_version, strict=True)] = Checkpointer.plan_version
     checkpoint_every: Annotated[int, Field(ge=1, strict=True)] | None = None
     output: UserPath
 
@@ -97,7 +99,8 @@ def load_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> 
         raise ValueError(f"{path} must have the keys data and method. To map a file of data, use gpumaps embed.")
     is_of_a_run = path.name == "config.yaml" and path.with_name("preprocessing.json").is_file()
     if is_of_a_run and isinstance(values.get("data"), dict):
-        values["data"] = {"rules": 1} | values["data"]  # Runs name their rules from the second edition on.
+        # Runs name their rules and their plans from the second edition of each on.
+        values = {"plan_version": 1} | values | {"data": {"rules": 1} | values["data"]}
     return make_config({"output": Path("runs", path.stem)} | values, overrides)
 
 

@@ -43,6 +43,11 @@ class Encoder(nn.Module):
         self.register_buffer("map_centre", torch.zeros(n_components, dtype=torch.float32, device="cpu"))
         self.register_buffer("map_scale", torch.ones((), dtype=torch.float32, device="cpu"))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "head"):  # Pickled before there were anchors.
+            self.head = None
+
     def fit_scaling(self, X: Any, rng: np.random.Generator) -> "Encoder":
         """Take the scaling of a built-in network's input from the rows."""
         if self.scaling is not None:

@@ -33,8 +33,8 @@ STATE = Path("checkpoint", "state.safetensors")
 _VECTORS = STATE.with_name("vectors.safetensors")
 _SECONDS_BETWEEN = 60.0
 _WORK_PER_SAVE = 20
-# The fingerprint of the rows stands for their paths, so that files may move.
-_FREE_TO_CHANGE = ("output", "checkpoint_every", "data.path", "data.labels")
+# The fingerprint of the rows stands for their paths, so that files may move. A checkpoint keeps its own plan_version.
+_FREE_TO_CHANGE = ("output", "checkpoint_every", "plan_version", "data.path", "data.labels")
 
 
 class Interrupted(KeyboardInterrupt):
@@ -46,6 +46,7 @@ class Checkpoints(Checkpointer):
 
     def __init__(self, folder: Path, config: dict[str, Any], fingerprint: str, ranks: Ranks) -> None:
         self.path, self.every = folder / STATE, config.get("checkpoint_every")
+        self.plan_version = config["plan_version"]
         self.identity: dict[str, Any] = {"settings": settings_of(config), "data": fingerprint}
         self._ranks, self._rank = ranks, ranks.rank
         self.identity["settings"]["ranks"] = ranks.size

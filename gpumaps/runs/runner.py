@@ -87,6 +87,7 @@ def run(
         checkpoints.check_same_on_all_ranks()
         if resume:
             say(checkpoints.resume() if found else "There is no checkpoint, so the run starts from the beginning.")
+            resolved["plan_version"] = checkpoints.plan_version
 
         say(f"Fitting {type(estimator).__name__} and drawing its map. A first run also compiles kernels ...")
         with checkpoints.following(estimator):

@@ -19,6 +19,7 @@ from threading import Event, Thread, get_native_id
 from typing import Any
 
 _LOOK = 0.04  # Seconds over which queueing is measured: several of the scheduler's turns.
+_BRIEF = 0.01  # Seconds in which a call is not watched, so that a short one never waits for all threads to be read.
 _CROWDED = 0.2  # The share of that time in a queue. A thread that shares its core with one other has a half.
 _FIRST_SPELL, _LONGEST_SPELL = 0.25, 4.0  # Seconds of sleeping before spinning is tried again.
 
@@ -60,6 +61,7 @@ def watch_for_crowding() -> Callable[[], None]:
 
 def _watch(done: Event) -> None:
     spell = 0.0
+    done.wait(_BRIEF)
     while not done.is_set():
         start = time.perf_counter()
         if not _is_crowded(done):
@@ -88,7 +90,11 @@ def _seconds_queued() -> dict[str, float]:
     """How long each of this process's other threads has been ready to run but without a core."""
     # Python's own reading would hand the interpreter to and fro at every call, and hold up the fit each time.
     libc, text, queued = ctypes.PyDLL(None), ctypes.create_string_buffer(64), {}
-    for thread in set(os.listdir("/proc/self/task")) - {str(get_native_id())}:  # noqa: PTH208
+    try:
+        threads = os.listdir("/proc/self/task")  # noqa: PTH208
+    except OSError:  # The program has as many files open as it may.
+        return {}
+    for thread in set(threads) - {str(get_native_id())}:
         if (file := libc.open(f"/proc/self/task/{thread}/schedstat".encode(), os.O_CLOEXEC)) >= 0:
             if libc.read(file, text, ctypes.c_size_t(len(text))) > 0:
                 queued[thread] = int(text.raw.split()[1]) / 1e9
@@ -135,7 +141,11 @@ def _in_thread(work: Callable[[Event], object]) -> Callable[[], None]:
     """Start `work` on an event, and return what sets the event and waits for the end."""
     done = Event()
     thread = Thread(target=work, args=[done], name="gpumaps-cores", daemon=True)
-    thread.start()
+    try:
+        thread.start()
+    except BaseException:  # Ctrl-C may come when the thread is running already.
+        done.set()
+        raise
 
     def stop() -> None:
         done.set()

@@ -128,11 +128,14 @@ def stretched(plan: Plan, steps: int, learning_rate: Schedule, loss: Mapping[str
     def within(first: int, last: int, schedule: Schedule) -> Schedule:
         return lambda through: value_at(schedule, (first + through * (last - first)) / steps)
 
-    ends = [end * steps // plan.steps for end in accumulate(phase.steps for phase in plan.phases)]
     phases = []
-    for phase, (first, last) in zip(plan.phases, pairwise([0, *ends]), strict=True):
+    bounds = pairwise(accumulate((phase.steps for phase in plan.phases), initial=0))
+    for phase, (begin, end) in zip(plan.phases, bounds, strict=True):
+        first, last = begin * steps // plan.steps, end * steps // plan.steps
         spanning = {name: within(first, last, schedule) for name, schedule in loss.items()}
-        phases.append(Phase(last - first, within(first, last, learning_rate), {**phase.loss, **spanning}))
+        # An earlier phase may have shrunk to no step, and what it sets must last all the same.
+        settings = {**loss_settings(plan, begin), **phase.loss, **spanning}
+        phases.append(Phase(last - first, within(first, last, learning_rate), settings))
     return phases
 
 

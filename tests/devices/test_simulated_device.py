@@ -35,6 +35,7 @@ CASES += [pytest.param("tsne", {"repulsion": "barnes_hut", "n_components": 3}, i
 TERMS = {"global_weight": 1, "density_weight": 1}
 CASES += [pytest.param(name, TERMS, id=f"{name}-terms") for name in ("umap", "tsne", "pacmap")]
 CASES += [pytest.param("umap", TERMS | {"encoder": "mlp"}, id="umap-mlp-terms")]
+CASES += [pytest.param("tsne", {"encoder": "mlp", "distill": 0}, id="tsne-mlp-alone")]
 
 
 def small(name, steps, **options):

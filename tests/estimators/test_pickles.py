@@ -45,6 +45,12 @@ def test_pickles_of_the_first_release_open_and_can_be_stored_again(name, tmp_pat
     assert last.fit(X[::5] if name != "mds-precomputed" else 1 - np.eye(9)).embedding_.shape[1] == 2
 
 
+def test_a_module_that_the_first_release_gave_to_torch_save_still_runs():
+    """It was saved with its points for `ROWS`."""
+    module, points = torch.load(OLD / "umap-module.pt", weights_only=False)
+    torch.testing.assert_close(module(torch.from_numpy(ROWS)), points)
+
+
 def test_old_pickles_open_in_a_process_that_has_not_imported_gpumaps():
     code = f"""
 import joblib

@@ -41,10 +41,13 @@ def test_every_method_has_a_kept_file(make):
 @pytest.mark.parametrize("file", KEPT, ids=lambda file: f"{file.parent.name}/{file.stem}")
 def test_files_of_every_format_version_open(file):
     """The files and their results are kept for good: never write them again."""
-    expected = json.loads(file.with_name("expected.json").read_text())
+    own = file.with_suffix(".json")  # Of a file that was added later.
+    expected = json.loads((own if own.exists() else file.with_name("expected.json")).read_text())
     model = gpumaps.load(file)
-    placed = model.transform(pd.DataFrame(expected["rows"], columns=model.feature_names_in_))
-    assert np.abs(placed - expected[file.stem]).max() <= 0.02 * np.ptp(model.embedding_)
+    rows = pd.DataFrame(expected["rows"], columns=model.feature_names_in_)
+    assert np.abs(model.transform(rows) - expected[file.stem]).max() <= 0.02 * np.ptp(model.embedding_)
+    if "novelty" in expected:
+        assert model.novelty(rows).tolist() == expected["novelty"]
 
 
 def test_feature_names_are_kept(path):

@@ -13,6 +13,7 @@ from gpumaps.losses import Batch, FuzzyCrossEntropy
 from gpumaps.losses.distillation import AnchorCrossEntropy
 from gpumaps.models.anchors import QUERY_WIDTH, AnchorHead
 from gpumaps.training import Phase, Plan, Ramp, encoder_training
+from gpumaps.training.plan import loss_settings, stretched
 from gpumaps.training.row_loader import Rows
 
 X, LABELS = load_digits(return_X_y=True)
@@ -149,6 +150,12 @@ def test_the_loss_alone_follows_the_methods_schedule():
     weights, rates = np.array(seen).T
     assert weights == pytest.approx([0.1, 0.1, *np.arange(8) / 8])
     assert rates[1:] == pytest.approx(0.005 * (1 + np.cos(np.pi * np.arange(1, 10) / 10)))
+
+
+def test_what_a_phase_sets_lasts_even_if_it_shrinks_to_no_step():
+    phases = [Phase(2, 1.0, {"a": Ramp(0, 8)}), Phase(0, 1.0, {"b": 1.0}), Phase(98, 1.0, {"c": 3.0})]
+    short = Plan(stretched(Plan(phases), 10, 0.1, {}))
+    assert short.steps == 10 and loss_settings(short, 1) == loss_settings(Plan(phases), 100) == {"a": 4, "c": 3}
 
 
 def test_the_loss_alone_draws_distances_in_the_datas_units():

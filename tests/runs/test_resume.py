@@ -10,7 +10,9 @@ import pandas as pd
 import pytest
 from sklearn.datasets import load_digits
 
+import gpumaps
 from gpumaps.cli import main
+from gpumaps.config import load_config
 from gpumaps.neighbors.index import Index
 from gpumaps.runs import outputs
 from gpumaps.training import Trainer
@@ -66,6 +68,7 @@ def _ordinary_interrupts():
         ["mapit", "method.max_iter=30", "method.n_init=3"],
         ["umap", "method.max_iter=60", "method.pinned={3: [1, 2]}"],
         ["umap", "method.max_iter=120", SMALL],
+        ["tsne", "method.max_iter=80", SMALL, "method.distill=0"],
         ["vae", "method.max_iter=130", SMALL],
         ["pca", "method.max_iter=40", "method.solver=gradient"],
     ],
@@ -155,3 +158,17 @@ def test_checkpoints_of_every_format_version_resume(name, steps_left, monkeypatc
     assert len(taken) == steps_left
     resumed, unbroken = (pd.read_csv(folder / "embedding.csv")[["z1", "z2"]].values for folder in (Path("out"), kept))
     assert np.abs(resumed - unbroken).max() < 0.01 * np.ptp(unbroken)
+    assert load_config("out/config.yaml").plan_version == 1
+
+
+def test_a_runs_config_repeats_the_head_that_it_had():
+    def repeats_with_anchors():
+        assert main(["run", "out/config.yaml", "output=again", "--overwrite"]) == 0
+        return gpumaps.load("again/model.safetensors").model_.head is not None
+
+    command, config = embed("umap", "method.max_iter=2", SMALL), Path("out/config.yaml")
+    assert main(command) == 0
+    assert repeats_with_anchors()
+    config.write_text(config.read_text().replace("plan_version: 2\n", ""))  # As the first release wrote it.
+    assert not repeats_with_anchors()
+    assert main([*command, "--resume"]) == 0

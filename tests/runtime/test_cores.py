@@ -119,7 +119,7 @@ def test_threads_sleep_for_longer_spells_while_the_crowd_stays(monkeypatch, has_
     monkeypatch.setattr(cores, "_has_room_for_threads", lambda: has_room)
     script = Script(monkeypatch, [False, True, True, True, True, False, True])
     cores._watch(script)
-    assert script.spells == spells and not script.teams
+    assert script.spells == [0, *spells] and not script.teams
 
 
 def test_a_call_goes_on_where_no_thread_can_start(monkeypatch):
@@ -130,6 +130,38 @@ def test_a_call_goes_on_where_no_thread_can_start(monkeypatch):
     assert not cores._has_room_for_threads.__wrapped__()
     with own_settings(2):
         assert torch.get_num_threads() == 2
+
+
+def test_ctrl_c_as_the_watcher_starts_leaves_no_thread(monkeypatch):
+    def interrupted(thread):
+        start(thread)
+        started.append(thread)
+        raise KeyboardInterrupt
+
+    started, start = [], threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        cores._in_thread(threading.Event.wait)
+    started[0].join(60)
+    assert not started[0].is_alive()
+
+
+def test_a_brief_call_is_not_watched(monkeypatch):
+    looks = []
+    monkeypatch.setattr(cores, "_BRIEF", 60)
+    monkeypatch.setattr(cores, "_is_crowded", looks.append)
+    cores._in_thread(cores._watch)()
+    assert not looks
+
+
+@needs_gnu_openmp
+def test_a_program_that_can_open_no_file_is_not_taken_for_crowded(monkeypatch):
+    def refuse(path):
+        raise OSError("Too many open files")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "listdir", refuse)
+        assert not cores._is_crowded(threading.Event())
 
 
 @needs_gnu_openmp

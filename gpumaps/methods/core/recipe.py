@@ -15,7 +15,7 @@ from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.equal_rows import find_twins, join_twins, repeats_crowd
 from gpumaps.graph.initialization import Start, check_start, make_start, within_scale
 from gpumaps.losses import Loss
-from gpumaps.losses.base import merges_repeats, parts_of
+from gpumaps.losses.base import merges_repeats
 from gpumaps.losses.decoders import decoder_of, move_networks, saved_weights, without_decoders
 from gpumaps.methods.core.estimator import Estimator, like
 from gpumaps.methods.core.fitted_map import FittedMap
@@ -24,7 +24,6 @@ from gpumaps.methods.core.host_fallback import with_host_fallback
 from gpumaps.methods.core.pins import Pins, read_pins
 from gpumaps.methods.core.serialization import host_copy, load_weights
 from gpumaps.models import Coordinates
-from gpumaps.models.anchors import default_anchors
 from gpumaps.models.encoders import Encoder
 from gpumaps.models.networks import Architecture, Head
 from gpumaps.neighbors.index import Index
@@ -37,6 +36,7 @@ from gpumaps.runtime.device_rows import on_host
 from gpumaps.runtime.devices import resolve_device
 from gpumaps.runtime.ranks import active_ranks
 from gpumaps.training import Phase, Plan, Ramp, whole_batches
+from gpumaps.training.encoder_choices import check_loss_alone, count_anchors
 from gpumaps.training.encoder_training import EncoderTraining
 from gpumaps.training.row_loader import Rows
 from gpumaps.validation.arguments import Count, Positive, Share, Steps
@@ -217,13 +217,7 @@ class Recipe(Estimator, abstract=True):
         if self.pinned is not None:
             raise ValueError("Only free coordinates can be pinned. Leave out either pinned or encoder.")
         if self.distill == 0:
-            if self._has_init:
-                raise ValueError("With distill=0 the encoder has no start but its weights. Leave out init.")
-            if not all(part.has_true_gradient for part in parts_of(loss)):
-                raise ValueError(
-                    "distill=0 needs a true gradient: this loss follows a rule that blows up an untrained network's "
-                    "map. Leave out distill, or give MAP IT gradient='exact'."
-                )
+            check_loss_alone(loss, self._has_init)
 
     @property
     def _has_init(self) -> bool:
@@ -300,17 +294,8 @@ class Recipe(Estimator, abstract=True):
         return training.from_map(encoder, fitted.loss, start)
 
     def _anchors(self, data: Data) -> int:
-        """How many anchors the encoder's head has. A linear head has none."""
-        architecture = None if isinstance(self.encoder, nn.Module) else Architecture.parse(self.encoder)
-        head = architecture.head if architecture else "linear"
-        if self._free_loss(data) is None or self.distill == 0:
-            if head == "anchors" or self.distill:
-                asked = "head='anchors'" if head == "anchors" else f"distill={self.distill}"
-                raise ValueError(f"{asked} needs a free map to copy, and these arguments draw none. Leave it out.")
-            return 0
-        if architecture and head is None and architecture.name != "linear" and data.checkpointer.plan_version > 1:
-            head = self._default_head
-        return default_anchors(data.n) if head == "anchors" else 0
+        has_free_map = self.distill != 0 and self._free_loss(data) is not None
+        return count_anchors(self.encoder, self._default_head, self.distill, has_free_map, data)
 
     @property
     def _default_head(self) -> Head:

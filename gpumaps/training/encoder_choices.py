@@ -1,0 +1,36 @@
+"""Which head an encoder gets, and whether it may be trained as `distill` asks."""
+
+from typing import Any
+
+from torch import nn
+
+from gpumaps.graph import Data
+from gpumaps.losses import Loss
+from gpumaps.losses.base import parts_of
+from gpumaps.models.anchors import default_anchors
+from gpumaps.models.networks import Architecture, Head
+
+
+def check_loss_alone(loss: Loss, has_init: bool) -> None:
+    """Refuse what ``distill=0`` cannot train."""
+    if has_init:
+        raise ValueError("With distill=0 the encoder has no start but its weights. Leave out init.")
+    if not all(part.has_true_gradient for part in parts_of(loss)):
+        raise ValueError(
+            "distill=0 needs a true gradient: this loss follows a rule that blows up an untrained network's "
+            "map. Leave out distill, or give MAP IT gradient='exact'."
+        )
+
+
+def count_anchors(encoder: Any, default: Head, distill: float | None, has_free_map: bool, data: Data) -> int:
+    """How many anchors the head of an estimator's `encoder` has. A linear head has none."""
+    architecture = None if isinstance(encoder, nn.Module) else Architecture.parse(encoder)
+    head = architecture.head if architecture else "linear"
+    if not has_free_map:
+        if head == "anchors" or distill:
+            asked = "head='anchors'" if head == "anchors" else f"distill={distill}"
+            raise ValueError(f"{asked} needs a free map to copy, and these arguments draw none. Leave it out.")
+        return 0
+    if architecture and head is None and architecture.name != "linear" and data.checkpointer.plan_version > 1:
+        head = default
+    return default_anchors(data.n) if head == "anchors" else 0
