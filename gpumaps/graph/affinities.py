@@ -9,7 +9,7 @@ from torch import Tensor
 from gpumaps.neighbors.neighbor_lists import Neighbors
 from gpumaps.ops import Edges
 from gpumaps.runtime.devices import running_sums
-from gpumaps.runtime.memory import block_size
+from gpumaps.runtime.memory import allocate, block_size
 from gpumaps.runtime.row_iteration import settle_rows
 from gpumaps.validation.arrays import row_blocks
 
@@ -96,7 +96,7 @@ def without_tail(weights: Tensor, tail: float) -> Tensor:
 
 def _in_blocks(weigh: Callable[[Tensor], Tensor], distances: Tensor) -> Tensor:
     """The weights of distances over their row's largest, so that the data's units cannot overflow."""
-    weights = distances.new_empty(distances.shape)
+    weights = allocate(distances.shape, distances.dtype, distances.device)
     size = block_size(distances.device, _BLOCK_PER_THREAD * torch.get_num_threads(), 16)
     for rows in row_blocks(len(distances), distances.shape[1], size):
         block = distances[rows]

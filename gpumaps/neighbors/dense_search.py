@@ -12,7 +12,7 @@ from gpumaps.neighbors.engines.exact_scan import ExactScan
 from gpumaps.neighbors.ivf import Cells, Compression
 from gpumaps.neighbors.recall import POOR_RECALL, TARGET_RECALL, Search, tied_recall, warn_if_poor
 from gpumaps.runtime.devices import upload
-from gpumaps.runtime.memory import block_size
+from gpumaps.runtime.memory import allocate, block_size
 from gpumaps.runtime.progress import progress
 from gpumaps.validation.arrays import row_blocks
 
@@ -70,8 +70,8 @@ class PointSearch:
         cells = self._cells[effort.rank]
         as_points = cells.compression.apply(queries) if own is None else None
         compressed = cells.own_queries if as_points is None else cells.compression.as_queries(as_points)
-        indices = torch.empty((len(queries), k), dtype=torch.int32, device=queries.device)
-        distances = queries.new_empty((len(queries), k))
+        indices = allocate((len(queries), k), torch.int32, queries.device)
+        distances = allocate((len(queries), k), device=queries.device)
         order = torch.arange(len(queries), device=queries.device) if own is None else cells.own_order()
         query_bytes = 12 * queries.shape[1] + 48 * (effort.n_candidates + effort.n_probes)
         for rows in progress(order.split(block_size(queries.device, _QUERY_BLOCK, query_bytes)), "neighbours"):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpumaps.linalg.principal_axes import rough_axes
 from gpumaps.neighbors.engines.exact_scan import ExactScan
-from gpumaps.runtime.memory import block_size
+from gpumaps.runtime.memory import allocate, block_size
 from gpumaps.validation.arrays import row_blocks
 
 _SAMPLE_PER_CELL = 32
@@ -37,7 +37,7 @@ class Compression:
         """The projected points, with a last column for the length of what was dropped, times `weight`."""
         if self.axes is None or self.centre is None:
             return points
-        compressed = points.new_empty((len(points), self.axes.shape[1] + 1))
+        compressed = allocate((len(points), self.axes.shape[1] + 1), device=points.device)
         for rows in row_blocks(len(points), points.shape[1], block_size(points.device, 1 << 20, 12)):
             centred = points[rows] - self.centre
             compressed[rows, :-1] = kept = centred @ self.axes

@@ -14,7 +14,8 @@ from torch import Tensor
 from gpumaps.neighbors.minkowski import Minkowski
 from gpumaps.runtime.device_rows import on_host
 from gpumaps.runtime.devices import share
-from gpumaps.runtime.memory import require_memory
+from gpumaps.runtime.memory import allocate, require_memory
+from gpumaps.runtime.row_iteration import in_threads
 from gpumaps.validation.arrays import MAP_THE_FILE, Matrix, converted_on_disk, dense, is_mapped, row_blocks
 
 MetricName: TypeAlias = Literal[
@@ -110,9 +111,8 @@ class Space:
         if is_mapped(X):
             return share(converted_on_disk(X, self.convert, np.float32))
         require_memory(4 * shape[0] * shape[1], "A float32 copy of X to search", MAP_THE_FILE)
-        converted = np.empty(shape, np.float32)
-        for rows in row_blocks(*shape, block_size=1 << 17):
-            converted[rows] = self.convert(X[rows])
+        converted, blocks = allocate(shape).numpy(), row_blocks(*shape, block_size=1 << 17)
+        list(in_threads(lambda rows: np.copyto(converted[rows], self.convert(X[rows])), blocks))
         return torch.from_numpy(converted)
 
     def points_on_device(self, rows: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from gpumaps.runtime.devices import share, upload
-from gpumaps.runtime.memory import free_memory
-from gpumaps.validation.arrays import Matrix, as_matrix, private_copy, row_blocks
+from gpumaps.runtime.memory import allocate, free_memory
+from gpumaps.validation.arrays import Matrix, as_matrix, is_mapped, private_copy, row_blocks
 
 # Beside a copy of the rows there must be room for the search's copies of it.
 _SHARE_FOR_A_COPY = 1 / 7
@@ -29,6 +29,8 @@ def as_rows(X: Any, device: torch.device, *, allow_nan: bool = False) -> Matrix:
 
 def private_rows(X: Any, device: torch.device) -> Any:
     """`private_copy`, on the GPU `device` if `X` is there and it has room."""
+    if type(X) is np.ndarray and X.dtype == np.float32 and X.flags.c_contiguous and not is_mapped(X):
+        return allocate(X.shape).copy_(share(X)).numpy()  # On every thread, and aligned for the search.
     if not _may_stay(X, device):
         return private_copy(X)
     return X.detach().to(torch.float32, copy=True) if has_room_for_copies(X) else X.detach().cpu()

@@ -1,14 +1,17 @@
 """Sizing work to the memory there is, and saying what to change when it cannot fit."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 import torch
 
 _LARGEST_BLOCK = 1 << 28
+_CACHE_LINE = 64
 # What torch, cuFFT, cuBLAS, Triton and KeOps say in the plain RuntimeErrors that they raise.
 _SIGNS_OF_NO_MEMORY = ("out of memory", "out_of_memory", "can't allocate memory", "not enough memory", "alloc_failed")
 _COSTLY_ARGUMENTS = ("batch_size", "n_neighbors", "perplexity", "n_landmarks", "n_inliers", "n_outliers", "n_negatives")
@@ -47,6 +50,20 @@ def block_size(device: torch.device, on_cpu: int, bytes_each: int) -> int:
     if device.type == "cpu":
         return on_cpu
     return max(1, min(free_memory(device) // (4 * bytes_each), _LARGEST_BLOCK))
+
+
+def allocate(
+    shape: Sequence[int], dtype: torch.dtype = torch.float32, device: torch.device | str = "cpu"
+) -> torch.Tensor:
+    """`torch.empty` for a large tensor, which on the host begins with a cache line and comes from NumPy.
+
+    NumPy asks for huge pages, which are far quicker to fill for the first time and to read at random.
+    """
+    size = math.prod(shape) * dtype.itemsize
+    if torch.device(device).type != "cpu" or not size:
+        return torch.empty(shape, dtype=dtype, device=device)
+    room = np.empty(size + _CACHE_LINE, np.uint8)
+    return torch.from_numpy(room[-room.ctypes.data % _CACHE_LINE :][:size]).view(dtype).view(shape)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

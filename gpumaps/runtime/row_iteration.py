@@ -1,11 +1,23 @@
-"""Iterating on many rows, each of which settles in its own time."""
+"""Iterating on many rows: in blocks on several threads, or until each has settled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import torch
 from torch import Tensor
 
 Step = Callable[..., tuple[Tensor, ...]]
+
+
+def in_threads(work: Callable[[Any], Any], parts: Iterable[Any]) -> Iterator[Any]:
+    """``map(work, parts)`` on torch's number of threads, for work in NumPy or Numba that lets go of the interpreter."""
+    parts = list(parts)
+    if (n_threads := min(torch.get_num_threads(), len(parts))) < 2:
+        yield from map(work, parts)
+    else:
+        with ThreadPoolExecutor(n_threads) as pool:
+            yield from pool.map(work, parts)
 
 
 def settle_rows(step: Step, rows: Tensor, values: Tensor, *state: Tensor, n_rounds: int) -> Tensor:

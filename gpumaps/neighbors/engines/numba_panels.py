@@ -45,12 +45,6 @@ def n_words(d: int, form: int) -> int:
     return (d + 1) // 2 + 2 if form == CODED else d
 
 
-def aligned(*shape: int) -> np.ndarray:
-    """Room for floats that begins with a cache line, as a vector that straddles two takes twice as long to read."""
-    room = np.empty((size := int(np.prod(shape))) + WIDTH, np.float32)
-    return room[-room.ctypes.data % 64 // 4 :][:size].reshape(shape)
-
-
 @primitive(lambda *_: Lanes(1))
 def load_some(builder: Any, array: Any, start: Any, count: Any) -> Any:
     """``load_some(array, start, count)``: up to 16 consecutive floats, and then zeros."""

@@ -12,7 +12,6 @@ from gpumaps.neighbors.engines.numba_panels import (
     CODED,
     PANEL,
     TEAM,
-    aligned,
     load_some,
     measure,
     n_words,
@@ -22,6 +21,7 @@ from gpumaps.neighbors.engines.numba_panels import (
 from gpumaps.ops.backends.numba.jit import serial, threaded
 from gpumaps.ops.backends.numba.simd import WIDTH, absolute, count_bits, lane_sum, load, lowest_bit
 from gpumaps.ops.backends.numba.sorting import keys_below, sort_places
+from gpumaps.runtime.memory import allocate
 
 FROM_PRODUCTS = False
 
@@ -75,8 +75,8 @@ class Scanner:
         scratch = (
             np.empty((n_parts, chunk, 2 * room), np.int32),
             np.empty((n_parts, chunk * (cells.shape[1] + 3) + 2 * len(self.first_panels)), np.int32),
-            aligned(n_parts, len(TEAM) * self._stride),
-            aligned(n_parts, len(TEAM) * run * PANEL),
+            allocate((n_parts, len(TEAM) * self._stride)).numpy(),
+            allocate((n_parts, len(TEAM) * run * PANEL)).numpy(),
         )
         _scan(
             queries, cells, order, centres, panels, self.first_panels, self.rows, form, TEAM, *scratch, found, in_doubt
@@ -94,8 +94,9 @@ class Scanner:
             firsts = self.rows.take(self.first_panels[:-1] * PANEL, mode="clip")
             centres = self.points[firsts if form == CODED else firsts[:0]]
             cells = np.repeat(np.arange(len(firsts)), np.diff(self.first_panels))
-            panels = aligned(len(cells), n_words(self.points.shape[1], form), PANEL)
-            pack(self.points, self.rows, centres, cells, aligned(torch.get_num_threads(), PANEL * self._stride), panels)
+            panels = allocate((len(cells), n_words(self.points.shape[1], form), PANEL)).numpy()
+            room = allocate((torch.get_num_threads(), PANEL * self._stride)).numpy()
+            pack(self.points, self.rows, centres, cells, room, panels)
             self._layouts[form] = centres, panels
         return self._layouts[form]
 

@@ -1,6 +1,5 @@
 """Sorting by counting: of a short row's keys, and of a graph's edges by their far ends."""
 
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any
 
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from gpumaps.ops.backends.numba.jit import serial
 from gpumaps.ops.backends.numba.simd import INT, INTS, LONG, WIDTH, count_bits, lowest_bit, primitive, splat
+from gpumaps.runtime.row_iteration import in_threads
 
 # Each band of rows reads all the edges' ends once, and needs room for its own edges alone.
 _EDGES_PER_BAND, _MOST_BANDS = 1 << 21, 16
@@ -69,10 +69,9 @@ def join_with_reverse(indices: Tensor, weights: Tensor, overlap: float) -> tuple
     bands = pairwise(n * band // n_bands for band in range(n_bands + 1))
     # Room that is never written to takes no memory.
     columns, joined, filled = np.empty(2 * starts[-1], np.int32), np.empty(2 * starts[-1], np.float32), 0
-    with ThreadPoolExecutor(n_threads) as pool:
-        for more_columns, more_joined in pool.map(join, bands):
-            place = slice(filled, filled := filled + len(more_columns))
-            columns[place], joined[place] = more_columns, more_joined
+    for more_columns, more_joined in in_threads(join, bands):
+        place = slice(filled, filled := filled + len(more_columns))
+        columns[place], joined[place] = more_columns, more_joined
     for part in (columns, joined):
         part.resize(filled, refcheck=False)
     return torch.from_numpy(indptr.cumsum()), torch.from_numpy(columns), torch.from_numpy(joined)
