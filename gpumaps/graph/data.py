@@ -61,12 +61,8 @@ class Data:
     ) -> None:
         self.index = Index(as_rows(X, torch.device(device)), metric, torch.device(device))
         self.n: int = self.index.n
-        self.n_components, self.metric, self.device, self.seed = (
-            n_components,
-            self.index.metric,
-            self.index.device,
-            seed,
-        )
+        self.n_components, self.seed = n_components, seed
+        self.metric, self.device = self.index.metric, self.index.device
         self.labels = None if labels is None else _class_numbers(labels, self.n, self.device)
         self.measurements: Tensor | None = None  # Continuous labels, for a method that asks for them.
         self.rows: slice | np.ndarray = slice(None)  # Which of the caller's rows these are.

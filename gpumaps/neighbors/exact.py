@@ -24,10 +24,10 @@ class ExactIndex:
 
     def __init__(self, X: Any, metric: Metric = "euclidean") -> None:
         metric = standard_metric(metric)
-        self.X = X = as_matrix(as_square(X) if metric == "precomputed" else X, allow_nan=metric == "precomputed")
+        X = as_matrix(as_square(X) if metric == "precomputed" else X, allow_nan=metric == "precomputed")
         if metric == "precomputed":
-            self.X = X = checked_distances(X, symmetric=False)
-        self.n, self.metric = X.shape[0], metric
+            X = checked_distances(X, symmetric=False)
+        self.X, self.n, self.metric = X, X.shape[0], metric
         self.knows_all_distances = not (metric == "precomputed" and sparse.issparse(X))
         self._space = Space.fit(X, str(metric)) if has_points(X, metric) else None
         self._as_dense = callable(metric) or not (sparse.issparse(X) or metric == "precomputed")

@@ -9,7 +9,6 @@ from gpumaps.ops.edges import Edges
 from gpumaps.ops.fields import DrawnSums, Field, FieldSum, Kernel, any_learnable, as_constant, check_points
 from gpumaps.ops.lookup_table import PairFunction, Table, tabulate
 from gpumaps.ops.negative_sampling import Ring, Seats
-from gpumaps.ops.reference import triplet_rows
 from gpumaps.ops.triplets import Triplets
 
 
@@ -196,7 +195,7 @@ def triplet_sum(Z: Tensor, triplets: Triplets, f: PairFunction, *, sources: Tens
     kernel = find_kernel("triplet_field", Z) if sources is None and not any_learnable(triplets.weights) else None
     table = tabulate(f) if kernel else None
     if kernel is None or table is None:
-        return triplet_rows(Z, ends, triplets, f).sum()
+        return reference.triplet_rows(Z, ends, triplets, f).sum()
 
     def whole_field(points: Tensor) -> Field:
         return kernel(points, triplets, table)

@@ -177,10 +177,7 @@ class Checkpoints(Checkpointer):
             with suppress(ValueError, KeyError, TypeError):  # A graph that is lost is only searched for again.
                 saved = read_saved(self._graph_path(number), KIND, VERSION)
                 is_of_this_run = self._completed(saved["run"]) == self.identity
-                if is_of_this_run and saved["neighbors"]["indices"].shape == (
-                    index.n,
-                    k,
-                ):
+                if is_of_this_run and saved["neighbors"]["indices"].shape == (index.n, k):
                     return Neighbors(**_on_host(saved["neighbors"])).to(index.device)
         found = self._unwritten_graphs[number] = index.neighbors(k)
         if time.perf_counter() >= self._next_save:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -106,8 +106,6 @@ def _room_under_limits() -> list[int]:
         for limit, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
             if (most := process.rlimit(limit)[0]) != psutil.RLIM_INFINITY:
                 room.append(most - taken)
-    try:
+    with suppress(OSError, ValueError):
         room.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - process.memory_info().rss)
-    except (OSError, ValueError):
-        return room
     return room

@@ -23,10 +23,10 @@ def show_progress(verbose: Verbose) -> Iterator[None]:
         _shown.reset(token)
 
 
-def progress(items: Iterable[Any], stage: str, total: int | None = None) -> Iterable[Any]:
+def progress(items: Iterable[Any], stage: str) -> Iterable[Any]:
     """Iterate over `items`, under a bar named `stage` if bars are on."""
     if not _shown.get():
         return items
     from tqdm.auto import tqdm
 
-    return tqdm(items, desc=stage, total=total, leave=False, dynamic_ncols=True)
+    return tqdm(items, desc=stage, leave=False, dynamic_ncols=True)

@@ -246,13 +246,6 @@ def without_lane(builder: Any, values: Any, lane: Any) -> Any:
 
 
 @primitive(lambda *_: types.int64)
-def lanes_below(builder: Any, values: Any, limit: Any) -> Any:
-    """``lanes_below(values, limit)``: a bit for each lane that is less than `limit`."""
-    below = builder.fcmp_ordered("<", values[0], splat(builder, limit))
-    return builder.zext(builder.bitcast(below, ir.IntType(WIDTH)), LONG)
-
-
-@primitive(lambda *_: types.int64)
 def lowest_bit(builder: Any, bits: Any) -> Any:
     """``lowest_bit(bits)``: the place of the lowest bit that is set."""
     return builder.cttz(bits, cgutils.true_bit)
