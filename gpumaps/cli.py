@@ -44,6 +44,8 @@ Pretrained = Annotated[
     ),
 ]
 RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="A finished run's folder.")]
+NewRows = Annotated[Path, typer.Argument(help="The new rows.")]
+HowToRead = Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="How to read them.")]
 Replace = Annotated[bool, typer.Option("--overwrite", help="Replace what --out names.")]
 
 
@@ -104,9 +106,9 @@ def run(
 @app.command()
 def transform(
     folder: RunFolder,
-    data: Annotated[Path, typer.Argument(help="The new rows.")],
+    data: NewRows,
     out: Annotated[Path, typer.Option(help="The CSV file to write.")],
-    overrides: Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="How to read them.")] = None,
+    overrides: HowToRead = None,
     overwrite: Replace = False,
     novelty: Annotated[
         bool, typer.Option("--novelty", help="Add a last column: how unlike the fitted rows each is, from 0 to 1.")
@@ -123,9 +125,9 @@ def transform(
 @app.command()
 def update(
     folder: RunFolder,
-    data: Annotated[Path, typer.Argument(help="The new rows.")],
+    data: NewRows,
     out: Annotated[Path, typer.Option(help="The run folder to write.")],
-    overrides: Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="How to read them.")] = None,
+    overrides: HowToRead = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Grow a run's map by new rows, which may form clusters of their own."""

@@ -98,6 +98,11 @@ class Dataset:
         return f"row {self.row_numbers[row]}{line}, column {self.column_name(column)}{counting}"
 
 
+def named_features(data: Dataset) -> list[str]:
+    """The features' names, or column1, column2, ... where they have none."""
+    return data.feature_names or [f"column{place + 1}" for place in range(data.X.shape[1])]
+
+
 def join(chunks: Sequence[Dataset]) -> Dataset:
     """The dense chunks of one table as a whole."""
     first = chunks[0]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpumaps.io.dataset import Dataset, as_text
+from gpumaps.io.dataset import Dataset, as_text, named_features
 from gpumaps.io.extras import import_extra
 from gpumaps.io.memory_check import require_room
 from gpumaps.io.options import ReadOptions
@@ -59,7 +59,7 @@ def apply_choices(data: Dataset, options: ReadOptions) -> Dataset:
     data = replace(data, carried={name: data.carried[name] for name in order}, label_column=label)
     if options.columns is None and not options.exclude:
         return data
-    features = data.feature_names or [f"column{place + 1}" for place in range(data.X.shape[1])]
+    features = named_features(data)
     chosen = chosen_columns(features, options, [])
     return replace(data, X=data.X[:, chosen], feature_names=[features[place] for place in chosen], row_shape=None)
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from gpumaps.io.dataset import Dataset
 from gpumaps.io.memory_check import require_room
-from gpumaps.validation.arrays import Matrix, row_blocks
+from gpumaps.validation.arrays import Matrix, dense, row_blocks
 from gpumaps.validation.names import find_all
 
 Missing: TypeAlias = Literal["error", "drop", "mean", "median"]
@@ -131,7 +131,7 @@ def _fill_values(data: Dataset, missing: Missing) -> list[float]:
     X = data.X.tocsc() if sparse.issparse(data.X) else data.X
     fill = []
     for columns in row_blocks(X.shape[1], X.shape[0]):
-        block = X[:, columns].toarray() if sparse.issparse(X) else X[:, columns]
+        block = dense(X[:, columns])
         for empty in np.flatnonzero(np.isnan(block).all(axis=0))[:1]:
             name = data.column_name(columns.start + int(empty))
             raise ValueError(f"Column {name} has no values to take the {missing} of. Use data.exclude.")

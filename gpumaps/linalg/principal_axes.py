@@ -12,7 +12,7 @@ from gpumaps.linalg.centred_matrix import MOST_SQUARE_SIDE, Centred
 from gpumaps.linalg.subspace_iteration import leading_subspace, orthonormal, subspace_iteration
 from gpumaps.runtime.devices import gram, median
 from gpumaps.runtime.memory import require_memory
-from gpumaps.validation.arrays import is_mapped, row_blocks
+from gpumaps.validation.arrays import is_mapped, row_blocks, sample_rows
 
 _ROUGH_SAMPLE = 4096
 _MOST_ROUNDS = 5000
@@ -94,7 +94,7 @@ def leading_eigenpairs(matrix: Tensor, k: int) -> tuple[Tensor, Tensor]:
 def rough_axes(points: Tensor, k: int, rng: np.random.Generator, rounds: int = 2) -> tuple[Tensor, Tensor]:
     """A centre and up to `k` orthonormal columns near the leading axes, from a sample of the points."""
     n, d = points.shape
-    chosen = np.sort(rng.choice(n, min(n, max(_ROUGH_SAMPLE, 2 * k)), replace=False))
+    chosen = sample_rows(n, max(_ROUGH_SAMPLE, 2 * k), rng)
     sample = points.index_select(0, torch.from_numpy(chosen).to(points.device))
     centre = median(sample[:: max(1, len(sample) // 256)])
     sample -= centre

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from gpumaps.linalg.principal_axes import rough_axes
 from gpumaps.runtime.device_rows import on_host
-from gpumaps.validation.arrays import Matrix, dense
+from gpumaps.validation.arrays import Matrix, dense, sample_rows
 
 _SAMPLE_ELEMENTS = 1 << 22
 _LARGEST_VALUE = 1e9  # Its square can still be added up.
@@ -44,7 +44,7 @@ class Scaling(nn.Module):
     def fit(self, X: Matrix, rng: np.random.Generator) -> "Scaling":
         """Take the centre, the scale and the axes from a sample of the rows."""
         n, d = X.shape
-        sample = X[np.sort(rng.choice(n, min(n, 4096, max(256, _SAMPLE_ELEMENTS // d)), replace=False))]
+        sample = X[sample_rows(n, min(4096, max(256, _SAMPLE_ELEMENTS // d)), rng)]
         sample = dense(on_host(sample)).astype(np.float64, copy=False)
         # Far outliers are left out, or they would squash every other row.
         lengths = np.linalg.norm(sample - np.median(sample[:: 1 + len(sample) // 256], axis=0), axis=1)

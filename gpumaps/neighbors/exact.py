@@ -78,8 +78,7 @@ class ExactIndex:
         if self._space is not None and self.X.shape[1] <= _MOST_TREE_COLUMNS:
             points = self._space.convert(self.X)
             found = KDTree(points, balanced_tree=False).query(points[rows], k + 1, p=self._space.power)[1]
-            # Among duplicates a row need not come first, or at all.
-            return np.take_along_axis(found, np.argsort(found == rows[:, None], axis=1, kind="stable")[:, :k], 1)
+            return other_rows(found, rows, k)
         if self._space is not None:
             search = PointSearch(self._space.points(self.X), self._space.power, "exact")
             return search.exactly_for(torch.from_numpy(rows), k).numpy()
@@ -98,3 +97,8 @@ class ExactIndex:
         if self._space is not None:
             return torch.from_numpy(self._space.convert(self.X[rows]))
         return dense(self.X[rows]) if self._as_dense else SparseRows(self.X[rows], str(self.metric))
+
+
+def other_rows(lists: np.ndarray, rows: np.ndarray, k: int) -> np.ndarray:
+    """The first `k` of each row's list other than the row itself, which among duplicates need not come first."""
+    return np.take_along_axis(lists, np.argsort(lists == rows[:, None], axis=1, kind="stable")[:, :k], 1)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from gpumaps.config.schema import Source
 from gpumaps.io import Dataset, Preprocessing, TableFeatures
+from gpumaps.io.dataset import named_features
 from gpumaps.io.features.categories import holds_categories
 from gpumaps.io.features.pretrained import Pretrained
 from gpumaps.io.reading import naming
@@ -47,7 +48,7 @@ class Features:
             raise ValueError(
                 "No column holds numbers or categories. Name some with data.categorical=[a, b], or texts with --text."
             )
-        table = TableFeatures(categorical, text, model, numeric=_numeric_names(rows))
+        table = TableFeatures(categorical, text, model, numeric=named_features(rows))
         data = _with_features(rows, table.fit_transform(_frame(rows), vectors=vectors), table)
         if text is not None and model is None:
             _warn_of_wordless(data, table)
@@ -126,14 +127,10 @@ def spare_categories(source: Source, rows: Dataset) -> list[str]:
     ]
 
 
-def _numeric_names(rows: Dataset) -> list[str]:
-    return rows.feature_names or [f"column{place + 1}" for place in range(rows.X.shape[1])]
-
-
 def _frame(rows: Dataset) -> pd.DataFrame:
     if sparse.issparse(rows.X):
         raise ValueError("Texts and categories cannot be joined to sparse data. Choose dense data with data.key.")
-    numbers = pd.DataFrame(rows.X, columns=_numeric_names(rows), copy=False)
+    numbers = pd.DataFrame(rows.X, columns=named_features(rows), copy=False)
     return pd.concat([numbers, pd.DataFrame(rows.carried, dtype=object)], axis=1)
 
 

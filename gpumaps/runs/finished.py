@@ -21,7 +21,7 @@ from gpumaps.runs.features import Features, model_inputs
 from gpumaps.runs.folder import NEEDED, check_file, read_versioned
 from gpumaps.runs.outputs import embedding_table, write_report, write_table
 from gpumaps.runs.sources import Say, read_options, read_source
-from gpumaps.runs.updates import grow_run, read_rows
+from gpumaps.runs.updates import grow_run, read_rows, steps_for_file
 from gpumaps.runtime.progress import show_progress
 from gpumaps.validation.names import distinct
 
@@ -35,8 +35,7 @@ def transform_file(
     """Place a file's rows on a run's map, a chunk at a time. Returns how many were placed and how many dropped."""
     _, steps, features, config = _open_for(path, folder, out, overrides, "transform")
     network = features.model and features.model.moved_to(config.data.pretrained)
-    if config.data.missing != steps.missing:
-        steps = steps.model_copy(update={"missing": config.data.missing})
+    steps = steps_for_file(steps, config.data)
     check_file(out, overwrite, [path, labels_file(config.data.labels), *(folder / name for name in NEEDED)])
     model = load(folder / "model.safetensors", device=config.device).set_params(backend=config.backend)
     vars(model).pop("feature_names_in_", None)  # `steps` has matched the names by the time that it sees rows.

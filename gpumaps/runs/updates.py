@@ -65,7 +65,7 @@ def read_rows(folder: Path, source: Source, steps: Preprocessing, features: Feat
         if not path.exists():
             raise ValueError(f"{path} was added to {folder}, and is no longer there. {complaint}")
         more = read_source(added.data)
-        if fingerprint_inputs(_for_file(steps, added.data).apply(more), features) != added.fingerprint:
+        if fingerprint_inputs(steps_for_file(steps, added.data).apply(more), features) != added.fingerprint:
             raise ValueError(f"{path} has changed since it was added to {folder}. {complaint}")
         raw = _joined(raw, more, steps, added.data)
     if features.model is not None:
@@ -90,7 +90,7 @@ def grow_run(
     for note in raw.notes:
         say(f"{path}: {note}")
     with naming(path):
-        rows = _for_file(steps, source).apply(raw)
+        rows = steps_for_file(steps, source).apply(raw)
         added = Added(data=source, fingerprint=fingerprint_inputs(rows, features))
     if not rows.X.shape[0]:
         raise ValueError(f"Every row of {path} has a missing value, so none can be added.")
@@ -135,7 +135,7 @@ def _read_new(source: Source, fitted: Source) -> tuple[Source, Dataset]:
     return source, read_source(source)
 
 
-def _for_file(steps: Preprocessing, source: Source) -> Preprocessing:
+def steps_for_file(steps: Preprocessing, source: Source) -> Preprocessing:
     """A run's preprocessing, with what was chosen for the missing values of one file."""
     return (
         steps if source.missing == steps.missing else steps.model_copy(update={"missing": source.missing, "fill": None})
@@ -145,7 +145,7 @@ def _for_file(steps: Preprocessing, source: Source) -> Preprocessing:
 def _joined(old: Dataset, new: Dataset, steps: Preprocessing, source: Source) -> Dataset:
     """Two files' rows in their own units. A column that only one carries is empty in the other's rows."""
     unscaled = steps.model_copy(update={"center": None, "scale": None})
-    old, new = unscaled.apply(old), _for_file(unscaled, source).apply(new)
+    old, new = unscaled.apply(old), steps_for_file(unscaled, source).apply(new)
     by_case = {name.casefold(): name for name in old.carried}
     renamed = {name: name if name in old.carried else by_case.get(name.casefold(), name) for name in new.carried}
     if old.label_column is not None and new.label_column is not None:

@@ -98,6 +98,11 @@ def converted_on_disk(X: np.ndarray, convert: Callable[[np.ndarray], np.ndarray]
         return np.memmap(file, dtype=dtype, mode="r").reshape(len(X), -1)
 
 
+def sample_rows(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The numbers of up to `count` of `n` rows, in the order in which a file holds them."""
+    return np.sort(rng.choice(n, min(n, count), replace=False))
+
+
 def take_rows(X: Matrix, rows: np.ndarray) -> Matrix:
     """A copy of some rows, which is on disk if `X` is."""
     if not is_mapped(X):

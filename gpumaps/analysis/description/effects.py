@@ -23,6 +23,20 @@ def effect_sizes(
     return np.divide(gap, spread, out=np.zeros_like(spread), where=spread > 0)
 
 
+def against_the_rest(
+    sums: np.ndarray, squares: np.ndarray, sizes: np.ndarray, n_rows: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each group's effect sizes, its means and those of all other rows, from the groups' sums and sums of squares.
+
+    `sizes` is a column. Any sums beyond its length are of rows in no group.
+    """
+    inside, rest_sizes = slice(len(sizes)), n_rows - sizes
+    mean, rest_mean = sums[inside] / sizes, (sums.sum(axis=0) - sums[inside]) / rest_sizes
+    variance = np.maximum(squares[inside] / sizes - mean**2, 0)
+    rest_variance = np.maximum((squares.sum(axis=0) - squares[inside]) / rest_sizes - rest_mean**2, 0)
+    return effect_sizes(mean, variance, rest_mean, rest_variance), mean, rest_mean
+
+
 def strongest_first(effects: np.ndarray, zero_is_absent: np.ndarray) -> np.ndarray:
     """The columns in order of effect size, but with what the rows lack after all that they have."""
     return np.lexsort((-np.abs(effects), (zero_is_absent & (effects < 0)) | (effects == 0)))

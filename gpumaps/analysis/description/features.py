@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpumaps.analysis.description.effects import effect_sizes, strongest_first
+from gpumaps.analysis.description.effects import against_the_rest, strongest_first
 from gpumaps.analysis.description.feature_table import FeatureTable
 from gpumaps.validation.arrays import dense, row_blocks
 
@@ -46,12 +46,7 @@ class Contrast:
 
     def _measure_moments(self) -> None:
         origin, sums, squares = self._sparse_sums() if sparse.issparse(self.X) else self._dense_sums()
-        sizes = self.sizes[:-1, None]
-        rest_sizes = len(self.strata) - sizes
-        mean, rest_mean = sums[:-1] / sizes, (sums.sum(axis=0) - sums[:-1]) / rest_sizes
-        variance = np.maximum(squares[:-1] / sizes - mean**2, 0)
-        rest_variance = np.maximum((squares.sum(axis=0) - squares[:-1]) / rest_sizes - rest_mean**2, 0)
-        self.effects = effect_sizes(mean, variance, rest_mean, rest_variance)
+        self.effects, mean, rest_mean = against_the_rest(sums, squares, self.sizes[:-1, None], len(self.strata))
         self.means, self.rest_means = mean + origin, rest_mean + origin
 
     # Sums are taken about an origin: a large offset loses no digits, and a constant is exactly 0.

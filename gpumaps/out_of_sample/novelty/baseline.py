@@ -47,8 +47,3 @@ class Baseline:
     def shares_below(self, gaps: np.ndarray) -> Tensor:
         """For each of these gaps, the share of ordinary ones that are smaller."""
         return torch.from_numpy((np.searchsorted(np.sort(self.gaps), gaps) / len(self.gaps)).astype(np.float32))
-
-
-def sample_rows(n: int, count: int, rng: np.random.Generator) -> np.ndarray:
-    """The numbers of up to `count` of `n` rows, in the order in which a file holds them."""
-    return np.sort(rng.choice(n, min(n, count), replace=False))

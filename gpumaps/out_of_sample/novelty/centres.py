@@ -13,11 +13,11 @@ from torch import Tensor
 from gpumaps.graph.equal_rows import find_twins
 from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.metrics import on_sphere, square_roots
-from gpumaps.out_of_sample.novelty.baseline import MOST_GAPS, Baseline, sample_rows
+from gpumaps.out_of_sample.novelty.baseline import MOST_GAPS, Baseline
 from gpumaps.runtime.device_rows import on_host
 from gpumaps.training.row_loader import Rows
 from gpumaps.training.torch_datasets import DatasetRows
-from gpumaps.validation.arrays import Matrix, dense, row_blocks
+from gpumaps.validation.arrays import Matrix, dense, row_blocks, sample_rows
 
 FEWEST_MEMBERS = 10
 """Every centre is the mean of at least so many distinct rows."""

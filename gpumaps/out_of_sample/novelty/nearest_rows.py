@@ -9,8 +9,8 @@ from gpumaps.graph import Data
 from gpumaps.graph.equal_rows import find_twins, repeats_crowd
 from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.precomputed import checked_distances, precomputed_neighbors
-from gpumaps.out_of_sample.novelty.baseline import MOST_GAPS, Baseline, sample_rows
-from gpumaps.validation.arrays import Matrix, row_blocks
+from gpumaps.out_of_sample.novelty.baseline import MOST_GAPS, Baseline
+from gpumaps.validation.arrays import Matrix, row_blocks, sample_rows
 
 _N_NEAREST = 5
 _MOST_GAPS_BY_A_FUNCTION = 512

@@ -7,10 +7,10 @@ import torch
 from scipy import sparse
 from sklearn.utils.extmath import row_norms
 
-from gpumaps.out_of_sample.novelty.baseline import MOST_GAPS, Baseline, sample_rows
+from gpumaps.out_of_sample.novelty.baseline import MOST_GAPS, Baseline
 from gpumaps.runtime.device_rows import as_tensor
 from gpumaps.runtime.devices import working_dtype
-from gpumaps.validation.arrays import Matrix, row_blocks
+from gpumaps.validation.arrays import Matrix, row_blocks, sample_rows
 
 # A share of the whole variance that lies above float32's rounding, and far below any true error of reconstruction.
 _FLOOR = 1e-10

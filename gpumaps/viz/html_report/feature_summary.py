@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from gpumaps.analysis.description.effects import effect_sizes
+from gpumaps.analysis.description.effects import against_the_rest
 from gpumaps.validation.arrays import Matrix, dense, row_blocks
 
 _BUDGET_BYTES = 16_000_000
@@ -95,16 +95,12 @@ def _variation_over_map(X: Matrix, points: np.ndarray) -> np.ndarray:
     """Each column's largest effect size in any region of the map."""
     n_rows, n_columns = X.shape
     regions = _cut_into_cells(points, int(np.clip(n_rows // 20, 2, _N_REGIONS)), ())
-    inside = np.bincount(regions)[:, None]
-    outside = n_rows - inside
+    sizes = np.bincount(regions)[:, None]
     largest = np.empty(n_columns)
     for part in row_blocks(n_columns, _N_REGIONS + X.nnz // n_columns if sparse.issparse(X) else n_rows):
         block = X[:, part].astype(np.float64)
         sums, squares = _cell_sums(block if sparse.issparse(X) else block - block[0], regions)
-        mean, rest_mean = sums / inside, (sums.sum(axis=0) - sums) / outside
-        variance = np.maximum(squares / inside - mean**2, 0)
-        rest_variance = np.maximum((squares.sum(axis=0) - squares) / outside - rest_mean**2, 0)
-        largest[part] = abs(effect_sizes(mean, variance, rest_mean, rest_variance)).max(axis=0)
+        largest[part] = abs(against_the_rest(sums, squares, sizes, n_rows)[0]).max(axis=0)
     return largest
 
 

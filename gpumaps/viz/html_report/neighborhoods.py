@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 
 from gpumaps.analysis.quality import N_NEIGHBORS, N_SCORED, Survey, survey_map
-from gpumaps.neighbors.exact import ExactIndex
+from gpumaps.neighbors.exact import ExactIndex, other_rows
 from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.ivf import Compression
 from gpumaps.neighbors.metrics import Space, has_points
@@ -61,8 +61,7 @@ def _search(index: ExactIndex, rows: np.ndarray) -> tuple[np.ndarray, float]:
         warnings.filterwarnings("ignore", "The approximate search")  # The page says how good it is.
         found = search.neighbors(k) if for_all else search.neighbors(k + 1, index.X[rows])
     lists = found.indices.numpy()[rows if for_all else slice(None)]
-    others_first = np.argsort(lists == rows[:, None], axis=1, kind="stable")
-    return np.take_along_axis(lists, others_first[:, :k], 1), found.recall or 1.0
+    return other_rows(lists, rows, k), found.recall or 1.0
 
 
 @own_settings()
