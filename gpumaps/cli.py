@@ -238,7 +238,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _spare_the_collector() -> None:
-    """Imports make half a million lasting objects, and searching them for garbage took a quarter of a small run."""
+    """Imports make half a million lasting objects, and searching them for garbage takes a quarter of a small run."""
     gc.set_threshold(20_000, 10, 100)
     # Triton's bindings list whatever is left uncollected as leaks, on the user's terminal.
     atexit.register(lambda: None if "triton" in sys.modules else gc.freeze())

@@ -47,8 +47,7 @@ def evaluate(
     labels : array of shape (n_rows,), optional
         A class for each row. Rows whose label is None, NaN or -1 are left out of purity and accuracy.
     metric : str or callable
-        The distance between rows of `X`: euclidean, cosine, correlation, manhattan, chebyshev, hamming,
-        jaccard, haversine, precomputed, or a function of two rows.
+        The distance between rows of `X`: any that `gpumaps.nearest_neighbors` takes.
     n_neighbors : int or sequence of int
         The size of a neighbourhood. With several, the first gives the plain keys, and each also gives
         keys such as ``"recall@30"``.
@@ -63,8 +62,8 @@ def evaluate(
     -------
     dict of str to float
         ``recall``, ``trustworthiness``, ``continuity``, ``spearman``, ``density`` and, with labels, ``purity``
-        and ``accuracy``, for which 1 is best; ``torn`` and ``stress``, for which 0 is best. A measure that
-        needs distances which `X` does not hold is left out.
+        and ``accuracy``, for which 1 is best; ``torn`` (the share of neighbours that land far apart) and
+        ``stress``, for which 0 is best. A measure that needs distances which `X` does not hold is left out.
     """
     if by_class and labels is None:
         raise ValueError("by_class=True needs labels.")

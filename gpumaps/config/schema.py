@@ -99,7 +99,7 @@ def load_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> 
         raise ValueError(f"{path} must have the keys data and method. To map a file of data, use gpumaps embed.")
     is_of_a_run = path.name == "config.yaml" and path.with_name("preprocessing.json").is_file()
     if is_of_a_run and isinstance(values.get("data"), dict):
-        # Runs name their rules and their plans from the second edition of each on.
+        # A run's config that lacks these keys was made under the first version of each.
         values = {"plan_version": 1} | values | {"data": {"rules": 1} | values["data"]}
     return make_config({"output": Path("runs", path.stem)} | values, overrides)
 

@@ -42,7 +42,7 @@ class Data:
     X : ndarray or SciPy CSR array
         Checked, and perhaps the caller's own memory: never write to it.
     matrix : the same, or a float32 tensor
-        The rows where they lie. If the caller had them on the GPU, reading `X` copies them to the host.
+        The rows, on the host or the GPU. If the caller had them on the GPU, reading `X` copies them to the host.
     n : int
     labels : int64 tensor of shape (n,) or None
         Classes numbered from 0, and -1 for a row without one.
@@ -75,7 +75,7 @@ class Data:
 
     @property
     def matrix(self) -> Matrix:
-        """The rows where they lie."""
+        """The rows, on the host or the GPU."""
         return self.index.X
 
     @cached_property

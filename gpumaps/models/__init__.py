@@ -1,4 +1,4 @@
-"""What is trained: free coordinates, or a network from rows to points."""
+"""What is trained: the points themselves, or a network from rows to points."""
 
 from gpumaps.models.coordinates import Coordinates
 

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 
 class Coordinates(nn.Module):
-    """One free point for each row.
+    """A non-parametric embedding: each row's point is a parameter.
 
     Parameters
     ----------

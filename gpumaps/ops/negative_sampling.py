@@ -11,17 +11,17 @@ from gpumaps.runtime.devices import upload
 
 @dataclass(frozen=True, eq=False)
 class Ring:
-    """Rows seated round a ring at random; each is paired with the rows some fixed shifts away.
+    """Negative samples: the rows in a random circular order, each paired with those some fixed shifts away.
 
     Every pair of rows is one shift apart, so uniform shifts sample all pairs evenly. The partners of
-    consecutive seats are consecutive too, so kernels read contiguous memory.
+    consecutive positions are consecutive too, so kernels read contiguous memory.
 
     Attributes
     ----------
     order : int32 tensor of shape (n,)
-        The row in each seat.
+        The row at each position.
     shifts : int64 array
-        Each lies in ``1..n - 1``, and pairs a seat with the seats that far ahead and that far behind.
+        Each lies in ``1..n - 1``, and pairs a position with those that far ahead and that far behind.
     """
 
     order: Tensor
@@ -51,14 +51,14 @@ class Ring:
 
     @property
     def shifts_ahead(self) -> np.ndarray:
-        """How far ahead each partner of a seat is, as those behind are also ahead round the ring."""
+        """How far ahead each partner of a row is, as in a circular order those behind are also ahead."""
         n = len(self.order)
         return np.concatenate([self.shifts, n - self.shifts]) % n
 
 
 @dataclass(frozen=True, eq=False)
 class Seats:
-    """A run of `rows`, and the `seats` of a ring that they take: int32, in rising order."""
+    """A run of `rows`, and their `seats`, or positions in a `Ring.order`: int32, in rising order."""
 
     rows: slice
     seats: Tensor

@@ -84,7 +84,7 @@ def drawn_edge_sums(
     check_points(Z, ends, charges)
     if (len(Z), len(ends)) != (len(weights), weights.numel()):
         raise ValueError(
-            f"The batch has {len(weights)} rows and {weights.numel()} far ends, but there are {len(Z)} and "
+            f"The batch has {len(weights)} rows and {weights.numel()} sampled neighbours, but there are {len(Z)} and "
             f"{len(ends)} points. Give its sums the whole of Z."
         )
     fast = ends.dtype == Z.dtype and not any_learnable(weights, scales, charges)
@@ -107,7 +107,7 @@ def sampled_sum(
     ----------
     Z : tensor of shape (n, d)
     ring : Ring
-        The sampled pairs.
+        The negative samples, from `Ring.draw`.
     f, max_force
         As in `edge_sum`.
     weights : tensor of shape (n,), optional
@@ -157,7 +157,7 @@ def sampled_part(
 
 def _check_ring(ring: Ring, Z: Tensor) -> None:
     if len(ring.order) != len(Z):
-        raise ValueError(f"The ring seats {len(ring.order)} rows, but Z has {len(Z)}.")
+        raise ValueError(f"The Ring was drawn for {len(ring.order)} rows, but Z has {len(Z)}.")
 
 
 def _kernel_and_table(

@@ -1,1 +1,1 @@
-"""Going between new rows and a finished map that has no encoder."""
+"""New rows and a finished map: placing them, growing the map, their novelty, and going back from points to rows."""

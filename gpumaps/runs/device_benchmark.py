@@ -26,7 +26,7 @@ def benchmark(devices: Sequence[torch.device], n_rows: int = _ROWS) -> Iterator[
     X, new = np.split(_made_up_rows(n_rows + _NEW_ROWS), [n_rows])
     yield f"Benchmark on {n_rows:,} made-up rows of {_COLUMNS} columns. Times are in seconds."
     yield "  first use: a short run that compiles the kernels, and counts in no other time"
-    yield "  set-up:    graph, start and 10 steps; for the encoder, its free map and warm start too"
+    yield "  set-up:    graph, start and 10 steps; for the encoder, its non-parametric embedding and warm start too"
     yield "  recall:    the share of each row's true neighbours that the search found, or that the map keeps"
     reference: tuple[Neighbors, dict[str, float]] | None = None
     for device in devices:

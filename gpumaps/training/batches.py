@@ -31,7 +31,7 @@ def whole_batches(data: Data, inputs: Tensor | None = None) -> Callable[[int], B
     ----------
     data : Data
     inputs : tensor, optional
-        All rows as the model takes them; free coordinates take none.
+        All rows as the model takes them; a non-parametric embedding takes none.
 
     Returns
     -------
@@ -89,7 +89,7 @@ def mini_batches(
 
 
 class MiniBatch(Batch):
-    """Some own rows and the far ends of some of their edges. Its sums are unbiased estimates; see `Batch`."""
+    """Some rows, followed by some of their neighbours. Its sums are unbiased estimates; see `Batch`."""
 
     def __init__(
         self, n: int, seed: tuple[int, int], inputs: Tensor, own: np.ndarray, drawn: dict[Edges, Drawn]

@@ -10,7 +10,7 @@ from gpumaps.ops.triplets import Triplets
 
 @dataclass(frozen=True)
 class Drawn:
-    """For each own row, some edges, weighted so that they stand for all of its edges.
+    """For each row of a batch, some edges, weighted so that they stand for all of its edges.
 
     For triplets, a row's `columns` are its near rows and then as many far ones.
     """

@@ -29,7 +29,9 @@ def count_anchors(encoder: Any, default: Head, distill: float | None, has_free_m
     if not has_free_map:
         if head == "anchors" or distill:
             asked = "head='anchors'" if head == "anchors" else f"distill={distill}"
-            raise ValueError(f"{asked} needs a free map to copy, and these arguments draw none. Leave it out.")
+            raise ValueError(
+                f"{asked} needs a non-parametric embedding to copy, and these arguments make none. Leave it out."
+            )
         return 0
     if architecture and head is None and architecture.name != "linear" and data.checkpointer.plan_version > 1:
         head = default

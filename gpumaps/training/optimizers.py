@@ -1,4 +1,4 @@
-"""Update rules for coordinates.
+"""Update rules for coordinates and networks.
 
 They follow torch's optimisers, so the trainer takes either. They are not subclasses, as making any torch
 optimiser imports torch's compiler, which takes longer than mapping a small data set.

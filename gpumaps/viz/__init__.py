@@ -1,4 +1,4 @@
-"""Figures and the HTML report."""
+"""Figures, the HTML report and its notebook widget."""
 
 from typing import TYPE_CHECKING
 

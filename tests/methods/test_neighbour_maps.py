@@ -120,7 +120,7 @@ def test_pinned_rows_stay_and_bring_their_neighbours(method):
         (UMAP(init="pcaa"), "init must be one of"),
         (UMAP(init=np.zeros((3, 2))), r"init has shape \(3, 2\)"),
         (UMAP(pinned={99: [0, 0]}), "pinned names row 99"),
-        (UMAP(pinned={0: [0, 0]}, encoder="mlp"), "Only free coordinates"),
+        (UMAP(pinned={0: [0, 0]}, encoder="mlp"), "cannot be pinned when an encoder"),
         (UMAP(encoder={"hiden": [3]}), "Did you mean 'hidden'"),
         (UMAP(encoder="conv"), "needs images"),
         (UMAP(device="gpu"), "device must be"),

@@ -1,1 +1,1 @@
-"""What the recipes share: the base classes, and encoding, placing, pinning and saving."""
+"""What the methods share: the base classes, the stages of a fit, growing a map, and saving."""

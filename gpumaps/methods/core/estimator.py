@@ -146,7 +146,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def update(self, X: Any, y: Any = None) -> Self:
         """Grow the fitted map by more rows, which may form clusters of their own. The old rows move only a little.
 
-        `embedding_` then has the old rows first. A method that does not train free coordinates raises a ValueError.
+        `embedding_` then has the old rows first. A model with an encoder, a linear or spectral method, or one that
+        was solved in closed form raises a ValueError.
 
         Parameters
         ----------

@@ -1,4 +1,4 @@
-"""An encoder's graph and free map go to the host if the GPU has no room for them. The network needs only a batch."""
+"""An encoder's graph and non-parametric embedding go to the host if the GPU has no room. The network does not."""
 
 import warnings
 from collections.abc import Callable
@@ -37,7 +37,9 @@ def with_host_fallback(fit: Fit) -> Fit:
                     raise
         # Out of the handler, whose traceback holds the device's tensors.
         if not ranks.rank:
-            message = f"{device} has no room for the graph and the free map, so they are made on the CPU."
+            message = (
+                f"{device} has no room for the graph and the non-parametric embedding, so they are made on the CPU."
+            )
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         recipe._graph_on_host = True
         try:

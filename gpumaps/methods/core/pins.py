@@ -25,7 +25,7 @@ def read_pins(pinned: Any, data: Data) -> Pins:
     else:
         everyone = as_matrix(pinned, "pinned", allow_nan=True)
         if len(everyone) != data.n:
-            raise ValueError(f"pinned has {len(everyone)} rows but X has {data.n}. Mark the free rows with NaN.")
+            raise ValueError(f"pinned has {len(everyone)} rows but X has {data.n}. Mark unpinned rows with NaN.")
         rows = np.flatnonzero(~np.isnan(everyone).all(axis=1))
         positions = everyone[rows]
     if positions.shape[1] != data.n_components or np.isnan(positions).any():

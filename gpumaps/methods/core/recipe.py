@@ -53,12 +53,13 @@ class Recipe(Estimator, abstract=True):
     init : {"auto", "pca", "spectral", "random"} or array of shape (n, n_components)
         Where the points start. Without features to take axes from, "pca" becomes "spectral".
     pinned : mapping or array, optional
-        Rows that keep given positions: ``{row: position}``, or an (n, n_components) array with NaN in free rows.
+        Rows that keep given positions: ``{row: position}``, or an (n, n_components) array with NaN in the others.
     encoder : {"linear", "mlp", "conv"}, mapping or torch.nn.Module, optional
-        Train a network from rows to points, in place of free coordinates. A module is copied.
+        Train a network from rows to points (a parametric embedding), not the points themselves. A module is copied.
     distill : float, optional
-        The share of the encoder's steps in which it copies the free map, before the loss trains it. By default that
-        is most of them. With 0 no free map is drawn, and the loss alone trains it, on the method's schedule.
+        The share of the encoder's steps in which it learns to copy the non-parametric embedding, before the loss
+        trains it. By default that is most of them. With 0 no such embedding is made, and the loss alone trains the
+        encoder, on the method's schedule.
     max_iter : int, optional
         The steps to take, of the encoder if there is one. By default the method chooses.
     learning_rate : float, optional
@@ -74,7 +75,7 @@ class Recipe(Estimator, abstract=True):
     Attributes
     ----------
     twins_ : array of shape (n,) or None
-        If `loss_` was prepared without the repeated rows: for each row, the first that equals it.
+        If `loss_` was prepared without the duplicate rows: for each row, the index of the first that equals it.
     """
 
     metric: Metric = "euclidean"
@@ -160,7 +161,7 @@ class Recipe(Estimator, abstract=True):
         return None
 
     def make_plan(self, data: Data) -> Plan:
-        """How to train free coordinates. `loss_` is prepared by now."""
+        """How to train the non-parametric embedding. `loss_` is prepared by now."""
         return Plan([Phase(self.steps(500), Ramp(self.learning_rate or 0.5, 0))])
 
     def make_start(self, data: Data) -> Tensor:
@@ -215,7 +216,7 @@ class Recipe(Estimator, abstract=True):
         if not isinstance(self.encoder, nn.Module):
             Architecture.parse(self.encoder)
         if self.pinned is not None:
-            raise ValueError("Only free coordinates can be pinned. Leave out either pinned or encoder.")
+            raise ValueError("Rows cannot be pinned when an encoder draws the map. Leave out either pinned or encoder.")
         if self.distill == 0:
             check_loss_alone(loss, self._has_init)
 
@@ -315,7 +316,7 @@ class Recipe(Estimator, abstract=True):
     def _transform(self, X: Matrix, device: torch.device) -> Tensor:
         if isinstance(self.model_, Encoder):
             return self._rows(X, device).through(self.model_.to(device))
-        parts, has_formula = [], type(self).place is not Recipe.place  # Which is promised an array.
+        parts, has_formula = [], type(self).place is not Recipe.place  # A formula is given host rows.
         for rows in row_blocks(X.shape[0], 1, 1 << 17):
             neighbors = self._fitted.neighbors(X[rows], self.n_links)
             placed = self.place(on_host(X[rows]) if has_formula else X[rows], neighbors)

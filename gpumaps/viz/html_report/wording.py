@@ -36,10 +36,10 @@ _CAVEATS = {
     "laplacianeigenmaps diffusionmap lle": (
         "The axes are smooth functions on a graph of neighbours. Distances are not to scale, and a whole "
         "cluster can shrink to a point.",
-        "Spikes and horseshoes are habits of the method, and need not be trends in the data.",
+        "Spikes and horseshoes are artefacts of the method, and need not be trends in the data.",
     ),
     "autoencoder vae": (
-        "The map is a code from which a network rebuilds the rows. The network may stretch and fold it, so "
+        "The map is a latent code from which a network rebuilds the rows. The network may stretch and fold it, so "
         "the axes mean little.",
     ),
 }

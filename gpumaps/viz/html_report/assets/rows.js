@@ -117,7 +117,7 @@ function showPicked(data, point, neighbors, colorLayer, on) {
     );
     return byId("neighbors").replaceChildren();
   }
-  const about = `Its ${neighbors.length} nearest rows in the data. Long lines on the map show where it is torn. `;
+  const about = `Its ${neighbors.length} nearest rows in the data. Long lines lead to those placed far away. `;
   byId("neighbors-about").replaceChildren(
     about,
     link("Select them", () => on.select([point, ...neighbors])),
