@@ -14,7 +14,8 @@ from gpumaps.ops import Edges
 class Loss(nn.Module):
     """A differentiable measure of how badly a map shows the data.
 
-    Subclass it with a `prepare` and a `forward`. Losses can be weighted and added: ``a + 0.1 * b``.
+    Subclass it with a `prepare` and a `forward`. Losses can be weighted and added: ``a + 0.1 * b``. In the formulas
+    of the built-in losses, `s` is a squared distance on the map.
 
     Attributes
     ----------
@@ -30,6 +31,10 @@ class Loss(nn.Module):
 
     Examples
     --------
+    >>> import torch
+    >>> from sklearn.datasets import load_iris
+    >>> from gpumaps import Loss, Map
+    >>> from gpumaps.graph import fuzzy_affinities
     >>> class Springs(Loss):
     ...     def prepare(self, data):
     ...         self.edges = fuzzy_affinities(data.neighbors(15))
@@ -38,6 +43,8 @@ class Loss(nn.Module):
     ...         pull = batch.edge_sum(Z, self.edges, torch.log1p)
     ...         push = batch.sampled_sum(Z, lambda s: 1 / (1 + s)) / batch.n
     ...         return (pull + 30 * push) / batch.n
+    >>> Map(loss=Springs(), max_iter=50, random_state=0).fit_transform(load_iris().data).shape
+    (150, 2)
     """
 
     map_unit: float | None = None
@@ -47,7 +54,7 @@ class Loss(nn.Module):
 
     @property
     def n_links(self) -> int:
-        """How many neighbours `link` wants."""
+        """How many neighbours `link` needs."""
         return 15
 
     def prepare(self, data: Data) -> None:
@@ -138,7 +145,7 @@ def graphs_of(loss: nn.Module) -> list[Edges]:
 
 
 def is_sharded(loss: nn.Module) -> bool:
-    """Whether this process holds only its own rows of some graph of a prepared loss."""
+    """Whether this process holds only its shard of some graph of a prepared loss."""
     return any(edges.own is not edges for edges in graphs_of(loss))
 
 

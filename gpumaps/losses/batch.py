@@ -20,11 +20,12 @@ from gpumaps.ops.triplets import Triplets
 
 
 class Batch:
-    """All `n` rows, in order: the batch of free coordinates.
+    """All `n` rows, in order: the batch of a map whose points are trained directly, without an encoder.
 
     Each sum below runs over the *whole data*. A smaller batch answers with an unbiased estimate, so a loss
-    written in these sums trains coordinates and encoders alike. Such a batch has *own* rows, drawn uniformly,
-    which come first in `Z`, and after them the far ends of some of their edges.
+    written in these sums trains coordinates and encoders alike. In such a mini-batch, `Z` starts with the
+    *sampled rows*, which are drawn uniformly, and goes on with some of their neighbours in the graph. In the full
+    batch, every row is a sampled row.
 
     Parameters
     ----------
@@ -34,7 +35,7 @@ class Batch:
     inputs : tensor, optional
         What the model is given to make `Z` from.
     seating : callable, optional
-        Gives the `Ring.order` of sampled sums, so that batches can share one.
+        Returns the permutation of the rows that negative sampling uses, so that batches can share one.
     """
 
     def __init__(
@@ -65,7 +66,7 @@ class Batch:
     ) -> Tensor:
         """`gpumaps.ops.edge_sum` over `edges`, which must be an attribute of the loss.
 
-        With `one_sided`, an edge pulls only on the row that owns it. `per_row` gives one sum for each own row.
+        With `one_sided`, an edge pulls only on the row it starts from. `per_row` gives one sum for each sampled row.
         `charges` has an entry for each of the `n` rows.
         """
         sources = Z.detach() if one_sided else None
@@ -80,7 +81,7 @@ class Batch:
         weights: Tensor | None = None,
         max_force: float | None = None,
     ) -> Tensor:
-        """`gpumaps.ops.sampled_sum` over `n_samples` fresh partners a row. `weights` has `n` entries."""
+        """`gpumaps.ops.sampled_sum` over `n_samples` negative samples for each row. `weights` has `n` entries."""
         return ops.sampled_sum(Z, self._draw_ring(Z, n_samples), f, weights=weights, max_force=max_force)
 
     def all_pairs_sum(
@@ -92,11 +93,11 @@ class Batch:
         method: AllPairsMethod = "auto",
         spacing: float = 0.5,
     ) -> Tensor:
-        """`gpumaps.ops.all_pairs_sum`. `per_row` gives one sum for each own row."""
+        """`gpumaps.ops.all_pairs_sum`. `per_row` gives one sum for each sampled row."""
         return ops.all_pairs_sum(Z, f, per_row=per_row, method=method, spacing=spacing)
 
     def log_gaussian_sums(self, Z: Tensor, *, method: AllPairsMethod = "auto") -> Tensor:
-        """``log Σ_j exp(-s_ij)`` for each own row, accurate however far out it lies.
+        """``log Σ_j exp(-s_ij)`` for each sampled row, accurate however far out it lies.
 
         A smaller batch gives the logarithm of an unbiased estimate, which is too low on average.
         """
@@ -116,19 +117,19 @@ class Batch:
         return self._pairs_once(total / (targets.n_pairs * len(sources) / self.n))
 
     def row_sum(self, values: Tensor) -> Tensor:
-        """The sum over all rows of something given for the own rows."""
+        """The sum over all rows of something given for the sampled rows."""
         return values.sum(dim=0)
 
     def own(self, points: Tensor) -> Tensor:
-        """The own rows of `Z`, or of `inputs`."""
+        """The sampled rows of `Z`, or of `inputs`."""
         return points
 
     def pick(self, per_row: Tensor) -> Tensor:
-        """The own rows' entries of a tensor that has one for each of the `n` rows."""
+        """The sampled rows' entries of a tensor that has one for each of the `n` rows."""
         return per_row
 
     def remember(self, per_row: Tensor, values: Tensor) -> None:
-        """Write the own rows' `values` into a tensor that has an entry for each of the `n` rows."""
+        """Write the sampled rows' `values` into a tensor that has an entry for each of the `n` rows."""
         with torch.no_grad():
             per_row.copy_(values)
 

@@ -15,7 +15,7 @@ def decoder_of(loss: Loss) -> Reconstruction | None:
 
 
 def without_decoders(loss: Loss) -> Loss | None:
-    """The terms that free coordinates can be trained on, if there are any."""
+    """The terms that can be trained without an encoder, if there are any."""
     if decoder_of(loss) is None:
         return loss
     kept = [(term, weight) for term, weight in weighted_terms(loss) if not isinstance(term, Reconstruction)]

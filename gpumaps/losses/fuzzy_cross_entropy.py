@@ -18,7 +18,7 @@ from gpumaps.validation.arguments import Count, NonNegative, Positive, Share, ch
 
 
 class FuzzyCrossEntropy(Loss):
-    """Binary cross-entropy between a fuzzy graph and the map similarity ``v = 1 / (1 + a s^b)``, a row.
+    """Binary cross-entropy between a fuzzy graph and the map similarity ``v = 1 / (1 + a s^b)``, per row.
 
     It is ``-Σ w_ij log v_ij - (r / (n - 1)) Σ (d_i + d_j) / 2 · log(1 - v_ij)``, over `n`. The second sum runs
     over all pairs, with `d` a row's degree and `r` the `negative_sample_rate`: the weights that negative
@@ -35,7 +35,7 @@ class FuzzyCrossEntropy(Loss):
     target_weight : float
         How much labels count, if there are any, from 0 to 1.
     n_samples : int
-        The partners drawn for each row, in each step, to estimate the repulsion.
+        The negative samples drawn for each row, in each step, to estimate the repulsion.
     max_force : float or None
         A bound on one pair's repulsive force, which is otherwise infinite at distance 0.
     a, b : float, optional

@@ -16,7 +16,7 @@ _DRAWS_PER_MID_PAIR = 6
 
 
 class PaCMAPPairs(Loss):
-    """Bounded terms for near, mid-near and far pairs, a row.
+    """Bounded terms for near, mid-near and far pairs, per row.
 
     With ``t = 1 + s`` they are ``t / (10 + t)``, ``t / (10000 + t)`` and ``1 / (1 + t)``. A row's near pairs are
     its nearest by locally scaled distance, and a mid-near pair is the second closest of six random rows. Far

@@ -19,7 +19,7 @@ Error: TypeAlias = Literal["squared", "bernoulli"]
 
 
 class Reconstruction(Loss):
-    """The mean error, a feature, of rows decoded from their points. It needs an encoder.
+    """The mean error per feature of rows decoded from their points. It needs an encoder.
 
     Parameters
     ----------
@@ -80,7 +80,7 @@ class Reconstruction(Loss):
 
 
 class ELBO(Reconstruction):
-    """Minus a variational autoencoder's evidence lower bound, a feature.
+    """Minus a variational autoencoder's evidence lower bound, per feature.
 
     A row's posterior is a Gaussian round its point, whose variances a small network here takes from the row.
     Under the squared error, the variance of the features' noise is learnt too.

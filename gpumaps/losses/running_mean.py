@@ -9,7 +9,7 @@ _MEMORY = 0.9
 
 
 def is_whole(Z: Tensor, batch: Batch) -> bool:
-    """Whether a batch's edge sums are exact, as it has no far ends of drawn edges beside its own rows."""
+    """Whether a batch's edge sums are exact, as it holds no sampled neighbours beside its sampled rows."""
     return len(batch.own(Z)) == len(Z)
 
 

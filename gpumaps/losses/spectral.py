@@ -24,7 +24,7 @@ _RIDGE = 1e-5
 class Spectral(Loss):
     """``Σ w_ij s_ij / (2 Σ m_i)`` over a graph's edges, after the map is whitened under the masses `m`.
 
-    Its minimum is the sum of the graph's smallest eigenvalues, and any linear image of their modes reaches it.
+    Its minimum is the sum of the graph's smallest eigenvalues, and any linear image of their eigenvectors reaches it.
     Each connected part is whitened by itself, except in mini-batches, which are whitened as one.
 
     Parameters

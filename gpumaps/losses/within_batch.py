@@ -36,9 +36,19 @@ class WithinBatch(nn.Module):
 
     Examples
     --------
-    >>> keep_neighbours = WithinBatch(KLDivergence(perplexity=10))
-    >>> hidden = body(X)
-    >>> total = cross_entropy(head(hidden), y) + 0.1 * keep_neighbours(hidden, X)
+    A classifier's hidden layer is asked to keep the neighbours that its inputs have.
+
+    >>> import torch
+    >>> from sklearn.datasets import load_iris
+    >>> from gpumaps.losses import KLDivergence, WithinBatch
+    >>> X, y = map(torch.tensor, load_iris(return_X_y=True))
+    >>> body, head = torch.nn.Linear(4, 8), torch.nn.Linear(8, 3)
+    >>> keep_neighbours = WithinBatch(KLDivergence(perplexity=10), random_state=0)
+    >>> hidden = body(X.float())
+    >>> total = torch.nn.functional.cross_entropy(head(hidden), y) + 0.1 * keep_neighbours(hidden, X)
+    >>> total.backward()
+    >>> body.weight.grad.shape
+    torch.Size([8, 4])
     """
 
     def __init__(

@@ -45,7 +45,13 @@ def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any
 
     Examples
     --------
-    >>> before, after = align(UMAP(), [X_before, X_after], relations=[{0: 3, 1: 0, 2: 1}])
+    >>> from sklearn.datasets import load_iris
+    >>> from gpumaps import UMAP, align
+    >>> X = load_iris().data
+    >>> same_flower = {row: row - 30 for row in range(30, 120)}
+    >>> before, after = align(UMAP(max_iter=100, random_state=0), [X[:120], X[30:]], relations=[same_flower])
+    >>> before.shape, after.shape
+    ((120, 2), (120, 2))
     """
     if not isinstance(estimator, Estimator):
         raise TypeError(f"estimator must be a gpumaps estimator, such as gpumaps.UMAP(); got {estimator!r}.")

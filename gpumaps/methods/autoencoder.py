@@ -25,25 +25,45 @@ _MOST_HELD_OUT = 5000
 
 
 class Autoencoder(Recipe):
-    """A network that squeezes each row through its map point, and a second that decodes it.
+    """An encoder that squeezes each row through its point on the map, and a decoder that rebuilds the row from it.
+
+    `inverse_transform` decodes points, and `reconstruction_error` is high for rows unlike the fitted ones.
 
     Parameters
     ----------
     encoder : {"linear", "mlp", "conv"}, mapping or torch.nn.Module
-    decoder : the same, optional
-        By default the mirror of a built-in encoder, else "mlp".
+        The network from rows to points. A module is copied.
+    decoder : {"linear", "mlp", "conv"}, mapping or torch.nn.Module, optional
+        The network from points to rows. The default mirrors a built-in encoder, and is "mlp" for a module of your own.
     error : {"squared", "bernoulli"}
-        "bernoulli" is for values from 0 to 1.
-    loss : Loss or mapping, optional
-        Added to the reconstruction error, as in ``0.1 * FuzzyCrossEntropy()``. See `Map`.
+        How a rebuilt row is compared with the original. "bernoulli" is for values from 0 to 1.
+    loss : Loss, str or mapping, optional
+        A loss to add to the reconstruction error, in any form that `Map` takes. For example,
+        ``{"fuzzy_cross_entropy": {"weight": 0.1}}`` gives a map that both separates clusters and decodes.
     validation_fraction : float
-        The share of rows, up to 5,000, that the decoder is not trained on.
+        The share of the rows, up to 5,000 of them, that is held out of the reconstruction error for early stopping.
     patience : int
-        Stop after this many checks, about one an epoch, in which their error does not fall.
+        Training ends, at its best weights, when the held-out error has not fallen for this many checks. A check comes
+        once an epoch, but at least 50 and at most 500 steps after the last.
 
     Attributes
     ----------
     validation_errors_ : list of float
+        The held-out error at each check.
+
+    Examples
+    --------
+    A flower whose measurements are in the wrong order is rebuilt worse than any real one.
+
+    >>> from sklearn.datasets import load_iris
+    >>> from gpumaps import Autoencoder
+    >>> X = load_iris().data
+    >>> model = Autoencoder(encoder={"hidden": [32]}, max_iter=100, random_state=0).fit(X)
+    >>> model.inverse_transform(model.embedding_).shape
+    (150, 4)
+    >>> odd = X[:1, ::-1]
+    >>> print(model.reconstruction_error(odd)[0] > model.reconstruction_error(X).max())
+    True
     """
 
     encoder: Any = "mlp"
@@ -109,12 +129,29 @@ class Autoencoder(Recipe):
 
 
 class VAE(Autoencoder):
-    """A variational autoencoder: its map is near a standard normal, so drawing points from that makes new rows.
+    """A variational autoencoder, whose map is near a standard normal, so that `sample` can draw new rows.
+
+    Its loss, `ELBO`, adds the divergence of each row's Gaussian posterior from that prior to the reconstruction error.
+    Under the squared error it also learns the variance of the noise.
 
     Parameters
     ----------
     beta : float
-        The weight of the prior, reached over the first fifth of the steps.
+        The weight of the divergence. It rises from a tenth of this value over the first fifth of the steps.
+
+    Examples
+    --------
+    Points drawn from the prior decode to new images, with pixels from 0 to 1.
+
+    >>> from sklearn.datasets import load_digits
+    >>> from gpumaps import VAE
+    >>> X = load_digits().data[:200] / 16
+    >>> model = VAE(encoder={"hidden": [32]}, error="bernoulli", max_iter=50, random_state=0).fit(X)
+    >>> images = model.sample(5, random_state=0)
+    >>> images.shape
+    (5, 64)
+    >>> print(0 <= images.min() and images.max() <= 1)
+    True
     """
 
     beta: NonNegative = 1.0

@@ -22,29 +22,55 @@ from gpumaps.validation.arguments import Count, Positive
 
 
 class Contrastive(NeighborMethod):
-    """Trains an encoder to put each row nearer to its positives than to other rows.
+    """A contrastive map, whose encoder learns to put each row nearer to its positives than to other rows.
 
-    With ``fit(X, y)`` a row's positives are rows of its class. A row without a class (-1, or no `y`) is paired with
-    another view of itself if there is an `augment`, and else with its neighbours.
+    A row's positives depend on the call:
 
-    If `encoder` is a module of your own, `X` may be a tensor of any shape and type, such as token ids, or a torch
-    Dataset of such tensors, or of tuples that start with one. Classes are taken only from `y`.
+    - With ``Contrastive().fit(X)`` they are its nearest neighbours.
+    - With ``Contrastive().fit(X, y)`` they are rows of its class. A row labelled -1 is treated as if there were no `y`.
+      The map of the training rows then shows the labels and little else, so judge it on held-out rows.
+    - With ``Contrastive(augment=f).fit(X)`` they are other views of the row itself, or with `y` views of its class.
+
+    If `encoder` is a module of your own, `X` may be a tensor of any shape and type, such as token ids. Integer tensors
+    stay integers, while NumPy arrays become floats. `X` may then also be a torch `Dataset` of such tensors, or of
+    tuples that start with one; classes are taken only from `y`. A `Dataset` is read a batch at a time and never
+    searched, so it needs a class for every row, `augment` or ``fit(..., neighbors=)``, and it cannot take
+    `global_weight` or `density_weight`.
 
     Parameters
     ----------
     objective : {"infonce", "triplet"}
+        "infonce" sets a row's positives against all other rows, or those of the mini-batch (`InfoNCE`). "triplet" sets
+        each against a random row of another class (`ContrastiveTriplet`).
     augment : callable, optional
-        Takes a tensor of rows and returns a random view of each. Torch's generator is seeded for it.
+        A function that takes a tensor of rows and returns a random view of each, in the same shape. Draw its randomness
+        from torch, which is seeded for each call and restored afterwards. It needs an encoder, is used only in
+        training, and is not saved with the model.
     n_neighbors : int
-        The positives of a row.
+        The number of positives of each row.
     n_negatives : float
-        How many rows InfoNCE tells a positive from. More spreads clusters out.
+        How many rows InfoNCE tells a positive from. More of them spread clusters out.
     encoder : {"linear", "mlp", "conv"}, mapping, torch.nn.Module or None
+        The network from rows to points. A module is copied, and None trains the points themselves.
 
     Attributes
     ----------
     integer_type_ : str or None
-        The type that your encoder is given its rows in, if they are not floats.
+        The type in which your encoder is given its rows, if they are not floats.
+
+    Examples
+    --------
+    The encoder learns to ignore a little noise, and then maps rows that it has not seen.
+
+    >>> import torch
+    >>> from sklearn.datasets import load_iris
+    >>> from gpumaps import Contrastive
+    >>> X = load_iris().data
+    >>> def add_noise(rows):
+    ...     return rows + 0.1 * torch.randn_like(rows)
+    >>> model = Contrastive(encoder={"hidden": [32]}, augment=add_noise, max_iter=30, random_state=0)
+    >>> model.fit(X[::2]).transform(X[1::2]).shape
+    (75, 2)
     """
 
     objective: Literal["infonce", "triplet"] = "infonce"

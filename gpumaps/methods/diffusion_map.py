@@ -14,24 +14,50 @@ from gpumaps.validation.arrays import Matrix
 
 
 class DiffusionMap(SpectralRecipe):
-    """Rows are near if random walks from them end in the same places.
+    """A diffusion map, on which rows are near if random walks from them end in the same places.
+
+    The edges of `LaplacianEigenmaps` are weighted by a Gaussian of their length, with a floor of ``exp(-5)`` so that
+    outliers stay attached. `transform` uses Nyström's formula under the same weights.
+
+    The parts of a disconnected graph are mapped one by one and set side by side, with a warning, and the gaps between
+    them mean nothing; see `parts_`. An `encoder` whitens all parts as one, which draws each of them tighter.
 
     Parameters
     ----------
     n_neighbors : int
         The size of a neighbourhood, counting the row itself.
     alpha : float
-        How much of the rows' density to take out, from 0 (none) to 1 (all, which leaves their shape).
+        How much of the rows' density to take out, from 0 (none) to 1 (all, which leaves only their shape). Each edge is
+        divided by the product of the `densities_` at its ends, to this power.
     t : float
-        The walk's length. Each axis is scaled by the size of the walk's eigenvalue, ``1 - λ``, to this power.
+        The length of the walk. Each axis starts with a variance of 1, weighted by degree, and is scaled by
+        ``|1 - λ| ** t``, so a longer walk shortens the later axes.
     bandwidth : float, optional
-        The distance at which an edge's weight is 1/e. By default, the median distance to the last neighbour.
+        The distance at which the Gaussian falls to 1/e. The default is the median distance to a row's last neighbour.
+    solver : {"auto", "gradient"}
+        "auto" is a sparse eigen-solver. "gradient" reaches the same axes more slowly, from random points or `init`.
+    independent : bool
+        Compute ten eigenvectors for each axis, and skip those that local regression predicts from the ones already
+        chosen. Use it when a long shape comes out as a horseshoe.
 
     Attributes
     ----------
     bandwidth_ : float
+        The bandwidth that was used.
     densities_ : array of shape (n,)
-        1 plus the sum of each row's Gaussian weights.
+        One plus the sum of each row's Gaussian weights.
+
+    Examples
+    --------
+    A longer walk shortens the second axis against the first.
+
+    >>> from sklearn.datasets import make_s_curve
+    >>> from gpumaps import DiffusionMap
+    >>> X, _ = make_s_curve(300, random_state=0)
+    >>> short = DiffusionMap(t=1, random_state=0).fit_transform(X).std(axis=0)
+    >>> long = DiffusionMap(t=50, random_state=0).fit_transform(X).std(axis=0)
+    >>> print(long[1] / long[0] < short[1] / short[0])
+    True
     """
 
     alpha: Share = 1.0

@@ -15,21 +15,38 @@ from gpumaps.validation.arrays import Matrix
 
 
 class Isomap(StressRecipe):
-    """Scaling of the distances along the neighbour graph, which unrolls a curved sheet.
+    """Isomap, which unrolls a curved sheet by classical scaling of the shortest paths through the neighbour graph.
+
+    A graph in several parts is joined at their closest pairs, with a warning; above 6,000 rows those pairs are sought
+    in a sample. `transform` reaches the landmarks through a new row's nearest fitted rows, and places it by the lengths
+    of those paths.
 
     Parameters
     ----------
     n_neighbors : int
-        Too many make short cuts between folds; too few leave the graph in parts, which are joined with a warning.
+        The number of neighbours of each row. Too many make short cuts between folds, and too few break the graph.
     solver : {"classical", "gradient"}
-        "gradient" goes on from classical scaling to lower the stress.
+        "gradient" goes on from classical scaling to lower the stress against the path lengths.
     n_landmarks : int, optional
-        Paths are measured from this many rows: by default all of up to 2,000, and beyond that 256 to 1,024.
+        The number of rows that paths are measured from. The default is all of up to 2,000 rows, and 256 to 1,024 beyond
+        that. Pass the number of rows for the exact method.
 
     Attributes
     ----------
     geodesics_ : array of shape (n, m)
         The length of the shortest path from each row to each of `landmarks_`.
+
+    Examples
+    --------
+    The first axis recovers the position along an S-shaped sheet.
+
+    >>> import numpy as np
+    >>> from sklearn.datasets import make_s_curve
+    >>> from gpumaps import Isomap
+    >>> X, position = make_s_curve(400, random_state=0)
+    >>> Z = Isomap(random_state=0).fit_transform(X)
+    >>> print(abs(np.corrcoef(Z[:, 0], position)[0, 1]) > 0.99)
+    True
     """
 
     n_neighbors: Count = 10

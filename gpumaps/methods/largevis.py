@@ -11,14 +11,28 @@ from gpumaps.validation.arguments import NonNegative, Perplexity
 
 
 class LargeVis(NeighborMethod):
-    """t-SNE's affinities under UMAP's kind of loss: a map between theirs.
+    """LargeVis, which puts t-SNE's affinities under UMAP's kind of loss and draws a map between theirs.
 
     Parameters
     ----------
     perplexity : float
-        About how many neighbours each row attends to.
+        Roughly how many neighbours each row attends to.
     gamma : float
-        The weight of repulsion against attraction. Less draws tighter clusters.
+        The weight of each of the five random pairs that repel for every edge. A lower one draws tighter clusters.
+    max_iter : int, optional
+        The number of steps, which are the encoder's if there is one. Without an encoder, the default is 400.
+
+    Examples
+    --------
+    With less repulsion, the first species of iris takes less room.
+
+    >>> from sklearn.datasets import load_iris
+    >>> from gpumaps import LargeVis
+    >>> X = load_iris().data
+    >>> usual = LargeVis(max_iter=100, random_state=0).fit_transform(X)
+    >>> tight = LargeVis(gamma=1, max_iter=100, random_state=0).fit_transform(X)
+    >>> print(tight[:50].std(axis=0).sum() < usual[:50].std(axis=0).sum())
+    True
     """
 
     perplexity: Perplexity = 30.0

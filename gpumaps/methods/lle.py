@@ -21,14 +21,40 @@ _SHIFT = 5e-7
 
 
 class LLE(SpectralRecipe):
-    """Each point is the same weighted mean of its neighbours as its row is of theirs.
+    """Locally linear embedding, in which each point is the same weighted mean of its neighbours as in the data.
+
+    The weights are worked out from distances, so any metric serves, but a precomputed matrix must hold the distances
+    among each row's neighbours. On a connected graph each axis has a variance of 1. `transform` applies a new row's
+    weights to its neighbours' points.
+
+    The parts of a disconnected graph are mapped one by one and set side by side, with a warning, and the gaps between
+    them mean nothing; see `parts_`. An `encoder` whitens all parts as one, which draws each of them tighter.
 
     Parameters
     ----------
     n_neighbors : int
-        Not counting the row itself.
+        The number of neighbours that rebuild each row, not counting the row itself.
     reg : float
-        The share of its trace that is added to the diagonal of each local Gram matrix, as in scikit-learn.
+        Steadies the weights, as in scikit-learn: this share of each local Gram matrix's trace is added to its diagonal.
+    solver : {"auto", "gradient"}
+        "auto" is a sparse eigen-solver. "gradient" reaches the same axes more slowly, from random points or `init`.
+        Both factorise a sparse matrix on the CPU, and refuse if it would not fit in memory.
+    independent : bool
+        Compute ten eigenvectors for each axis, and skip those that local regression predicts from the ones already
+        chosen. Use it when a long shape comes out as a horseshoe.
+
+    Examples
+    --------
+    New rows find their place along an unrolled sheet.
+
+    >>> import numpy as np
+    >>> from sklearn.datasets import make_s_curve
+    >>> from gpumaps import LLE
+    >>> X, position = make_s_curve(350, random_state=0)
+    >>> model = LLE(n_neighbors=10, random_state=0).fit(X[:300])
+    >>> new = model.transform(X[300:])
+    >>> print(abs(np.corrcoef(new[:, 0], position[300:])[0, 1]) > 0.95)
+    True
     """
 
     reg: Positive = 1e-3

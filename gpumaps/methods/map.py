@@ -15,18 +15,32 @@ from gpumaps.training import Phase, Plan, Ramp
 
 
 class Map(Recipe):
-    """Lowers a loss of your own, or a weighted sum of losses.
+    """A map that minimises a loss of your own, or a weighted sum of losses.
 
     Parameters
     ----------
-    loss : Loss or mapping
-        It is copied, and the prepared copy is `loss_`. A mapping, as in YAML, goes from the names of losses to
-        their arguments and an optional ``weight``. Labels given to `fit` reach it as ``data.labels``.
+    loss : Loss, str or mapping
+        The loss is copied, and the prepared copy is `loss_`. A mapping, as in YAML, goes from the names of losses to
+        their arguments and an optional ``weight``. Labels given to `fit` reach the loss as ``data.labels``.
     plan : Plan, optional
-        By default, `max_iter` (500) steps of Adam, at a rate that falls from `learning_rate` (0.5) to 0.
-        Under losses that have a `map_unit`, as `Stress` has, the start and the default rate are scaled to that;
-        for distances above 1e8, use `MDS`. Other losses draw at a scale of 1, so bring the data to about that before
-        adding `Stress` to one.
+        The training schedule. The default is `max_iter` (500) steps of Adam, at a rate that falls from `learning_rate`
+        (0.5) to 0. Under losses that have a `map_unit`, as `Stress` has, the start and the default rate are scaled to
+        that; for distances above 1e8, use `MDS`. Other losses draw at a scale of 1, so bring the data to about that
+        scale before adding `Stress` to one.
+
+    Examples
+    --------
+    UMAP's loss keeps the neighbours, and some of MDS's keeps the distances.
+
+    >>> from sklearn.datasets import load_iris
+    >>> from gpumaps import Map
+    >>> from gpumaps.losses import FuzzyCrossEntropy, Stress
+    >>> loss = FuzzyCrossEntropy(n_neighbors=10) + 0.5 * Stress()
+    >>> model = Map(loss=loss, max_iter=100, random_state=0).fit(load_iris().data)
+    >>> model.embedding_.shape
+    (150, 2)
+    >>> model.history_["loss"][-1] < model.history_["loss"][0]
+    True
     """
 
     loss: Any = None

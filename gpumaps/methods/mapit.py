@@ -14,29 +14,54 @@ from gpumaps.validation.arguments import Count, Perplexity
 
 
 class MAPIT(NeighborMethod):
-    """Aligns the marginal probabilities of neighbourhoods, not pairs: a small map of sharply parted classes.
+    """MAP IT, which aligns the marginal probabilities of neighbourhoods to draw a small map of sharply parted classes.
+
+    Training takes 1,000 steps, with a momentum that goes from 0.5 to 0.8 after the first quarter. Above 10,000 rows the
+    default plan gets as far in 400 steps, with a higher rate and a momentum that rises to 0.9. Giving `learning_rate`
+    or `non_neighbors` keeps the plan of 1,000 steps at any size.
 
     Parameters
     ----------
     perplexity : float
+        Roughly how many neighbours each row attends to.
     n_neighbors : int
-        The size of the neighbourhoods; 5 to 15 is useful. Fewer keep loops open that 10 presses into lines.
+        The size of the neighbourhoods; 5 to 15 is useful. Smaller ones keep loops open that would be pressed into
+        lines, and larger ones part classes further.
     gradient : {"paper", "exact"}
-        The paper's rule, or the divergence's true gradient, which draws a map like t-SNE's.
-        The rule lowers no function, so `history_` need not fall under it.
+        "paper" follows the neighbourhood rule behind the published maps. It is the gradient of no function, so the loss
+        in `history_` need not fall, and is no ground for stopping early. "exact" follows the divergence's true
+        gradient, and draws a map like t-SNE's.
     repulsion : {"auto", "exact", "mesh", "barnes_hut"}
-        How to sum over all pairs.
+        How the repulsion between all pairs is summed. "mesh" and "barnes_hut" approximate it in up to 3 dimensions,
+        with force errors of a few per cent. Above that only "exact" is possible, whose time grows as n².
     non_neighbors : int, optional
-        Sample this many other rows for each row instead; the paper takes ``3 * n_neighbors``.
+        Estimate the repulsion from this many random rows for each row, as the paper's sampled form does with
+        ``3 * n_neighbors``.
     kernel : {"cauchy", "gaussian"}
-        The similarity on the map, ``1 / (1 + s)`` or ``exp(-s)``.
+        The similarity on the map, ``1 / (1 + d²)`` or ``exp(-d²)``. "gaussian" draws fuller clusters with narrower
+        gaps.
     affinity : {"perplexity", "fuzzy"}
-        t-SNE's affinities, or UMAP's with `perplexity` as UMAP's ``n_neighbors``.
+        Whether to use t-SNE's affinities or UMAP's, with `perplexity` as UMAP's ``n_neighbors``. The maps are much the
+        same.
     learning_rate : float, optional
-        In the paper's units. By default n / 40, which is its 50 at 2,000 rows; above that size it
-        rises up to fourfold in the later steps. Above 10,000 rows, the default is a quicker plan of 400 steps.
-    init : str or array
-        By default "pca". The paper's "random" tears more classes in two.
+        The step size, in the paper's units. The default is n / 40, which is the paper's 50 at 2,000 rows. Above that
+        size it rises in the later steps, up to fourfold in the plan of 1,000 steps and 5.6-fold in that of 400. A rate
+        that you give stays constant.
+    init : {"auto", "pca", "spectral", "random"} or array of shape (n, n_components)
+        Where the points start; "auto" means "pca". The paper's "random" splits more classes in two.
+
+    Examples
+    --------
+    The classes are far more distinct on the map than in the data, though the fit never sees them.
+
+    >>> from sklearn.datasets import load_digits
+    >>> from sklearn.metrics import silhouette_score
+    >>> from gpumaps import MAPIT
+    >>> X, y = load_digits(n_class=4, return_X_y=True)
+    >>> X, y = X[:100], y[:100]
+    >>> Z = MAPIT(max_iter=150, random_state=0).fit_transform(X)
+    >>> print(silhouette_score(Z, y) > silhouette_score(X, y) + 0.1)
+    True
     """
 
     perplexity: Perplexity = 15.0

@@ -15,25 +15,58 @@ from gpumaps.validation.arrays import Matrix
 
 
 class MDS(StressRecipe):
-    """Multidimensional scaling: the map whose distances are nearest to the data's.
+    """Multidimensional scaling, which draws the map whose distances are nearest to the data's, in the same units.
+
+    It minimises the stress, starting from classical scaling. `transform` lowers each new row's stress against the
+    landmarks, or against all rows if there are none; under the classical solver it triangulates the row. A request that
+    would not fit in memory is refused, with its size and the solver to use instead.
 
     Parameters
     ----------
-    metric : str
-        With "precomputed", `X` holds distances: square, condensed or sparse. NaN, or no entry, marks a missing one.
+    metric : str, mapping or callable
+        How rows are compared: see `gpumaps.nearest_neighbors`. With "precomputed", `X` holds distances as a square,
+        condensed or sparse matrix, of which one triangle is enough. NaN, or no stored entry, marks a missing distance,
+        which has weight 0. The known distances must connect all rows.
     solver : {"auto", "smacof", "gradient", "stochastic", "classical"}
-        "smacof" never raises the stress, and "gradient" adds momentum; both hold all pairs in memory. "stochastic"
-        samples pairs of rows and landmarks (1,024), and is what "auto" takes above 10,000 rows. "classical" is the
-        closed form that the others start from; above 10,000 rows it uses landmarks too.
+        How the stress is minimised. `solver_` tells which one "auto" took.
+
+        - "smacof" applies Guttman transforms to all pairs, so the stress never rises. "auto" takes it up to 10,000
+          rows.
+        - "gradient" takes steps that are scaled for each row, with momentum. "auto" takes it for sparse distances, and
+          for Sammon's weights or missing distances on 2,001 to 10,000 rows.
+        - "stochastic" pairs every row with up to 256 of the landmarks in each step. "auto" takes it above 10,000 rows,
+          or if `n_landmarks` is below the number of rows.
+        - "classical" is the closed form, found through landmarks above 10,000 rows. It has no weights and no non-metric
+          form, and "auto" never takes it.
+    n_landmarks : int, optional
+        Use only the distances to this many random rows. Where landmarks are needed, the default is 1,024. If some
+        distances are missing, every row is a landmark.
     weights : {"uniform", "sammon"}
-        "sammon" weighs a pair by one over its distance, which favours short ones.
+        "sammon" weighs each pair by one over its distance, which favours short distances.
     metric_mds : bool
-        If False, only the order of the distances counts, and `stress_` is Kruskal's stress-1.
+        If False, only the order of the distances counts. That needs all pairs at any size, so it works with neither
+        landmarks nor sparse distances.
 
     Attributes
     ----------
+    stress_ : float
+        The stress of the returned map, ``Σ w (δ - d)²`` over all pairs. With landmarks it is estimated from fresh
+        pairs, and for a non-metric map it is Kruskal's stress-1.
     disparities_ : array of shape (2, knots) or None
-        If non-metric: distances in the data, and those on the map that were fitted to them.
+        For a non-metric map, distances in the data and the distances on the map that were fitted to them.
+
+    Examples
+    --------
+    A triangle is rebuilt from the lengths of its sides.
+
+    >>> from scipy.spatial.distance import pdist
+    >>> from gpumaps import MDS
+    >>> distances = [[0, 3, 4], [3, 0, 5], [4, 5, 0]]
+    >>> model = MDS(metric="precomputed", random_state=0).fit(distances)
+    >>> pdist(model.embedding_).round(1)
+    array([3., 4., 5.])
+    >>> model.solver_
+    'smacof'
     """
 
     solver: Literal["auto", "smacof", "gradient", "stochastic", "classical"] = "auto"  # type: ignore[misc]

@@ -12,18 +12,37 @@ from gpumaps.validation.arguments import Count, NonNegative
 
 
 class PaCMAP(NeighborMethod):
-    """Pairwise controlled manifold approximation: settles the broad layout first, and then the clusters.
+    """Pairwise controlled manifold approximation, which settles the broad layout first and then the clusters.
+
+    Unlike the paper's, its far pairs are drawn afresh in each step, and the learning rate falls to 0 in the last phase.
+
+    It needs distances between random rows. Where a precomputed matrix has none, as in a sparse graph, the shortest path
+    through one of 32 landmark rows stands in.
 
     Parameters
     ----------
     n_neighbors : int
-        The near pairs of a row.
+        The number of near pairs for each row.
     mid_near_ratio : float
-        The mid-near pairs for each near one. They hold the broad layout.
+        The number of mid-near pairs for each near one. They hold the broad layout.
     far_ratio : float
-        The far pairs for each near one. More spreads clusters out.
+        The number of far pairs for each near one. More of them spread clusters out.
     max_iter : int, optional
-        450 by default, shared among the three phases as 2 : 2 : 5.
+        The number of steps, which are the encoder's if there is one. Without an encoder, the default is 450, shared
+        among the three phases as 2 : 2 : 5.
+
+    Examples
+    --------
+    Of three clusters, the two that are close in the data stay closer on the map.
+
+    >>> from sklearn.datasets import make_blobs
+    >>> from numpy.linalg import norm
+    >>> from gpumaps import PaCMAP
+    >>> X, y = make_blobs(150, centers=[[0, 0, 0], [6, 0, 0], [30, 0, 0]], random_state=0)
+    >>> Z = PaCMAP(max_iter=150, random_state=0).fit_transform(X)
+    >>> first, second, third = (Z[y == label].mean(axis=0) for label in range(3))
+    >>> print(norm(first - second) < norm(first - third))
+    True
     """
 
     n_neighbors: Count = 10

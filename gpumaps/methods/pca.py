@@ -32,22 +32,43 @@ _NEGLIGIBLE = 1e-13
 
 
 class PCA(LinearMethod):
-    """The orthonormal axes that keep the most variance.
+    """Principal component analysis, which finds the orthonormal axes that keep the most variance.
+
+    `transform` projects rows on the axes, `inverse_transform` projects them back, and `to_module` gives the projection
+    as a torch module. PCA is a linear encoder already; for a network, use `Autoencoder`.
+
+    Sparse input stays sparse, and a memory map of floats is read in blocks. The exceptions are ``solver="gradient"``,
+    and dense, wide data with so few rows or so many axes that it calls for a full SVD.
 
     Parameters
     ----------
     n_components : int, float or "elbow"
-        A number of axes; a share of the variance to keep, between 0 and 1; or the axes up to the elbow of the
-        scree plot, which is sought among the first 100 if X has over 2,000 rows and columns.
+        The number of axes, or a share of the variance to keep, such as 0.9. "elbow" keeps the axes up to and including
+        the one furthest below the chord of the scree plot, which is sought among the first 100 if `X` has over 2,000
+        rows and columns.
     whiten : bool
-        Give each axis of the map a variance of 1.
+        Give each axis of the map a variance of 1. An axis without variance stays zero.
     solver : {"auto", "power", "gradient"}
-        A decomposition chosen by the data's shape; power iteration; or the trainer, on `Variance`, for `max_iter`
-        steps.
+        "auto" chooses a decomposition by the data's shape, "power" uses power iteration, and "gradient" takes
+        `max_iter` (500) steps on the `Variance` loss. All three reach the same axes.
 
     Attributes
     ----------
-    singular_values_ : array of shape (n_components_,)
+    singular_values_ : array of shape (n_components,)
+        The singular value of the centred data for each axis.
+
+    Examples
+    --------
+    Two axes are enough to keep 95% of the variance of the irises.
+
+    >>> from sklearn.datasets import load_iris
+    >>> from gpumaps import PCA
+    >>> X = load_iris().data
+    >>> model = PCA(n_components=0.95, random_state=0).fit(X)
+    >>> model.explained_variance_ratio_.round(2)
+    array([0.92, 0.05])
+    >>> model.inverse_transform(model.transform(X)).shape
+    (150, 4)
     """
 
     n_components: Count | Annotated[float, Field(gt=0, lt=1)] | Literal["elbow"] = field(  # type: ignore[assignment]

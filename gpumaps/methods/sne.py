@@ -12,16 +12,36 @@ from gpumaps.validation.arguments import Perplexity
 
 
 class SNE(NeighborMethod):
-    """Stochastic neighbour embedding, t-SNE's forerunner: a smooth map whose clusters crowd together.
+    """Stochastic neighbour embedding, t-SNE's forerunner, which draws a smooth map whose clusters crowd together.
+
+    Its Gaussian kernel leaves no room for gaps, so it suits continuous shapes better than clusters. With an encoder,
+    each row's normaliser is estimated from the mini-batch, and a larger `batch_size` lessens the bias of that estimate.
 
     Parameters
     ----------
     perplexity : float
-        About how many neighbours each row attends to.
+        Roughly how many neighbours each row attends to.
     symmetric : bool
-        Match one distribution over all pairs, not one for each row.
+        Match joint probabilities over all pairs, as t-SNE does, in place of conditional ones for each row.
     repulsion : {"auto", "exact", "mesh", "barnes_hut"}
-        How to sum over all pairs. Above 3 dimensions only "exact" is possible, whose time grows as n².
+        How the repulsion between all pairs is summed. "mesh" and "barnes_hut" approximate it in up to 3 dimensions,
+        with force errors of a few per cent. Above that only "exact" is possible, whose time grows as n². Outlying rows,
+        whose normaliser is below 0.1, are summed again exactly under every choice; off the CPU, the 128 with the
+        smallest normalisers are.
+    max_iter : int, optional
+        The number of steps, which are the encoder's if there is one. Without an encoder, the default is 400.
+
+    Examples
+    --------
+    A curved sheet is laid flat with its neighbourhoods intact.
+
+    >>> from sklearn.datasets import make_s_curve
+    >>> from sklearn.manifold import trustworthiness
+    >>> from gpumaps import SNE
+    >>> X, _ = make_s_curve(200, random_state=0)
+    >>> Z = SNE(perplexity=10, max_iter=200, random_state=0).fit_transform(X)
+    >>> print(trustworthiness(X, Z) > 0.95)
+    True
     """
 
     perplexity: Perplexity = 30.0

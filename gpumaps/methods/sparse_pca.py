@@ -21,24 +21,38 @@ from gpumaps.validation.arguments import NonNegative
 
 
 class SparsePCA(LinearMethod):
-    """Axes that each use few features, so that they can be read.
+    """Sparse principal component analysis, whose axes each use few features and so are easy to read.
 
-    The variance lost is measured in units of the columns' mean variance, so the penalties mean the same for any
-    number of rows and any overall scale.
+    It starts from PCA's axes, and a proximal step makes the zeros in `components_` exact. The data is centred and
+    scaled to a mean column variance of 1, so the penalties mean the same for any number of rows and any overall scale.
+    Use `standardize` when the columns have different units.
 
     Parameters
     ----------
     l1 : float
-        The larger, the more loadings are exactly zero.
+        The lasso penalty. A larger one makes more loadings zero, and an axis left without any gives a warning.
     l2 : float
-        The larger, the more correlated features are kept or dropped together.
+        The ridge penalty. A larger one keeps or drops correlated features together.
 
     Attributes
     ----------
     explained_variance_ : array of shape (n_components,)
-        Sparse axes are correlated, so each counts only what the earlier ones left unexplained.
+        Sparse axes are correlated, so each counts only the variance that the earlier ones left unexplained.
     inverse_components_ : array of shape (n_components, d)
-        The least-squares way back from the map to the standardised rows, for `inverse_transform`.
+        The least-squares way back from the map to the standardised rows, which `inverse_transform` takes.
+
+    Examples
+    --------
+    Each axis leaves out several of the 13 measurements of a wine.
+
+    >>> from sklearn.datasets import load_wine
+    >>> from gpumaps import SparsePCA
+    >>> X = load_wine().data
+    >>> model = SparsePCA(l1=1, standardize=True, max_iter=200, random_state=0).fit(X)
+    >>> model.components_.shape
+    (2, 13)
+    >>> print((model.components_ == 0).sum(axis=1) >= 4)
+    [ True  True]
     """
 
     l1: NonNegative = 0.1

@@ -11,18 +11,37 @@ from gpumaps.validation.arguments import Count, Share, Steps
 
 
 class TriMap(NeighborMethod):
-    """Keeps which of two rows is nearer to a third: clusters, and more of their layout than t-SNE or UMAP keep.
+    """TriMap, which keeps which of two rows is nearer to a third, and so more of the layout than t-SNE or UMAP.
+
+    It needs distances between random rows. Where a precomputed matrix has none, as in a sparse graph, the shortest path
+    through one of 32 landmark rows stands in.
 
     Parameters
     ----------
     n_inliers : int
-        The neighbours of a row.
+        The number of neighbours of each row.
     n_outliers : int
-        The random rows that each of those is set against.
+        The number of random rows that are set against each neighbour.
     n_random : int
-        Further triplets for each row, of two random rows.
+        The number of further triplets for each row, made with two random rows.
     weight_temp : float
-        From 0 to 1. Lower gives more weight to the triplets with the widest gaps in distance.
+        The temperature of the triplets' weights, from 0 to 1. A higher one evens them out, and a lower one favours the
+        triplets with the widest gaps in distance.
+    max_iter : int, optional
+        The number of steps, which are the encoder's if there is one. Without an encoder, the default is 300.
+
+    Examples
+    --------
+    Distances on the map follow those in the data.
+
+    >>> import numpy as np
+    >>> from scipy.spatial.distance import pdist
+    >>> from sklearn.datasets import load_iris
+    >>> from gpumaps import TriMap
+    >>> X = load_iris().data
+    >>> Z = TriMap(random_state=0).fit_transform(X)
+    >>> print(np.corrcoef(pdist(X), pdist(Z))[0, 1] > 0.8)
+    True
     """
 
     n_inliers: Count = 12

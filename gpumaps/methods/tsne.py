@@ -12,27 +12,49 @@ from gpumaps.validation.arguments import Perplexity, Positive, Tail
 
 
 class TSNE(NeighborMethod):
-    """t-distributed stochastic neighbour embedding: the most faithful to each row's nearest neighbours.
+    """t-distributed stochastic neighbour embedding, the method most faithful to each row's nearest neighbours.
+
+    Training takes 400 steps of momentum with gains by default: 60 at `early_exaggeration`, 40 in which that is
+    released, and 300 at `exaggeration`. A different `max_iter` is shared out in the same proportions.
 
     Parameters
     ----------
     perplexity : float
-        About how many neighbours each row attends to.
+        Roughly how many neighbours each row attends to. Three times as many are searched for.
     early_exaggeration : float
-        A factor on the attraction while clusters form: held for 15% of the steps, and let go over 10%.
+        A factor on the attraction while the clusters form.
     exaggeration : float
-        The same for the other steps. About 4 draws a map like UMAP's.
+        The factor on the attraction afterwards. A value near 4 draws a map like UMAP's.
     dof : float
-        The kernel's degrees of freedom. Below 1, clusters split more finely.
+        The degrees of freedom of the kernel ``(1 + d² / dof) ** -dof``. Below 1 its tail is heavier, and clusters split
+        more finely.
     divergence : {"kl", "cs"}
-        Kullback-Leibler or Cauchy-Schwarz.
+        The Kullback-Leibler or the Cauchy-Schwarz divergence. "cs" is MAP IT's loss without marginals, and needs
+        ``dof=1``.
     repulsion : {"auto", "exact", "mesh", "barnes_hut"}
-        How to sum over all pairs. Above 3 dimensions only "exact" is possible, whose time grows as n².
+        How the repulsion between all pairs is summed. "mesh" and "barnes_hut" approximate it in up to 3 dimensions,
+        with force errors of a few per cent. Above that only "exact" is possible, whose time grows as n².
     tail : float
-        The share of each row's affinity, in its lightest edges, that is dropped for speed. The default drops
-        about half of the edges; 0 gives the textbook affinities.
+        The share of each row's affinity, in its lightest edges, that is dropped for speed. The default drops about half
+        of the edges, and 0 gives the textbook affinities. `history_` is measured against the affinities that were used,
+        so compare it with another library's loss only at ``tail=0``.
     learning_rate : float, optional
-        In scikit-learn's units. By default n / 4 over the exaggeration.
+        The step size, in scikit-learn's units. By default it is n / 4, divided by the current exaggeration.
+
+    Examples
+    --------
+    The map keeps close neighbours together, and exaggeration contracts it.
+
+    >>> from sklearn.datasets import load_digits
+    >>> from sklearn.manifold import trustworthiness
+    >>> from gpumaps import TSNE
+    >>> X = load_digits().data[:150]
+    >>> Z = TSNE(perplexity=15, max_iter=150, random_state=0).fit_transform(X)
+    >>> print(trustworthiness(X, Z) > 0.95)
+    True
+    >>> tighter = TSNE(perplexity=15, exaggeration=4, max_iter=150, random_state=0).fit_transform(X)
+    >>> print(tighter.std() < Z.std())
+    True
     """
 
     perplexity: Perplexity = 30.0

@@ -15,26 +15,48 @@ from gpumaps.validation.arguments import NonNegative, Positive, Share
 
 
 class UMAP(NeighborMethod):
-    """Uniform manifold approximation and projection: compact clusters with clear gaps.
+    """Uniform manifold approximation and projection, which draws compact clusters with clear gaps.
 
-    ``fit(X, y)`` is supervised, with -1 for a row without a label.
+    ``fit(X, y)`` makes a supervised map, in which -1 marks a row without a label. Repulsion rises to its full strength
+    over the first 40% of the steps, which keeps clusters from splitting. `history_` has the loss at full repulsion
+    throughout.
 
     Parameters
     ----------
     n_neighbors : int
-        The size of a neighbourhood, counting the row itself. More gives a broader view with less detail.
+        The size of a neighbourhood, counting the row itself. A larger one gives a broader view with less detail.
     min_dist : float
-        How tightly points may pack.
+        How tightly points may pack. Take a value near 0 for clustering, or 0.5 for an airy picture.
     spread : float
         The scale of the map.
     negative_sample_rate : float
-        The weight of repulsion against attraction.
+        The weight of repulsion against attraction. More repulsion keeps more neighbours and narrows the gaps.
     target_weight : float
-        How much labels count, from 0 to 1.
+        How much ``fit(X, y)`` weakens the edges between classes, from 0 to 1. Even 0 weakens them.
     target_metric : {"categorical", "euclidean", "l2", "manhattan", "l1"}, optional
-        By default `y` holds classes. Under any of the last four it holds one measurement a row, or NaN.
+        By default `y` holds classes. Under any of the last four it holds one measurement for each row, or NaN, and each
+        edge is weakened by the gap between the measurements at its ends.
     a, b : float, optional
-        The parameters of the similarity ``1 / (1 + a d^2b)``, in place of `min_dist` and `spread`.
+        The parameters of the similarity ``1 / (1 + a d^2b)``, in place of `min_dist` and `spread`. Give both or
+        neither.
+    max_iter : int, optional
+        The number of steps, which are the encoder's if there is one. Without an encoder, the default is 500, or 300
+        above 10,000 rows.
+
+    Examples
+    --------
+    Labels pull apart classes that overlap in the data.
+
+    >>> from sklearn.datasets import make_blobs
+    >>> from sklearn.metrics import silhouette_score
+    >>> from gpumaps import UMAP
+    >>> X, y = make_blobs(150, n_features=5, cluster_std=8, random_state=0)
+    >>> plain = UMAP(max_iter=100, random_state=0).fit_transform(X)
+    >>> plain.shape
+    (150, 2)
+    >>> supervised = UMAP(max_iter=100, random_state=0).fit_transform(X, y)
+    >>> print(silhouette_score(supervised, y) > silhouette_score(plain, y))
+    True
     """
 
     n_neighbors: Annotated[int, Field(ge=2)] = 15
