@@ -56,7 +56,7 @@ def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any
     if not isinstance(estimator, Estimator):
         raise TypeError(f"estimator must be a gpumaps estimator, such as gpumaps.UMAP(); got {estimator!r}.")
     if getattr(estimator, "encoder", None) is not None:
-        raise ValueError("align draws maps of free coordinates, and keeps no encoder. Use a method without one.")
+        raise ValueError("align moves the points themselves, and keeps no encoder. Use a method without one.")
     if isinstance(datasets, Mapping | str) or getattr(datasets, "ndim", 3) != 3 or not len(datasets):
         raise ValueError("datasets must be a list of one or more data sets, as in align(estimator, [X1, X2]).")
     all_pairs = _read_relations(relations, [_count_rows(X, place) for place, X in enumerate(datasets)])

@@ -12,6 +12,7 @@ import torch
 
 _LARGEST_BLOCK = 1 << 28
 _CACHE_LINE = 64
+_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 # What torch, cuFFT, cuBLAS, Triton and KeOps say in the plain RuntimeErrors that they raise.
 _SIGNS_OF_NO_MEMORY = ("out of memory", "out_of_memory", "can't allocate memory", "not enough memory", "alloc_failed")
 _COSTLY_ARGUMENTS = ("batch_size", "n_neighbors", "perplexity", "n_landmarks", "n_inliers", "n_outliers", "n_negatives")
@@ -106,6 +107,7 @@ def _room_under_limits() -> list[int]:
         for limit, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
             if (most := process.rlimit(limit)[0]) != psutil.RLIM_INFINITY:
                 room.append(most - taken)
-    with suppress(OSError, ValueError):
-        room.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - process.memory_info().rss)
+    for file in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            room.append(int(file.read_text()) - process.memory_info().rss)
     return room

@@ -13,11 +13,16 @@ Step = Callable[..., tuple[Tensor, ...]]
 def in_threads(work: Callable[[Any], Any], parts: Iterable[Any]) -> Iterator[Any]:
     """``map(work, parts)`` on torch's number of threads, for work in NumPy or Numba that lets go of the interpreter."""
     parts = list(parts)
-    if (n_threads := min(torch.get_num_threads(), len(parts))) < 2:
-        yield from map(work, parts)
-    else:
+    if (n_threads := min(torch.get_num_threads(), len(parts))) > 1:
         with ThreadPoolExecutor(n_threads) as pool:
-            yield from pool.map(work, parts)
+            try:
+                results = pool.map(work, parts)
+            except RuntimeError:  # A limit on threads leaves no room for more. Work that was begun is done again.
+                pool.shutdown(cancel_futures=True)
+            else:
+                yield from results
+                return
+    yield from map(work, parts)
 
 
 def settle_rows(step: Step, rows: Tensor, values: Tensor, *state: Tensor, n_rounds: int) -> Tensor:

@@ -90,7 +90,7 @@ class EncoderTraining:
             return
         width = model.scaling.n_outputs
         if 4 * data.n * width <= _SHARE_FOR_SCALED_ROWS * min(free_memory(), free_memory(data.device)):
-            self._scaled = Rows(self.rows.through(model.scaling).to(data.device), (width,), device)
+            self._scaled = Rows(self.rows.through(model.scaling, to=data.device), (width,), device)
 
     def _copy(self, model: Encoder, free_map: Tensor, steps: int) -> None:
         """The warm start: a regression on the map's points, or a classification by its anchors."""

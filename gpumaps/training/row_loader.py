@@ -36,15 +36,15 @@ class Rows:
             block = block.to(working_dtype(self.source, self.device))
         return upload(block.reshape(len(rows), *self.shape), self.device)
 
-    def through(self, module: nn.Module | Any, rows: np.ndarray | None = None) -> Tensor:
-        """What a module in evaluation mode gives for these rows, or for all, gathered on the host."""
+    def through(self, module: nn.Module | Any, rows: np.ndarray | None = None, to: Any = "cpu") -> Tensor:
+        """What a module in evaluation mode gives for these rows, or for all, gathered on the device `to`."""
         rows = np.arange(len(self)) if rows is None else rows
         blocks = list(row_blocks(len(rows), max(int(np.prod(self.shape)), 1024), 1024 * _BLOCK_ROWS))
         # One tensor, as small results kept between large temporaries can stop the allocator from ever reusing those.
         results = torch.empty(0, device="cpu")
         with torch.no_grad():
             for block in progress(blocks, "encoding"):
-                part = module(self.read(rows[block])).cpu()
+                part = module(self.read(rows[block])).to(to)
                 if block.start == 0:
                     results = part.new_empty((len(rows), *part.shape[1:]))
                 results[block] = part

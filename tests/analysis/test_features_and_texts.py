@@ -54,7 +54,7 @@ def test_missing_texts_are_neither_words_nor_quotes(nothing):
 def test_a_quote_is_one_short_line_without_control_codes():
     texts = np.array(["<b>=1+1</b>\r\n\x1b[2J\u202e\ud800 end", "word " * 1000, b"caf\xc3\xa9"], dtype=object)[LABELS]
     hostile, long, encoded = groups(texts=texts)
-    assert hostile.quotes == ["<b>=1+1</b> [2J end"] and hostile.summary.isprintable()
+    assert hostile.quotes == ["<b>=1+1</b> [2J \ufffd end"] and hostile.summary.isprintable()
     assert len(long.quotes[0]) <= 200 and long.quotes[0].endswith("…")
     assert encoded.quotes == ["café"]
 

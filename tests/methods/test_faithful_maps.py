@@ -61,8 +61,15 @@ def test_each_weight_does_its_own_job_only():
     assert sizes(sized)[1] > 1.5 > 1.25 > max(sizes(plain)[1], sizes(laid_out)[1])
 
 
+def test_anchors_keep_the_layout_and_sizes_of_the_map_that_they_copy(network, shortened):
+    copied = build("UMAP", init="random", **BOTH).fit_transform(X)
+    Z = build("UMAP", init="random", **network | {"max_iter": 250}, **BOTH).fit_transform(X)
+    assert layout(Z) > max(layout(copied) - 0.02, 0.8) and sizes(Z)[1] > 1.5
+
+
 def test_an_encoder_keeps_both_and_is_saved(network, shortened, tmp_path):
-    model = build("UMAP", init="random", **network | {"max_iter": 250}, **BOTH).fit(X)
+    encoder = network["encoder"] | {"head": "linear"}
+    model = build("UMAP", init="random", **network | {"encoder": encoder, "max_iter": 250}, **BOTH).fit(X)
     assert layout(model.embedding_) > 0.9 and sizes(model.embedding_)[1] > 1.5
     model.save(tmp_path / "m.safetensors")
     np.testing.assert_array_equal(gpumaps.load(tmp_path / "m.safetensors").transform(NEW), model.transform(NEW))

@@ -95,13 +95,14 @@ def test_reconstruction_with_a_neighbour_loss_separates_and_decodes(model):
     ids=["linear", "mlp", "mlp with a linear head", "conv"],
 )
 def test_the_methods_own_loss_trains_the_network(encoder, gain):
-    """A short warm start leaves the loss something to gain. It is measured on all rows, with one draw of partners."""
+    """A short warm start leaves the loss something to gain. It is measured on all rows, over 20 draws of partners."""
     images, losses, weights = torch.tensor(X[:600]).reshape(-1, 1, 8, 8), [], []
 
     def measure(trainer):
         if trainer.step in (1, trainer.plan.steps):
             network = deepcopy(trainer.model).eval()
-            losses.append(trainer.loss(network(images), Batch(len(images))).item())
+            Z = network(images)
+            losses.append(np.mean([trainer.loss(Z, Batch(len(Z), seed)).item() for seed in range(20)]))
             weights.append(list(network.parameters()))
 
     measure.every = 1

@@ -11,6 +11,7 @@ import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from gpumaps.runtime import cores
+from gpumaps.runtime.row_iteration import in_threads
 from gpumaps.runtime.settings import own_settings
 
 needs_gnu_openmp = pytest.mark.skipif(not cores._gnu_openmp(), reason="needs GNU OpenMP on Linux")
@@ -130,6 +131,7 @@ def test_a_call_goes_on_where_no_thread_can_start(monkeypatch):
     assert not cores._has_room_for_threads.__wrapped__()
     with own_settings(2):
         assert torch.get_num_threads() == 2
+        assert list(in_threads(abs, [-1, -2, -3])) == [1, 2, 3]
 
 
 def test_ctrl_c_as_the_watcher_starts_leaves_no_thread(monkeypatch):

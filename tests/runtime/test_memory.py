@@ -14,6 +14,7 @@ import pytest
 
 import gpumaps
 from gpumaps.losses import Stress
+from gpumaps.runtime import memory
 from gpumaps.validation.arrays import as_matrix, is_mapped, private_copy
 
 needs_limits = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
@@ -145,3 +146,15 @@ def assert_lets_go(model):
         gc.collect()
     assert alive() is None
     assert np.array_equal(model.transform(new), placed)
+
+
+@pytest.mark.parametrize("limits", [["1000", None], [None, "1000"], ["max", "1000"]], ids=["v2", "v1", "both"])
+def test_a_containers_limit_counts(limits, tmp_path, monkeypatch):
+    files = [tmp_path / path.name for path in memory._CONTAINER_LIMITS]
+    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", files)
+    memory.require_memory(10**9, "A table", "Use fewer rows.")
+    for file, limit in zip(files, limits, strict=True):
+        if limit:
+            file.write_text(limit + "\n")
+    with pytest.raises(ValueError, match="Use fewer rows"):
+        memory.require_memory(10**9, "A table", "Use fewer rows.")

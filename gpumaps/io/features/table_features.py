@@ -78,6 +78,8 @@ class TableFeatures(TransformerMixin, BaseEstimator):
 
     Examples
     --------
+    >>> import pandas as pd
+    >>> from gpumaps.io import TableFeatures
     >>> frame = pd.DataFrame({"mass": [3.0, 5.0, 3.0, 5.0], "island": ["Dream", "Dream", "Biscoe", "Biscoe"]})
     >>> TableFeatures().fit(frame).get_feature_names_out().tolist()
     ['mass', 'island=Biscoe', 'island=Dream']

@@ -33,7 +33,7 @@ class LinearMethod(Estimator, abstract=True):
 
     Attributes
     ----------
-    components_ : array of shape (n_components_, d)
+    components_ : array of shape (n_components, d)
         The axes, of length 1. The largest loading of each is positive.
     mean_, scale_ : arrays of shape (d,)
         `scale_` is 1 without `standardize`.
