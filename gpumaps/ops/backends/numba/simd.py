@@ -95,11 +95,28 @@ def read_rows(builder: Any, pointer: Any, rows: list[Any], width: int, stride: i
         parts = [_read(builder, pointer, builder.add(start, LONG(first)), size) for start in starts]
         if size == 3:
             parts, size = [shuffle(builder, part, part, [0, 1, 2, 2]) for part in parts], 4
+        columns += _transposed(builder, parts, size)
+    return columns[:width]
+
+
+def _transposed(builder: Any, rows: list[Any], size: int) -> list[Any]:
+    """The columns of 16 rows of 1, 2 or 4 floats, by shuffles that stay within 128 bits, as others are slow."""
+
+    def joined(parts: list[Any]) -> Any:
         while len(parts) > 1:
             picks = range(2 * parts[0].type.count)
             parts = [shuffle(builder, a, b, picks) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        columns += [shuffle(builder, parts[0], parts[0], range(c, WIDTH * size, size)) for c in range(size)]
-    return columns[:width]
+        return parts[0]
+
+    def every_other(a: Any, b: Any, first: int) -> Any:
+        picks = (first, first + 2, WIDTH + first, WIDTH + first + 2)
+        return shuffle(builder, a, b, (four + pick for four in range(0, WIDTH, 4) for pick in picks))
+
+    vectors = [joined([row for at, row in enumerate(rows) if at % 4 * size // 4 == part]) for part in range(size)]
+    for _ in range(size // 2):
+        pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
+        vectors = [every_other(a, b, first) for first in (0, 1) for a, b in pairs]
+    return vectors
 
 
 def _vector_at(builder: Any, pointer: Any, offset: Any, size: int) -> Any:
