@@ -24,11 +24,11 @@ class Contender:
     def is_ours(self) -> bool:
         return self.path.startswith("gpumaps.")
 
-    def build(self, seed: int, device: str) -> Any:
+    def build(self, seed: int, device: str, **more: Any) -> Any:
         module, name = self.path.rsplit(".", 1)
         # Peers get no seed, as one makes some of them give up their threads.
         own = {"random_state": seed, "device": device, "verbose": False} if self.is_ours else {}
-        return getattr(import_module(module), name)(**self.arguments, **own)
+        return getattr(import_module(module), name)(**self.arguments | own | more)
 
 
 def ours(method: str, supervised: bool = False, **arguments: Any) -> Contender:

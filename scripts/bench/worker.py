@@ -37,9 +37,7 @@ def warm_up(contender: Any, X: Any, y: Any, device: str) -> float:
     """Import and fit a few rows, and return the seconds that it took."""
     start = time.perf_counter()
     few = slice(WARM_UP_ROWS if contender.warm_up or X.shape[0] > 4 * WARM_UP_ROWS else min(X.shape[0], 1500))
-    model = contender.build(0, device)
-    if contender.warm_up:
-        model.set_params(**contender.warm_up)
+    model = contender.build(0, device, **contender.warm_up)
     if contender.is_ours and getattr(model, "encoder", None):
         model.set_params(max_iter=20)
     model.fit_transform(X[few], *([] if y is None else [y[few]]))
