@@ -2,6 +2,8 @@
 set -euo pipefail
 root="$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)"
 venv="$root/.venv"
+# Most installed modules are never imported, so bytecode is written on first use and not by pip.
+unset PYTHONDONTWRITEBYTECODE
 
 # make_environment FOLDER
 make_environment() {
@@ -20,8 +22,8 @@ install_project() {
     echo "Installing gpumaps and what it needs into $venv ..." >&2
     make_environment "$venv"
     # torch first, so that nothing else chooses a build of it.
-    "$venv/bin/python" -m pip install -q -c "$root/constraints.txt" torch
-    "$venv/bin/python" -m pip install -q -c "$root/constraints.txt" -e "$root${1:+[$1]}"
+    "$venv/bin/python" -m pip install -q --no-compile -c "$root/constraints.txt" torch
+    "$venv/bin/python" -m pip install -q --no-compile -c "$root/constraints.txt" -e "$root${1:+[$1]}"
     echo "$wanted" > "$stamp"
 }
 
@@ -29,4 +31,10 @@ install_project() {
 install_system_packages() {
     command -v apt-get > /dev/null && [ "$(id -u)" = 0 ] || return 1
     apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@" > /dev/null
+}
+
+install_test_tools() {
+    command -v g++ > /dev/null || install_system_packages g++ || echo "KeOps's tests need g++." >&2
+    [ -n "${GPUMAPS_CHROMIUM:-}" ] || command -v chromium chromium-browser google-chrome > /dev/null ||
+        install_system_packages chromium || echo "Without Chromium, the report's browser tests are skipped." >&2
 }

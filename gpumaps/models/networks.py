@@ -19,7 +19,7 @@ _HIDDEN = {"linear": [], "mlp": [256, 256, 256], "conv": [256]}
 
 
 class Architecture(BaseModel):
-    """What an `encoder` argument that is a name or a mapping says. See docs/unseen-data.md."""
+    """What an `encoder` argument that is a name or a mapping says. See docs/guides/encoders.md."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 

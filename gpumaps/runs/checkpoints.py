@@ -1,4 +1,4 @@
-"""Keeping a fit's progress on disk, and going on from it. docs/long-runs.md describes the format."""
+"""Keeping a fit's progress on disk, and going on from it. docs/reference/formats.md describes the format."""
 
 import inspect
 import signal

@@ -1,76 +1,94 @@
-"""The manual's examples and notebooks run, its links lead somewhere, and every config loads."""
+"""The manual's examples run as printed, its links lead somewhere, and every config loads."""
 
 import re
-import shutil
+import shlex
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib
-import nbformat
-import numpy as np
 import pytest
-import sklearn.feature_extraction.text
-from nbclient import NotebookClient
-from sklearn.datasets import load_digits, load_iris
+import yaml
 
 import gpumaps
 from gpumaps.cli import main
-from gpumaps.config import load_config
+from gpumaps.config import load_config, make_config
 from gpumaps.config.method import build_estimator
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# Examples that need a GPU, or a server of the reader's.
-ELSEWHERE = ('device="cuda', "ChatEndpoint(", "torchrun")
-X, LABELS = (part[:300] for part in load_digits(return_X_y=True))
+DOCS = ROOT / "docs"
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(DOCS.glob("*.md")), *sorted(DOCS.glob("[!_]*/*.md"))]
+# .ci/run has done these by the time that it gets here.
+SETTING_UP = ("pip", "scripts/", ".ci/")
 
 
 def examples(page):
-    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), flags=re.M | re.S)
-    return [block for block in blocks if not any(sign in block for sign in ELSEWHERE)]
+    """Each block's language and code, but for those under a comment that says what more they need."""
+    blocks = re.findall(r"^(<!-- needs: [^\n]*\n)?```(python|sh|yaml)\n(.*?)^```", page.read_text(), flags=re.M | re.S)
+    return [(language, code) for needs, language, code in blocks if not needs]
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
+def named(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=named)
+def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(ROOT / "configs", "configs")
-    Path("selection.csv").write_text("row\n1\n2\n3\n4\n")
-    cells = load_iris(as_frame=True).frame.rename(columns={"target": "cell_type"})
-    for name in ("cells.csv", "new.csv"):
-        cells.to_csv(name, index=False)
-    if "runs/cells/" in "".join(examples(page)):
-        assert main(["embed", "cells.csv", "--method", "pca", "--labels", "cell_type", "--out", "runs/cells"]) == 0
-    texts = [" ".join(f"pixel{place}" for place in np.flatnonzero(row > 8)) for row in X]
-    names = {"__name__": "example", "gpumaps": gpumaps, "sklearn": sklearn, "X": X, "texts": texts}
-    for block in examples(page):
-        exec(compile(block, page.name, "exec"), names)
+    names = {"__name__": "example"}
+    for language, code in examples(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "yaml":
+            build_estimator(make_config({"output": "out"} | yaml.safe_load(code)))
+            if file := re.match(r"# (\S+\.yaml)\n", code):
+                Path(file[1]).write_text(code)
+        else:
+            for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
+                assert program.startswith(SETTING_UP) or (program == "gpumaps" and main(arguments) == 0), arguments
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=named)
 def test_links(page):
-    for target in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text()):
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.M | re.S)
+    for target in re.findall(r"\]\((?!http)([^)]+)\)", prose):
         file, _, anchor = target.partition("#")
         linked = page.parent / file if file else page
         assert linked.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), flags=re.M)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings], target
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text()
+
+
+def test_the_source_names_only_pages_that_exist():
+    source = "".join(path.read_text() for path in (ROOT / "gpumaps").rglob("*.py"))
+    assert [page for page in re.findall(r"docs/[\w/-]+\.md", source) if not (ROOT / page).exists()] == []
+
+
+def test_the_reference_has_every_public_name():
+    def find(name):
+        package, _, last = name.rpartition(".")
+        return getattr(import_module(package), last)
+
+    listed = [find(name) for name in re.findall(r"^   (gpumaps\S+)$", (DOCS / "reference/python.md").read_text(), re.M)]
+    packages = [
+        gpumaps,
+        *(getattr(gpumaps, name) for name in gpumaps._PACKAGES if name not in ("methods", "integrations")),
+    ]
+    assert [name for package in packages for name in package.__all__ if getattr(package, name) not in listed] == []
+
+
+def test_every_picture_is_shown_and_they_stay_small():
+    text, pictures = "".join(page.read_text() for page in PAGES), list((DOCS / "pictures").iterdir())
+    assert [picture.name for picture in pictures if f"pictures/{picture.name})" not in text] == []
+    assert sum(picture.stat().st_size for picture in pictures) < 5e6
+
+
+def test_the_citation_has_the_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == gpumaps.__version__
 
 
 def test_every_config_loads_and_every_method_has_one():
     built = {type(build_estimator(load_config(path, []))).__name__ for path in ROOT.glob("configs/*.yaml")}
     assert built == {name for name in gpumaps.__all__ if name.lower() in gpumaps.methods.core.registry.METHODS}
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs(path, tmp_path, monkeypatch):
-    """The digits stand in for the data that the reader supplies."""
-    for name in ("mnist", "coil20"):
-        np.savez(tmp_path / name, X=X, labels=LABELS)
-    np.savez(tmp_path / "newsgroup_words", X=X[:40] > 8, words=[f"word{number}" for number in range(40)])
-    monkeypatch.setenv("GPUMAPS_DATA", str(tmp_path))
-    notebook = NotebookClient(nbformat.read(path, 4), resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not any("Skipped" in output.get("text", "") for output in outputs)

@@ -71,8 +71,8 @@ def test_a_tables_run(method, settings):
     embed(table[:300], method, *settings)
     table[300:].iloc[:, ::-1].to_csv("new.csv", index=False)
     place, rows = served("run", "new.csv")
-    page, names = (Path(__file__).parents[2] / "docs/serving.md").read_text(), {}
-    exec(page.split("```py\n")[1].split("```")[0], names)  # The manual's example.
+    page, names = (Path(__file__).parents[2] / "docs/guides/new-data.md").read_text(), {}
+    exec(page.split("```python\n")[-1].split("```")[0], names)  # The manual's example.
     np.testing.assert_array_equal(names["points"], place(rows))
     rows[:, 5] = np.nan
     assert np.isnan(place(rows)).all() != table.isna().any(axis=None)

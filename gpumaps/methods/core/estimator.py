@@ -127,7 +127,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         New rows like the fitted ones are spread evenly from 0 to 1, so about 5% of them exceed 0.95. Closeness is the
         distance to the nearest fitted rows, or under an encoder to means of them; for a linear method it is the error
-        of reconstruction. See docs/serving.md.
+        of reconstruction. See docs/guides/new-data.md.
 
         Parameters
         ----------

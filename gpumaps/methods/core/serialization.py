@@ -1,4 +1,4 @@
-"""Estimators to and from saved models and pickles. docs/saved-models.md describes the format."""
+"""Estimators to and from saved models and pickles. docs/reference/formats.md describes the format."""
 
 import inspect
 import os
