@@ -27,7 +27,8 @@ class Loss(nn.Module):
         Whether it may be prepared on the distinct rows alone, where repeats would crowd out true neighbours. It is
         not inherited, as a subclass may hold values of its own for each row.
     has_true_gradient : bool
-        False if training follows a rule that does not lower the value. `n_init` then keeps the best recall.
+        False if training follows a rule that does not lower the value. `n_init` then keeps the best recall, and
+        ``distill=0`` is refused.
 
     Examples
     --------

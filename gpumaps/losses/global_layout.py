@@ -25,6 +25,7 @@ class GlobalLayout(Loss):
     It is ``mean(t²) · (1 - cos(t, d))``, which is about 1 less Pearson's correlation and ignores the map's scale.
     The targets `t` are `δ` in units of its standard deviation. In many dimensions all distances are much alike,
     which no map can draw, so their mean is lowered to at most ``√(2 n_components)``, that of a round cloud.
+    Where a precomputed graph has no distance, the shortest path through one of 32 landmark rows stands in.
 
     Parameters
     ----------

@@ -34,7 +34,7 @@ def start() -> Figure:
     rng = np.random.default_rng(0)
     angle = rng.uniform(0, 2 * np.pi, 2000)
     X = np.column_stack([np.cos(angle), np.sin(angle)]) + rng.normal(scale=0.005, size=(len(angle), 2))
-    random = {f"random start {seed}": fit("TSNE", X, init="random", random_state=seed) for seed in (1, 2)}
+    random = {f"random start, seed {seed}": fit("TSNE", X, init="random", random_state=seed) for seed in (2, 3)}
     return side_by_side({"the data": X, **random, "the default start": fit("TSNE", X)}, angle)
 
 
@@ -67,7 +67,7 @@ def ancestry() -> Figure:
     places = np.r_[gathered, rng.uniform(0, 200, 150)].clip(0, 199).astype(int)
     X = rng.binomial(2, frequencies[places]).astype(np.float32)
     where = np.column_stack([places, rng.uniform(0, 150, len(places))])
-    return side_by_side({"where they were sampled": where, "UMAP": fit("UMAP", X), "PCA": fit("PCA", X)}, places)
+    return side_by_side({"sampling, from west to east": where, "UMAP": fit("UMAP", X), "PCA": fit("PCA", X)}, places)
 
 
 PICTURES = {draw.__name__: draw for draw in (noise, sizes, start, horseshoe, globe, ancestry)}

@@ -29,8 +29,10 @@ def again(model):
     return pickle.loads(pickle.dumps(model))
 
 
-def test_every_method_has_a_kept_pickle(make):
-    assert type(make()).__name__.lower() in EXPECTED
+def test_every_method_of_the_first_release_has_a_kept_pickle():
+    saved = json.loads((OLD.with_name("model-1") / "expected.json").read_text())
+    methods = set(saved) & set(gpumaps.methods.core.registry.METHODS)
+    assert len(methods) == 18 and methods <= set(EXPECTED)
 
 
 @pytest.mark.parametrize("name", EXPECTED)

@@ -27,4 +27,5 @@ def test_a_notebook_has_its_figures_and_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("GPUMAPS_DATA", str(tmp_path))
     notebook = nbformat.read(path, 4)
     check_outputs(notebook)
+    assert "widget-view" not in path.read_text()  # A stored progress bar shows as an error.
     check_outputs(NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute())

@@ -92,7 +92,7 @@ def report(
         The method's name, such as ``"umap"``. It chooses the lines on what the map does not mean.
     title : str, optional
     metric : str or callable
-        As for `evaluate`. With ``"precomputed"``, groups are sought only if there are `features` or `texts`.
+        As for `evaluate`. With ``"precomputed"``, groups are sought only with `features`, `texts` or `images`.
     explanation : result of `explain`, optional
         The groups to show; by default those that `explain` finds.
     scores : result of `evaluate`, optional
