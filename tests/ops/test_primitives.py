@@ -6,6 +6,8 @@ import torch
 from scipy import sparse
 
 from gpumaps.ops import Edges, Ring, all_pairs_sum, edge_sum, sampled_sum, use_backend
+from gpumaps.ops.backends.numba import pairs as numba_pairs
+from gpumaps.ops.backends.numba import reorder
 from gpumaps.ops.lookup_table import tabulate
 
 FUNCTIONS = {
@@ -269,3 +271,13 @@ def test_heaviest_edges_across_blocks_of_rows(monkeypatch):
     weights[7:14] = 0
     expected = weights * (weights >= np.sort(weights, axis=1)[:, [-4]])
     assert np.array_equal(Edges.from_scipy(weights).heaviest(4).to_scipy().toarray(), expected)
+
+
+def test_points_that_threads_move_give_the_same_bits(monkeypatch):
+    n, rng = 2 * reorder.PART + 37, np.random.default_rng(0)
+    Z, weights = torch.from_numpy(rng.normal(size=(n, 2))).float(), torch.from_numpy(rng.random(n)).float()
+    arguments = (Z, Ring.draw(n, 4, rng), tabulate(torch.log1p), weights)
+    alone = numba_pairs.ring_field(*arguments)
+    for module in (numba_pairs, reorder):
+        monkeypatch.setattr(module, "FEWEST_FOR_THREADS", 0)
+    assert all(map(torch.equal, numba_pairs.ring_field(*arguments), alone))

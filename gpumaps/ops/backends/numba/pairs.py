@@ -8,11 +8,12 @@ from torch import Tensor
 
 from gpumaps.ops.backends.numba.jit import axes_of, empty_field, or_empty, serial, threaded
 from gpumaps.ops.backends.numba.lookup import evaluate, unpack
-from gpumaps.ops.backends.numba.reorder import as_field, empty_results, in_order
+from gpumaps.ops.backends.numba.reorder import FEWEST_FOR_THREADS, PART, as_field, empty_results, in_order
 from gpumaps.ops.backends.numba.simd import (
     WIDTH,
     load,
     load_points,
+    prefetch,
     put,
     repeat_point,
     squared_norm,
@@ -28,6 +29,7 @@ from gpumaps.ops.negative_sampling import Ring, Seats
 # Adding up in runs keeps float32 sums of very many terms accurate.
 _RUN = 2048
 _TILE = 512
+_AHEAD = 32
 
 
 def ring_field(points: Tensor, ring: Ring, table: Table, weights: Tensor | None, own: Seats | None = None) -> Field:
@@ -40,7 +42,8 @@ def ring_field(points: Tensor, ring: Ring, table: Table, weights: Tensor | None,
         return _field_of_seats(points, order, ring.shifts_ahead, table, weights, own)
     # A row for each axis and one for the weights, running on past the end so that no load has to wrap round.
     seated = np.empty((d + 1, n + 2 * WIDTH), np.float32)
-    _seat(points.numpy(), or_empty(weights), order, axes_of(points), seated)
+    seat = _seat if n < FEWEST_FOR_THREADS else _seat_in_threads
+    seat(points.numpy(), or_empty(weights), order, axes_of(points), seated, 0, seated.shape[1])
     results = empty_results(points)
     _ring_field(seated, n, ring.shifts_ahead, *unpack(table), axes_of(points), results)
     return as_field(results, order, points)
@@ -66,10 +69,24 @@ def _field_of_seats(
     return as_field(results, order[seats] - own.rows.start, points[own.rows])
 
 
+@threaded
+def _seat_in_threads(
+    points: np.ndarray, weights: np.ndarray, order: np.ndarray, axes: Any, seated: np.ndarray, start: int, stop: int
+) -> None:
+    for part in prange((stop - start + PART - 1) // PART):
+        first: Any = start + np.int64(part) * PART
+        _seat(points, weights, order, axes, seated, first, min(first + PART, stop))
+
+
 @serial
-def _seat(points: np.ndarray, weights: np.ndarray, order: np.ndarray, axes: Any, seated: np.ndarray) -> None:
+def _seat(
+    points: np.ndarray, weights: np.ndarray, order: np.ndarray, axes: Any, seated: np.ndarray, start: int, stop: int
+) -> None:
     n, d = len(points), len(axes)
-    for seat in range(seated.shape[1]):
+    for seat in range(start, stop):
+        ahead = np.int64(order[min(seat + _AHEAD, n - 1)])
+        prefetch(points, ahead * d)
+        prefetch(weights, ahead)
         row = np.uint32(order[seat if seat < n else seat % n])
         for axis in range(d):
             seated[axis, seat] = points[row, axis]

@@ -6,11 +6,15 @@ Threads that wrote to scattered rows would fight over cache lines, so kernels wr
 from typing import Any
 
 import numpy as np
+from numba import prange
 from torch import Tensor
 
-from gpumaps.ops.backends.numba.jit import axes_of, empty_field, serial
+from gpumaps.ops.backends.numba.jit import axes_of, empty_field, serial, threaded
 from gpumaps.ops.backends.numba.simd import WIDTH
 from gpumaps.ops.fields import Field
+
+FEWEST_FOR_THREADS, PART = 1 << 18, 4096
+"""From so many points, moving them waits on memory and not on the cache, and threads take them in parts."""
 
 
 def in_order(points: Tensor, order: np.ndarray) -> np.ndarray:
@@ -27,13 +31,25 @@ def empty_results(points: Tensor) -> np.ndarray:
 def as_field(results: np.ndarray, order: np.ndarray, points: Tensor) -> Field:
     """The results of the points ``points[order]``, in the order of `points`."""
     values, gradient = empty_field(points)
-    _scatter(results, order, axes_of(points), values.numpy(), gradient.numpy())
+    scatter = _scatter if len(points) < FEWEST_FOR_THREADS else _scatter_in_threads
+    scatter(results, order, axes_of(points), values.numpy(), gradient.numpy(), 0, len(points))
     return values, gradient
 
 
+@threaded
+def _scatter_in_threads(
+    results: np.ndarray, order: np.ndarray, axes: Any, values: np.ndarray, gradient: np.ndarray, start: int, stop: int
+) -> None:
+    for part in prange((stop - start + PART - 1) // PART):
+        first: Any = start + np.int64(part) * PART
+        _scatter(results, order, axes, values, gradient, first, min(first + PART, stop))
+
+
 @serial
-def _scatter(results: np.ndarray, order: np.ndarray, axes: Any, values: np.ndarray, gradient: np.ndarray) -> None:
-    for place in range(len(values)):
+def _scatter(
+    results: np.ndarray, order: np.ndarray, axes: Any, values: np.ndarray, gradient: np.ndarray, start: int, stop: int
+) -> None:
+    for place in range(start, stop):
         row, part, lane = np.uint32(order[place]), np.uint64(place // WIDTH), np.uint64(place % WIDTH)
         values[row] = results[part, 0, lane]
         for axis in range(len(axes)):
