@@ -34,11 +34,6 @@ class DiffusionMap(SpectralRecipe):
         ``|1 - λ| ** t``, so a longer walk shortens the later axes.
     bandwidth : float, optional
         The distance at which the Gaussian falls to 1/e. The default is the median distance to a row's last neighbour.
-    solver : {"auto", "gradient"}
-        "auto" is a sparse eigen-solver. "gradient" reaches the same axes more slowly, from random points or `init`.
-    independent : bool
-        Compute ten eigenvectors for each axis, and skip those that local regression predicts from the ones already
-        chosen. Use it when a long shape comes out as a horseshoe.
 
     Attributes
     ----------

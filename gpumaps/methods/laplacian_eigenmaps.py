@@ -24,11 +24,6 @@ class LaplacianEigenmaps(SpectralRecipe):
     ----------
     n_neighbors : int
         The size of a neighbourhood, counting the row itself, as in scikit-learn.
-    solver : {"auto", "gradient"}
-        "auto" is a sparse eigen-solver. "gradient" reaches the same axes more slowly, from random points or `init`.
-    independent : bool
-        Compute ten eigenvectors for each axis, and skip those that local regression predicts from the ones already
-        chosen. Use it when a long shape comes out as a horseshoe.
 
     Examples
     --------

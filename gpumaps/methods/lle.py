@@ -39,9 +39,6 @@ class LLE(SpectralRecipe):
     solver : {"auto", "gradient"}
         "auto" is a sparse eigen-solver. "gradient" reaches the same axes more slowly, from random points or `init`.
         Both factorise a sparse matrix on the CPU, and refuse if it would not fit in memory.
-    independent : bool
-        Compute ten eigenvectors for each axis, and skip those that local regression predicts from the ones already
-        chosen. Use it when a long shape comes out as a horseshoe.
 
     Examples
     --------

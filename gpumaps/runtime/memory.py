@@ -59,6 +59,7 @@ def allocate(
     """`torch.empty` for a large tensor, which on the host begins with a cache line and comes from NumPy.
 
     NumPy asks for huge pages, which are far quicker to fill for the first time and to read at random.
+    A SIMD vector that straddles two cache lines takes twice as long to read.
     """
     size = math.prod(shape) * dtype.itemsize
     if torch.device(device).type != "cpu" or not size:

@@ -16,6 +16,7 @@ from sklearn.datasets import load_digits
 import gpumaps
 from gpumaps import viz
 from gpumaps.io import TableFeatures
+from gpumaps.viz.figures.style import chart_axes
 
 _SENTENCE_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 
@@ -88,8 +89,7 @@ def novelty() -> Figure:
     left.scatter(*placed[is_four].T, marker="x", color="black", s=22, linewidth=0.9)
     right.hist([scores[~is_four], scores[is_four]], np.linspace(0, 1, 21), stacked=True, color=["#8fb4e3", "black"])
     right.legend(["other new digits", "fours"], frameon=False, loc="upper left")
-    right.set(xlabel="novelty", ylabel="rows")
-    right.spines[["top", "right"]].set_visible(False)
+    chart_axes(right, "novelty", "rows")
     return figure
 
 

@@ -10,6 +10,7 @@ from panels import empty_panels, fit, scored, side_by_side
 
 import gpumaps
 from gpumaps.losses import FuzzyCrossEntropy
+from gpumaps.viz.figures.style import chart_axes
 
 _METHODS = (
     *("UMAP", "TSNE", "MAPIT", "LargeVis", "PaCMAP", "TriMap", "SNE", "Contrastive", "Autoencoder", "VAE"),
@@ -71,8 +72,7 @@ def forces() -> Figure:
         for method, pair in terms.items():
             force = np.abs(np.gradient(pair[side], distances))
             ax.plot(distances, force / np.interp(1, distances, force), label=method)
-        ax.set(title=title, xlabel="distance on the map", ylabel="force, over that at distance 1", ylim=(0, 2.2))
-        ax.spines[["top", "right"]].set_visible(False)
+        chart_axes(ax, "distance on the map", "force, over that at distance 1").set(title=title, ylim=(0, 2.2))
     axes[1].legend(frameon=False)
     return figure
 

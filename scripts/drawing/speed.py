@@ -5,6 +5,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from panels import empty_panels
 
+from gpumaps.viz.figures.style import chart_axes
+
 _PAGE = Path(__file__).parents[2] / "docs/benchmarks.md"
 _COLOURS = {"UMAP": "#3f90da", "t-SNE": "#ffa90e"}
 
@@ -17,9 +19,9 @@ def speed() -> Figure:
         bar = ax.barh(f"{method}, {columns} columns: {peer}", float(ratio), color=_COLOURS[method])
         ax.bar_label(bar, [f"{ratio} ×  ({theirs} against {ours})"], padding=5)
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xlabel="the peer's time over ours, for 70,000 rows on two CPU cores", xlim=(0, 1.3 * ax.get_xlim()[1]))
+    chart_axes(ax, "the peer's time over ours, for 70,000 rows on two CPU cores", "")
+    ax.set_xlim(0, 1.3 * ax.get_xlim()[1])
     ax.invert_yaxis()
-    ax.spines[["top", "right"]].set_visible(False)
     return figure
 
 

@@ -32,9 +32,10 @@ class SpectralRecipe(Recipe, abstract=True):
     ----------
     n_neighbors : int
     solver : {"auto", "gradient"}
-        A sparse eigen-solver, or the trainer. Only the trainer uses `init`, from which it starts.
+        "auto" is a sparse eigen-solver. "gradient" reaches the same axes more slowly, from random points or `init`.
     independent : bool
-        Skip each mode that is a function of those before it, as the harmonics along a long strip are.
+        Compute ten eigenvectors for each axis, and skip those that local regression predicts from the ones already
+        chosen. Use it when a long shape comes out as a horseshoe.
     pinned : None
         Rows cannot be pinned.
 

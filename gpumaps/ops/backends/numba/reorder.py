@@ -1,6 +1,7 @@
 """Moving points into a kernel's own order, and its results back.
 
 Threads that wrote to scattered rows would fight over cache lines, so kernels write in their own order.
+Only results too large for the cache are moved back by several threads.
 """
 
 from typing import Any
