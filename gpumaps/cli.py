@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from gpumaps import _HOMES, __version__
+from gpumaps.runtime.signals import stopping_in_order
 
 if TYPE_CHECKING:
     from gpumaps.config import Config
@@ -100,6 +101,10 @@ def run(
     _announce(f"Running {config}")
     from gpumaps.config import load_config
 
+    if not os.path.lexists(config):  # A run's own config may be on its way into the folder.
+        from gpumaps.runs.folder import RUN_FILES
+
+        RUN_FILES.finish(config.parent)
     _run(load_config(config, overrides or ()), overwrite, resume)
 
 
@@ -195,15 +200,15 @@ def compare(
         raise ValueError("compare takes its methods from --methods, and keeps no checkpoints.")
     if "plan_version" in config.model_fields_set:
         raise ValueError("compare follows today's defaults. Leave out plan_version.")
-    table = comparison.compare(config, methods.split(","), seeds, overwrite, _say, sweeps=sweep or ())
+    table, written = comparison.compare(config, methods.split(","), seeds, overwrite, _say, sweeps=sweep or ())
     shown = table if sweep else table.set_index("method").T
     typer.echo(shown.to_string(float_format="{:.3f}".format, index=not sweep))
-    _say(f"Wrote {config.output}")
+    _say(f"Wrote {written}")
 
 
 @app.command()
 def doctor(
-    benchmark: Annotated[bool, typer.Option("--benchmark", help="Also time three fits on each device.")] = False,
+    benchmark: Annotated[bool, typer.Option("--benchmark", help="Also time four fits on each device.")] = False,
 ) -> None:
     """Show versions and devices, and check each back end."""
     from gpumaps.runs.doctor import benchmark_devices, diagnose
@@ -218,7 +223,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status. Bad input gives one line and no traceback."""
     if arguments is None:  # The command is the whole process.
         _spare_the_collector()
-    with warnings.catch_warnings():
+    with stopping_in_order(), warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
             return app(arguments, prog_name="gpumaps", standalone_mode=False) or 0
@@ -245,9 +250,13 @@ def _spare_the_collector() -> None:
 
 
 def _rank() -> int | None:
-    """This process's rank, if torchrun started several."""
-    is_shared = "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1"
-    return int(os.environ["RANK"]) if is_shared else None
+    """This process's rank, if several were started to share a fit."""
+    is_shared = "TORCHELASTIC_RUN_ID" in os.environ or os.environ.get("GPUMAPS_DISTRIBUTED") == "1"
+    return int(os.environ.get("RANK", 0)) if is_shared and _is_one_of_several() else None
+
+
+def _is_one_of_several() -> bool:
+    return os.environ.get("WORLD_SIZE", "1") not in ("", "1")
 
 
 def _announce(task: str) -> None:
@@ -275,15 +284,16 @@ def _run(config: "Config", overwrite: bool, resume: bool) -> None:
     from gpumaps import runs
     from gpumaps.runs.checkpoints import Interrupted
 
+    if _rank() is None and _is_one_of_several():  # They may each have been given a map of their own to make.
+        _show_warning(
+            "WORLD_SIZE is set, but this process makes a whole map alone. To share one fit among the ranks, "
+            "start them with torchrun, or set GPUMAPS_DISTRIBUTED=1."
+        )
     try:
-        folder = runs.run(config, overwrite=overwrite, resume=resume, distributed=_rank() is not None, say=_say)
+        runs.run(config, overwrite=overwrite, resume=resume, distributed=_rank() is not None, say=_say)
     except Interrupted:
         _say(f"Interrupted. {config.output} has a checkpoint: to go on, repeat the command with --resume.", err=True)
         raise typer.Exit(INTERRUPTED) from None
-    if _rank():
-        return
-    shown = {"picture": folder / "map.png", "report": folder / "report.html"}
-    _say("; ".join([f"Wrote {folder}", *(f"the {kind} is {path}" for kind, path in shown.items() if path.exists())]))
 
 
 def _say(message: object, *, err: bool = False) -> None:
@@ -291,7 +301,8 @@ def _say(message: object, *, err: bool = False) -> None:
     line = " ".join(part.strip() for part in str(message).splitlines())
     line = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
     encoding = getattr(sys.stderr if err else sys.stdout, "encoding", None) or "utf-8"
-    typer.echo(line.encode(encoding, "backslashreplace").decode(encoding), err=err)
+    with suppress(OSError, ValueError):  # A closed terminal, a broken pipe or a full log must not cost the map.
+        typer.echo(line.encode(encoding, "backslashreplace").decode(encoding), err=err)
 
 
 def _show_warning(message: Warning | str, *details: Any, **named: Any) -> None:

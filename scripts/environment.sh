@@ -1,7 +1,8 @@
-# Sourced by the other scripts: makes the local virtual environment, and installs into it when the needs change.
+# Sourced by the other scripts: makes the local virtual environments, and installs into them when the needs change.
 set -euo pipefail
 root="$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)"
 venv="$root/.venv"
+tools="$root/.venv-tools"
 # Most installed modules are never imported, so bytecode is written on first use and not by pip.
 unset PYTHONDONTWRITEBYTECODE
 
@@ -13,18 +14,33 @@ make_environment() {
     "${PYTHON:-python3}" -m venv "$1"
 }
 
-# install_project [EXTRAS]
-install_project() {
+# install_pinned FOLDER [EXTRAS]: the package at the versions of constraints.txt, unless it is there already.
+install_pinned() {
     local stamp wanted
-    stamp="$venv/.installed${1:+-$1}"
+    stamp="$1/.installed${2:+-$2}"
     wanted="$(cat "$root/pyproject.toml" "$root/constraints.txt" | cksum) $root"
     [ -f "$stamp" ] && [ "$(cat "$stamp")" = "$wanted" ] && return
-    echo "Installing gpumaps and what it needs into $venv ..." >&2
-    make_environment "$venv"
+    echo "Installing gpumaps${2:+[$2]} and what it needs into $1 ..." >&2
     # torch first, so that nothing else chooses a build of it.
-    "$venv/bin/python" -m pip install -q --no-compile -c "$root/constraints.txt" torch
-    "$venv/bin/python" -m pip install -q --no-compile -c "$root/constraints.txt" -e "$root${1:+[$1]}"
+    "$1/bin/python" -m pip install -q --no-compile -c "$root/constraints.txt" torch
+    "$1/bin/python" -m pip install -q --no-compile -c "$root/constraints.txt" -e "$root${2:+[$2]}"
     echo "$wanted" > "$stamp"
+}
+
+# install_project [test]: the environment of the demo and the tests.
+install_project() {
+    make_environment "$venv"
+    install_pinned "$venv" "$@"
+}
+
+# install_tools EXTRAS: an environment for the linters, the site and the pictures. It sees that of the tests, so as
+# not to install torch twice, but the tests never see it.
+install_tools() {
+    install_project test
+    make_environment "$tools"
+    local where='import sysconfig; print(sysconfig.get_path("purelib"))'
+    "$venv/bin/python" -c "$where" > "$("$tools/bin/python" -c "$where")/tests.pth"
+    install_pinned "$tools" "$1"
 }
 
 # install_system_packages NAME...: works only as root on Debian and its kin.
@@ -33,8 +49,18 @@ install_system_packages() {
     apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@" > /dev/null
 }
 
-install_test_tools() {
+install_test_programs() {
     command -v g++ > /dev/null || install_system_packages g++ || echo "KeOps's tests need g++." >&2
     [ -n "${GPUMAPS_CHROMIUM:-}" ] || command -v chromium chromium-browser google-chrome > /dev/null ||
         install_system_packages chromium || echo "Without Chromium, the report's browser tests are skipped." >&2
+}
+
+# run_tests [PYTEST ARGUMENTS], in $venv.
+run_tests() {
+    install_test_programs
+    cd "$root"
+    export PATH="$venv/bin:$PATH"
+    # Two workers of one thread each beat one worker of two, as the tests' data is small.
+    export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+    exec python -m pytest -n "${TEST_WORKERS:-2}" --dist loadfile "$@"
 }

@@ -1,6 +1,7 @@
 """Fixtures that put every estimator through a test, and `--device cuda`, which checks a real card."""
 
 import os
+from importlib.util import find_spec
 
 import pytest
 import torch
@@ -22,6 +23,20 @@ def pytest_configure(config):
     # Triton reads this when it is imported.
     if not config.getoption("--device").startswith("cuda"):
         os.environ["TRITON_INTERPRET"] = "1"
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""  # Or device="auto" would take a workstation's card.
+    config.addinivalue_line("markers", "on_device: runs on the device that --device names")
+    config.addinivalue_line("markers", "needs(package): is skipped without that optional package")
+
+
+def pytest_itemcollected(item):
+    if "device" in item.fixturenames:
+        item.add_marker("on_device")
+
+
+def pytest_runtest_setup(item):
+    for (package,) in (mark.args for mark in item.iter_markers("needs")):
+        if find_spec(package) is None:
+            pytest.skip(f"needs {package}")
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -1,5 +1,7 @@
 """Exchanges among several ranks, over torch.distributed. All are here but DistributedDataParallel's own."""
 
+import secrets
+import time
 import warnings
 from collections.abc import Callable
 from datetime import timedelta
@@ -17,6 +19,35 @@ T = TypeVar("T")
 # How long a rank waits for one that is alive but silent. NCCL's own 10 minutes are too few for a large search.
 PATIENCE = timedelta(minutes=30)
 _BACKENDS = {"cpu": "gloo", "cuda": "nccl"}
+
+
+def start_default_group() -> None:
+    """Join the ranks that RANK, WORLD_SIZE, MASTER_ADDR and MASTER_PORT describe."""
+    store, rank, size = next(dist.rendezvous("env://", timeout=PATIENCE))
+    store = dist.PrefixStore(_fresh_prefix(dist.PrefixStore("gpumaps", store), rank, size), store)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=PATIENCE)
+
+
+def _fresh_prefix(store: Any, rank: int, size: int) -> str:
+    """A prefix for keys that all living ranks share, and no earlier ones have used.
+
+    torchrun's store outlives a restart, with the dead ranks' addresses in it. Its count of restarts will not serve,
+    as that can differ between machines. So each rank asks rank 0, under a name that no old answer has.
+    """
+    name = secrets.token_hex(8)
+    if rank:
+        store.set(f"question/{rank}", name)
+        prefix = store.get(f"answer/{name}").decode()
+        store.add(f"joined/{prefix}", 1)
+        return prefix
+    deadline = time.monotonic() + PATIENCE.total_seconds()
+    while store.add(f"joined/{name}", 0) < size - 1:
+        if time.monotonic() > deadline:
+            raise ConnectionError(f"Not all of the {size} ranks have started. Check WORLD_SIZE and MASTER_ADDR.")
+        for other in range(1, size):
+            store.set(f"answer/{store.get(f'question/{other}').decode()}", name)
+        time.sleep(0.02)
+    return name
 
 
 class ProcessGroup(Ranks):

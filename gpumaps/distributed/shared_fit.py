@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from gpumaps.distributed.coordinates import ShardBatch, ShardedCoordinates
 from gpumaps.distributed.edges import ShardedEdges
 from gpumaps.distributed.neighbors import ShardedNeighbors
-from gpumaps.distributed.process_group import PATIENCE, ProcessGroup
+from gpumaps.distributed.process_group import ProcessGroup, start_default_group
 from gpumaps.graph import Data
 from gpumaps.losses import Batch, Loss
 from gpumaps.losses.base import is_sharded
@@ -47,8 +47,8 @@ def use_ranks() -> Iterator[None]:
     if not has_group:
         if torch.cuda.is_available():
             torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
-        dist.init_process_group("gloo", timeout=PATIENCE)
-        # It outlives the block, as a second one would meet the first one's addresses in torchrun's store.
+        start_default_group()
+        # It outlives the block, so that the next block need not meet again.
         atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
     ranks = SeveralRanks(dist.get_rank(), size, {})
     token = active_ranks.set(ranks)

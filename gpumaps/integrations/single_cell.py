@@ -40,7 +40,7 @@ def embed_anndata(
     key_added : str, optional
         The key of the map in ``obsm`` and of its arguments in ``uns``. By default "X_umap" and "umap".
     copy : bool
-        Write to a copy of `adata`, and return that.
+        Write to a copy of `adata`, and return that. The copy of a backed one is in memory.
     **arguments
         The method's. For a method given by name, `random_state` is 0 unless you set it.
 
@@ -54,10 +54,13 @@ def embed_anndata(
         raise TypeError(f"method must be a name or an estimator such as gpumaps.UMAP(), not {type(method)}.")
     estimator = find_method(method)[1](random_state=0) if isinstance(method, str) else clone(method)
     estimator.set_params(**arguments).check_params()
+    if copy:  # Before the fit, which a failure here would cost.
+        adata = adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+    elif adata.isbacked and adata.is_view:
+        raise ValueError("A view of a backed AnnData cannot take a map. Pass copy=True, or adata.to_memory().")
     rows, source = _representation(adata, use_rep, estimator)
-    Z = np.asarray(estimator.fit_transform(rows))
+    Z, name = np.asarray(estimator.fit_transform(rows)), type(estimator).__name__.lower()
 
-    adata, name = adata.copy() if copy else adata, type(estimator).__name__.lower()
     adata.obsm[key_added or f"X_{name}"] = Z
     # An .h5ad file holds plain values; anything else is kept as its description.
     given = {key: value for key, value in estimator.get_params(deep=False).items() if value is not None}

@@ -117,8 +117,8 @@ def _downloaded_fashion() -> Path:
                     raise OSError("its checksum is wrong")
         except (OSError, HTTPException) as error:
             raise ValueError(
-                f"Could not download {url}: {error}. Put Fashion-MNIST's four files in a folder and set "
-                "data.path to it, or install Debian's dataset-fashion-mnist."
+                f"Could not download {url} to {folder}, which XDG_CACHE_HOME moves: {error}. Put Fashion-MNIST's four "
+                "files in a folder and set data.path to it, or install Debian's dataset-fashion-mnist."
             ) from error
     return folder
 

@@ -3,7 +3,8 @@
 import json
 import math
 import os
-from collections.abc import Mapping
+import zlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,11 +38,13 @@ def write_saved(path: str | os.PathLike[str], kind: str, version: int, content: 
         raise ValueError(f"Cannot write {path}: give the name of a file in a folder that exists.")
     arrays: dict[str, np.ndarray] = {}
     text = json.dumps(_pack(content, "", arrays), allow_nan=False)
+    metadata = {"format": f"gpumaps-{kind}", "version": str(version), "content": text}
+    metadata["checksum"] = checksum(text, arrays)
     with atomic_path(path) as temporary:
         temporary.touch()
         mode = temporary.stat().st_mode
         try:
-            save_file(arrays, temporary, {"format": f"gpumaps-{kind}", "version": str(version), "content": text})
+            save_file(arrays, temporary, metadata)
         except SafetensorError as error:
             raise OSError(f"Cannot write {path}: {error}") from None
         temporary.chmod(mode)  # safetensors makes its files private to their owner.
@@ -62,9 +65,21 @@ def read_saved(path: str | os.PathLike[str], kind: str, newest_version: int) -> 
                     f"{path} has format version {version}, and this gpumaps reads up to {newest_version}. "
                     "Upgrade gpumaps."
                 )
-            return _unpack(json.loads(metadata["content"]), file)
+            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        if "checksum" in metadata and metadata["checksum"] != checksum(metadata["content"], arrays):
+            raise ValueError(f"{path} is damaged: its content does not match its checksum. Copy it again.")
+        return _unpack(json.loads(metadata["content"]), arrays)
     except (SafetensorError, json.JSONDecodeError, KeyError, TypeError, RecursionError) as error:
         raise ValueError(f"{path} is cut short, damaged or not a gpumaps {kind} ({error}). Copy it again.") from None
+
+
+def checksum(text: str, arrays: Mapping[str, np.ndarray]) -> str:
+    """A CRC-32 of a text and of each array's name, type, shape and values. It finds accidents, not forgery."""
+    total = zlib.crc32(text.encode())
+    for name, array in sorted(arrays.items()):
+        total = zlib.crc32(f"{name} {array.dtype.name} {','.join(map(str, array.shape))}".encode(), total)
+        total = zlib.crc32(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data, total)
+    return f"crc32:{total:08x}"
 
 
 def _pack(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
@@ -102,14 +117,14 @@ def _pack(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     return {"unsaved": Unsaved.of(value).type_name}
 
 
-def _unpack(packed: Any, file: Any) -> Any:
+def _unpack(packed: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(packed, list):
-        return [_unpack(part, file) for part in packed]
+        return [_unpack(part, arrays) for part in packed]
     if not isinstance(packed, dict):
         return packed
     (tag,) = packed
-    return {
-        "array": file.get_tensor,
+    makers: dict[str, Callable[[Any], Any]] = {
+        "array": arrays.__getitem__,
         "csr": _as_csr,
         "dict": dict,
         "float": float,
@@ -117,7 +132,8 @@ def _unpack(packed: Any, file: Any) -> Any:
         "objects": lambda items: np.array(items, dtype=object),
         "tuple": tuple,
         "unsaved": Unsaved,
-    }[tag](_unpack(packed[tag], file))
+    }
+    return makers[tag](_unpack(packed[tag], arrays))
 
 
 def _as_csr(parts: list[Any]) -> Any:

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from torch import Tensor, nn
 from torch.nn.utils import skip_init
 
+from gpumaps.runtime.memory import require_memory
 from gpumaps.validation.arguments import Count, unknown_name
 
 Head: TypeAlias = Literal["linear", "anchors"]
@@ -89,6 +90,11 @@ class Architecture(BaseModel):
 
 def dense(widths: list[int], rng: np.random.Generator) -> nn.Sequential:
     """Linear layers of these widths, with ReLU between them."""
+    n_weights = sum(before * after for before, after in pairwise(widths))
+    # Each comes with a gradient and Adam's two averages.
+    require_memory(
+        16 * n_weights, f"A network with layers of {widths} units", "Lower the encoder's hidden or channels."
+    )
     layers: list[nn.Module] = []
     for before, after in pairwise(widths):
         layers += [_layer(nn.Linear, before, rng, before, after), nn.ReLU()]

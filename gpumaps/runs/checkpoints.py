@@ -1,12 +1,10 @@
 """Keeping a fit's progress on disk, and going on from it. docs/reference/formats.md describes the format."""
 
 import inspect
-import signal
-import threading
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -18,6 +16,7 @@ import torch
 from gpumaps import __version__
 from gpumaps.config.method import find_method
 from gpumaps.graph import Neighbors
+from gpumaps.io.atomic import PARTIAL
 from gpumaps.io.features.pretrained import Pretrained
 from gpumaps.io.safetensors_file import read_saved, write_saved
 from gpumaps.neighbors.index import Index
@@ -25,6 +24,7 @@ from gpumaps.runs.features import Features
 from gpumaps.runtime.checkpointing import Checkpointer
 from gpumaps.runtime.ranks import Ranks
 from gpumaps.runtime.settings import thread_count
+from gpumaps.runtime.signals import Stop
 from gpumaps.training import Trainer
 from gpumaps.training.trainer import READING_INTERVAL
 
@@ -38,13 +38,18 @@ _FREE_TO_CHANGE = ("output", "checkpoint_every", "plan_version", "data.path", "d
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C, after which there is a checkpoint to go on from."""
+    """Ctrl-C or another signal, after which there is a checkpoint to go on from."""
 
 
 class Checkpoints(Checkpointer):
-    """The checkpoints of one run, whose resolved config is `config`. `fingerprint` stands for its rows."""
+    """The checkpoints of one run, whose resolved config is `config`. `fingerprint` stands for its rows.
 
-    def __init__(self, folder: Path, config: dict[str, Any], fingerprint: str, ranks: Ranks) -> None:
+    It `inherits` one that the folder had when the run began. Any that appears later is another run's.
+    """
+
+    def __init__(
+        self, folder: Path, config: dict[str, Any], fingerprint: str, ranks: Ranks, stop: Stop, inherits: bool
+    ) -> None:
         self.path, self.every = folder / STATE, config.get("checkpoint_every")
         self.plan_version = config["plan_version"]
         self.identity: dict[str, Any] = {"settings": settings_of(config), "data": fingerprint}
@@ -56,7 +61,8 @@ class Checkpoints(Checkpointer):
         self._unwritten_graphs: dict[int, Neighbors] = {}
         self._unwritten_vectors: dict[str, Any] | None = None
         self._n_searches = 0
-        self._is_training = self._is_stopping = self._is_resumed = False
+        self._stop, self._is_resumed = stop, False
+        self._owns_folder = inherits or (self.path.parent.exists() and not self.path.exists())
         self._earlier_seconds, self._started = 0.0, time.perf_counter()
         self._next_save = self._started + _SECONDS_BETWEEN
 
@@ -106,29 +112,38 @@ class Checkpoints(Checkpointer):
     @contextmanager
     def following(self, estimator: Any) -> Iterator[None]:
         """Follow the searches and the trainers of the estimator's fit within this block."""
-        with ExitStack() as undo:
-            estimator._checkpointer = self
-            undo.callback(delattr, estimator, "_checkpointer")
-            is_main = threading.current_thread() is threading.main_thread()
-            if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-                undo.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, self._on_interrupt))
-            try:
-                yield
-            except Interrupted:
-                raise
-            except KeyboardInterrupt:
-                if self._trainers or self._unwritten_graphs:
-                    self._save()
-                if self.is_on_disk:
-                    raise Interrupted from None
-                raise
-            except FloatingPointError:
-                if self.is_on_disk and not self._rank:  # Going on would only fail again.
-                    remove_checkpoints(self.path.parents[1])
-                raise
-        # Marks the run as unfinished while its files are written. A short run's graph is not worth the writing.
-        self._unwritten_graphs.clear()
-        self._save()
+        estimator._checkpointer = self
+        try:
+            yield
+            # Marks the run as unfinished while its files are written. A short run's graph is not worth the writing.
+            self._unwritten_graphs.clear()
+            self._save()
+        except Interrupted:
+            raise
+        except KeyboardInterrupt:
+            if self._trainers or self._unwritten_graphs:
+                self._save()
+            if self.is_on_disk:
+                raise Interrupted from None
+            raise
+        except FloatingPointError:
+            if self.is_on_disk:  # Going on would only fail again.
+                self.remove()
+            raise
+        finally:
+            self._stop.can_wait = False
+            del estimator._checkpointer
+
+    def remove(self) -> None:
+        """Remove this run's checkpoint, with whatever a kill left half written, and nothing else."""
+        if self._rank or not self._owns_folder:
+            return
+        for pattern in ("graph-*.safetensors", f"{PARTIAL}*", ".tmp*", _VECTORS.name, STATE.name):
+            for path in self.path.parent.glob(pattern):
+                with suppress(OSError):
+                    path.unlink()
+        with suppress(OSError):
+            self.path.parent.rmdir()
 
     def begin(self, trainer: Trainer) -> None:
         if state := self._trainers.get(trainer.stage):
@@ -136,23 +151,23 @@ class Checkpoints(Checkpointer):
                 trainer.load_state_dict([state, *state.get("other_ranks", ())][trainer.ranks.rank])
             except (RuntimeError, KeyError, IndexError, ValueError) as error:
                 raise ValueError(f"{self.path} does not fit this run. Start again with --overwrite.") from error
-        self._is_training = True
+        self._stop.can_wait = True  # A step that is cut short cannot be saved.
 
     def after_step(self, trainer: Trainer) -> None:
         is_due = trainer.step % self.every == 0 if self.every else time.perf_counter() >= self._next_save
         if trainer.ranks.size > 1 and trainer.step % READING_INTERVAL and not (self.every and is_due):
-            return  # Ranks have a clock and a Ctrl-C each, and compare them only now and then.
+            return  # Ranks have a clock and signals each, and compare them only now and then.
         is_due, is_stopping = self._agreed(trainer, is_due)
         if is_due or is_stopping:
             self._note(trainer, is_due, is_stopping)
 
     def end(self, trainer: Trainer) -> None:
         self._note(trainer, *self._agreed(trainer, time.perf_counter() >= self._next_save))
-        self._is_training = False
+        self._stop.can_wait = False
 
     def _agreed(self, trainer: Trainer, is_due: bool) -> list[bool]:
         """Whether to save, by the clock of rank 0, and whether to stop."""
-        return trainer.ranks.any(is_due and not self._rank, self._is_stopping)
+        return trainer.ranks.any(is_due and not self._rank, self._stop.is_requested)
 
     def _note(self, trainer: Trainer, save: bool, stop: bool) -> None:
         state = deepcopy(trainer.state_dict())
@@ -160,16 +175,10 @@ class Checkpoints(Checkpointer):
         self._trainers[trainer.stage] = state
         if save or stop:
             self._save()
-        if stop or (self._is_stopping and trainer.ranks.size == 1):  # Ctrl-C may have come during the save.
+        if stop or (self._stop.is_requested and trainer.ranks.size == 1):  # It may have come during the save.
             # The others wait for the file, as torchrun ends rank 0 once any of them has left.
             (self.is_on_disk,) = trainer.ranks.any(self.is_on_disk and not trainer.ranks.rank)
             raise Interrupted if self.is_on_disk else KeyboardInterrupt
-
-    def _on_interrupt(self, number: int, frame: Any) -> None:
-        """A step that is cut short cannot be saved, so the first Ctrl-C lets it end."""
-        if self._is_stopping or not self._is_training:
-            raise KeyboardInterrupt
-        self._is_stopping = True
 
     def search(self, index: Index, k: int) -> Neighbors:
         number, self._n_searches = self._n_searches, self._n_searches + 1
@@ -203,7 +212,8 @@ class Checkpoints(Checkpointer):
         state = self.identity | {"software": self.software, "seconds": self.seconds, "trainers": trainers}
         state |= {"merges_repeats": self.merges_repeats, "plan_version": self.plan_version}
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self.path.parent.mkdir(parents=True, exist_ok=self._owns_folder)
+            self._owns_folder = True
             if not self.is_on_disk:  # Those of a run that this one replaces must not pass for its own.
                 self.path.with_name(_VECTORS.name).unlink(missing_ok=True)
             write_saved(self.path, KIND, VERSION, state)
@@ -216,6 +226,8 @@ class Checkpoints(Checkpointer):
                 del self._unwritten_graphs[number]
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or error
+            if isinstance(error, FileExistsError):
+                cause = f"another run keeps its own in {self.path.parent}. Give each run an output folder."
             warnings.warn(f"A checkpoint could not be written: {cause}", stacklevel=1)
         now = time.perf_counter()
         self._next_save = now + max(_SECONDS_BETWEEN, _WORK_PER_SAVE * (now - start))
@@ -232,17 +244,6 @@ def stored_vectors(folder: Path) -> Features | None:
         saved = read_saved(folder / _VECTORS, KIND, VERSION)
         return Features(None, Pretrained(**saved["model"]), saved["vectors"])
     return None
-
-
-def remove_checkpoints(folder: Path) -> None:
-    """Remove a run's checkpoint, with whatever a kill left half written, and nothing else."""
-    home = (folder / STATE).parent
-    for pattern in ("graph-*.safetensors", ".partial-*", ".tmp*", _VECTORS.name, STATE.name):
-        for path in home.glob(pattern):
-            with suppress(OSError):
-                path.unlink()
-    with suppress(OSError):
-        home.rmdir()
 
 
 def settings_of(config: dict[str, Any]) -> dict[str, Any]:

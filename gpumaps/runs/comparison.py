@@ -5,7 +5,9 @@ import textwrap
 import time
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from itertools import combinations, product
+from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -19,7 +21,7 @@ from gpumaps.config.schema import Method
 from gpumaps.config.yaml_text import from_yaml
 from gpumaps.graph import Neighbors
 from gpumaps.io import Dataset
-from gpumaps.io.atomic import atomic_path
+from gpumaps.io.file_set import FileSet
 from gpumaps.io.reading import labels_file
 from gpumaps.neighbors.index import Index
 from gpumaps.runs.folder import check_folder
@@ -31,7 +33,7 @@ from gpumaps.runtime.progress import show_progress
 from gpumaps.validation.names import suggestion
 from gpumaps.validation.other_libraries import advice_on
 
-_FILES = ("comparison.csv", "maps.csv", "maps.png")
+_FILES = FileSet("comparison", ("maps.png", "maps.csv", "comparison.csv"))
 _SHOWN, _MOST_COLUMNS = ("recall", "spearman", "purity"), 6
 _FEWEST_NEIGHBORS = 90
 # PaCMAP and TriMap choose their neighbours from this many more.
@@ -40,8 +42,8 @@ _SPARE_NEIGHBORS = 50
 
 def compare(
     config: Config, methods: Sequence[str], n_seeds: int, overwrite: bool, say: Say, *, sweeps: Sequence[str] = ()
-) -> pd.DataFrame:
-    """Fit each method with `n_seeds` seeds, write the comparison to ``config.output``, and return its table.
+) -> tuple[pd.DataFrame, Path]:
+    """Fit each method with `n_seeds` seeds, and write the comparison. Returns its table and its folder.
 
     `sweeps` such as ``"perplexity=5,30"`` have a method fitted with every combination of the values that it takes.
     """
@@ -75,8 +77,7 @@ def compare(
     along = [row[key] for key in list(grid)[-1:] for row in rows]
     width = len(set(along))
     fills = 1 < width <= _MOST_COLUMNS and along == along[:width] * (len(along) // width)
-    _write(config, table, maps, data, titles, width if fills else None)
-    return table
+    return table, _write(config, table, maps, data, titles, width if fills else None, overwrite)
 
 
 def _read_sweeps(sweeps: Sequence[str], config: Config) -> dict[str, list[Any]]:
@@ -151,7 +152,7 @@ def _fit(estimator: Any, data: Dataset, y: Any, searches: _SharedSearches, seed:
     start = time.perf_counter() - searches.seconds
     fresh = type(estimator)(**estimator.get_params(deep=False) | {"random_state": seed})
     fresh._checkpointer = searches
-    return fresh.fit_transform(rows_for(fresh, data), y), time.perf_counter() - searches.seconds - start
+    return fresh.fit(rows_for(fresh, data), y).embedding_, time.perf_counter() - searches.seconds - start
 
 
 def _agreement(maps: list[np.ndarray]) -> dict[str, float]:
@@ -167,19 +168,15 @@ def _write(
     data: Dataset,
     titles: list[str],
     n_columns: int | None,
-) -> None:
+    overwrite: bool,
+) -> Path:
     from gpumaps.viz import plot_maps
 
-    folder = config.output
-    folder.mkdir(parents=True, exist_ok=True)
     axes = [f"{name.lower().replace(' ', '_')}_z{axis + 1}" for name, Z in maps.items() for axis in range(Z.shape[1])]
     points = embedding_table(np.hstack(list(maps.values())), data, numbered=config.data.missing == "drop", axes=axes)
-    with atomic_path(folder / "comparison.csv") as scores_file, atomic_path(folder / "maps.csv") as maps_file:
-        table.to_csv(scores_file, index=False)
-        write_table(points, data, maps_file)
-        (folder / "maps.png").unlink(missing_ok=True)
-    try:
-        with atomic_path(folder / "maps.png") as temporary:
-            plot_maps(dict(zip(titles, maps.values(), strict=True)), data.labels, path=temporary, n_columns=n_columns)
-    except Exception as error:
-        warnings.warn(f"The maps are saved, but maps.png could not be written: {error}", stacklevel=2)
+    tables = {"comparison.csv": partial(table.to_csv, index=False), "maps.csv": partial(write_table, points, data)}
+
+    def draw(path: Path) -> None:
+        plot_maps(dict(zip(titles, maps.values(), strict=True)), data.labels, path=path, n_columns=n_columns)
+
+    return _FILES.write(config.output, tables, {"maps.png": draw}, overwrite)

@@ -36,9 +36,9 @@ def diagnose() -> Iterator[str]:
 
 def benchmark_devices() -> Iterator[str]:
     """The lines of a benchmark on the CPU and on each GPU that torch can use."""
-    from gpumaps.runs.device_benchmark import benchmark
+    from gpumaps.runs.device_benchmark import LEGEND, benchmark
 
-    yield ""
+    yield from ("", LEGEND, "")
     yield from benchmark([device for device, _, _ in _devices() if not _fault(device)])
 
 

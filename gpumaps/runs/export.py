@@ -22,6 +22,7 @@ from gpumaps.runs.finished import open_run
 from gpumaps.runs.folder import NEEDED, check_file
 
 _OPSET = 18  # The oldest that torch writes, and so the one that most runtimes read.
+_MOST_ROWS = 2**31 - 1  # Without a bound, torch 2.6 fixes the batch at the size of the example.
 
 
 def export_run(folder: Path, out: Path, overwrite: bool, double: bool = False) -> int:
@@ -48,7 +49,7 @@ def export_run(folder: Path, out: Path, overwrite: bool, double: bool = False) -
     for key, value in {"method": type(model).__name__, "columns": json.dumps(steps.columns)}.items():
         graph.metadata_props.add(key=key, value=value)
     out.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_path(out) as temporary:
+    with atomic_path(out, overwrite) as temporary:
         temporary.write_bytes(graph.SerializeToString())
     return steps.n_features
 
@@ -89,20 +90,25 @@ def _sources(features: Features) -> str:
 
 def _traced(module: nn.Module, n_columns: int, dtype: torch.dtype) -> Any:
     """The module's ONNX model, for any number of rows."""
+    from onnx.helper import find_min_ir_version_for
+
     with _quiet_exporter():
         program = torch.onnx.export(
             module.eval(),
             (torch.zeros((3, n_columns), dtype=dtype, device="cpu"),),
             input_names=["rows"],
             output_names=["points"],
-            dynamic_shapes=({0: torch.export.Dim("batch")},),
+            dynamic_shapes=({0: torch.export.Dim("batch", max=_MOST_ROWS)},),
             opset_version=_OPSET,
             dynamo=True,
             verbose=False,
         )
     assert program is not None
     model = program.model_proto
+    model.ir_version = find_min_ir_version_for(model.opset_import)  # A runtime refuses one newer than it knows.
     graph = model.graph
+    if not graph.input[0].type.tensor_type.shape.dim[0].dim_param:
+        raise ValueError(f"Torch {torch.__version__} exports this model for one batch size only. Upgrade torch.")
     # The exporter's notes are tracebacks, with the paths of the user's machine.
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
         part.ClearField("metadata_props")

@@ -1,5 +1,6 @@
 """A run's categories, texts and pretrained vectors: making them, keeping them, and making them again for new rows."""
 
+import json
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,10 +13,12 @@ from scipy import sparse
 
 from gpumaps.config.schema import Source
 from gpumaps.io import Dataset, Preprocessing, TableFeatures
+from gpumaps.io.arrays import read_npy
 from gpumaps.io.dataset import named_features
 from gpumaps.io.features.categories import holds_categories
 from gpumaps.io.features.pretrained import Pretrained
 from gpumaps.io.reading import naming
+from gpumaps.io.safetensors_file import checksum
 from gpumaps.validation.names import find, find_all
 
 FILES = TABLE, MODEL, VECTORS = "table_features.json", "pretrained.json", "pretrained_vectors.npy"
@@ -30,6 +33,10 @@ class Features:
     model: Pretrained | None = None
     vectors: np.ndarray | None = None
     """The model's vectors for the rows of the fit."""
+
+    def __post_init__(self) -> None:
+        if self.table is not None:  # Whatever the caller has set for all of scikit-learn.
+            self.table.set_output(transform="default")
 
     @classmethod
     def fit(
@@ -49,10 +56,11 @@ class Features:
                 "No column holds numbers or categories. Name some with data.categorical=[a, b], or texts with --text."
             )
         table = TableFeatures(categorical, text, model, numeric=named_features(rows))
+        features = cls(table, model, vectors)
         data = _with_features(rows, table.fit_transform(_frame(rows), vectors=vectors), table)
         if text is not None and model is None:
             _warn_of_wordless(data, table)
-        return cls(table, model, vectors), data
+        return features, data
 
     @classmethod
     def load(cls, folder: Path, source: Source) -> Self:
@@ -63,8 +71,18 @@ class Features:
                 table = TableFeatures.load(folder / TABLE)
         if source.pretrained is not None:
             with naming(folder / MODEL):
-                model = Pretrained.model_validate_json((folder / MODEL).read_bytes())
+                model = _read_model(folder)[0]
         return cls(table, model)
+
+    def with_stored_vectors(self, folder: Path) -> Self:
+        """With the `vectors` of the run in `folder`, if it has a model."""
+        if self.model is None:
+            return self
+        with naming(folder / VECTORS):
+            vectors = np.array(read_npy(folder / VECTORS)["X"])  # Windows cannot replace a file that is mapped.
+            if _read_model(folder)[1] not in (None, checksum("", {"vectors": vectors})):
+                raise ValueError(f"It is damaged: its content does not match the checksum in {MODEL}. Copy it again.")
+        return replace(self, vectors=vectors)
 
     @property
     def columns(self) -> list[str]:
@@ -77,9 +95,10 @@ class Features:
     def writers(self) -> dict[str, Callable[[Path], object]]:
         """What writes each of its files."""
         writers: dict[str, Callable[[Path], object]] = {} if self.table is None else {TABLE: self.table.save}
-        if (model := self.model) is not None:
-            writers[MODEL] = lambda path: path.write_text(model.model_dump_json(indent=2) + "\n", encoding="utf-8")
-            writers[VECTORS] = lambda path: np.save(path, np.asarray(self.vectors))
+        if self.model is not None and (vectors := self.vectors) is not None:
+            record = self.model.model_dump() | {"checksum": checksum("", {"vectors": vectors})}
+            writers[MODEL] = lambda path: path.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
+            writers[VECTORS] = lambda path: np.save(path, vectors)
         return writers
 
     def apply(self, rows: Dataset, vectors: np.ndarray | None) -> Dataset:
@@ -125,6 +144,13 @@ def spare_categories(source: Source, rows: Dataset) -> list[str]:
         and (allowed is None or name.casefold() in allowed)
         and holds_categories(name, values)
     ]
+
+
+def _read_model(folder: Path) -> tuple[Pretrained, str | None]:
+    """A run's model, and the checksum of its vectors if the run has one."""
+    record = dict(json.loads((folder / MODEL).read_bytes()))
+    stored = record.pop("checksum", None)
+    return Pretrained.model_validate(record), stored
 
 
 def _frame(rows: Dataset) -> pd.DataFrame:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gpumaps.config import Config, load_config, make_config
 from gpumaps.config.schema import Source
@@ -16,9 +15,9 @@ from gpumaps.io import Dataset, Preprocessing, read_chunks
 from gpumaps.io.atomic import atomic_path
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.reading import has_column_names, labels_file, naming
-from gpumaps.methods.core.serialization import load
+from gpumaps.methods.core.serialization import load, saved_map
 from gpumaps.runs.features import Features, model_inputs
-from gpumaps.runs.folder import NEEDED, check_file, read_versioned
+from gpumaps.runs.folder import NEEDED, RUN_FILES, check_file, read_versioned
 from gpumaps.runs.outputs import embedding_table, write_report, write_table
 from gpumaps.runs.sources import Say, read_options, read_source
 from gpumaps.runs.updates import grow_run, read_rows, steps_for_file
@@ -41,7 +40,7 @@ def transform_file(
     vars(model).pop("feature_names_in_", None)  # `steps` has matched the names by the time that it sees rows.
     n_read = n_placed = 0
     out.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_path(out) as temporary:
+    with atomic_path(out, overwrite) as temporary:
         for chunk in _chunks(config.data):
             for note in () if n_read else chunk.notes:
                 say(f"{path}: {note}")
@@ -53,7 +52,7 @@ def transform_file(
                     vectors = network.vectors(model_inputs(config.data, rows), config.device) if network else None
                 with naming(path):
                     X = features.apply(rows, vectors).X
-                table = embedding_table(model.transform(X), rows, numbered=steps.missing == "drop")
+                table = embedding_table(np.asarray(model.transform(X)), rows, numbered=steps.missing == "drop")
                 if novelty:
                     table[distinct([*table, "novelty"])[-1]] = model.novelty(X)
                 write_table(table, rows, temporary, append=n_placed > 0)
@@ -80,12 +79,9 @@ def rewrite_report(folder: Path, out: Path | None, overrides: Sequence[str], ove
     steps = steps.model_copy(update={"row_shape": None})  # The values must be the same; their shape may be mended.
     prepared = read_rows(folder, config.data, steps, features, "Name the original with data.path=FILE.")
     arguments = config.method.model_extra or {}
-    n_axes = arguments.get("n_components", 2)
-    if not isinstance(n_axes, int):  # The fit chose the number.
-        n_axes = load(folder / "model.safetensors", device="cpu").n_components_
-    with naming(folder / "embedding.csv"):
-        axes = [f"z{axis + 1}" for axis in range(n_axes)]
-        Z = pd.read_csv(folder / "embedding.csv", usecols=axes)[axes].to_numpy(np.float32)
+    Z = saved_map(folder / "model.safetensors")  # Not from embedding.csv, which people sort and filter.
+    if len(Z) != prepared.data.X.shape[0]:
+        raise ValueError(f"{folder}/model.safetensors is of other rows than the run. Restore the run's own file.")
     scores = _stored_scores(folder) if config.data.labels == fitted.data.labels else None
     write_report(prepared, Z, target, config.method.name, arguments.get("metric", "euclidean"), config.data, scores)
     return target
@@ -93,6 +89,7 @@ def rewrite_report(folder: Path, out: Path | None, overrides: Sequence[str], ove
 
 def open_run(folder: Path) -> tuple[Config, Preprocessing]:
     """A finished run's config and preprocessing."""
+    RUN_FILES.finish(folder)
     if not (folder / "config.yaml").is_file():
         raise ValueError(f"{folder} is not a finished run: it has no config.yaml. Name a folder that a run wrote.")
     path = folder / "preprocessing.json"

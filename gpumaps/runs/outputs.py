@@ -148,7 +148,7 @@ ESSENTIAL: dict[str, Writer] = {
     "preprocessing.json": _write_preprocessing,
     "config.yaml": _write_config,
 }
-"""Written first, all or none."""
+"""Written all or none. The last marks a folder as a run."""
 
 OPTIONAL: dict[str, Writer] = {
     "history.csv": _write_history,
@@ -156,4 +156,4 @@ OPTIONAL: dict[str, Writer] = {
     "map.png": _write_picture,
     "report.html": _write_report,
 }
-"""Written afterwards. One that fails gives a warning and costs no other."""
+"""One that fails gives a warning and costs no other."""

@@ -19,16 +19,16 @@ from gpumaps.runs.checkpoints import (
     Checkpoints,
     Interrupted,
     changed_setting,
-    remove_checkpoints,
     settings_of,
     stored_rules,
     stored_vectors,
 )
-from gpumaps.runs.folder import check_folder, write_folder
+from gpumaps.runs.folder import RUN_FILES, check_folder, write_folder
 from gpumaps.runs.outputs import ESSENTIAL, Run
 from gpumaps.runs.sources import Say, fingerprint, prepare, rows_for, supervision
 from gpumaps.runtime.progress import show_progress
 from gpumaps.runtime.ranks import active_ranks
+from gpumaps.runtime.signals import Stop, stopping_in_order
 
 
 def run(
@@ -40,6 +40,8 @@ def run(
     say: Say = lambda line: None,
 ) -> Path:
     """Make the map that `config` describes and write its run folder.
+
+    Ctrl-C, SIGTERM and SIGHUP write a checkpoint before they take their usual course.
 
     Parameters
     ----------
@@ -59,11 +61,17 @@ def run(
     Path
         The run folder.
     """
+    with stopping_in_order() as stop:
+        return _run(config, overwrite, resume, distributed, say, stop)
+
+
+def _run(config: Config, overwrite: bool, resume: bool, distributed: bool, say: Say, stop: Stop) -> Path:
     with use_ranks() if distributed else nullcontext():
         ranks = active_ranks.get()
         writes = ranks.rank == 0
         say = say if writes else lambda line: None
         estimator = build_estimator(config)
+        ranks.on_first(partial(RUN_FILES.finish, config.output))
         if resume and "rules" not in config.data.model_fields_set:
             rules = ranks.on_first(partial(_rules_of_earlier_run, config.output, overwrite)) or config.data.rules
             config = config.model_copy(update={"data": config.data.model_copy(update={"rules": rules})})
@@ -82,7 +90,8 @@ def run(
             prepared = prepare(config, say, earlier)
         data, rows = prepared.data, str(prepared.preprocessing.fingerprint)
         y = supervision(config, data)
-        checkpoints = Checkpoints(config.output, resolved, rows if y is None else f"{rows} {fingerprint(y)}", ranks)
+        rows = rows if y is None else f"{rows} {fingerprint(y)}"
+        checkpoints = Checkpoints(config.output, resolved, rows, ranks, stop, inherits=found == "checkpoint")
         checkpoints.keep_vectors(prepared.features)
         checkpoints.check_same_on_all_ranks()
         if resume:
@@ -105,10 +114,12 @@ def run(
         if checkpoints.is_on_disk:
             raise Interrupted from None
         raise
-    remove_checkpoints(config.output)
+    checkpoints.remove()
     say(f"Fitted {type(estimator).__name__} in {seconds:.1f} s{f' on {ranks.size} ranks' * (ranks.size > 1)}.")
     for line in finished.advice():
         say(line)
+    shown = {"picture": folder / "map.png", "report": folder / "report.html"}
+    say("; ".join([f"Wrote {folder}", *(f"the {kind} is {path}" for kind, path in shown.items() if path.exists())]))
     return folder
 
 

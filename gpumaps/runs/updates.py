@@ -13,12 +13,11 @@ from pydantic import BaseModel, ConfigDict
 from gpumaps.config.schema import Config, Source
 from gpumaps.config.yaml_text import from_yaml
 from gpumaps.io import Dataset, Preprocessing
-from gpumaps.io.arrays import read_npy
 from gpumaps.io.reading import labels_file, naming
 from gpumaps.methods.core.growth.update import require_updatable
 from gpumaps.methods.core.serialization import load
 from gpumaps.out_of_sample.stacking import stack_rows
-from gpumaps.runs.features import VECTORS, Features, Prepared, model_inputs
+from gpumaps.runs.features import Features, Prepared, model_inputs
 from gpumaps.runs.folder import UPDATES, check_folder, read_versioned, write_folder
 from gpumaps.runs.outputs import Run
 from gpumaps.runs.sources import Say, fingerprint_inputs, read_source, supervision
@@ -68,9 +67,7 @@ def read_rows(folder: Path, source: Source, steps: Preprocessing, features: Feat
         if fingerprint_inputs(steps_for_file(steps, added.data).apply(more), features) != added.fingerprint:
             raise ValueError(f"{path} has changed since it was added to {folder}. {complaint}")
         raw = _joined(raw, more, steps, added.data)
-    if features.model is not None:
-        with naming(folder / VECTORS):
-            features = replace(features, vectors=read_npy(folder / VECTORS)["X"])
+    features = features.with_stored_vectors(folder)
     return Prepared(raw, steps, features, features.apply(steps.apply(raw), features.vectors))
 
 

@@ -7,7 +7,6 @@ How they wait changes neither their number nor their parts of the work, and so n
 """
 
 import ctypes
-import math
 import os
 import sys
 import time
@@ -18,6 +17,8 @@ from pathlib import Path
 from threading import Event, Thread, get_native_id
 from typing import Any
 
+from gpumaps.runtime.control_groups import cpu_quota
+
 _LOOK = 0.04  # Seconds over which queueing is measured: several of the scheduler's turns.
 _BRIEF = 0.01  # Seconds in which a call is not watched, so that a short one never waits for all threads to be read.
 _CROWDED = 0.2  # The share of that time in a queue. A thread that shares its core with one other has a half.
@@ -27,26 +28,6 @@ _FIRST_SPELL, _LONGEST_SPELL = 0.25, 4.0  # Seconds of sleeping before spinning 
 def usable_cores() -> int:
     """The cores that this process may run on, or fewer if a container's quota pays for fewer."""
     return min(_allowed_cores(), cpu_quota() or sys.maxsize)
-
-
-@cache
-def cpu_quota(root: Path = Path("/")) -> int | None:
-    """The lowest CPU quota of this process's control groups and their parents, in cores and rounded up."""
-    quotas = []
-    with suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text(errors="replace").splitlines():
-            controllers, _, group = line.partition(":")[2].partition(":")
-            if controllers and "cpu" not in controllers.split(","):
-                continue
-            names = ["cpu/{}/cpu.cfs_quota_us", "cpu/{}/cpu.cfs_period_us"] if controllers else ["{}/cpu.max"]
-            # In a container the group may have the host's name for it, and yet be mounted at the top.
-            for folder in (Path(group), *Path(group).parents):
-                with suppress(OSError, ValueError):  # No quota is "max" in version 2, and -1 in version 1.
-                    texts = (Path(f"{root}/sys/fs/cgroup/{name.format(folder)}").read_text() for name in names)
-                    quota, period = map(int, " ".join(texts).split())
-                    if quota > 0 and period > 0:
-                        quotas.append(math.ceil(quota / period))
-    return min(quotas, default=None)
 
 
 def watch_for_crowding() -> Callable[[], None]:

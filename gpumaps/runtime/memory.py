@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import psutil
 import torch
 
+from gpumaps.runtime.control_groups import memory_left
+
 _LARGEST_BLOCK = 1 << 28
 _CACHE_LINE = 64
-_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
 # What torch, cuFFT, cuBLAS, Triton and KeOps say in the plain RuntimeErrors that they raise.
 _SIGNS_OF_NO_MEMORY = ("out of memory", "out_of_memory", "can't allocate memory", "not enough memory", "alloc_failed")
 _COSTLY_ARGUMENTS = ("batch_size", "n_neighbors", "perplexity", "n_landmarks", "n_inliers", "n_outliers", "n_negatives")
+_COSTLY_OPTIONS = ("hidden", "channels")
 
 
 class TooLargeError(ValueError):
@@ -33,7 +34,7 @@ def free_memory(device: torch.device | str = "cpu") -> int:
         return torch.cuda.mem_get_info(device)[0] + cached
     if torch.device(device).type == "mps":
         return max(0, torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory())
-    return max(0, min(psutil.virtual_memory().available, *_room_under_limits()))
+    return max(0, min(psutil.virtual_memory().available, *_room_under_ulimit(), *memory_left()))
 
 
 def require_memory(n_bytes: float, what: str, cure: str, device: torch.device | str = "cpu") -> None:
@@ -95,20 +96,24 @@ def _cures(arguments: Mapping[str, Any], on_host: bool) -> str:
         names.remove("batch_size")  # Free coordinates take every row in every step.
     if arguments.get("n_components", 2) > 2:
         names.append("n_components")
-    cures = [f"lower {name} (now {arguments[name]})" for name in names]
+    cures = [*_network_cures(arguments), *(f"lower {name} (now {arguments[name]})" for name in names)]
     cures.append("fit a sample of the rows and transform the rest")
     return ", or ".join(cures if on_host else [*cures, "use device='cpu'"])
 
 
-def _room_under_limits() -> list[int]:
-    """What `ulimit` and a container's limit leave."""
+def _network_cures(arguments: Mapping[str, Any]) -> Iterator[str]:
+    for role in ("encoder", "decoder"):
+        if isinstance(network := arguments.get(role), torch.nn.Module):
+            yield f"take a smaller {role}"
+        elif isinstance(network, Mapping):
+            yield from (f"lower the {role}'s {key} (now {network[key]})" for key in _COSTLY_OPTIONS if network.get(key))
+
+
+def _room_under_ulimit() -> list[int]:
     room, process = [1 << 62], psutil.Process()
     if hasattr(psutil, "RLIMIT_AS"):
         used = process.memory_info()
         for limit, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
             if (most := process.rlimit(limit)[0]) != psutil.RLIM_INFINITY:
                 room.append(most - taken)
-    for file in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            room.append(int(file.read_text()) - process.memory_info().rss)
     return room

@@ -7,13 +7,15 @@ would have to wait, and counts the bytes that cross.
 """
 
 import os
-import sys
 import traceback
+from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from unittest.mock import patch
 
 import pytest
 import torch
+from packaging.version import Version
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 
@@ -203,7 +205,7 @@ def simulator():
 @pytest.fixture(scope="module", autouse=True)
 def quick_interpreter():
     """Triton's interpreter patches the whole language again at each call within a kernel. Once a module is enough."""
-    if sys.platform != "linux":
+    if not find_spec("triton"):
         yield
         return
     from triton.runtime.interpreter import InterpretedFunction
@@ -216,5 +218,9 @@ def quick_interpreter():
         patched.add(function.fn.__module__)
         return call(function, *args, **kwargs)
 
-    with patch.object(InterpretedFunction, "__call__", quick_call):
+    def cannot_run(*args, **kwargs):
+        pytest.skip("Before 3.7, Triton's interpreter fails with NumPy 2.4 or later. The kernels still compile.")
+
+    is_broken = Version(version("triton")) < Version("3.7") and Version(version("numpy")) >= Version("2.4")
+    with patch.multiple(InterpretedFunction, __call__=quick_call, **({"run": cannot_run} if is_broken else {})):
         yield

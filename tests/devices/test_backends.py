@@ -1,6 +1,5 @@
 """Self-checks, falling back, running out of memory, and the doctor."""
 
-import sys
 import warnings
 from importlib import import_module, metadata
 
@@ -73,7 +72,7 @@ def test_every_self_check_passes_a_right_kernel_and_fails_a_wrong_one(monkeypatc
         checked_kernel("numba", name, HOST, 2)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="Triton is built for Linux")
+@pytest.mark.needs("triton")
 @pytest.mark.parametrize("name", KERNELS["triton"])
 def test_every_triton_self_check_fails_a_wrong_kernel(monkeypatch, device, name):
     kernels = import_module(selection._MODULES["triton"])
@@ -116,10 +115,8 @@ def test_a_map_too_wide_for_numba_fits_without_a_warning(method, backend, d):
     assert backend_for("edge_field", torch.zeros(5, 2)) == "numba"
 
 
-@pytest.mark.parametrize("backend", ["numba", "triton"])
+@pytest.mark.parametrize("backend", ["numba", pytest.param("triton", marks=pytest.mark.needs("triton"))])
 def test_every_kernel_of_a_back_end_is_listed(backend):
-    if backend == "triton" and sys.platform != "linux":
-        pytest.skip("Triton is built for Linux")
     assert set(import_module(selection._MODULES[backend]).__all__) == set(KERNELS[backend])
 
 
@@ -180,7 +177,8 @@ def test_blocks_follow_free_memory(monkeypatch):
         assert block_size(HOST, 123, 8) == 123
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="Triton is built for Linux")
+@pytest.mark.needs("triton")
+@pytest.mark.needs("pykeops")
 def test_the_doctor_checks_every_kernel():
     lines = list(doctor.diagnose())
     assert lines[1].split() == ["torch", metadata.version("torch")]

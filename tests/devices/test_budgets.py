@@ -2,7 +2,7 @@
 
 import math
 import runpy
-import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +22,7 @@ BUDGETS = {"UMAP": 12, "TSNE": 35, "MAPIT": 45, "PaCMAP": 16, "TriMap": 16, "UMA
 
 @pytest.fixture(autouse=True)
 def interpreted(device):
-    if sys.platform != "linux" or device.type == "cuda":
+    if not find_spec("triton") or device.type == "cuda":
         pytest.skip("needs Triton's interpreter")
 
 

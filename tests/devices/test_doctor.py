@@ -1,8 +1,12 @@
 """What the doctor and the warnings say of a machine that lacks something, and the benchmark of devices."""
 
+import json
 import os
+import re
 import subprocess
 import sys
+from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -99,17 +103,53 @@ def test_the_doctor_names_a_driver_that_cannot_start(monkeypatch):
     assert all(words in line for words in ("NOT USABLE", "too old", "nvidia-smi"))
 
 
+@pytest.mark.needs("triton")
+@pytest.mark.parametrize("fault", ["cannot be written", "is damaged"])
+def test_a_fault_of_tritons_cache_names_its_variable(fault, monkeypatch, tmp_path):
+    from triton.runtime.cache import FileCacheManager
+
+    def use_the_cache(*arguments):
+        json.loads(Path(FileCacheManager("kernel").put("", "metadata.json", binary=False)).read_text())
+
+    if fault == "cannot be written":
+        (tmp_path / "cache").touch()  # A file in the way stops root too.
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(selection, "_passed", {})
+    monkeypatch.setattr(selection, "check_kernel", use_the_cache)
+    with pytest.raises(selection.BackendError, match="set TRITON_CACHE_DIR to an empty folder"):
+        selection.checked_kernel("triton", "edge_field", HOST, 2)
+
+
 def test_the_benchmark_times_every_stage_and_goes_on_after_a_failure(hurried, monkeypatch):
     monkeypatch.setattr("gpumaps.training.encoder_training._FEWEST_STEPS", 20)
-    lines = list(device_benchmark.benchmark([HOST, torch.device("cuda", 99), HOST], 200))
-    for name in ("UMAP", "t-SNE", "encoder"):
-        first, second = (np.array(line.split()[1:], float) for line in lines if line.startswith(f"  {name} "))
-        assert first.shape == (5,) and (first >= 0).all() and 0.1 < first[-1] == second[-1] <= 1
-    assert sum("FAILED" in line for line in lines) == 1
-    assert lines[-1].startswith("  Agrees with cpu: 100.0% of the neighbours")
+    report = "\n".join(device_benchmark.benchmark([HOST, torch.device("cuda", 99), HOST], 200))
+    for name, section in zip(["UMAP", "t-SNE", "MAP IT", "encoder"], report.split("\n\n"), strict=True):
+        assert section.startswith(f"{name} on cpu, 200 ") and section.count("FAILED") == 1
+        seconds = {stage: float(time) for stage, time in re.findall(r"^  (\S.*?) +(\d+\.\d\d)$", section, re.M)}
+        assert {"first use", "search", "set-up", "transform"} < seconds.keys()
+        del seconds["first use"]
+        assert seconds.pop("all stages") == pytest.approx(sum(seconds.values()), abs=0.05)
+        assert sum(stage.endswith(" steps") for stage in seconds) == (3 if name == "encoder" else 1)
+        assert re.findall(r"(?:: |, )([a-z -]+) \d+%", section.split("busy")[-1]) == list(seconds)
+        first, second = map(float, re.findall(r"recall (\S+);", section))
+        assert 0.1 < first == second <= 1 and "cpu agrees with cpu: 100.0% of the neighbours" in section
 
 
-def test_the_benchmark_names_what_differs():
-    ours, theirs = (Neighbors(torch.tensor([row]), torch.ones(1, 4)) for row in ([1, 2, 3, 4], [4, 3, 2, 9]))
-    verdict = device_benchmark._agreement(HOST, ours, {"UMAP": 0.5, "t-SNE": 0.6}, theirs, {"UMAP": 0.51, "t-SNE": 0.4})
-    assert verdict.startswith("DIFFERS from cpu in search, t-SNE: 75.0%")
+def test_the_profiler_counts_a_devices_work_and_nothing_else(device):
+    if device.type == "mps":
+        pytest.skip("Torch does not profile Apple's GPUs")
+    matrix = torch.rand(300, 300, device=device)
+    with closing(device_benchmark._profiled_seconds(device)) as readings:
+        assert next(readings) == 0
+        (matrix @ matrix).sum().item()
+        worked = next(readings)
+        np.ones(10**6).sum()
+        assert next(readings) == worked > 0
+    assert device_benchmark._covered([(5, 9), (0, 2), (6, 7), (8, 12)]) == 9
+
+
+@pytest.mark.parametrize(("row", "recall", "shared"), [([4, 3, 2, 9], 0.5, "75.0%"), ([4, 3, 2, 1], 0.4, "100.0%")])
+def test_the_benchmark_names_what_differs(row, recall, shared):
+    ours, theirs = (Neighbors(torch.tensor([row]), torch.ones(1, 4)) for row in ([1, 2, 3, 4], row))
+    results = device_benchmark._Result(HOST, ours, 0.5), device_benchmark._Result(CARD, theirs, recall)
+    assert device_benchmark._agreement(*results).startswith(f"cuda:0 DIFFERS from cpu: {shared}")

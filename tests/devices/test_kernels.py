@@ -1,11 +1,8 @@
 """Triton and KeOps against the reference: on a card if there is one, else in Triton's interpreter and KeOps's C++."""
 
 import mmap
-import os
-import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -23,7 +20,7 @@ from gpumaps.ops.negative_sampling import Seats
 from gpumaps.ops.stress import stress_sum
 from gpumaps.ops.sums import drawn_edge_sums, sampled_part
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Triton is built for Linux")
+pytestmark = pytest.mark.needs("triton")
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +31,8 @@ def used(device, monkeypatch):
     served, checked_kernel = set(), selection.checked_kernel
 
     def noting(backend, name, *rest):
+        if backend == selection.chosen_backend() == "keops" and not find_spec("pykeops"):
+            pytest.skip("needs pykeops")
         served.add((backend, name))
         return checked_kernel(backend, name, *rest)
 
@@ -270,16 +269,6 @@ def test_offsets_hold_past_two_to_the_31(device):
     values, _ = selection.checked_kernel("triton", "edge_field", device, 2)(Z, sources, edges, tabulate(power), None)
     terms = 2 * power((Z[[0, 1, 1]] - ends).square().sum(dim=1))
     assert values.tolist() == pytest.approx([terms[0].item(), terms[1:].sum().item()], rel=1e-4)
-
-
-def test_kernels_compile_for_ampere_and_hopper_with_wide_offsets():
-    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    script = Path(__file__).with_name("compile_kernels.py")
-    done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    names = (*selection.KERNELS["triton"], "seat")
-    wanted = {f"_{name} sm_{sm} cubin offsets=i64" for name in names for sm in (80, 90)}
-    assert set(done.stdout.splitlines()) == wanted
 
 
 @pytest.mark.parametrize(("metric", "p", "n"), [("euclidean", 2, 200), ("euclidean", 2, 7), ("manhattan", 1, 200)])

@@ -1,7 +1,7 @@
 """What the search and the affinities ask of a GPU, counted on the simulated device, and that they stay right."""
 
 import runpy
-import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +23,7 @@ from gpumaps.runtime import memory
 COUNTING = runpy.run_path(str(Path(__file__).with_name("count_launches.py")))
 # A 16 GB card that already holds the rows and their neighbours.
 FREE_BYTES = 12e9
-with_triton = pytest.mark.skipif(sys.platform != "linux", reason="Triton is built for Linux")
+with_triton = pytest.mark.needs("triton")
 
 
 class Card(COUNTING["Recorder"]):
@@ -49,7 +49,7 @@ def card(monkeypatch):
 
 @pytest.fixture
 def interpreted(device):
-    if sys.platform != "linux" or device.type == "cuda":
+    if not find_spec("triton") or device.type == "cuda":
         pytest.skip("needs Triton's interpreter")
     with COUNTING["recording"]() as recorder, use_backend("triton"):
         yield recorder

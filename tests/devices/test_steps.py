@@ -1,7 +1,6 @@
 """What a step does beside its sums: the formula that joins them, and the optimiser's update."""
 
 import math
-import sys
 
 import numpy as np
 import pytest
@@ -16,7 +15,7 @@ from gpumaps.ops.optimizer_steps import checksum
 from gpumaps.training import Adam, Momentum, whole_batches
 from gpumaps.training.batches import mini_batches
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Triton is built for Linux")
+pytestmark = pytest.mark.needs("triton")
 
 
 def random(*shape, seed=0):

@@ -6,6 +6,8 @@ import runpy
 import socket
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,6 +20,7 @@ from sklearn.base import clone
 
 import gpumaps
 from gpumaps.cli import main
+from gpumaps.distributed.process_group import _fresh_prefix
 from gpumaps.training import use_ranks
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
@@ -26,6 +29,14 @@ SCRIPT = Path(__file__).with_name("fits.py")
 fits = runpy.run_path(str(SCRIPT), run_name="fits")
 X, SMALL, fit = fits["X"], fits["SMALL"], fits["fit"]
 PATIENCE = 300
+RESTARTED = """
+import os, pathlib, runpy, torch.distributed
+if os.environ["TORCHELASTIC_RESTART_COUNT"] == "0":
+    torch.distributed.init_process_group("gloo")
+    pathlib.Path(__file__).with_name("died").touch()
+    os._exit(1)
+runpy.run_module("gpumaps", run_name="__main__")
+"""
 
 
 class Unpickler(pickle.Unpickler):
@@ -179,7 +190,10 @@ def test_a_dead_rank_is_an_error_and_the_command_resumes_to_the_unbroken_map(ran
     assert main(["run", str(config), "--resume"]) == 2
     assert "ranks was 2 and is now 1" in capsys.readouterr().err
 
-    said = torchrun("-m", "gpumaps", "run", config, "--resume")
+    # The ranks meet and die once, as under a scheduler, and torchrun starts them again.
+    (script := folder / "restarted.py").write_text(RESTARTED)
+    said = torchrun("--max-restarts=1", script, "run", config, "--resume")
+    assert (folder / "died").exists()
     assert [said.count(words) for words in ("Resuming the map after step 20.", "on 2 ranks", "Wrote")] == [1, 1, 1]
     assert (output / "embedding.csv").read_text() == (folder / "unbroken" / "embedding.csv").read_text()
     assert not [path for path in output.iterdir() if path.is_dir()]
@@ -190,3 +204,30 @@ def test_other_commands_are_refused_under_torchrun(monkeypatch, capsys):
         monkeypatch.setenv(name, value)
     assert main(["compare", "iris"]) == 2
     assert "without torchrun" in capsys.readouterr().err
+
+
+def test_ranks_that_torchrun_did_not_start_share_a_fit_if_asked_and_else_say_so(monkeypatch, capsys):
+    asked, command = [], ["embed", "iris"]
+    monkeypatch.setattr("gpumaps.runs.run", lambda config, distributed, **more: asked.append(distributed))
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setenv("RANK", "1")
+    assert main(command) == 0 and "set GPUMAPS_DISTRIBUTED=1" in capsys.readouterr().err
+    monkeypatch.setenv("GPUMAPS_DISTRIBUTED", "1")
+    assert main(command) == 0 and capsys.readouterr().err == ""
+    assert asked == [False, True]
+
+
+@pytest.mark.parametrize("late", range(3))
+def test_restarted_ranks_meet_under_new_keys_whichever_comes_late(late):
+    """The store outlives each attempt, as torchrun's does. In the second, rank 2 dies once it has asked."""
+    store = torch.distributed.HashStore()
+
+    def meet(rank):
+        time.sleep(0.1 * (rank == late))
+        return _fresh_prefix(store, rank, 3)
+
+    with ThreadPoolExecutor(3) as pool:
+        first = set(pool.map(meet, range(3)))
+        store.set("question/2", "of a dead rank")
+        second = set(pool.map(meet, range(3)))
+    assert len(first) == len(second) == 1 and first != second

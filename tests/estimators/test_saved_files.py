@@ -1,8 +1,10 @@
 """The saved model as a file."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,8 +31,10 @@ def path(tmp_path):
 
 
 def rewrite(path, **changes):
+    """As a file without a checksum, so that what it holds is looked at."""
     with safe_open(path, "numpy") as file:
         arrays, metadata = {key: file.get_tensor(key) for key in file.keys()}, file.metadata()  # noqa: SIM118
+    del metadata["checksum"]
     save_file(arrays, path, metadata | changes)
 
 
@@ -61,6 +65,20 @@ def test_feature_names_are_kept(path):
 def test_a_truncated_file(path, length):
     path.write_bytes(path.read_bytes()[:length])
     with pytest.raises(ValueError, match="cut short"):
+        gpumaps.load(path)
+
+
+def test_a_hole_or_a_flipped_bit_anywhere_is_refused_or_harmless(path):
+    whole, rng = path.read_bytes(), np.random.default_rng(0)
+    wanted, holes = joblib.hash(read_saved(path, "model", 1)), range(0, len(whole), 512)
+    damaged = [whole[:start] + bytes(len(whole[start : start + 512])) + whole[start + 512 :] for start in holes]
+    damaged += [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in rng.integers(len(whole), size=300)]
+    for content in damaged:
+        path.write_bytes(content)
+        with suppress(ValueError):
+            assert joblib.hash(read_saved(path, "model", 1)) == wanted
+    path.write_bytes(whole[:-100] + bytes(100))
+    with pytest.raises(ValueError, match="does not match its checksum"):
         gpumaps.load(path)
 
 

@@ -17,9 +17,8 @@ QUICK = {"max_iter": 20, "random_state": 0}
 
 @pytest.fixture
 def cells():
-    with pd.option_context("future.infer_string", False):  # anndata 0.12 cannot write pandas 3's text.
-        obs = pd.DataFrame({"digit": pd.Categorical(LABELS.astype(str))}, index=[f"cell{row}" for row in range(200)])
-        yield anndata.AnnData(sparse.csr_matrix(X.astype(np.float32)), obs)
+    obs = pd.DataFrame({"digit": pd.Categorical(LABELS.astype(str))}, index=[f"cell{row}" for row in range(200)])
+    return anndata.AnnData(sparse.csr_matrix(X.astype(np.float32)), obs)
 
 
 def test_scanpy_draws_and_stores_the_map(cells, tmp_path):
@@ -78,3 +77,20 @@ def test_metrics_of_counts_are_not_given_principal_axes(cells, metric):
 def test_a_foreign_estimator_is_refused(cells):
     with pytest.raises(TypeError, match="such as gpumaps"):
         gpumaps.embed_anndata(cells, object())
+
+
+@pytest.mark.parametrize("rows", [None, LABELS < 5], ids=["whole", "view"])
+def test_a_backed_file_gets_its_map_or_is_refused_before_the_fit(cells, rows, tmp_path):
+    cells.write_h5ad(tmp_path / "cells.h5ad")
+    backed, steps = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r"), []
+    backed, cells = (backed, cells) if rows is None else (backed[rows], cells[rows].copy())
+    gpumaps.embed_anndata(cells, **QUICK)
+    assert np.array_equal(gpumaps.embed_anndata(backed, copy=True, **QUICK).obsm["X_umap"], cells.obsm["X_umap"])
+    assert "X_umap" not in backed.obsm
+    if rows is None:
+        gpumaps.embed_anndata(backed, **QUICK)
+        assert np.array_equal(backed.obsm["X_umap"], cells.obsm["X_umap"])
+    else:
+        with pytest.raises(ValueError, match="copy=True"):
+            gpumaps.embed_anndata(backed, callbacks=[steps.append], **QUICK)
+        assert not steps

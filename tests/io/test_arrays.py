@@ -99,11 +99,10 @@ def test_labels_from_a_file():
 
 def test_anndata():
     anndata = pytest.importorskip("anndata")
-    with pd.option_context("future.infer_string", False):
-        obs = pd.DataFrame({"Type": ["t", "b", "t"]}, index=["c1", "c2", "c3"])
-        cells = anndata.AnnData(sparse.csr_matrix(X), obs, pd.DataFrame(index=list("pqrs")))
-        cells.obsm["X_pca"] = X[:, :2]
-        cells.write_h5ad("a.h5ad")
+    obs = pd.DataFrame({"Type": ["t", "b", "t"]}, index=["c1", "c2", "c3"])
+    cells = anndata.AnnData(sparse.csr_matrix(X), obs, pd.DataFrame(index=list("pqrs")))
+    cells.obsm["X_pca"] = X[:, :2]
+    cells.write_h5ad("a.h5ad")
     data = read_data("a.h5ad", "type", columns=["s", "q"])
     assert_array_equal(data.X.toarray(), X[:, [3, 1]])
     assert (list(data.labels), list(data.carried["index"])) == (["t", "b", "t"], ["c1", "c2", "c3"])

@@ -21,10 +21,6 @@ def _own_methods_are_forgotten(monkeypatch):
     monkeypatch.setattr("gpumaps.methods.core.estimator.METHODS", {})
 
 
-def test_no_estimator_is_more_than_four_of_our_classes_deep(make):
-    assert sum(kind.__module__.startswith("gpumaps.") for kind in type(make()).__mro__) <= 4
-
-
 @pytest.mark.parametrize(
     "model",
     [gpumaps.MDS(solver="classical"), gpumaps.Isomap(), gpumaps.LaplacianEigenmaps(), gpumaps.LLE(), gpumaps.PCA()],

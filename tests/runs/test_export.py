@@ -35,6 +35,7 @@ def served(run, new, *flags):
     assert main(["export", str(run), "model.onnx", *flags]) == 0
     assert main(["transform", str(run), str(new), "--out", "map.csv"]) == 0
     onnx.checker.check_model("model.onnx", full_check=True)
+    assert onnx.load("model.onnx").ir_version == 8  # That of ONNX 1.13, which brought opset 18.
     session, wanted = onnxruntime.InferenceSession("model.onnx"), pd.read_csv("map.csv").filter(regex=r"^z\d+$")
     columns = json.loads(session.get_modelmeta().custom_metadata_map["columns"])
     rows = np.load(new).reshape(len(wanted), -1) if columns is None else pd.read_csv(new)[columns].to_numpy()
@@ -124,7 +125,7 @@ def test_nothing_is_replaced_unasked_and_a_missing_extra_is_named(capsys, monkey
     assert Path("model.onnx").read_text() == "mine"
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="Triton is for Linux")
+@pytest.mark.needs("triton")
 def test_a_command_that_has_imported_triton_as_the_exporter_does_ends_quietly():
     code = "import triton, gpumaps.cli; gpumaps.cli.main()"
     assert subprocess.run([sys.executable, "-c", code, "--version"], capture_output=True, check=True).stderr == b""

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import torch
 import yaml
@@ -81,6 +82,19 @@ def test_texts(monkeypatch):
     assert main(["update", "run", "more.csv", "--out", "run2"]) == 0
     assert_allclose(np.load("run2/pretrained_vectors.npy"), np.vstack([expected, expected[3:5]]), atol=1e-5)
     assert main(["report", "run2"]) == 0
+
+    with monkeypatch.context() as patch:  # Windows cannot replace a file that is memory-mapped.
+        mapped, write = [], outputs.ESSENTIAL["config.yaml"]
+        maps = getattr(psutil.Process(), "memory_maps", list)
+        patch.setitem(outputs.ESSENTIAL, "config.yaml", lambda *given: (mapped.extend(maps()), write(*given)))
+        assert main(["update", "run2", "more.csv", "--out", "run2", "--overwrite"]) == 0
+    assert [file.path for file in mapped if str(Path("run2").absolute()) in file.path] == []
+    vectors = Path("run2/pretrained_vectors.npy")
+    vectors.write_bytes(vectors.read_bytes()[:-2000] + bytes(2000))
+    assert main(["report", "run2"]) == 2
+    del stored["checksum"]  # As the second release wrote it.
+    Path("run/pretrained.json").write_text(json.dumps(stored))
+    assert main(["report", "run"]) == 0
 
     frame = pd.DataFrame({"body": TEXTS, "length": list(map(len, TEXTS))})
     assert_allclose(TableFeatures.load("run/table_features.json").transform(frame), expected, atol=1e-5)

@@ -111,7 +111,7 @@ def test_other_data_or_settings_are_refused(monkeypatch, capsys):
     Path("x.npy").rename("moved.npy")
     assert main([*command, "--resume", "data.path=moved.npy", "checkpoint_every=3"]) == 0
     assert main([*command, "--resume"]) == 0
-    assert "nothing to resume" in capsys.readouterr().out
+    assert "nothing to resume" in capsys.readouterr().out.splitlines()[-1]
     assert main([*command, "--resume", "seed=1"]) == 2
 
 
@@ -126,7 +126,40 @@ def test_a_run_stopped_while_writing_is_finished_by_resume(monkeypatch):
     assert len(Path("out/history.csv").read_text().splitlines()) == 21
 
 
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_a_scheduler_gets_a_checkpoint_of_the_step_in_hand_however_often_it_signals(number, monkeypatch, capsys):
+    def step(trainer):
+        for _ in range(3 * (trainer.step == 6)):
+            send(number)
+        take(trainer)
+
+    command, take, send, ended = embed("umap", "method.max_iter=20"), Trainer._take_step, signal.raise_signal, []
+    assert main(embed("umap", "method.max_iter=20", out="whole")) == 0
+    before = signal.signal(number, signal.SIG_DFL)
+    with monkeypatch.context() as patch, pytest.raises(SystemExit) as raised:
+        patch.setattr(Trainer, "_take_step", step)
+        patch.setattr(signal, "raise_signal", lambda number: ended.append((number, signal.getsignal(number))))
+        main(command)
+    signal.signal(number, before)
+    assert ended == [(number, signal.SIG_DFL)] and raised.value.code == 128 + number
+    assert "--resume" in capsys.readouterr().err
+    taken = watch_steps(monkeypatch)
+    assert main([*command, "--resume"]) == 0
+    assert len(taken) == 13 and result("out") == result("whole")
+
+
+def test_a_programs_own_handler_is_left_to_it(monkeypatch):
+    take, heard = Trainer._take_step, []
+    monkeypatch.setattr(Trainer, "_take_step", lambda trainer: (signal.raise_signal(signal.SIGTERM), take(trainer)))
+    before = signal.signal(signal.SIGTERM, lambda *_: heard.append(1))
+    status = main(embed("umap", "method.max_iter=5"))
+    signal.signal(signal.SIGTERM, before)
+    assert status == 0 and len(heard) == 5
+
+
+@pytest.mark.parametrize(
+    ("number", "status"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130), (signal.SIGTERM, -signal.SIGTERM)]
+)
 def test_a_signalled_process_resumes(number, status, monkeypatch):
     arguments = ["tsne", "method.max_iter=300"]
     assert main(embed(*arguments, out="whole")) == 0

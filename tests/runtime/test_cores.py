@@ -15,35 +15,6 @@ from gpumaps.runtime.row_iteration import in_threads
 from gpumaps.runtime.settings import own_settings
 
 needs_gnu_openmp = pytest.mark.skipif(not cores._gnu_openmp(), reason="needs GNU OpenMP on Linux")
-V1 = {"cpu/cpu.cfs_period_us": "100000\n", "cpu/cpu.cfs_quota_us": "-1\n"}
-
-
-@pytest.mark.parametrize(
-    ("groups", "files", "quota"),
-    [
-        ("0::/\n", {"cpu.max": "200000 100000\n"}, 2),
-        ("0::/\n", {"cpu.max": "250000 100000\n"}, 3),
-        ("0::/\n", {"cpu.max": "1000 100000\n"}, 1),
-        ("0::/\n", {"cpu.max": "max 100000\n"}, None),
-        ("0::/a/b:c\n", {"a/cpu.max": "300000 100000", "a/b:c/cpu.max": "800000 100000", "d/cpu.max": "1 1"}, 3),
-        ("0::/a/b\n", {"a/cpu.max": "max 100000", "a/b/cpu.max": "200000 50000"}, 4),
-        ("3:cpu,cpuacct:/\n0::/\n", V1, None),
-        ("4:memory:/a\n3:cpu,cpuacct:/docker/7f\n", V1 | {"cpu/cpu.cfs_quota_us": "400000\n"}, 4),
-        ("1:cpu:/a\n", V1 | {"cpu/a/cpu.cfs_quota_us": "50000", "cpu/a/cpu.cfs_period_us": "10000"}, 5),
-        ("2:cpuset:/\n", V1 | {"cpu/cpu.cfs_quota_us": "400000\n"}, None),
-        ("0::/\n", {"cpu.max": ""}, None),
-        ("0::/\n", {"cpu.max": "100000 0"}, None),
-        ("0::/\n", {"cpu.max": "\xff\x00 ?"}, None),
-        ("\xff\n\n", {}, None),
-        (None, {"cpu.max": "200000 100000\n"}, None),
-    ],
-)
-def test_the_quota_is_the_lowest_of_a_group_and_its_parents(tmp_path, groups, files, quota):
-    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | ({"proc/self/cgroup": groups} if groups else {})).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text, encoding="latin-1")
-    assert cores.cpu_quota(tmp_path) == quota
 
 
 def threads():

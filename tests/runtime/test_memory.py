@@ -60,7 +60,9 @@ gpumaps.Recipe.steps = lambda self, default: 20  # Of the warm start.
 def fit(X):
     return gpumaps.UMAP(encoder="linear", max_iter=100, n_jobs=1, random_state=0).fit(X)
 
-fit(numpy.eye(50, dtype="f4"))
+# Compiling a kernel takes memory too, and whether one is in the cache must not matter.
+fit(few := numpy.random.default_rng(0).random((500, 600), dtype="f4"))
+gpumaps.nearest_neighbors(few, search="approximate", engine="numba")
 limit = psutil.Process().memory_info().data + 300_000_000
 resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
 n, d = limit // 4096 // 4 + 5000, 4096
@@ -148,13 +150,11 @@ def assert_lets_go(model):
     assert np.array_equal(model.transform(new), placed)
 
 
-@pytest.mark.parametrize("limits", [["1000", None], [None, "1000"], ["max", "1000"]], ids=["v2", "v1", "both"])
-def test_a_containers_limit_counts(limits, tmp_path, monkeypatch):
-    files = [tmp_path / path.name for path in memory._CONTAINER_LIMITS]
-    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", files)
-    memory.require_memory(10**9, "A table", "Use fewer rows.")
-    for file, limit in zip(files, limits, strict=True):
-        if limit:
-            file.write_text(limit + "\n")
-    with pytest.raises(ValueError, match="Use fewer rows"):
-        memory.require_memory(10**9, "A table", "Use fewer rows.")
+@pytest.mark.parametrize("role", ["encoder", "decoder"])
+def test_a_huge_network_is_blamed_on_its_layers(role):
+    with pytest.raises(ValueError, match=r"layers of \[\d+, 1000000, 1000000, \d+\] .* hidden") as raised:
+        gpumaps.Autoencoder(**{role: {"hidden": [10**6] * 2}}).fit(np.eye(30))
+    assert "batch_size" not in str(raised.value)
+    arguments = {role: {"hidden": [9000]}, "batch_size": 256}
+    with pytest.raises(ValueError, match=rf"less, lower the {role}'s hidden"), memory.explain_out_of_memory(arguments):
+        raise MemoryError

@@ -108,8 +108,7 @@ def test_an_anndata_stands_for_its_x(make, hurried, form):
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
 def test_an_anndata_on_disk_is_read_and_one_without_x_is_refused(form, tmp_path):
-    with pd.option_context("future.infer_string", False):  # anndata 0.12 cannot write pandas 3's text.
-        anndata.AnnData(form(X)).write_h5ad(tmp_path / "cells.h5ad")
+    anndata.AnnData(form(X)).write_h5ad(tmp_path / "cells.h5ad")
     Z = gpumaps.PCA().fit_transform(anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r"))
     np.testing.assert_allclose(Z, gpumaps.PCA().fit_transform(X), atol=1e-9)
     with pytest.raises(ValueError, match="has no X"):

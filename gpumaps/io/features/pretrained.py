@@ -3,11 +3,11 @@
 import hashlib
 import json
 import os
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
+from threading import Lock
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
@@ -15,13 +15,15 @@ from pydantic import BaseModel, ConfigDict
 
 from gpumaps.io.extras import import_extra
 from gpumaps.io.images import open_in_color
-from gpumaps.runtime.progress import progress
+from gpumaps.runtime.progress import is_on_terminal, progress
 
 Inputs: TypeAlias = Literal["texts", "images"]
 
 SUGGESTED: dict[Inputs, str] = {"texts": "sentence-transformers/all-MiniLM-L6-v2", "images": "facebook/dinov2-small"}
 _BATCH_SIZE = 32
 _MODEL_FILES = (".json", ".txt", ".model", ".safetensors", ".bin")
+# Threads share the loaded network, which moves between devices, and its tokeniser, which serves one at a time.
+_network_lock = Lock()
 
 
 class Pretrained(BaseModel):
@@ -59,13 +61,14 @@ class Pretrained(BaseModel):
         # Texts of like length share a batch, which then needs little padding.
         distinct = sorted(dict.fromkeys(items), key=lambda item: len(str(item)), reverse=True)
         batches = [distinct[start : start + _BATCH_SIZE] for start in range(0, len(distinct), _BATCH_SIZE)]
-        network = _load(self)
-        try:
-            network.model.to(device)
-            with torch.inference_mode(), torch.autocast(device.type, enabled=False):
-                found = [network(batch).float().cpu().numpy() for batch in progress(batches, self.inputs)]
-        finally:
-            network.model.to("cpu")  # The fit needs the device's memory.
+        with _network_lock:
+            network = _load(self)
+            try:
+                network.model.to(device)
+                with torch.inference_mode(), torch.autocast(device.type, enabled=False):
+                    found = [network(batch).float().cpu().numpy() for batch in progress(batches, self.inputs)]
+            finally:
+                network.model.to("cpu")  # The fit needs the device's memory.
         places = {item: place for place, item in enumerate(distinct)}
         return np.concatenate(found)[[places[item] for item in items]]
 
@@ -194,7 +197,7 @@ def _config_from_hub(name: str, revision: str | None) -> Path:
     except Exception as error:  # The hub's own errors, and those of its HTTP client.
         raise ValueError(
             f"The model {name} is not on this machine, and cannot be downloaded ({type(error).__name__}). "
-            "Check the network and HF_HUB_OFFLINE, or name a folder that holds the model."
+            "Check the network, HF_HUB_OFFLINE and that HF_HOME can be written, or name a folder that holds the model."
         ) from error
 
 
@@ -218,7 +221,7 @@ def _quietly() -> Iterator[None]:
     logging = _import("transformers.utils.logging")
     verbosity, has_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
-    if not sys.stderr or not sys.stderr.isatty():
+    if not is_on_terminal():
         logging.disable_progress_bar()
     try:
         yield

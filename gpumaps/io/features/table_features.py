@@ -139,7 +139,7 @@ class TableFeatures(TransformerMixin, BaseEstimator):
             if min(spreads) > 1e-9:
                 learned.weights = (np.array(learned.weights) * np.sqrt(spreads[0] / spreads[1])).tolist()
         self._learned = learned
-        return _joined(frame, learned, texts)
+        return self._output(frame, texts)
 
     def transform(self, X: Any, *, vectors: np.ndarray | None = None) -> Matrix:
         """Encode rows as the fit did. Columns are matched by name.
@@ -159,7 +159,7 @@ class TableFeatures(TransformerMixin, BaseEstimator):
         frame, learned = _as_frame(X), self._learned
         used = [*learned.numeric, *learned.categories, *filter(None, [learned.text])]
         frame = frame.iloc[:, find_all(used, list(frame.columns), "The fit's columns")].set_axis(used, axis=1)
-        return _joined(frame, learned, None if learned.text is None else self._encode_texts(frame, learned, vectors))
+        return self._output(frame, None if learned.text is None else self._encode_texts(frame, learned, vectors))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The columns' names: a number's own, ``column=category``, and a word or ``column[0]``, ``column[1]``, ..."""
@@ -190,6 +190,12 @@ class TableFeatures(TransformerMixin, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_learned")
+
+    def _output(self, frame: pd.DataFrame, texts: Matrix | None) -> Matrix:
+        rows = _joined(frame, self._learned, texts)
+        if sparse.issparse(rows):  # scikit-learn cannot make a frame of it, and leaves its own vectorisers' as it is.
+            self.set_output(transform="default")
+        return rows
 
     def _choose_columns(self, frame: pd.DataFrame) -> _Learned:
         names = list(frame.columns)
@@ -286,6 +292,7 @@ def _encode_columns(frame: pd.DataFrame, learned: _Learned) -> Matrix:
         return numbers
     values = np.column_stack([as_categories(frame[name]) for name in learned.categories])
     encoder = OneHotEncoder(categories=list(learned.categories.values()), handle_unknown="ignore")
+    encoder.set_output(transform="default")  # Whatever the caller has set for all of scikit-learn.
     indicators = sparse.csr_array(encoder.fit_transform(values)) @ sparse.diags_array(weights[n_numeric:])
     if indicators.shape[1] > _MOST_DENSE_CATEGORIES:
         return sparse.hstack([sparse.csr_array(numbers), indicators], format="csr")

@@ -28,6 +28,7 @@ from gpumaps.training.plan import set_on_loss
 from gpumaps.training.row_loader import Rows
 from gpumaps.validation.arrays import Matrix
 
+# Held while a loss is changed. One for all models, as a lock of their own could not be copied or pickled.
 _lock = RLock()
 
 
@@ -134,16 +135,21 @@ class FittedMap:
     def prepared_loss(self) -> Loss:
         """The loss. That of a loaded model is prepared now, if it has not been."""
         if not self._is_prepared:
-            data = self.distinct
-            with own_settings():
-                data.found_neighbors = {kept.shape[1]: measure_lists(data.index, kept) for kept in self.neighbor_lists}
-                self.loss.prepare(data)
-            data.forget_found_neighbors()
-            if self._learnt:
-                self.loss.load_state_dict(self._learnt, strict=False)
-            self.loss.to(self.data.device)
-            self._is_prepared = True
+            with _lock:
+                if not self._is_prepared:  # Another thread may have done it meanwhile.
+                    self._prepare()
         return self.loss
+
+    def _prepare(self) -> None:
+        data = self.distinct
+        with own_settings():
+            data.found_neighbors = {kept.shape[1]: measure_lists(data.index, kept) for kept in self.neighbor_lists}
+            self.loss.prepare(data)
+        data.forget_found_neighbors()
+        if self._learnt:
+            self.loss.load_state_dict(self._learnt, strict=False)
+        self.loss.to(self.data.device)
+        self._is_prepared = True
 
     @computed_once
     def _without_repeats(self) -> Index:
@@ -159,13 +165,18 @@ class FittedMap:
 
     def _linearized_loss(self) -> LinearizedLoss:
         """The forces on a new row."""
-        with _lock:
-            if self._linearized is None:
-                before = set_on_loss(self.prepared_loss(), self.settings)
-                self._linearized = LinearizedLoss(self.loss, self.map[self.distinct.rows].to(self.data.device))
-                set_on_loss(self.loss, before)
-                self._free_layouts()
-            return self._linearized
+        if self._linearized is None:  # A model that is ready need not wait for another.
+            with _lock:
+                self._linearized = self._linearized or self._linearize()
+        return self._linearized
+
+    def _linearize(self) -> LinearizedLoss:
+        before = set_on_loss(self.prepared_loss(), self.settings)
+        try:
+            return LinearizedLoss(self.loss, self.map[self.distinct.rows].to(self.data.device))
+        finally:
+            set_on_loss(self.loss, before)
+            self._free_layouts()
 
     def _free_layouts(self) -> None:
         for edges in graphs_of(self.loss):

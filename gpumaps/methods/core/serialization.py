@@ -71,6 +71,11 @@ def load(path: str | os.PathLike[str], *, device: Any = "auto", **own: Any) -> A
     return estimator
 
 
+def saved_map(path: str | os.PathLike[str]) -> np.ndarray:
+    """The `embedding_` of a saved model, whose class need not be at hand."""
+    return read_saved(path, KIND, VERSION)["attributes"]["embedding_"]
+
+
 def pickled_state(estimator: Any) -> dict[str, Any]:
     """The arguments as they are, whatever else the caller has set, and the saved model if there is a fit."""
     state = {name: value for name, value in vars(estimator).items() if name not in _OF_THE_FIT}

@@ -174,7 +174,7 @@ def checked_kernel(backend: str, name: str, device: torch.device, d: int, *varia
         except Exception as error:  # Compilers and drivers raise errors of every kind.
             if is_out_of_memory(error):
                 raise
-            cure = f". To mend it, {'; and '.join(missing)}" if (missing := cures(backend, device)) else ""
+            cure = f". To mend it, {'; and '.join(missing)}" if (missing := cures(backend, device, error)) else ""
             raise BackendError(f"{name} failed its self-check ({type(error).__name__}: {error}){cure}") from error
         _passed[key] = kernel
     return _passed[key]

@@ -1,5 +1,6 @@
 """What the compilers of Triton and KeOps need from the machine, and taking turns at KeOps's cache."""
 
+import errno
 import os
 import shutil
 import sys
@@ -9,18 +10,20 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from ctypes.util import find_library
 from importlib.util import find_spec
+from json import JSONDecodeError
 from pathlib import Path
 
 import torch
 
 _CUDA_FOLDERS = ("/usr/local/cuda", "/opt/cuda", "/usr")
+_CANNOT_WRITE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOSPC, errno.EDQUOT, errno.ENOTDIR, errno.EEXIST)
 
 
-def cures(backend: str, device: torch.device) -> list[str]:
-    """What to install, for each thing that `backend` needs on `device` and this machine lacks."""
+def cures(backend: str, device: torch.device, error: Exception | None = None) -> list[str]:
+    """What to do about each thing that `backend` needs on `device` and this machine lacks, given its `error`."""
     if backend == "triton":
-        return _triton_cures(device)
-    return _keops_cures(device) if backend == "keops" else []
+        return _triton_cures(device) + _cache_cures("TRITON_CACHE_DIR", error)
+    return _keops_cures(device) + _cache_cures("KEOPS_CACHE_FOLDER", error) if backend == "keops" else []
 
 
 @contextmanager
@@ -66,6 +69,15 @@ def _keops_cures(device: torch.device) -> list[str]:
         if not any(all(Path(root, "include", name).is_file() for name in ("cuda.h", "nvrtc.h")) for root in roots):
             found.append("set CUDA_PATH to a CUDA toolkit that has include/cuda.h and include/nvrtc.h")
     return found + _python_header_cures()
+
+
+def _cache_cures(variable: str, error: BaseException | None) -> list[str]:
+    """A cache that cannot be written, as in a read-only home, or that holds a file which was cut short."""
+    while error is not None:
+        if isinstance(error, EOFError | JSONDecodeError) or getattr(error, "errno", None) in _CANNOT_WRITE:
+            return [f"set {variable} to an empty folder that can be written, and has room"]
+        error = error.__cause__ or error.__context__
+    return []
 
 
 def _has_program(variable: str, *names: str) -> bool:

@@ -1,7 +1,9 @@
 """Compiling and launching Numba kernels."""
 
 import os
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from threading import Lock
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numba.core.caching import FunctionCache
 from torch import Tensor
 
 # Sums keep their order: a cached kernel has been optimised once more than a fresh one, and would reorder them
@@ -35,13 +38,28 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
+class _DispensableCache(FunctionCache):
+    """Numba's cache, whose damaged files or full disk cost a compilation and not the fit."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Unpickling raises errors of every kind.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
 def serial(function: Callable[..., Any], **options: Any) -> Any:
     """Compile `function` at first use, and cache it on disk if there is somewhere to write."""
-    options = _OPTIONS | options
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    kernel = numba.njit(**_OPTIONS | options)(function)
+    with suppress(RuntimeError):
+        kernel._cache = _DispensableCache(function)  # What cache=True does, with Numba's own class.
+    return kernel
 
 
 def threaded(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -52,6 +70,8 @@ def threaded(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def launch(*arguments: Any) -> Any:
+        if not _launched_in:
+            _avoid_a_second_openmp()
         _launched_in.add(os.getpid())
         if len(_launched_in) > 1:
             return without_threads(*arguments)
@@ -70,6 +90,12 @@ def threaded(function: Callable[..., Any]) -> Callable[..., Any]:
                     torch.set_num_threads(wanted)
 
     return launch
+
+
+def _avoid_a_second_openmp() -> None:
+    """On macOS, Numba's OpenMP is another copy than torch's, and two in a process crash. The user's choice stands."""
+    if sys.platform == "darwin" and "NUMBA_THREADING_LAYER_PRIORITY" not in os.environ:
+        numba.config.THREADING_LAYER_PRIORITY = ["tbb", "workqueue", "omp"]  # type: ignore[attr-defined]
 
 
 def or_empty(tensor: Tensor | None) -> np.ndarray:

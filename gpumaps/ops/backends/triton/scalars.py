@@ -108,6 +108,6 @@ def _formula(
         values = tl.where(written, result, values)
         slopes = tl.where(written[:, None], (_chain(in_x, x_slopes) + _chain(in_y, y_slopes))[None, :], slopes)
         place += 3
-    last, last_slopes = _read(values, slopes, _FIRST_RESULT + n_instructions - 1)
+    last, last_slopes = _read(values, slopes, n_instructions + _FIRST_RESULT - 1)
     tl.store(value, last)
     tl.store(derivatives + inputs.to(tl.int64), last_slopes, mask=inputs < n_inputs)

@@ -1,0 +1,39 @@
+device: auto
+backend: auto
+seed: 0
+plan_version: 2
+checkpoint_every: null
+output: run
+data:
+  path: rows.csv
+  labels: kind
+  text: body
+  categorical:
+  - shelf
+  rules: 2
+  missing: error
+  standardize: false
+  supervised: false
+method:
+  name: umap
+  a: null
+  b: null
+  batch_size: 256
+  density_weight: 0.0
+  distill: null
+  encoder: null
+  global_weight: 0.0
+  init: auto
+  learning_rate: null
+  max_iter: 40
+  metric: cosine
+  min_dist: 0.1
+  mixed_precision: false
+  n_components: 2
+  n_init: 1
+  n_neighbors: 6
+  negative_sample_rate: 7.0
+  pinned: null
+  spread: 1.0
+  target_metric: null
+  target_weight: 0.5
