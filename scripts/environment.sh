@@ -62,5 +62,5 @@ run_tests() {
     export PATH="$venv/bin:$PATH"
     # Two workers of one thread each beat one worker of two, as the tests' data is small.
     export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
-    exec python -m pytest -n "${TEST_WORKERS:-2}" --dist loadfile "$@"
+    exec python -m pytest -n "${TEST_WORKERS:-2}" --dist loadfile --no-loadscope-reorder "$@"
 }

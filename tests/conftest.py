@@ -1,18 +1,25 @@
 """Fixtures that put every estimator through a test, and `--device cuda`, which checks a real card."""
 
+import gc
 import os
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 import torch
 
 from gpumaps.methods import Recipe
 from gpumaps.methods.core.registry import METHODS
+from gpumaps.out_of_sample.placement import _STRESS_PLAN
 from gpumaps.runtime.devices import resolve_device
 from gpumaps.training import Phase, Plan
 
 BUILT_IN = sorted(name for name, kind in METHODS.items() if kind.__module__.startswith("gpumaps."))
 SMALL_NETWORK = {"hidden": [64, 64]}
+STARTUP = str(Path(__file__).with_name("startup"))
+# Files go to the workers in order. These come first, so that no worker is left with a long one at the end, and the
+# first two compile different kernels for all the rest.
+LONG_FILES = ["search", "primitives", "kernels", "awkward_data", "unseen_data", "ranks", "report_browser", "widget"]
 
 
 def pytest_addoption(parser):
@@ -24,6 +31,7 @@ def pytest_configure(config):
     if not config.getoption("--device").startswith("cuda"):
         os.environ["TRITON_INTERPRET"] = "1"
         os.environ["CUDA_VISIBLE_DEVICES"] = ""  # Or device="auto" would take a workstation's card.
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [STARTUP, os.environ.get("PYTHONPATH")]))
     config.addinivalue_line("markers", "on_device: runs on the device that --device names")
     config.addinivalue_line("markers", "needs(package): is skipped without that optional package")
 
@@ -31,6 +39,13 @@ def pytest_configure(config):
 def pytest_itemcollected(item):
     if "device" in item.fixturenames:
         item.add_marker("on_device")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    places = {f"test_{name}.py": place for place, name in enumerate(LONG_FILES)}
+    items.sort(key=lambda item: places.get(item.path.name, len(places)))
+    gc.freeze()  # What has been imported by now need not be searched for garbage again and again.
 
 
 def pytest_runtest_setup(item):
@@ -54,7 +69,7 @@ def build(name, **arguments):
     kind = METHODS[name]
     needed = {"loss": "fuzzy_cross_entropy"} if name == "map" else {}
     if getattr(kind, "encoder", None):
-        needed = {"encoder": SMALL_NETWORK, "max_iter": 200}
+        needed = {"encoder": SMALL_NETWORK, "max_iter": 120, "batch_size": 64, "learning_rate": 0.008}
     return kind(**{"random_state": 0, **needed, **arguments})
 
 
@@ -84,11 +99,25 @@ def shortened():
 
 
 @pytest.fixture
-def hurried(monkeypatch):
+def hurried(monkeypatch, roughly_placed):
     """A few steps of everything, for tests that do not judge the map."""
-    cap_steps(monkeypatch, 25)
+    cap_steps(monkeypatch, 12)
+    monkeypatch.setattr("gpumaps.training.encoder_training._FEWEST_STEPS", 12)
+
+
+@pytest.fixture
+def roughly_placed(monkeypatch):
+    """For tests that do not judge where new rows land."""
+    monkeypatch.setattr("gpumaps.out_of_sample.placement._STRESS_PLAN", Plan([Phase(2, 1.0)], _STRESS_PLAN.optimizer))
     monkeypatch.setattr("gpumaps.out_of_sample.placement._PLAN", Plan([Phase(2, 0.1)]))
     monkeypatch.setattr("gpumaps.ops.all_pairs.static_field._CELLS_A_SIDE", {1: 64, 2: 32, 3: 16})
+
+
+@pytest.fixture
+def plain_python(monkeypatch):
+    """Processes start with Python's own settings of the garbage collector."""
+    others = [folder for folder in os.environ["PYTHONPATH"].split(os.pathsep) if folder != STARTUP]
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(others))
 
 
 @pytest.fixture

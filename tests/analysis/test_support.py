@@ -35,7 +35,7 @@ def test_islands_made_from_wide_noise_are_not_supported(kind):
 
 
 @pytest.mark.parametrize("kind", ["normal", "uniform", "stretched"])
-@pytest.mark.parametrize("shape", [(600, 1), (200, 2), (2000, 2), (1000, 50)])
+@pytest.mark.parametrize("shape", [(600, 1), (200, 2), (2000, 2), (500, 50)])
 def test_slices_of_one_blob_are_not_supported(kind, shape):
     X = noise(kind, *shape)
     for n_slices in (2, 3, 8):

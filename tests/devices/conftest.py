@@ -7,6 +7,7 @@ would have to wait, and counts the bytes that cross.
 """
 
 import os
+import sys
 import traceback
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -22,7 +23,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 import gpumaps
 
 DEVICE, HOST = torch.device("meta"), torch.device("cpu")
-PACKAGE = Path(gpumaps.__file__).parent
+PACKAGE = f"{Path(gpumaps.__file__).parent}{os.sep}"
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 WAITING = {
     *("_local_scalar_dense", "item", "is_nonzero", "equal", "allclose", "nonzero", "masked_select", "bincount"),
@@ -135,10 +136,13 @@ class Simulator(TorchDispatchMode):
         return return_and_correct_aliasing(func, args, kwargs, result)
 
     def note_wait(self, name):
-        frames = [frame for frame in traceback.extract_stack() if Path(frame.filename).is_relative_to(PACKAGE)]
-        if frames and frames[-1].name == "upload":  # On CUDA it copies from pinned memory, without waiting.
-            return
-        self.waits.append(f"{name} at {frames[-1].filename}:{frames[-1].lineno}" if frames else name)
+        ours = (
+            frame for frame, _ in traceback.walk_stack(sys._getframe()) if frame.f_code.co_filename.startswith(PACKAGE)
+        )
+        if (frame := next(ours, None)) is None:
+            self.waits.append(name)
+        elif frame.f_code.co_name != "upload":  # On CUDA it copies from pinned memory, without waiting.
+            self.waits.append(f"{name} at {frame.f_code.co_filename}:{frame.f_lineno}")
 
     def _place(self, held):
         if held.dtype in (torch.float64, torch.complex128):

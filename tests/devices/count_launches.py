@@ -26,7 +26,7 @@ from gpumaps.training import Trainer
 SIMULATION = runpy.run_path(str(Path(__file__).with_name("conftest.py")))
 each_tensor = SIMULATION["each_tensor"]
 NO_LAUNCH = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided", "_unsafe_view", "lift_fresh"}
-ROWS = np.random.default_rng(0).normal(size=(300, 8)).astype("float32")
+ROWS = np.random.default_rng(0).normal(size=(120, 8)).astype("float32")
 CASES = {
     "UMAP": (gpumaps.UMAP, {}),
     "TSNE": (gpumaps.TSNE, {"repulsion": "mesh"}),

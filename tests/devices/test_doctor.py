@@ -120,8 +120,7 @@ def test_a_fault_of_tritons_cache_names_its_variable(fault, monkeypatch, tmp_pat
         selection.checked_kernel("triton", "edge_field", HOST, 2)
 
 
-def test_the_benchmark_times_every_stage_and_goes_on_after_a_failure(hurried, monkeypatch):
-    monkeypatch.setattr("gpumaps.training.encoder_training._FEWEST_STEPS", 20)
+def test_the_benchmark_times_every_stage_and_goes_on_after_a_failure(hurried):
     report = "\n".join(device_benchmark.benchmark([HOST, torch.device("cuda", 99), HOST], 200))
     for name, section in zip(["UMAP", "t-SNE", "MAP IT", "encoder"], report.split("\n\n"), strict=True):
         assert section.startswith(f"{name} on cpu, 200 ") and section.count("FAILED") == 1

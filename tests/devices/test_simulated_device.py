@@ -29,7 +29,7 @@ def takes(name, argument):
 
 CASES = [pytest.param(name, {}, id=name) for name in NAMES]
 NETWORKS = [name for name in NAMES if takes(name, "encoder") and not name.endswith("pca")]
-CASES += [pytest.param(name, {"encoder": "mlp"}, id=f"{name}-mlp") for name in NETWORKS]
+CASES += [pytest.param(name, {"encoder": {"hidden": [16] * 3}}, id=f"{name}-mlp") for name in NETWORKS]
 CASES += [pytest.param(name, {"repulsion": "mesh"}, id=f"{name}-mesh") for name in NAMES if takes(name, "repulsion")]
 CASES += [pytest.param("tsne", {"repulsion": "barnes_hut", "n_components": 3}, id="tsne-3d")]
 TERMS = {"global_weight": 1, "density_weight": 1}
@@ -57,6 +57,7 @@ def steps(monkeypatch):
                 taken.append(waits[before:])
 
         monkeypatch.setattr(Trainer, "_take_step", watched)
+        monkeypatch.setattr("gpumaps.ops.all_pairs.static_field._CELLS_A_SIDE", {1: 64, 2: 32, 3: 16})
         monkeypatch.setattr("gpumaps.training.trainer.progress", lambda steps, *_: steps[:4])
         return taken
 

@@ -36,6 +36,11 @@ SMALL, LABELS = X[::8], np.where(np.arange(151) % 5, DIGITS.target[ORDER][::8], 
 NETWORK = {"name": "mlp", "hidden": [64, 64]}
 
 
+def short_schedules(most):
+    """For the free map that an encoder copies, which `max_iter` does not reach."""
+    return patch.object(gpumaps.Recipe, "steps", lambda self, default: most if self.max_iter is None else self.max_iter)
+
+
 class Awkward(gpumaps.Loss):
     """A user's loss with a parameter, charges, sums by row, points centred first and a term outside any sum."""
 
@@ -82,7 +87,7 @@ MAPS = {
     "umap": partial(gpumaps.UMAP, max_iter=200),
     "tsne": partial(gpumaps.TSNE, max_iter=250),
     "mapit": partial(gpumaps.MAPIT, max_iter=300),
-    "encoder": partial(gpumaps.UMAP, encoder=NETWORK, max_iter=600),
+    "encoder": partial(gpumaps.UMAP, encoder=NETWORK, max_iter=300, learning_rate=0.01),
 }
 GRADIENTS = {
     "umap": (gpumaps.UMAP(), {}),
@@ -128,7 +133,7 @@ def fit(estimator, rows, **arguments):
     def count(trainer):
         held["edges"] = sum(len(edges.own.indices) for edges in graphs_of(trainer.loss))
 
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, short_schedules(100 if len(rows) > 1000 else 20):
         warnings.simplefilter("always")
         estimator.set_params(**{"random_state": 0, "device": "cpu", "callbacks": [count], **arguments}).fit(rows)
     estimator.callbacks = None
@@ -236,7 +241,8 @@ if __name__ == "__main__":
     runs.outputs.OPTIONAL.clear()
     runs.run(make_config(config(folder / "unbroken")), distributed=True)
     found["taken folder"] = refusal(lambda: runs.run(make_config(config(folder / "unbroken")), distributed=True))
-    found["said"] = interrupt_and_resume(folder)
+    with short_schedules(20):
+        found["said"] = interrupt_and_resume(folder)
     try:
         # With status 0, so that torchrun leaves rank 0 to find out for itself.
         with befalling_rank_1("map", 25, lambda: (hand_over(found, folder), os._exit(0))):

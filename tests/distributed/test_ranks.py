@@ -35,6 +35,8 @@ if os.environ["TORCHELASTIC_RESTART_COUNT"] == "0":
     torch.distributed.init_process_group("gloo")
     pathlib.Path(__file__).with_name("died").touch()
     os._exit(1)
+import gpumaps.runs
+gpumaps.runs.outputs.OPTIONAL.clear()
 runpy.run_module("gpumaps", run_name="__main__")
 """
 

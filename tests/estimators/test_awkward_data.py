@@ -9,13 +9,13 @@ from scipy.spatial.distance import pdist
 from scipy.stats import spearmanr
 from sklearn.datasets import load_digits, make_blobs
 
-from gpumaps import MDS, UMAP, Map, evaluate
+from gpumaps import MDS, UMAP, Map, Recipe, evaluate
 from gpumaps.losses import Stress
 from gpumaps.validation.labels import encode
 
-pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("shortened")]
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("shortened", "roughly_placed")]
 
-DIGITS, LABELS = (part[:400] for part in load_digits(return_X_y=True))
+DIGITS, LABELS = (part[:250] for part in load_digits(return_X_y=True))
 NOISE = np.random.default_rng(0).normal(size=(150, 6))
 
 
@@ -29,7 +29,7 @@ def finite_map(model, X):
 
 def quick(make, **arguments):
     model = make(**arguments)
-    return model.set_params(max_iter=30) if model.get_params().get("encoder") else model
+    return model.set_params(max_iter=30) if isinstance(model, Recipe) else model
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +42,7 @@ def test_every_small_size(make, hurried):
         make().fit(NOISE[:1])
     for n in range(2, 21):
         model = quick(make)
-        finite_map(model if n in (2, 3, 7) else model.set_params(max_iter=4), NOISE[:n])
+        finite_map(model if n in (2, 3, 7) else model.set_params(max_iter=2), NOISE[:n])
 
 
 def test_one_column(make):

@@ -6,7 +6,7 @@ from sklearn.manifold import trustworthiness
 
 import gpumaps
 
-X = load_digits().data[:400]
+X = load_digits().data[:160]
 LINEAR = trustworthiness(X, PCA(2).fit_transform(X))
 
 

@@ -36,7 +36,7 @@ def test_every_method_of_the_first_release_has_a_kept_pickle():
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_pickles_of_the_first_release_open_and_can_be_stored_again(name, tmp_path):
+def test_pickles_of_the_first_release_open_and_can_be_stored_again(name, tmp_path, request):
     """The files and their results are kept for good: never write them again."""
     model = joblib.load(OLD / f"{name}.joblib")
     rows = np.linalg.norm(ROWS[:, None] - X[::4], axis=2) if name == "mds-precomputed" else ROWS
@@ -44,6 +44,7 @@ def test_pickles_of_the_first_release_open_and_can_be_stored_again(name, tmp_pat
     assert np.abs(placed - EXPECTED[name]).max() <= 0.005 * np.ptp(last.embedding_)
     assert np.array_equal(again(model).transform(rows), placed)
     last.save(tmp_path / "model")
+    request.getfixturevalue("hurried")
     assert last.fit(X[::5] if name != "mds-precomputed" else 1 - np.eye(9)).embedding_.shape[1] == 2
 
 

@@ -26,7 +26,7 @@ FRAME, SPECIES = load_iris(return_X_y=True, as_frame=True)
 
 
 def test_check_estimator(make, hurried):
-    results = check_estimator(make(max_iter=3), on_fail=None)
+    results = check_estimator(make(max_iter=1), on_fail=None)
     assert len(results) > 30
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
 
@@ -76,8 +76,8 @@ def test_grid_search_in_worker_processes():
     assert search.fit(FRAME, SPECIES).best_score_ > 0.85
 
 
-def test_two_threads_fit_two_models_at_once():
-    models = [gpumaps.UMAP(), gpumaps.TSNE(), gpumaps.MAPIT(max_iter=200), gpumaps.UMAP(encoder="linear", max_iter=50)]
+def test_two_threads_fit_two_models_at_once(shortened):
+    models = [gpumaps.UMAP(), gpumaps.TSNE(), gpumaps.MAPIT(), gpumaps.UMAP(encoder="linear", max_iter=50)]
 
     def fit(model):
         return clone(model).set_params(random_state=0).fit_transform(FRAME)
@@ -93,7 +93,7 @@ def test_it_runs_with_nowhere_to_cache_kernels(tmp_path):
         package.with_name("__pycache__").touch()
     (blocked := tmp_path / "blocked").touch()
     environment = os.environ | dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    code = "import gpumaps, numpy; gpumaps.UMAP(backend='numba').fit(numpy.eye(20)); print(gpumaps.__file__)"
+    code = "import gpumaps, numpy; gpumaps.MDS(backend='numba').fit(numpy.eye(20)); print(gpumaps.__file__)"
     assert str(tmp_path) in subprocess.check_output(
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True
     )

@@ -23,8 +23,8 @@ def fitted(name, **arguments):
 @methods
 def test_a_start_in_the_units_of_the_data_gives_as_good_a_map(name):
     with pytest.warns(UserWarning, match="init is far from"):
-        given = fitted(name, init=1300 * AXES)
-    assert gpumaps.evaluate(X, given)["recall"] > gpumaps.evaluate(X, fitted(name))["recall"] - 0.03
+        given = fitted(name, init=1300 * AXES, max_iter=250)
+    assert gpumaps.evaluate(X, given)["recall"] > gpumaps.evaluate(X, fitted(name, max_iter=250))["recall"] - 0.03
 
 
 @pytest.mark.parametrize("start", [1e-9 * AXES, AXES + 1e5], ids=["tiny", "offset"])
@@ -36,7 +36,12 @@ def test_a_tiny_or_distant_start_is_rescaled_too(start):
 
 @pytest.mark.parametrize(
     ("name", "arguments"),
-    [("UMAP", {"spread": 30.0}), ("TSNE", {"dof": 0.5}), ("TriMap", {"max_iter": 1500}), ("Contrastive", {})],
+    [
+        ("UMAP", {"spread": 30.0}),
+        ("TSNE", {"dof": 0.5}),
+        ("TriMap", {"max_iter": 1500}),
+        ("Contrastive", {}),
+    ],
 )
 def test_an_earlier_map_is_never_rescaled_however_wide(name, arguments):
     earlier = fitted(name, **arguments)

@@ -33,7 +33,8 @@ def named(page):
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=named)
-def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatch):
+def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatch, hurried):
+    monkeypatch.setattr(gpumaps.Recipe, "steps", lambda self, default: 60)  # Enough for `explain` to find groups.
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}

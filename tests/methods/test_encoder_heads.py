@@ -114,7 +114,7 @@ def test_anchors_keep_more_of_a_new_rows_neighbours():
     ],
     ids=lambda value: " ".join(repr(value).split())[:50],
 )
-def test_the_head_is_chosen_by_the_method_and_survives_saving(model, has_anchors, tmp_path):
+def test_the_head_is_chosen_by_the_method_and_survives_saving(model, has_anchors, tmp_path, hurried):
     model.set_params(max_iter=10, random_state=0).fit(X[:100]).save(tmp_path / "model")
     loaded = gpumaps.load(tmp_path / "model")
     assert (loaded.model_.head is not None) == has_anchors
@@ -123,12 +123,12 @@ def test_the_head_is_chosen_by_the_method_and_survives_saving(model, has_anchors
 
 @pytest.mark.parametrize("n", [2, 3, 9])
 @pytest.mark.filterwarnings("ignore:.*is too large for")
-def test_a_head_can_have_very_few_rows(n):
+def test_a_head_can_have_very_few_rows(n, hurried):
     assert np.isfinite(UMAP(encoder=TINY, max_iter=10).fit_transform(X[:n])).all()
 
 
 @pytest.mark.parametrize(("distill", "steps"), [(0, 40), (0.25, 30), (None, 4), (1, 0)])
-def test_distill_is_the_share_of_steps_that_copy_the_map(distill, steps):
+def test_distill_is_the_share_of_steps_that_copy_the_map(distill, steps, hurried):
     assert len(UMAP(encoder=TINY, distill=distill, max_iter=40).fit(X[:100]).history_["step"]) == steps
 
 

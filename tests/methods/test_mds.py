@@ -205,7 +205,7 @@ VARIANTS = [*({"solver": s} for s in SOLVERS), {"weights": "sammon"}, {"metric_m
 
 
 @pytest.mark.parametrize("options", VARIANTS)
-def test_awkward_data(options):
+def test_awkward_data(options, roughly_placed):
     model = MDS(random_state=0, max_iter=30, **options)
     assert_array_equal(model.fit_transform(np.ones((7, 3))), 0)
     assert_array_equal(model.transform(np.ones((1, 3))), 0)

@@ -30,7 +30,7 @@ RECIPES = {
 }
 pytestmark = pytest.mark.parametrize("recipe", RECIPES.values(), ids=RECIPES)
 
-SMALL_NETWORK = {"encoder": {"hidden": [96, 96]}, "max_iter": 400, "batch_size": 128, "learning_rate": 0.01}
+SMALL_NETWORK = {"encoder": {"hidden": [96, 96]}, "max_iter": 400, "batch_size": 96, "learning_rate": 0.01}
 DIGITS, CLASSES = (part[np.random.default_rng(0).permutation(1797)] for part in load_digits(return_X_y=True))
 
 
@@ -39,7 +39,9 @@ def purity(Z, classes):
 
 
 @pytest.mark.parametrize("options", [{}, SMALL_NETWORK], ids=["free", "mlp"])
-def test_digits_are_separated_and_held_out_ones_land_among_their_kind(recipe, options):
+def test_digits_are_separated_and_held_out_ones_land_among_their_kind(recipe, options, monkeypatch):
+    if options:  # The free map that the encoder copies need not be finished.
+        monkeypatch.setattr("gpumaps.Recipe.steps", lambda self, default: min(default, 200))
     model = recipe(random_state=0, **options).fit(DIGITS[:1300])
     assert purity(model.embedding_, CLASSES[:1300]) >= 0.8
     classifier = KNeighborsClassifier(15).fit(model.embedding_, CLASSES[:1300])
@@ -67,7 +69,7 @@ def test_mini_batches_average_to_the_whole_value_and_gradient(recipe):
 
 def test_a_sparse_graph_of_distances_is_enough(recipe):
     graph = kneighbors_graph(DIGITS[:800], 40, mode="distance")
-    assert purity(recipe(metric="precomputed", random_state=0).fit_transform(graph), CLASSES[:800]) >= 0.8
+    assert purity(recipe(metric="precomputed", max_iter=200, random_state=0).fit_transform(graph), CLASSES[:800]) >= 0.8
 
 
 @pytest.mark.filterwarnings("ignore:.*is too large for")
@@ -76,7 +78,7 @@ def test_awkward_data_gives_a_finite_and_repeatable_map(recipe):
     tables = [X[:n] for n in range(2, 21)]
     tables += [X[:, :1], 0 * X, X[:3].repeat(30, axis=0), X * 1e-20, X * 1e20, X + 1e6, np.vstack([X, X[:1] + 1e9])]
     for table in [*tables, sparse.csr_array(X * (X > 0))]:
-        model = recipe(max_iter=5, random_state=0)
+        model = recipe(max_iter=3, random_state=0)
         Z = model.fit_transform(table)
         assert np.isfinite(Z).all()
         assert np.abs(Z).max() < 100

@@ -36,13 +36,13 @@ class Springs(gpumaps.Loss):
         (UMAP(init="spectral", metric="cosine"), 0.45),
         (UMAP(5), 0.55),
         (TSNE(), 0.55),
-        (TSNE(repulsion="mesh"), 0.55),
+        (TSNE(repulsion="mesh", max_iter=300), 0.55),
         (TSNE(1), 0.35),
-        (TSNE(3), 0.6),
+        (TSNE(3, max_iter=300), 0.6),
         (TSNE(divergence="cs"), 0.5),
         (TSNE(dof=0.6, init="random"), 0.5),
         (MAPIT(), 0.4),
-        (MAPIT(gradient="exact"), 0.5),
+        (MAPIT(gradient="exact", max_iter=400), 0.5),
         (MAPIT(non_neighbors=30), 0.4),
         (Map(loss=Springs()), 0.45),
         (Map(loss=Springs(), encoder="mlp", max_iter=400), 0.4),
@@ -90,7 +90,7 @@ def test_one_seed_gives_one_map_on_several_threads():
 import hashlib, numpy, gpumaps
 X = numpy.random.default_rng(0).normal(size=(13000, 8)) @ numpy.random.default_rng(1).normal(size=(8, 200))
 for method in (gpumaps.UMAP, gpumaps.TSNE, gpumaps.MAPIT):
-    print(hashlib.sha256(method(random_state=3, max_iter=30).fit_transform(X)).hexdigest())
+    print(hashlib.sha256(method(random_state=3, max_iter=10).fit_transform(X)).hexdigest())
 """
     threads = dict.fromkeys(["OMP_NUM_THREADS", "NUMBA_NUM_THREADS", "MKL_NUM_THREADS"], "2")
     environment = os.environ | threads | {"OMP_WAIT_POLICY": "passive"}

@@ -32,7 +32,7 @@ def own_network(seed=0, width=32):
 
 @pytest.mark.parametrize("error", ["squared", "bernoulli"])
 def test_an_autoencoder_beats_pca_and_spots_odd_rows(error):
-    model = Autoencoder(encoder=SMALL, error=error, random_state=0).fit(TRAIN)
+    model = Autoencoder(encoder=SMALL, error=error, batch_size=128, random_state=0).fit(TRAIN)
     errors = model.reconstruction_error(TEST)
     assert errors == pytest.approx(((model.inverse_transform(model.transform(TEST)) - TEST) ** 2).mean(1), abs=1e-5)
     assert errors.mean() < 0.8 * PCA_ERROR
@@ -54,7 +54,9 @@ def test_training_stops_when_held_out_rows_get_no_better():
 def test_a_convolutional_vae_samples_images_like_the_data():
     images = TRAIN.reshape(-1, 1, 8, 8)[:, :, :, 1:]  # An odd width, which the decoder has to crop.
     encoder = {"name": "conv", "channels": [8], "hidden": [64]}
-    model = VAE(encoder=encoder, error="bernoulli", max_iter=600, learning_rate=0.01, random_state=0).fit(images)
+    model = VAE(
+        encoder=encoder, error="bernoulli", max_iter=600, batch_size=96, learning_rate=0.01, random_state=0
+    ).fit(images)
     samples = model.sample(300, random_state=0)
     assert samples.shape == (300, 1, 8, 7)
     assert np.abs(samples.mean(0) - images.mean(0)).max() < 0.15
@@ -84,7 +86,7 @@ def test_elbo_equals_torchs_distributions():
     ids=["mapping", "sum"],
 )
 def test_reconstruction_with_a_neighbour_loss_separates_and_decodes(model):
-    Z = model.set_params(random_state=0, max_iter=600).fit_transform(X)
+    Z = model.set_params(random_state=0, max_iter=600, batch_size=128).fit_transform(X)
     assert evaluate(X, Z, LABELS)["purity"] > 0.9
     assert np.mean((model.inverse_transform(Z) - X) ** 2) < 0.8 * PCA_ERROR
 
@@ -95,7 +97,10 @@ def test_reconstruction_with_a_neighbour_loss_separates_and_decodes(model):
     ids=["linear", "mlp", "mlp with a linear head", "conv"],
 )
 def test_the_methods_own_loss_trains_the_network(encoder, gain):
-    """A short warm start leaves the loss something to gain. It is measured on all rows, over 20 draws of partners."""
+    """A short warm start leaves the loss something to gain. It is measured on all rows, over 20 draws of partners.
+
+    One draw would not do: its noise is over 1% of the loss, which is all that a linear head gains.
+    """
     images, losses, weights = torch.tensor(X[:600]).reshape(-1, 1, 8, 8), [], []
 
     def measure(trainer):
@@ -113,7 +118,7 @@ def test_the_methods_own_loss_trains_the_network(encoder, gain):
     assert not any(torch.equal(before, after) for before, after in zip(*weights, strict=True) if before.ndim > 1)
 
 
-def test_a_users_module_is_copied_seeded_and_passed_again_to_load(tmp_path):
+def test_a_users_module_is_copied_seeded_and_passed_again_to_load(tmp_path, hurried):
     network, state = own_network(), torch.get_rng_state()
     weights = network[0].weight.clone()
     first, second = (UMAP(encoder=network, max_iter=60, random_state=0).fit(TRAIN) for _ in range(2))
@@ -131,7 +136,7 @@ def test_a_users_module_is_copied_seeded_and_passed_again_to_load(tmp_path):
 
 
 @pytest.mark.parametrize("encoder", ["linear", {"compress": 16}, "conv"])
-def test_to_module_can_be_exported(encoder):
+def test_to_module_can_be_exported(encoder, hurried):
     images = (TRAIN[:200].astype(np.float64) * 1000 + 1e6).reshape(-1, 1, 8, 8)
     model = UMAP(encoder=encoder, max_iter=20, random_state=0).fit(images)
     shapes = ({0: torch.export.Dim("rows")},)
@@ -140,11 +145,11 @@ def test_to_module_can_be_exported(encoder):
 
 
 def test_mixed_precision_trains_as_well():
-    Z = UMAP(encoder=SMALL, mixed_precision=True, max_iter=400, random_state=0).fit_transform(X)
+    Z = UMAP(encoder=SMALL, mixed_precision=True, max_iter=400, batch_size=96, random_state=0).fit_transform(X)
     assert evaluate(X, Z, LABELS)["purity"] > 0.85
 
 
-def test_an_encoder_sees_only_batches():
+def test_an_encoder_sees_only_batches(hurried):
     sizes = []
 
     class Watching(nn.Linear):

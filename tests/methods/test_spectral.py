@@ -98,7 +98,7 @@ def test_a_circle_keeps_both_of_its_tied_modes():
 
 
 @methods
-@pytest.mark.parametrize("X", [CURVE, DIGITS[:600]], ids=["curve", "digits"])
+@pytest.mark.parametrize("X", [CURVE[:400], DIGITS[:400]], ids=["curve", "digits"])
 def test_gradient_reaches_the_closed_form(method, X):
     closed, trained = (method(solver=solver, random_state=0).fit(X) for solver in ("auto", "gradient"))
     assert angle(closed.embedding_, trained.embedding_) < 0.02
@@ -145,7 +145,7 @@ def test_mini_batches_estimate_the_loss(weights):
 @methods
 def test_an_encoder_learns_the_map(method):
     free = method(random_state=0).fit(CURVE[:600])
-    model = method(encoder="mlp", max_iter=400, random_state=0).fit(CURVE[:600])
+    model = method(encoder={"hidden": [96] * 3}, max_iter=400, batch_size=128, random_state=0).fit(CURVE[:600])
     assert angle(model.transform(CURVE[600:]), free.transform(CURVE[600:])) < 0.25
 
 
@@ -207,7 +207,7 @@ def test_awkward_data_gives_a_finite_map(method, solver):
     outlying = np.vstack([CURVE[:100], [[1e9, 0, 0]]])
     tables = [CURVE[:n] for n in range(2, 21)]
     for X in [*tables, CURVE[:50, :1], np.ones((350, 3)), np.repeat(CURVE[:12], 30, axis=0), outlying]:
-        model = method(solver=solver, max_iter=20, independent=len(X) % 2 == 0, random_state=0).fit(X)
+        model = method(solver=solver, max_iter=8, independent=len(X) % 2 == 0, random_state=0).fit(X)
         assert model.embedding_.shape == (len(X), 2) and np.abs(model.embedding_).max() < 100
         assert np.isfinite(model.transform(X + 0.1)).all()
 

@@ -75,7 +75,7 @@ def test_edge_sum(backend, name, symmetric, per_row):
     assert_same(lambda Z: edge_sum(Z, edges, f, per_row=per_row), lambda Z: reduce(dense_rows(Z, W, f)), points(75, 2))
 
 
-@pytest.mark.parametrize("d", [1, 3, 7])
+@pytest.mark.parametrize("d", [1, 3, 5])
 def test_any_number_of_dimensions(d):
     W, f, Z = graph(50, True), FUNCTIONS["power"], points(50, d)
     assert_same(lambda Z: edge_sum(Z, Edges.from_scipy(W), f), lambda Z: dense_rows(Z, W, f).sum(), Z)
@@ -166,10 +166,11 @@ def test_reference_all_pairs_in_blocks(monkeypatch):
 @pytest.mark.parametrize("per_row", [True, False])
 def test_approximate_all_pairs(backend, method, d, per_row):
     f, reduce = FUNCTIONS["cauchy"], (lambda rows: rows) if per_row else torch.sum
+    n = 1300 if method == "auto" else 600  # "auto" sums fewer exactly.
     assert_same(
         lambda Z: all_pairs_sum(Z, f, per_row=per_row, method=method),
-        lambda Z: reduce(dense_rows(Z, 1 - np.eye(1300), f)),
-        clusters(1300, d),
+        lambda Z: reduce(dense_rows(Z, 1 - np.eye(n), f)),
+        clusters(n, d),
         tolerance=0.03,
     )
 

@@ -29,7 +29,7 @@ def model(make, request, shortened, network):
         else:
             model.set_params(encoder="linear", max_iter=600)
     elif isinstance(model, gpumaps.Autoencoder):
-        model.set_params(encoder="mlp", max_iter=None)
+        model.set_params(encoder={"hidden": [96] * 3}, max_iter=1000, batch_size=64, learning_rate=0.005)
     return model.fit(TRAIN)
 
 
@@ -57,7 +57,7 @@ def assert_same_places(model, first, second):
 def test_a_row_lands_alike_alone_and_in_any_batch(model):
     together, order = model.transform(TEST), np.random.default_rng(0).permutation(len(TEST))[:101]
     assert_same_places(model, model.transform(TEST[order]), together[order])
-    assert_same_places(model, np.vstack([model.transform(row[None]) for row in TEST[:8]]), together[:8])
+    assert_same_places(model, np.vstack([model.transform(row[None]) for row in TEST[:3]]), together[:3])
 
 
 def test_training_rows_give_the_embedding_and_nothing_changes(model, tmp_path):

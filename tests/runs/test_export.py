@@ -126,6 +126,6 @@ def test_nothing_is_replaced_unasked_and_a_missing_extra_is_named(capsys, monkey
 
 
 @pytest.mark.needs("triton")
-def test_a_command_that_has_imported_triton_as_the_exporter_does_ends_quietly():
+def test_a_command_that_has_imported_triton_as_the_exporter_does_ends_quietly(plain_python):
     code = "import triton, gpumaps.cli; gpumaps.cli.main()"
     assert subprocess.run([sys.executable, "-c", code, "--version"], capture_output=True, check=True).stderr == b""

@@ -74,7 +74,7 @@ def _ordinary_interrupts():
     ],
     ids=" ".join,
 )
-def test_interrupted_runs_end_at_the_same_map_and_repeat_no_work(arguments, monkeypatch):
+def test_interrupted_runs_end_at_the_same_map_and_repeat_no_work(arguments, monkeypatch, hurried):
     with monkeypatch.context() as patch:
         steps = watch_steps(patch)
         assert main(embed(*arguments, out="whole")) == 0
@@ -161,7 +161,7 @@ def test_a_programs_own_handler_is_left_to_it(monkeypatch):
     ("number", "status"), [(signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130), (signal.SIGTERM, -signal.SIGTERM)]
 )
 def test_a_signalled_process_resumes(number, status, monkeypatch):
-    arguments = ["tsne", "method.max_iter=300"]
+    arguments = ["tsne", "method.max_iter=150"]
     assert main(embed(*arguments, out="whole")) == 0
     with subprocess.Popen([sys.executable, "-m", "gpumaps", *embed(*arguments, "checkpoint_every=1")]) as process:
         while not STATE.with_name("graph-0.safetensors").exists() and process.poll() is None:

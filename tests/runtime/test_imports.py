@@ -29,7 +29,7 @@ def test_a_name_loads_only_what_it_needs(names, unwanted):
     assert "numpy" in loaded and not set(unwanted.split()) & set(loaded)
 
 
-def test_the_command_collects_rarely_and_not_at_all_as_it_exits():
+def test_the_command_collects_rarely_and_not_at_all_as_it_exits(plain_python):
     code = (
         "import atexit, gc, gpumaps.cli; atexit.register(lambda: print(gc.get_threshold()[0], gc.get_freeze_count()))"
     )

@@ -65,7 +65,7 @@ fit(few := numpy.random.default_rng(0).random((500, 600), dtype="f4"))
 gpumaps.nearest_neighbors(few, search="approximate", engine="numba")
 limit = psutil.Process().memory_info().data + 300_000_000
 resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
-n, d = limit // 4096 // 4 + 5000, 4096
+n, d = 24_000, 4096
 classes = numpy.arange(n) % 4
 features = (numpy.random.default_rng(0).normal(size=(n, 8)) + 20 * numpy.eye(8)[classes]).astype("f4")
 with open(sys.argv[1], "wb") as file:
@@ -122,7 +122,7 @@ def test_a_file_of_integers_is_read_onto_disk(tmp_path):
 def test_all_pairs_of_many_rows_in_many_dimensions_are_warned_of(monkeypatch):
     monkeypatch.setattr("gpumaps.ops.all_pairs.summation._MOST_UNWARNED_EXACT_ROWS", 99)
     with pytest.warns(RuntimeWarning, match="In 4 dimensions every step sums all"):
-        gpumaps.TSNE(4, max_iter=2).fit(np.eye(100))
+        gpumaps.TSNE(4, max_iter=2, backend="torch").fit(np.eye(100))
 
 
 def test_a_model_with_an_encoder_lets_go_of_the_rows(make, hurried):

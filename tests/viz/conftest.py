@@ -5,6 +5,14 @@ from types import SimpleNamespace
 
 import pytest
 
+# Without these, two thirds of a test go to composing frames on the emulated GPU, and to the browser's own toolbars.
+# The list of features takes the place of Playwright's, so it repeats those that matter here.
+SPARING = [
+    "--disable-gpu-compositing",
+    "--disable-features=WebUIOmniboxPopup,WebUIOmniboxAimPopup,InitialWebUI,WebUIReloadButton,PreloadTopChromeWebUI,"
+    "SpareRendererForSitePerProcess,MediaRouter,DialMediaRouteProvider,OptimizationHints,Translate,PaintHolding",
+]
+
 
 @pytest.fixture(scope="module")
 def driver():
@@ -17,7 +25,7 @@ def driver():
     driver = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts/bench/report_check.py")))
     if driver.find_chromium() is None:
         missing("The browser tests need Chromium, on PATH or named in GPUMAPS_CHROMIUM.")
-    with driver.chromium() as driver.browser:
+    with driver.chromium(*SPARING) as driver.browser:
         yield driver
 
 

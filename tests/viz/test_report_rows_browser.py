@@ -199,7 +199,7 @@ def test_strays_do_not_shrink_the_opening_view(open_page, tmp_path):
     assert len(view.selection()) == N_ROWS
 
 
-def test_names_never_overlap_and_finer_ones_appear_on_zoom(open_page, files):
+def test_names_never_overlap_and_finer_ones_appear_on_zoom(open_page, files, tmp_path):
     view = open_page(files["texts"])
 
     def names(selector="#names span"):
@@ -225,7 +225,15 @@ def test_names_never_overlap_and_finer_ones_appear_on_zoom(open_page, files):
     assert len(captions) > 10 and captions <= set(np.array(TEXTS)[KIND == 1])
     for _ in range(6):
         view.frame.click("#zoom-out")
-    assert 0 < len(names()) <= 8
+    assert 0 < len(names("#names span:not(.region)")) <= 4
+    # Texts name regions at every zoom. From so far, each cluster is one region.
+    assert sorted(name.split(", ")[0] for name in names("#names .region")) == [f"kind{kind}" for kind in range(4)]
+
+    view = open_page(report(X, Z, tmp_path / "without texts.html", LABELS, metadata=METADATA))
+    assert names() == set(LABELS)
+    for _ in range(3):
+        view.frame.click("#zoom-out")
+    assert 0 < len(names()) <= 4
 
 
 def test_the_keyboard_alone(open_page, files):

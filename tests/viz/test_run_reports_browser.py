@@ -1,7 +1,6 @@
 """Images, texts and a mixed table, each from one command to a lasso in real Chromium."""
 
 import re
-from importlib.metadata import distributions
 
 import numpy as np
 import pandas as pd
@@ -55,9 +54,12 @@ def test_digits_as_images(embed):
 
 
 def test_package_descriptions_as_texts(embed):
-    """The packages are those installed beside the tests, which include many of Jupyter's."""
-    summaries = {package.name: package.metadata.get("Summary") for package in distributions()}
-    packages = pd.DataFrame(sorted(filter(all, summaries.items())), columns=["name", "description"])
+    """Made-up packages: four fields, each with words of its own among some that all of them use."""
+    rng, common = np.random.default_rng(0), ["fast", "simple", "library", "tools", "for", "the", "Python", "support"]
+    fields = ["Jupyter notebook kernel widget", "HTTP client socket proxy", "array matrix tensor", "YAML parser schema"]
+    words = [field.split() for field in fields] * 40
+    descriptions = [" ".join([own[0], *rng.choice(own[1:], 2), *rng.choice(common, 3)]) for own in words]
+    packages = pd.DataFrame({"name": [f"package-{row}" for row in range(160)], "description": descriptions})
     packages.to_csv("packages.csv", index=False)
     view, Z = embed("packages.csv --text description")
     rows, listed = lasso_round(view, Z, packages["description"].str.contains("Jupyter").to_numpy())

@@ -1,0 +1,8 @@
+"""Read by each Python that the tests start, which would spend a third of its imports looking for garbage."""
+
+import atexit
+import gc
+import sys
+
+gc.set_threshold(50_000, 20, 100)
+atexit.register(lambda: None if "triton" in sys.modules else gc.freeze())  # Triton would list the rest as leaks.
