@@ -29,6 +29,9 @@ from gpumaps.training import Adam, Momentum, Plan
 from gpumaps.training.edge_sampling import Drawn, EdgeSampler
 
 _COMPARED_ROWS = 100
+# Freeing a gloo group waits for its threads, which just after an exchange may be waiting for the interpreter's lock.
+# So a block's groups are freed at the end of the next.
+_ended_groups: list[Any] = []
 
 
 @contextmanager
@@ -61,6 +64,7 @@ def use_ranks() -> Iterator[None]:
     # Not after an error, as ending an NCCL group can wait for ranks that will never come.
     for group in groups.values():
         dist.destroy_process_group(group)
+    _ended_groups[:] = groups.values()
 
 
 class SeveralRanks(ProcessGroup):

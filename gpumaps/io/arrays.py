@@ -81,7 +81,7 @@ def read_matrix_market(path: Path) -> Mapping[str, Any]:
 
     *_, n_entries, layout, _, symmetry = mminfo(path)
     require_room(n_entries * (8 if layout == "array" else 16 if symmetry == "general" else 48))
-    return {"X": mmread(path)}
+    return {"X": mmread(path, spmatrix=False)}
 
 
 def is_idx(path: Path) -> bool:

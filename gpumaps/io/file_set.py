@@ -5,6 +5,7 @@ can locks be relied on, on a cluster's drives. So the new files are written to a
 commits them. What remains is more renames, which any process may finish, even beside another.
 """
 
+import errno
 import os
 import secrets
 import shutil
@@ -21,6 +22,8 @@ from gpumaps.io.atomic import PARTIAL, atomic_path, flush, flush_names
 Writers: TypeAlias = Mapping[str, Callable[[Path], object]]
 
 _ABANDONED_AFTER = 24 * 3600
+# What a mounted cloud bucket answers, if it can rename files but not folders.
+_CANNOT_RENAME = (errno.ENOTSUP, errno.ENOSYS, errno.EMFILE, errno.EXDEV)
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class FileSet:
             signature = (new / last).read_bytes()
             flush_names(new)
             flush_names(staging)
-            self._commit(staging, folder)
+            self._commit(new, folder)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
         if (aside := folder / f"{self.kind}-{token}").exists():
@@ -85,14 +88,16 @@ class FileSet:
     def _pending(self, folder: Path) -> Path:
         return folder / f".new-{self.kind}"
 
-    def _commit(self, staging: Path, folder: Path) -> None:
+    def _commit(self, new: Path, folder: Path) -> None:
         """A rename onto a folder that holds anything fails, so one set is pending at a time."""
         for tries_left in reversed(range(100)):
             try:
                 self.finish(folder)
-                staging.rename(self._pending(folder))
+                new.parent.rename(self._pending(folder))
                 break
-            except OSError:
+            except OSError as error:
+                if error.errno in _CANNOT_RENAME:
+                    return self._move_in_unguarded(new, folder)
                 if not tries_left:
                     raise
         try:
@@ -113,6 +118,15 @@ class FileSet:
         flush_names(folder)
         _move(new, spent := folder / f"{PARTIAL}{new.name}")
         shutil.rmtree(spent, ignore_errors=True)
+
+    def _move_in_unguarded(self, new: Path, folder: Path) -> None:
+        """Without a commit, so a kill here leaves part of one set in place, and the rest of the new one in `new`."""
+        if (folder / self.names[-1]).exists() and not (new / "old").exists():
+            (folder := folder / f"{self.kind}-{new.name}").mkdir()
+        for name in reversed(self.names):
+            (folder / name).unlink(missing_ok=True)
+        for name in self.names:
+            _move(new / name, folder / name)
 
     def _make_room(self, new: Path, folder: Path) -> bool:
         """Whether the way is free. An earlier set is first moved to ``new/old``, if that exists to allow it."""

@@ -46,10 +46,10 @@ class AnchorHead(nn.Module):
     def spread_over(self, points: np.ndarray, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         """Put the anchors on k-means centres of a map. Gives each point's nearest anchors, and its shares in them."""
         n_anchors, n_around = self.around.shape
-        tree = KDTree(_centres(points, n_anchors, rng))
-        gaps, around = tree.query(tree.data, np.arange(n_around) + 1)
+        tree = KDTree(centres := _centres(points, n_anchors, rng))
+        gaps, around = tree.query(centres, np.arange(n_around) + 1)
         with torch.no_grad():
-            self.anchors.copy_(torch.from_numpy(tree.data))
+            self.anchors.copy_(torch.tensor(centres, device="cpu"))
             self.around.copy_(torch.from_numpy(around))
         distances, nearest = tree.query(points, np.arange(min(_TARGETS, n_anchors)) + 1)
         # At half the anchors' spacing (the mean of three gaps), the shares follow a point between anchors.
@@ -63,7 +63,7 @@ class AnchorHead(nn.Module):
     def forward(self, queries: Tensor) -> Tensor:
         with torch.no_grad():
             near = self.around[row_argmax(self.scores(queries))]
-        shares = torch.bmm(_rows_of(self.keys, near), queries[:, :, None]).softmax(dim=1)
+        shares = torch.bmm(_rows_of(self.keys, near), queries.unsqueeze(2)).softmax(dim=1)
         return torch.bmm(shares.mT, _rows_of(self.anchors, near)).squeeze(1)
 
 

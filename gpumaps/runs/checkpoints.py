@@ -226,7 +226,7 @@ class Checkpoints(Checkpointer):
                 del self._unwritten_graphs[number]
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or error
-            if isinstance(error, FileExistsError):
+            if isinstance(error, FileExistsError) and not self._owns_folder:
                 cause = f"another run keeps its own in {self.path.parent}. Give each run an output folder."
             warnings.warn(f"A checkpoint could not be written: {cause}", stacklevel=1)
         now = time.perf_counter()

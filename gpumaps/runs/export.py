@@ -105,7 +105,8 @@ def _traced(module: nn.Module, n_columns: int, dtype: torch.dtype) -> Any:
         )
     assert program is not None
     model = program.model_proto
-    model.ir_version = find_min_ir_version_for(model.opset_import)  # A runtime refuses one newer than it knows.
+    # A runtime refuses an IR version that is newer than it knows.
+    model.ir_version = find_min_ir_version_for(model.opset_import, ignore_unknown=True)
     graph = model.graph
     if not graph.input[0].type.tensor_type.shape.dim[0].dim_param:
         raise ValueError(f"Torch {torch.__version__} exports this model for one batch size only. Upgrade torch.")

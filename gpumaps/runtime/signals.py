@@ -1,5 +1,6 @@
 """Stopping in good order on Ctrl-C, and on the signals with which schedulers and terminals end a process."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -15,8 +16,12 @@ class Stop:
     def __init__(self) -> None:
         self.is_requested = self.can_wait = False
         self.ending: int | None = None
+        self._process = os.getpid()
 
     def __call__(self, number: int, frame: Any) -> None:
+        if os.getpid() != self._process:  # A forked worker has nothing to save, and its pool waits for its end.
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
         is_repeated, self.is_requested = self.is_requested, True
         if number != signal.SIGINT:
             self.ending = number

@@ -66,7 +66,7 @@ def test_twins_are_those_of_numpys_unique(dtype, form):
     rows = (rng.integers(-1, 2, size=(200, 60)) * (rng.random((200, 60)) < 0.02)).astype(dtype)
     rows[::2] *= -1  # Makes some zeros negative.
     _, firsts, places = np.unique(rows + 0.0, axis=0, return_index=True, return_inverse=True)
-    np.testing.assert_array_equal(equal_rows.find_twins(form(rows)), firsts[places])
+    np.testing.assert_array_equal(equal_rows.find_twins(form(rows)), firsts[places.ravel()])
     assert equal_rows.find_twins(form(rows[firsts])) is None
 
 

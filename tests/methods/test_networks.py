@@ -139,7 +139,7 @@ def test_a_users_module_is_copied_seeded_and_passed_again_to_load(tmp_path, hurr
 def test_to_module_can_be_exported(encoder, hurried):
     images = (TRAIN[:200].astype(np.float64) * 1000 + 1e6).reshape(-1, 1, 8, 8)
     model = UMAP(encoder=encoder, max_iter=20, random_state=0).fit(images)
-    shapes = ({0: torch.export.Dim("rows")},)
+    shapes = ({0: torch.export.Dim("rows", max=2**31 - 1)},)
     exported = torch.export.export(model.to_module(), (torch.tensor(images[:5]),), dynamic_shapes=shapes).module()
     assert np.allclose(exported(torch.tensor(images)).detach(), model.embedding_, atol=1e-3)
 

@@ -28,6 +28,8 @@ def model(make, request, shortened, network):
             model.set_params(**network)
         else:
             model.set_params(encoder="linear", max_iter=600)
+            if isinstance(model, gpumaps.Recipe):
+                model.set_params(batch_size=256, learning_rate=None)
     elif isinstance(model, gpumaps.Autoencoder):
         model.set_params(encoder={"hidden": [96] * 3}, max_iter=1000, batch_size=64, learning_rate=0.005)
     return model.fit(TRAIN)

@@ -153,6 +153,21 @@ def test_a_file_that_is_in_use_keeps_the_old_run_and_the_new_goes_beside_it(vers
     assert f"in use or protected, so this run is in {aside}" in capsys.readouterr().err
 
 
+def test_a_bucket_that_cannot_rename_folders_still_takes_a_run(versions, monkeypatch):
+    def files_only(rename, source, target):
+        if Path(source).is_dir():
+            raise OSError(errno.ENOTSUP, "Operation not supported")
+        return rename(source, target)
+
+    for name in ("rename", "replace"):
+        monkeypatch.setattr(os, name, partial(files_only, getattr(os, name)))
+    assert main(NEW) == 0
+    assert files("run") == versions[1] and not list(Path("run").glob(".*"))
+    with pytest.warns(UserWarning, match="Another run took"):
+        aside = RUN_FILES.write(Path("run"), {"config.yaml": Path.touch}, {}, overwrite=False)
+    assert files("run") == versions[1] and files(aside) == {"config.yaml": b""}
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("overwrite", [False, True])
 def test_a_rival_that_writes_at_any_moment_is_never_mixed_in(overwrite):

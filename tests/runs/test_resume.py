@@ -1,3 +1,4 @@
+import os
 import shutil
 import signal
 import subprocess
@@ -15,6 +16,7 @@ from gpumaps.cli import main
 from gpumaps.config import load_config
 from gpumaps.neighbors.index import Index
 from gpumaps.runs import outputs
+from gpumaps.runtime.signals import stopping_in_order
 from gpumaps.training import Trainer
 
 STATE = Path("out/checkpoint/state.safetensors")
@@ -146,6 +148,16 @@ def test_a_scheduler_gets_a_checkpoint_of_the_step_in_hand_however_often_it_sign
     taken = watch_steps(monkeypatch)
     assert main([*command, "--resume"]) == 0
     assert len(taken) == 13 and result("out") == result("whole")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_worker_that_is_forked_during_a_step_can_still_be_ended():
+    with stopping_in_order() as stop:
+        stop.can_wait = True
+        if not (worker := os.fork()):
+            signal.raise_signal(signal.SIGTERM)
+            os._exit(0)
+    assert os.waitstatus_to_exitcode(os.waitpid(worker, 0)[1]) == -signal.SIGTERM
 
 
 def test_a_programs_own_handler_is_left_to_it(monkeypatch):
