@@ -100,7 +100,8 @@ def rough_axes(points: Tensor, k: int, rng: np.random.Generator, rounds: int = 2
     sample -= centre
     # Far outliers are drawn in, or they would claim the axes.
     lengths = torch.linalg.vector_norm(sample, dim=1, keepdim=True).clamp(min=1e-18)
-    typical = lengths[lengths > 1e-18].quantile(0.9) if (lengths > 1e-18).any() else 1.0
+    nonzero = lengths[lengths > 1e-18].cpu()  # Torch may take a quantile in float64, which not every device has.
+    typical = nonzero.quantile(0.9).to(points.device) if len(nonzero) else 1.0
     sample *= (3 * typical / lengths).clamp(max=1) / typical
     mean = sample.mean(dim=0)
     sample -= mean

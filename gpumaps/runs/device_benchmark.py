@@ -1,6 +1,7 @@
 """The same fits on every device: how long each stage takes, how busy the device was, and whether the devices agree."""
 
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -91,7 +92,7 @@ def _measure(name: str, device: torch.device, X: np.ndarray, new: np.ndarray, re
         with closing(_profiled_seconds(device)) as readings:
             (busy := _Stages(device, readings.__next__)).follow(model, X, new)
     if device.type != "mps":
-        shares = (f"{stage} {busy.totals[stage][-1] / total[0]:.0%}" for stage, total in timed.totals.items())
+        shares = (f"{stage} {min(busy.totals[stage][-1] / total[0], 1):.0%}" for stage, total in timed.totals.items())
         yield f"  busy: {', '.join(shares)}"
 
 
@@ -135,8 +136,14 @@ def _profiled_seconds(device: torch.device) -> Generator[float]:
     """Yields, whenever it is asked, the seconds so far in which torch's profiler saw `device` at work."""
     kind, total = device.type.upper(), 0.0
     while True:
-        with profile(activities=[getattr(ProfilerActivity, kind)]) as profiler:
+        profiler = profile(activities=[getattr(ProfilerActivity, kind)])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*Profiler clears events")
+            profiler.start()
+        try:
             yield total
+        finally:
+            profiler.stop()
         # The raw events, as making the usual table of them takes longer than the fit.
         events = profiler.profiler.kineto_results.events()
         spans = [(e.start_ns(), e.start_ns() + e.duration_ns()) for e in events if e.device_type().name == kind]

@@ -75,7 +75,7 @@ def checks(device: str) -> list[Step]:
         "-m",
         "on_device",
         "-q",
-        "-rfE",
+        "-rfEs",
         "--tb=short",
         "-p",
         "no:cacheprovider",
@@ -131,14 +131,17 @@ def main() -> int:
     parser.add_argument("--device", default="cuda", help="cuda, cuda:N or mps; cpu rehearses (default: cuda)")
     parser.add_argument("--out", type=Path, default=Path("card-report.txt"), help="(default: card-report.txt)")
     parser.add_argument("--minutes", type=float, default=9, help="the limit for all steps together (default: 9)")
-    parser.add_argument("--rows", type=int, nargs="+", default=[70_000, 1_000_000], help="the sizes to time")
+    parser.add_argument(
+        "--rows", type=int, nargs="+", help="the sizes to time (default: 70000 1000000; in a rehearsal, 70000 150000)"
+    )
     options, started = parser.parse_args(), psutil.Process().create_time() - time.time() + time.monotonic()
     allowed = 60 * options.minutes - 5
     probe = subprocess.run([sys.executable, MEASURE, "name", options.device], capture_output=True, text=True)
     if probe.returncode:
         parser.error(probe.stderr.strip().splitlines()[-1])
 
-    first, later = checks(options.device), timings(options.device, options.rows)
+    sizes = options.rows or [70_000, 150_000 if options.device == "cpu" else 1_000_000]
+    first, later = checks(options.device), timings(options.device, sizes)
     title = f"scripts/check-card on {probe.stdout.strip()}, {usable_cores()} cores, {time.strftime('%Y-%m-%d')}"
     print(f"{title}. Writing {options.out} ...", flush=True)
     options.out.parent.mkdir(parents=True, exist_ok=True)

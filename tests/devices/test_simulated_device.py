@@ -132,9 +132,7 @@ def test_a_longer_fit_waits_only_to_log_and_to_resize(simulator):
 
 @pytest.mark.parametrize(("name", "options"), CASES)
 def test_every_method_on_the_chosen_device(device, steps, name, options):
-    """On a real card, with the kernels of "auto", and with torch's own count of waits."""
-    if device.type == "cpu":
-        pytest.skip("needs --device cuda or --device mps")
+    """On a real card, with the kernels of "auto", and with torch's own count of waits. The CPU rehearses it."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         taken = steps(caught)

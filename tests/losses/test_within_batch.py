@@ -169,6 +169,7 @@ def test_validation_gives_the_same_value(mode, dtype):
     assert not value.requires_grad and value == value_and_gradient(loss, Z.to(dtype), X, LABELS)[0]
 
 
+@pytest.mark.filterwarnings("ignore:Guards may run slower on Python 3.13.0")
 def test_a_compiled_step_leaves_it_untraced():
     term = WithinBatch(KLDivergence())
     assert torch.compile(lambda points: term(2 * points, X), backend="eager")(Z) == term(2 * Z, X)

@@ -92,14 +92,20 @@ def test_reconstruction_with_a_neighbour_loss_separates_and_decodes(model):
 
 
 @pytest.mark.parametrize(
-    ("encoder", "gain"),
-    [("linear", 0.03), (SMALL, 0.01), (SMALL | {"head": "linear"}, 0.01), ("conv", 0.01)],
-    ids=["linear", "mlp", "mlp with a linear head", "conv"],
+    ("encoder", "gain", "has_anchors"),
+    [
+        ("linear", 0.03, False),
+        (SMALL | {"head": "linear"}, 0.01, False),
+        ({"name": "conv", "head": "linear"}, 0.01, False),
+        (SMALL, 0.01, True),
+        ("conv", 0.01, True),
+    ],
+    ids=["linear", "mlp", "conv", "mlp with anchors", "conv with anchors"],
 )
-def test_the_methods_own_loss_trains_the_network(encoder, gain):
-    """A short warm start leaves the loss something to gain. It is measured on all rows, over 20 draws of partners.
+def test_the_methods_own_loss_trains_the_network(encoder, gain, has_anchors):
+    """A short warm start leaves the loss something to gain. It is measured on all rows, and by each draw of partners.
 
-    One draw would not do: its noise is over 1% of the loss, which is all that a linear head gains.
+    Anchors need a longer warm start, and then gain little more than a draw's noise. So they are judged by the mean.
     """
     images, losses, weights = torch.tensor(X[:600]).reshape(-1, 1, 8, 8), [], []
 
@@ -107,14 +113,14 @@ def test_the_methods_own_loss_trains_the_network(encoder, gain):
         if trainer.step in (1, trainer.plan.steps):
             network = deepcopy(trainer.model).eval()
             Z = network(images)
-            losses.append(np.mean([trainer.loss(Z, Batch(len(Z), seed)).item() for seed in range(20)]))
+            draws = np.array([trainer.loss(Z, Batch(len(Z), seed)).item() for seed in range(20)])
+            losses.append(draws.mean() if has_anchors else draws)
             weights.append(list(network.parameters()))
 
     measure.every = 1
-    UMAP(encoder=encoder, distill=0.75, max_iter=240, learning_rate=0.01, random_state=0, callbacks=[measure]).fit(
-        images
-    )
-    assert losses[1] < (1 - gain) * losses[0]
+    plan = {"distill": 0.75, "max_iter": 240} if has_anchors else {"distill": 0.25, "max_iter": 80}
+    UMAP(encoder=encoder, learning_rate=0.01, random_state=0, callbacks=[measure], **plan).fit(images)
+    assert np.all(losses[1] < (1 - gain) * losses[0])
     assert not any(torch.equal(before, after) for before, after in zip(*weights, strict=True) if before.ndim > 1)
 
 
