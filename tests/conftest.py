@@ -2,8 +2,10 @@
 
 import gc
 import os
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -32,6 +34,8 @@ def pytest_configure(config):
         os.environ["TRITON_INTERPRET"] = "1"
         os.environ["CUDA_VISIBLE_DEVICES"] = ""  # Or device="auto" would take a workstation's card.
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [STARTUP, os.environ.get("PYTHONPATH")]))
+    with patch.dict(os.environ, SCIPY_ARRAY_API="1"):  # Beside anndata, scikit-learn 1.6 imports this only so.
+        import_module("sklearn.utils._testing")
     config.addinivalue_line("markers", "on_device: runs on the device that --device names")
     config.addinivalue_line("markers", "needs(package): is skipped without that optional package")
 

@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -26,6 +27,7 @@ def test_check_estimator(model, hurried):
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
 
 
+@pytest.mark.skipif(version("scikit-learn").startswith("1.6."), reason="1.6 still has the deprecated n_iter")
 def test_tsne_has_scikit_learns_arguments_in_their_order_with_their_defaults():
     theirs, ours = (list(inspect.signature(kind).parameters.values()) for kind in (manifold.TSNE, TSNE))
     assert [(p.name, p.default, p.kind) for p in theirs] == [(p.name, p.default, p.kind) for p in ours[:-1]]
