@@ -136,7 +136,7 @@ def _profiled_seconds(device: torch.device) -> Generator[float]:
     """Yields, whenever it is asked, the seconds so far in which torch's profiler saw `device` at work."""
     kind, total = device.type.upper(), 0.0
     while True:
-        profiler = profile(activities=[getattr(ProfilerActivity, kind)])
+        profiler: Any = profile(activities=[getattr(ProfilerActivity, kind)])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*Profiler clears events")
             profiler.start()
