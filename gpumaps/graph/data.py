@@ -13,13 +13,17 @@ from torch import Tensor
 
 from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.metrics import Metric
-from gpumaps.neighbors.neighbor_lists import Neighbors
+from gpumaps.neighbors.neighbor_lists import ROUNDING, Neighbors
 from gpumaps.neighbors.precomputed import neighbors_in_graph
+from gpumaps.runtime.caching import computed_once, without_cached
 from gpumaps.runtime.checkpointing import NO_CHECKPOINTS
 from gpumaps.runtime.device_rows import as_rows, on_host
 from gpumaps.runtime.ranks import ONE_PROCESS
-from gpumaps.validation.arrays import Matrix, take_rows
+from gpumaps.validation.arrays import Matrix, sample_rows, take_rows
 from gpumaps.validation.labels import are_continuous, encode
+
+# A row's nearest neighbour is nearer than a random row nearly always, and by chance half the time.
+_COMPARED_ROWS, _FEWEST_COMPARED, _LEAST_AGREEMENT = 500, 10, 0.7
 
 
 class Data:
@@ -123,11 +127,27 @@ class Data:
         isolated = self.neighbors(1).nearest_distances().isinf()
         return isolated if isolated.any() else None
 
+    @computed_once
+    def rows_are_placeholders(self) -> bool:
+        """Whether the rows say nothing about the given neighbours, as when a caller with only a graph passes zeros."""
+        if self.given_neighbors is None or self.metric == "precomputed":
+            return False
+        rng, nearest = self.rng("placeholders"), self.given_neighbors.first(1).to("cpu")
+        lengths = nearest.distances[:, 0].numpy()
+        rows = np.flatnonzero((lengths > ROUNDING * lengths[np.isfinite(lengths)].max(initial=0)) & (lengths < np.inf))
+        rows = rows[sample_rows(len(rows), _COMPARED_ROWS, rng)]
+        if len(rows) < _FEWEST_COMPARED:
+            return False
+        others = np.column_stack([nearest.indices[rows], rng.integers(self.n, size=(len(rows), 4))])
+        gaps = self.index.pair_distances(rows[:, None], others)
+        return bool((gaps[:, :1] < gaps[:, 1:]).float().mean() < _LEAST_AGREEMENT)
+
     def subset(self, rows: np.ndarray) -> "Data":
         """Some of the rows, in the same fit."""
         X, part = take_rows(self.matrix, rows), copy(self)
+        part.__dict__ = without_cached(part)
         vars(part).pop("X", None)
-        part.index = Index(X[:, rows] if self.metric == "precomputed" else X, self.metric, self.device)
+        part.index = self.index.among(X[:, rows] if self.metric == "precomputed" else X)
         part.n, part.rows, part.found_neighbors = len(rows), rows, {}
         chosen = torch.from_numpy(rows).to(self.device)
         part.labels, part.measurements = (None if y is None else y[chosen] for y in (self.labels, self.measurements))

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from gpumaps.graph.data import Data
-from gpumaps.neighbors.neighbor_lists import Neighbors
+from gpumaps.neighbors.neighbor_lists import Neighbors, as_single
 from gpumaps.runtime.progress import progress
 from gpumaps.validation.arrays import row_blocks
 
@@ -29,7 +29,7 @@ def path_lengths(graph: Any, sources: np.ndarray) -> np.ndarray:
     """The float32 length of the shortest path from every row to each of `sources`, of shape (n, m)."""
     lengths = np.empty((graph.shape[0], len(sources)), np.float32)
     for part in progress(list(row_blocks(len(sources), graph.shape[0], 1 << 20)), "shortest paths"):
-        lengths[:, part] = dijkstra(graph, indices=sources[part]).T
+        lengths[:, part] = as_single(dijkstra(graph, indices=sources[part])).T
     return lengths
 
 

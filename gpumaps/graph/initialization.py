@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from gpumaps.graph.affinities import fuzzy_affinities
@@ -16,13 +17,14 @@ from gpumaps.linalg.principal_axes import rough_axes, scores_on, with_fixed_sign
 from gpumaps.linalg.subspace_iteration import leading_subspace
 from gpumaps.runtime.devices import kth_smallest, median
 from gpumaps.validation.arrays import as_matrix
+from gpumaps.validation.magnitudes import column_ranges
 
 Start: TypeAlias = Literal["auto", "pca", "spectral", "random"]
 
 _JITTER = 1e-3
 _FARTHEST = 8.0
 _FAR_OUT, _CLEAR_RISE = 100, 2e-4
-_SPARSE_ROUNDS = 6
+_SPARSE_ROUNDS, _NARROW = 6, 1e-3
 _SPARE_AXES, _LATER_JITTER = 4, 0.2
 
 
@@ -82,7 +84,8 @@ def _random_view(lay_out: Callable[[Data], Tensor], data: Data) -> Tensor:
 
 def _has_axes(data: Data) -> bool:
     """Whether principal axes say anything about distances. Hamming's values may be mere codes."""
-    return isinstance(data.metric, str) and data.metric not in ("precomputed", "hamming")
+    is_geometric = isinstance(data.metric, str) and data.metric not in ("precomputed", "hamming")
+    return is_geometric and not data.rows_are_placeholders()
 
 
 def _principal(data: Data) -> Tensor:
@@ -96,6 +99,11 @@ def _principal(data: Data) -> Tensor:
 
 def _sparse_principal(data: Data, rows: Any) -> Tensor:
     """On the host, centring the products and not the rows."""
+    used, columns = np.unique(rows.indices, return_inverse=True)  # Hashed features leave most columns empty.
+    rows = sparse.csr_array((rows.data, columns, rows.indptr), shape=(data.n, max(len(used), 1)))
+    low, high = column_ranges(rows)
+    # A column far from 0 is stored for every row, so it can be shifted. Its products would drown the others'.
+    rows.data = rows.data - np.where(high - low < _NARROW * np.abs(low), low, 0)[columns]
     lengths = np.sqrt(rows.power(2).sum(axis=1))
     typical = np.quantile(lengths[lengths > 0], 0.9) if lengths.any() else 1.0
     # Far outliers are drawn in, or they would claim the axes.

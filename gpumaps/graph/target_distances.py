@@ -17,12 +17,14 @@ from gpumaps.ops import Edges
 from gpumaps.runtime.caching import computed_once, without_cached
 from gpumaps.runtime.memory import require_memory
 from gpumaps.validation.arrays import Matrix
+from gpumaps.validation.magnitudes import out_of_range, too_large
 
 _MOST_EXACT_ROWS, _LANDMARKS = 10_000, 1024
 _MOST_EXACT_PATH_ROWS, _PATH_BUDGET, _FEWEST_PATH_LANDMARKS = 2000, 16_000_000, 256
 _EDGES_PER_ROW = 32
 _LANDMARKS_A_STEP = 256
 _SHORTEST_EDGE = 1e-4
+_LARGEST_UNIT = 1e35
 
 
 class TargetDistances:
@@ -53,6 +55,8 @@ class TargetDistances:
         n_landmarks: int | None,
         n_neighbors: int | None,
     ) -> None:
+        if data.index.unit != 1:
+            raise out_of_range(data.index.unit, "a map in its own units")
         self.data, self.sammon, self.monotone, n = data, sammon, monotone, data.n
         given = n_neighbors is None and data.metric == "precomputed"
         self.graph = known_graph(data.X) if given and sparse.issparse(data.X) else None
@@ -72,6 +76,8 @@ class TargetDistances:
             require_memory(12 * n * m, f"Isomap on {n:,} rows with {m:,} landmarks", "Lower n_landmarks.")
             self.paths = path_lengths(connected_graph(data, nearest_rows(data, n_neighbors)), self.landmarks)
         self.unit = self._typical_distance()
+        if self.unit > _LARGEST_UNIT:
+            raise too_large(data.matrix, "a map in its own units")
         self.edges, self.n_pairs = self._edges(), n * (n - 1) / 2
         if monotone and self.edges is not None:
             raise ValueError("metric_mds=False needs a dense matrix of distances. Mark the missing ones with NaN.")

@@ -12,9 +12,13 @@ from gpumaps.runtime.device_rows import as_tensor, on_host, sum_in_double
 from gpumaps.runtime.devices import gram, working_dtype
 from gpumaps.runtime.memory import require_memory
 from gpumaps.validation.arrays import Matrix, row_blocks
+from gpumaps.validation.magnitudes import column_ranges, too_large, unit_for, warn_of_extreme_value
 
 MOST_SQUARE_SIDE = 2000
 """The side of the largest square matrix that is decomposed outright."""
+_SAFE_DIGITS = 9  # Float32 can add up the squares of spans within so many powers of ten of 1.
+# Beyond these a float32 projection overflows, and a float64 variance.
+_FARTHEST = {torch.float32: 1e37, torch.float64: 1e150}
 
 
 class Centred:
@@ -37,11 +41,15 @@ class Centred:
         self.n, self.d = X.shape
         self.dtype = working_dtype(X, device)
         self.is_narrow = self.d <= min(self.n, MOST_SQUARE_SIDE)
-        low, high = _column_ranges(X)
+        low, high = column_ranges(X)
+        reach = float((high / 2 - low / 2).max())
+        if reach > (1e300 if standardize else _FARTHEST[self.dtype]):
+            raise too_large(X, "a projection")
+        warn_of_extreme_value(X, reach)
         spans, self._shift = high - low, None if self.sparse else _shift(X, low, high)
         self._varies = spans > 0
-        self.scale = 1.0 if standardize else float(_safe_unit(spans.max()))
-        self._units = _safe_unit(spans) if standardize else np.full(self.d, self.scale)
+        self.scale = 1.0 if standardize else float(unit_for(spans.max(), _SAFE_DIGITS))
+        self._units = unit_for(spans, _SAFE_DIGITS) if standardize else np.full(self.d, self.scale)
         self._offset, squares = self._moments()
         self.mean = self._offset * self._units + (0 if self._shift is None else self._shift)
         self.mean = np.where(self._varies, self.mean, low)
@@ -141,17 +149,6 @@ def _like(X: Matrix, row: np.ndarray) -> Matrix:
     return torch.from_numpy(row).to(X.dtype).to(X.device) if isinstance(X, Tensor) else row.astype(X.dtype)
 
 
-def _column_ranges(X: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    if sparse.issparse(X):
-        return X.min(axis=0).toarray().ravel().astype(float), X.max(axis=0).toarray().ravel().astype(float)
-    if isinstance(X, Tensor):
-        return on_host(X.amin(dim=0)).astype(float), on_host(X.amax(dim=0)).astype(float)
-    low, high = np.full(X.shape[1], np.inf), np.full(X.shape[1], -np.inf)
-    for rows in row_blocks(len(X), X.shape[1], 1 << 17):
-        low, high = np.minimum(low, X[rows].min(axis=0)), np.maximum(high, X[rows].max(axis=0))
-    return low, high
-
-
 def _shift(X: Matrix, low: np.ndarray, high: np.ndarray) -> np.ndarray | None:
     """A row near the mean, or None if the origin is near enough for products to lose nothing."""
     count = min(256, max(8, (1 << 22) // X.shape[1]))
@@ -160,9 +157,3 @@ def _shift(X: Matrix, low: np.ndarray, high: np.ndarray) -> np.ndarray | None:
     centre = sample.mean(axis=0).clip(low, high)
     spread = np.abs(sample - centre).mean(axis=0)
     return None if (np.abs(centre) <= 5 * spread).all() else centre.astype(given.dtype)
-
-
-def _safe_unit(spans: np.ndarray) -> np.ndarray:
-    """1, or the power of two nearest a span whose square float32 could not add up."""
-    unsafe = (spans > 0) & ((spans < 1e-9) | (spans > 1e9))
-    return 2.0 ** np.floor(np.log2(np.where(unsafe, spans, 1)))

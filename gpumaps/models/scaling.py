@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from gpumaps.linalg.principal_axes import rough_axes
 from gpumaps.runtime.device_rows import on_host
 from gpumaps.validation.arrays import Matrix, dense, sample_rows
+from gpumaps.validation.magnitudes import SINGLE_DIGITS, out_of_range, typical_spread, unit_for
 
 _SAMPLE_ELEMENTS = 1 << 22
 _LARGEST_VALUE = 1e9  # Its square can still be added up.
@@ -43,11 +44,14 @@ class Scaling(nn.Module):
 
     def fit(self, X: Matrix, rng: np.random.Generator) -> "Scaling":
         """Take the centre, the scale and the axes from a sample of the rows."""
+        if unit_for(spread := typical_spread(X), SINGLE_DIGITS) != 1:
+            raise out_of_range(spread, "a network, which reads rows in float32")
         n, d = X.shape
         sample = X[sample_rows(n, min(4096, max(256, _SAMPLE_ELEMENTS // d)), rng)]
         sample = dense(on_host(sample)).astype(np.float64, copy=False)
         # Far outliers are left out, or they would squash every other row.
-        lengths = np.linalg.norm(sample - np.median(sample[:: 1 + len(sample) // 256], axis=0), axis=1)
+        with np.errstate(over="ignore"):
+            lengths = np.linalg.norm(sample - np.median(sample[:: 1 + len(sample) // 256], axis=0), axis=1)
         sample = sample[lengths <= (10 * np.quantile(lengths, 0.9) or np.inf)]
         mean = sample.mean(axis=0)
         self.shift.copy_(torch.from_numpy(mean))

@@ -14,6 +14,7 @@ from gpumaps.neighbors.engines.tiles import difference_tables
 from gpumaps.runtime.devices import median
 from gpumaps.runtime.memory import block_size
 from gpumaps.validation.arrays import Matrix, as_matrix, is_tensor, row_blocks
+from gpumaps.validation.magnitudes import SINGLE_DIGITS
 
 _MOST_CALLS = 25_000_000
 # Products give a squared distance to about 1e-7 of the squared lengths, which is too coarse below this share.
@@ -71,7 +72,7 @@ def called_pairs(metric: Callable[..., Any], left: Matrix, i: np.ndarray, right:
     """Float32 ``metric(left[i[p]], right[j[p]])``. As in scikit-learn, a sparse row has shape (1, d)."""
     check_calls(len(i))
     firsts, seconds = _single_rows(left, i), _single_rows(right, j)
-    result = np.empty(len(i), np.float32)
+    result, longest = np.empty(len(i), np.float32), 0.0
     for p, (a, b) in enumerate(zip(i, j, strict=True)):
         value = metric(firsts[a], seconds[b])
         try:
@@ -80,7 +81,9 @@ def called_pairs(metric: Callable[..., Any], left: Matrix, i: np.ndarray, right:
             raise TypeError(f"metric must return one number for two rows, but returned {value!r}.") from None
         if not -1e-6 <= distance < 3e38:  # Rounding can take a formula such as 1 - cosine just below 0.
             raise ValueError(f"metric returned {distance} for rows {a} and {b}. Distances are finite and 0 or more.")
-        result[p] = max(distance, 0.0)
+        result[p], longest = max(distance, 0.0), max(distance, longest)
+    if 0 < longest < 10.0**-SINGLE_DIGITS and len(i) > 1:
+        raise ValueError(f"metric returned distances of at most {longest:.6g}, which are too small. Rescale them.")
     return result
 
 

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from gpumaps.neighbors.dense_search import PointSearch
 from gpumaps.neighbors.distances import as_square, dense_table, point_pairs, point_table
-from gpumaps.neighbors.metrics import Metric, Space, has_points, standard_metric
+from gpumaps.neighbors.metrics import Metric, Space, distance_unit, has_points, in_unit, standard_metric
 from gpumaps.neighbors.minkowski import Minkowski
 from gpumaps.neighbors.precomputed import checked_distances, precomputed_neighbors
 from gpumaps.neighbors.sparse.rows import SparseRows
@@ -27,6 +27,7 @@ class ExactIndex:
         X = as_matrix(as_square(X) if metric == "precomputed" else X, allow_nan=metric == "precomputed")
         if metric == "precomputed":
             X = checked_distances(X, symmetric=False)
+        X = in_unit(X, distance_unit(X, metric))
         self.X, self.n, self.metric = X, X.shape[0], metric
         self.knows_all_distances = not (metric == "precomputed" and sparse.issparse(X))
         self._space = Space.fit(X, str(metric)) if has_points(X, metric) else None

@@ -1,5 +1,6 @@
 """Neighbour search under any metric, among a data set's rows or from new rows to them."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +11,9 @@ from torch import Tensor
 
 from gpumaps.neighbors.distances import called_pairs, check_calls, point_pairs, point_table
 from gpumaps.neighbors.engines import Engine
-from gpumaps.neighbors.metrics import ON_ANY_DEVICE, Metric, Space, has_points, standard_metric
+from gpumaps.neighbors.metrics import ON_ANY_DEVICE, Metric, Space, distance_unit, has_points, in_unit, standard_metric
 from gpumaps.neighbors.minkowski import Minkowski
-from gpumaps.neighbors.neighbor_lists import Neighbors
+from gpumaps.neighbors.neighbor_lists import Neighbors, as_single
 from gpumaps.neighbors.precomputed import checked_distances, precomputed_neighbors
 from gpumaps.neighbors.recall import Search
 from gpumaps.neighbors.sparse.rows import SparseRows
@@ -68,12 +69,17 @@ def nearest_neighbors(
     index = Index(as_rows(X, device), metric, device, search, engine)
     if index.n < 2:
         raise ValueError("X has 1 sample, which has no neighbours. Pass at least 2 rows.")
+    if index.unit != 1:
+        warnings.warn(f"Float32 cannot hold these distances, so they are those of X / {index.unit:.6g}.", stacklevel=2)
     with show_progress(verbose):
         return index.neighbors(min(n_neighbors, index.n - 1))
 
 
 class Index:
-    """The rows of `X`, ready to be searched. Nothing is built until it is needed."""
+    """The rows of `X`, ready to be searched. Nothing is built until it is needed.
+
+    All distances are those of the rows divided by `unit`.
+    """
 
     def __init__(
         self, X: Matrix, metric: Metric, device: torch.device, search: Search = "auto", engine: Engine = "auto"
@@ -83,11 +89,22 @@ class Index:
         self.X = checked_distances(on_host(X)) if metric == "precomputed" else self._readable(X)
         self._options = (search, engine)
 
+    def among(self, X: Matrix) -> "Index":
+        """Other rows of the same data, whose distances can be compared with these."""
+        other = Index(X, self.metric, self.device)
+        other.unit = self.unit
+        return other
+
+    @cached_property
+    def unit(self) -> float:
+        """1, unless float32 could not hold the distances between the rows as they are."""
+        return distance_unit(self.X, self.metric)
+
     @cached_property
     def space(self) -> Space:
         """How rows become points, if there are `points`."""
         assert isinstance(self.metric, str)
-        return Space.fit(self.X, self.metric)
+        return Space.fit(self.X, self.metric, self.unit)
 
     @computed_once
     def points(self) -> Tensor | None:
@@ -99,7 +116,7 @@ class Index:
         """The rows as the sparse kernels take them, under a named metric that gives no `points`."""
         if callable(self.metric) or self.metric == "precomputed" or has_points(self.X, self.metric):
             return None
-        return SparseRows(self.X, self.metric)
+        return SparseRows(self._measured(), self.metric)
 
     @computed_once
     def greatest_distance(self) -> float | None:
@@ -110,16 +127,18 @@ class Index:
     @own_settings()
     def neighbors(self, k: int, queries: Matrix | None = None) -> Neighbors:
         """The `k` nearest rows of each row of `queries`, or else the nearest other rows of each row."""
-        queries = self._readable(queries)
+        queries = None if queries is None else self._asking(queries)
         self._require_room(k, queries)
         own = np.arange(self.n) if queries is None else None
         if self.metric == "precomputed":
-            found = precomputed_neighbors(self.X if queries is None else checked_distances(queries, self.n), k, own)
+            table = self._measured() if queries is None else checked_distances(queries, self.n)
+            found = precomputed_neighbors(table, k, own)
             for i in found.distances[:, 0].isinf().nonzero()[:1, 0].tolist():
                 raise ValueError(f"Row {i} of the precomputed distances has no neighbour. Store one for each row.")
             return found.to(self.device)
         if isinstance(self.metric, Minkowski):
-            return self.metric.neighbors(self.X if queries is None else queries, self.X, k, own).to(self.device)
+            rows = self._measured()
+            return self.metric.neighbors(rows if queries is None else queries, rows, k, own).to(self.device)
         if callable(self.metric):
             table = self._called_table() if queries is None else self.distances(queries).cpu().numpy()
             found = precomputed_neighbors(table, k, own)
@@ -135,7 +154,7 @@ class Index:
 
         Under "precomputed", `rows` are distances to all fitted rows already, and one that is not stored is NaN.
         """
-        rows = self._readable(rows)
+        rows = self._asking(rows)
         if (points := self.points()) is not None:
             ends = points if columns is None else points[torch.as_tensor(columns, device=points.device).long()]
             raw = point_table(self._as_points(rows).to(ends.device), ends, self.space.power)
@@ -143,14 +162,14 @@ class Index:
         if self.metric == "precomputed":
             table = np.maximum(_with_gaps(rows if columns is None else rows[:, columns]), 0)
         elif isinstance(self.metric, Minkowski):
-            table = self.metric.table(rows, self.X if columns is None else self.X[columns]).astype(np.float32)
+            table = as_single(self.metric.table(rows, self._measured()[slice(None) if columns is None else columns]))
         elif callable(self.metric):
             chosen = np.arange(self.n) if columns is None else np.asarray(columns)
             check_calls(rows.shape[0] * len(chosen))
             i, j = np.repeat(np.arange(rows.shape[0]), len(chosen)), np.tile(chosen, rows.shape[0])
             table = called_pairs(self.metric, self._like_fitted(rows), i, self.X, j).reshape(-1, len(chosen))
         else:
-            fitted = self.sparse_rows() if columns is None else SparseRows(self.X[columns], self.metric)
+            fitted = self.sparse_rows() if columns is None else SparseRows(self._measured()[columns], self.metric)
             assert fitted is not None
             table = fitted.table(SparseRows(rows, self.metric))
         return torch.from_numpy(table).to(self.device)
@@ -166,7 +185,7 @@ class Index:
             raw = point_pairs(points, first.to(points.device), points, second.to(points.device), self.space.power)
             return self.space.distances(raw).reshape(shape).to(self.device)
         values = self._host_pairs(first.cpu().numpy().copy(), second.cpu().numpy().copy())
-        return torch.from_numpy(values.astype(np.float32, copy=False)).to(self.device).reshape(shape)
+        return torch.from_numpy(as_single(values)).to(self.device).reshape(shape)
 
     def distances_from_each(self, others: Tensor, order: Tensor | None = None) -> Tensor:
         """`pair_distances` from each fitted row ``i`` to the rows ``others[i]``, by the search's quicker kernel.
@@ -189,7 +208,7 @@ class Index:
 
     def _host_pairs(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         if isinstance(self.metric, Minkowski):
-            return self.metric.pairs(self.X, i, j)
+            return self.metric.pairs(self._measured(), i, j)
         if callable(self.metric):
             return called_pairs(self.metric, self.X, i, self.X, j)
         if (rows := self.sparse_rows()) is not None:
@@ -197,15 +216,23 @@ class Index:
         if not len(i):
             return np.empty(0)
         if not sparse.issparse(self.X):
-            return self.X[i, j]
+            return self._measured()[i, j]
         places = self._places()[i, j]
-        return np.where(places > 0, self.X.data[places - 1], np.where(i == j, 0, np.nan))
+        return np.where(places > 0, self._measured().data[places - 1], np.where(i == j, 0, np.nan))
 
     def _readable(self, rows: Matrix) -> Matrix:
         """Rows on a GPU stay there if it is this index's, and the metric can be worked out on it."""
         return (
             rows if isinstance(rows, Tensor) and self._reads_tensors and rows.device == self.device else on_host(rows)
         )
+
+    def _asking(self, rows: Matrix) -> Matrix:
+        """Rows in the `unit`. A `Space` applies it by itself, as it makes points."""
+        return self._readable(rows) if has_points(self.X, self.metric) else in_unit(on_host(rows), self.unit)
+
+    @computed_once
+    def _measured(self) -> Matrix:
+        return self._asking(self.X)
 
     def _as_points(self, rows: Matrix) -> Tensor:
         if isinstance(rows, Tensor):
@@ -252,7 +279,7 @@ class Index:
 
 def _with_gaps(D: Matrix) -> np.ndarray:
     if not sparse.issparse(D):
-        return np.array(D, dtype=np.float32)
+        return as_single(D)
     table, stored = np.full(D.shape, np.nan, np.float32), D.tocoo()
-    table[stored.row, stored.col] = stored.data
+    table[stored.row, stored.col] = as_single(stored.data)
     return table

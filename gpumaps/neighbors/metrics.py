@@ -12,11 +12,12 @@ from scipy import sparse
 from torch import Tensor
 
 from gpumaps.neighbors.minkowski import Minkowski
-from gpumaps.runtime.device_rows import on_host
+from gpumaps.neighbors.neighbor_lists import LONGEST
 from gpumaps.runtime.devices import share
 from gpumaps.runtime.memory import allocate, require_memory
 from gpumaps.runtime.row_iteration import in_threads
 from gpumaps.validation.arrays import MAP_THE_FILE, Matrix, converted_on_disk, dense, is_mapped, row_blocks
+from gpumaps.validation.magnitudes import SINGLE_DIGITS, spaced_sample, typical_size, typical_spread, unit_for
 
 MetricName: TypeAlias = Literal[
     "euclidean", "l2", "sqeuclidean", "manhattan", "l1", "cityblock", "chebyshev", "minkowski", "cosine",
@@ -28,8 +29,9 @@ _OTHER_NAMES = {"l2": "euclidean", "l1": "manhattan", "cityblock": "manhattan"}
 _NAMED_ORDERS = {1: "manhattan", 2: "euclidean", math.inf: "chebyshev"}
 _ANGULAR = ("cosine", "correlation", "hellinger")
 ON_ANY_DEVICE = ("euclidean", "sqeuclidean", "manhattan", "cosine", "correlation")
-# Sums of squares of values in this range neither overflow nor vanish in float32.
-_SAFE_RANGE = (1e-9, 1e9)
+_OF_LENGTHS = ("euclidean", "sqeuclidean", "manhattan", "chebyshev")
+# Sums of squares of values within so many powers of ten of 1 neither overflow nor vanish in float32.
+_SAFE_DIGITS = 9
 _FARTHEST = 1e16
 
 
@@ -63,29 +65,50 @@ def has_points(X: Matrix, metric: Metric) -> bool:
     )
 
 
+def distance_unit(X: Matrix, metric: Metric) -> float:
+    """What rows are divided by before they are measured: 1, unless float32 could not hold their distances."""
+    if metric == "precomputed":
+        sample = spaced_sample(X)
+        return float(unit_for(typical_size(sample.data if sparse.issparse(X) else sample), SINGLE_DIGITS))
+    if not (metric in _OF_LENGTHS or isinstance(metric, Minkowski)):
+        return 1.0
+    return float(unit_for(typical_spread(X), SINGLE_DIGITS / (2 if metric == "sqeuclidean" else 1)))
+
+
+def in_unit(X: Matrix, unit: float) -> Matrix:
+    """Host rows divided by a `distance_unit`, with any that overflow drawn in."""
+    if unit == 1:
+        return X
+    X = X.astype(np.float64)
+    values = X.data if sparse.issparse(X) else X
+    with np.errstate(over="ignore"):
+        np.divide(values, unit, out=values).clip(-1e300, 1e300, out=values)
+    return X
+
+
 @dataclass(frozen=True, eq=False)
 class Space:
-    """The points of one metric on one data set: ``(row - shift) * scale``, after any normalising."""
+    """The points of one metric on one data set: ``(row - shift) * scale``, after any normalising.
+
+    Its distances are those of the rows divided by `unit`.
+    """
 
     metric: str
     shift: np.ndarray | None = None
     scale: float = 1.0
+    unit: float = 1.0
 
     @classmethod
-    def fit(cls, X: Matrix, metric: str) -> "Space":
-        """Choose a shift and a scale under which float32 loses nothing that matters."""
+    def fit(cls, X: Matrix, metric: str, unit: float | None = None) -> "Space":
+        """Choose a shift and a scale under which float32 loses nothing that matters, and a `unit` if none is given."""
         if metric in _ANGULAR:
             return cls(metric)
         if metric == "haversine":
             # Shifted, so that the places of one town keep their precision.
             return cls(metric, np.median(on_sphere(X), axis=0))
-        sample = X[:: max(1, len(X) // 256)]
-        shift = None if X.dtype.itemsize == 4 else np.median(sample, axis=0)
-        gaps = abs(sample - (sample[0] if shift is None else shift))
-        spreads = on_host(gaps.amax(dim=1)) if isinstance(gaps, Tensor) else gaps.max(axis=1)
-        spread = float(np.median(spreads[spreads > 0]) if spreads.any() else np.ptp(on_host(X), axis=0).max()) or 1.0
-        safe = _SAFE_RANGE[0] < spread < _SAFE_RANGE[1]
-        return cls(metric, shift, 1.0 if safe else 2.0 ** -round(np.log2(spread)))
+        shift = None if X.dtype.itemsize == 4 else 2 * np.median(spaced_sample(X) / 2, axis=0)
+        scale = float(1 / unit_for(typical_spread(X), _SAFE_DIGITS))
+        return cls(metric, shift, scale, unit or distance_unit(X, metric))
 
     @property
     def power(self) -> int:
@@ -96,10 +119,10 @@ class Space:
         """The rows as points, on the CPU. They share `X`'s memory if it needs no change."""
         if self.metric == "haversine":
             points = torch.from_numpy(self.convert(X).astype(np.float32))
-            if (np.abs(dense(X)).max(axis=0) > np.array([np.pi / 2, 2 * np.pi]) + 1e-6).any():
+            for row, column in np.argwhere(np.abs(dense(X)) > np.array([np.pi / 2, 2 * np.pi]) + 1e-6)[:1]:
                 raise ValueError(
-                    "metric='haversine' needs latitude (within ±π/2) and then longitude, in radians. "
-                    "Convert degrees with numpy.radians."
+                    f"metric='haversine' needs latitude (within ±π/2) and then longitude, in radians, but row {row} "
+                    f"has {X[row, column]:.6g}. Convert degrees with numpy.radians."
                 )
             return points
         unchanged = self.metric not in _ANGULAR and self.shift is None and self.scale == 1
@@ -122,9 +145,10 @@ class Space:
                 return rows.contiguous()
             return (rows * self.scale).clamp_(-_FARTHEST, _FARTHEST).contiguous()
         if self.metric == "correlation":
-            rows = rows - rows[:, :1]
-            rows -= rows.mean(dim=1, keepdim=True)
+            rows = rows / 2 - rows[:, :1] / 2
         rows = rows / rows.abs().amax(dim=1, keepdim=True).clamp(min=torch.finfo(rows.dtype).tiny)
+        if self.metric == "correlation":
+            rows -= rows.mean(dim=1, keepdim=True)
         norms = torch.linalg.vector_norm(rows, dim=1, keepdim=True)
         return torch.cat([rows.div_(norms.where(norms > 0, 1)), (norms == 0).float()], dim=1).contiguous()
 
@@ -132,11 +156,11 @@ class Space:
         """The metric's distances, from L1 or squared L2 distances between points, which it overwrites."""
         if self.metric in _ANGULAR:
             return raw.div_(2).sqrt_() if self.metric == "hellinger" else raw.div_(2)
-        if self.metric == "sqeuclidean":
-            return raw.div_(self.scale).div_(self.scale).clamp_(max=3e38)
         if self.metric == "haversine":
             return raw.sqrt_().div_(2).clamp_(max=1).asin_().mul_(2)
-        return (raw if self.power == 1 else raw.sqrt_()).div_(self.scale)
+        scale = self.scale * self.unit
+        lengths = raw.div_(scale) if self.metric == "sqeuclidean" else raw if self.power == 1 else raw.sqrt_()
+        return lengths if scale == 1 else lengths.div_(scale).clamp_(max=LONGEST)
 
     def convert(self, X: Matrix) -> np.ndarray:
         """A block of rows as float64 points."""
@@ -144,18 +168,20 @@ class Space:
             return on_sphere(X) - self.shift
         rows = np.array(X, dtype=np.float64)
         if self.metric not in _ANGULAR:
-            if self.shift is not None:
-                rows -= self.shift
-            return np.multiply(rows, self.scale, out=rows).clip(-_FARTHEST, _FARTHEST, out=rows)
+            with np.errstate(over="ignore"):
+                if self.shift is not None:
+                    rows -= self.shift
+                return np.multiply(rows, self.scale, out=rows).clip(-_FARTHEST, _FARTHEST, out=rows)
         if self.metric == "hellinger":
             rows = square_roots(rows)
         if self.metric == "correlation":
-            rows = rows - rows[:, :1]  # Makes a constant row exactly zero.
-            rows -= rows.mean(axis=1, keepdims=True)
+            rows = rows / 2 - rows[:, :1] / 2  # Makes a constant row exactly zero.
         rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), np.finfo(float).tiny)
+        if self.metric == "correlation":
+            rows -= rows.mean(axis=1, keepdims=True)
         norms = np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None]
         # Zero rows get an axis of their own: at distance 0 from each other and 1 from all else.
-        return np.hstack([rows / np.maximum(norms, 1), norms == 0])
+        return np.hstack([rows / np.where(norms > 0, norms, 1), norms == 0])
 
 
 def on_sphere(X: Matrix) -> np.ndarray:

@@ -9,6 +9,7 @@ from gpumaps.neighbors.neighbor_lists import Neighbors
 from gpumaps.neighbors.precomputed import precomputed_neighbors
 from gpumaps.runtime.progress import progress
 from gpumaps.validation.arrays import Matrix, dense, row_blocks
+from gpumaps.validation.magnitudes import typical_spread, unit_for
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,9 @@ class Minkowski:
     p: float
 
     def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return (np.abs(np.subtract(a, b, dtype=np.float64)) ** self.p).sum(axis=-1) ** (1 / self.p)
+        gaps = np.abs(np.subtract(a / 2, b / 2, dtype=np.float64))
+        widest = gaps.max(axis=-1, keepdims=True).clip(min=1e-300)  # Powers of the gaps themselves could overflow.
+        return 2 * widest[..., 0].clip(max=1e300) * ((gaps / widest) ** self.p).sum(axis=-1) ** (1 / self.p)
 
     def pairs(self, X: Matrix, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """The distance from row ``i[p]`` to row ``j[p]``."""
@@ -27,11 +30,12 @@ class Minkowski:
 
     def table(self, left: Matrix, right: Matrix) -> np.ndarray:
         """The distance from every left row to every right one."""
-        table = np.empty((left.shape[0], right.shape[0]))
+        table, unit = np.empty((left.shape[0], right.shape[0])), unit_for(typical_spread(right), 100 / self.p)
         for down in row_blocks(*left.shape):
             for across in row_blocks(*right.shape):
                 a, b = (torch.from_numpy(dense(block).astype(np.float64)) for block in (left[down], right[across]))
-                table[down, across] = torch.cdist(a, b, self.p).numpy()
+                lengths = torch.cdist((a / unit).nan_to_num(), (b / unit).nan_to_num(), self.p)
+                table[down, across] = lengths.mul_(unit).nan_to_num_().numpy()
         return table
 
     def neighbors(self, queries: Matrix, X: Matrix, k: int, own: np.ndarray | None) -> Neighbors:

@@ -9,9 +9,12 @@ from torch import Tensor
 
 from gpumaps.ops import Edges
 from gpumaps.ops.symmetrize import symmetrize
+from gpumaps.validation.magnitudes import SINGLE_DIGITS, typical_size, unit_for
 
 ROUNDING = 1e-4
 """The share of the largest of a caller's distances by which any may be off."""
+LONGEST = 3e38
+"""What a distance is cut to if float32 cannot hold it, as infinity marks an absent neighbour."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,9 @@ class Neighbors:
         if indices.max() >= len(indices):
             raise ValueError(f"neighbors names row {int(indices.max())}, but has only {len(indices)} rows.")
         absent = (indices < 0) | (indices == torch.arange(len(indices), device="cpu")[:, None])
+        if distances.dtype == torch.float64:
+            unit = unit_for(typical_size(distances[:: 1 + len(distances) // 256].numpy()), SINGLE_DIGITS)
+            distances = torch.from_numpy(as_single(distances.numpy() / unit))
         distances = distances.float().masked_fill(absent, torch.inf)
         if not (distances >= -ROUNDING * distances.nan_to_num(posinf=0).max()).all():
             raise ValueError("neighbors has a negative or NaN distance. Distances must be 0 or more.")
@@ -90,3 +96,10 @@ class Neighbors:
     def within(self, limit: float) -> "Neighbors":
         """These neighbours, with those at `limit` or farther marked absent."""
         return replace(self, distances=self.distances.masked_fill(self.distances >= limit, torch.inf))
+
+
+def as_single(distances: np.ndarray) -> np.ndarray:
+    """A float32 copy, in which a finite distance stays finite."""
+    if distances.dtype != np.float32:
+        distances = np.where(np.isinf(distances), distances, np.minimum(distances, LONGEST))
+    return distances.astype(np.float32)

@@ -8,8 +8,9 @@ import torch
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from gpumaps.neighbors.neighbor_lists import ROUNDING, Neighbors
+from gpumaps.neighbors.neighbor_lists import ROUNDING, Neighbors, as_single
 from gpumaps.validation.arrays import Matrix, as_matrix, row_blocks
+from gpumaps.validation.magnitudes import SINGLE_DIGITS, typical_size, unit_for
 
 _JUDGED_ROWS, _FEWEST_JUDGED, _SIMILAR = 150, 200, 0.2
 _LONG_LIST = 256
@@ -70,13 +71,14 @@ def neighbors_in_graph(graph: Any) -> Neighbors:
     warn_of_similarities(D, "neighbors")
     # Lists are all as long as the longest, which a few hubs must not decide.
     longest = max(int(np.quantile(np.diff(D.indptr), 0.99)), _LONG_LIST)
-    found = precomputed_neighbors(D, longest, np.arange(D.shape[0]))
+    found = precomputed_neighbors(D / unit_for(typical_size(D.data), SINGLE_DIGITS), longest, np.arange(D.shape[0]))
     return Neighbors(found.indices, found.distances).first(int(found.distances.isfinite().sum(dim=1).max()))
 
 
 def precomputed_neighbors(D: Matrix, k: int, own: np.ndarray | None, dtype: Any = np.float32) -> Neighbors:
     """The `k` smallest entries of each row, or of those stored if `D` is sparse, other than its `own` column."""
     n, found = D.shape[0], []
+    convert = as_single if dtype == np.float32 else lambda values: values.astype(dtype)
     width = max(int(np.diff(D.indptr).max()), 1) if sparse.issparse(D) else D.shape[1]
     # Columns are read in a shuffled order, so that ties do not favour the first rows.
     shuffled = np.random.default_rng(0).permutation(width)
@@ -85,9 +87,9 @@ def precomputed_neighbors(D: Matrix, k: int, own: np.ndarray | None, dtype: Any 
             places = D.indptr[rows, None] + shuffled
             stored = places < D.indptr[1:][rows, None]
             columns, values = np.zeros(places.shape, np.int32), np.full(places.shape, np.inf, dtype)
-            columns[stored], values[stored] = D.indices[places[stored]], D.data[places[stored]]
+            columns[stored], values[stored] = D.indices[places[stored]], convert(D.data[places[stored]])
         else:
-            values = np.nan_to_num(D[rows][:, shuffled].astype(dtype), nan=np.inf)
+            values = np.nan_to_num(convert(D[rows][:, shuffled]), nan=np.inf)
             columns = np.tile(shuffled.astype(np.int32), (len(values), 1))
         if own is not None:
             values[columns == own[rows, None]] = np.inf

@@ -38,7 +38,7 @@ def extend_lists(data: Data, lists: np.ndarray, to_old: Neighbors | None) -> Nei
     old, to_old = measure_lists(data.index, lists).to("cpu"), to_old.to("cpu")
     indices, distances = to_old.indices, to_old.distances
     if data.n - n > 1:
-        among = Index(data.index.X[n:], data.metric, data.device).neighbors(min(k, data.n - n - 1)).to("cpu")
+        among = data.index.among(data.index.X[n:]).neighbors(min(k, data.n - n - 1)).to("cpu")
         indices, distances = torch.cat([indices, among.indices + n], 1), torch.cat([distances, among.distances], 1)
     new = smallest(indices, distances, k)
     changed = _with_newcomers(old, *_newcomers(data.index, old, to_old))

@@ -13,6 +13,7 @@ from gpumaps.graph import Data, Neighbors
 from gpumaps.losses import Loss
 from gpumaps.losses.base import graphs_of, is_sharded, parts_of
 from gpumaps.neighbors.index import Index
+from gpumaps.neighbors.metrics import in_unit
 from gpumaps.out_of_sample.growing_neighbors import as_lists, measure_lists
 from gpumaps.out_of_sample.linearized_loss import LinearizedLoss
 from gpumaps.out_of_sample.novelty import nearest_rows
@@ -86,7 +87,7 @@ class FittedMap:
         """What the novelty of new rows is measured against, from the rows that are kept."""
         rng = self.data.rng("novelty")
         if self.data.metric == "precomputed":
-            return nearest_rows.given_baseline(self.data.X, rng)
+            return nearest_rows.given_baseline(self.data.index, rng)
         return nearest_rows.searched_baseline(self._without_repeats(), rng)
 
     def baseline_to_keep(self, rows: Rows) -> Baseline:
@@ -101,7 +102,7 @@ class FittedMap:
         if centres is not None:
             return gaps_to_centres(rows, centres, metric)
         if metric == "precomputed":
-            return nearest_rows.given_gaps(on_host(rows.source))
+            return nearest_rows.given_gaps(in_unit(on_host(rows.source), self._data.index.unit if self._data else 1))
         return nearest_rows.searched_gaps(self._without_repeats(), rows.source)
 
     def keep(self, Z: Tensor, keep_rows: bool) -> None:

@@ -11,6 +11,7 @@ from gpumaps.neighbors.metrics import square_roots
 from gpumaps.validation.arrays import Matrix
 
 _POWERS_OF_OTHERS = {"sqeuclidean": ("euclidean", 2.0), "hellinger": ("cosine", 0.5)}
+_FARTHEST = 1e100  # Its square can still be added up.
 
 
 class SparseRows:
@@ -40,6 +41,7 @@ class SparseRows:
         elif metric in ("jaccard", "hamming"):
             summaries = np.diff(matrix.indptr).astype(np.float64)
         else:
+            matrix.data.clip(-_FARTHEST, _FARTHEST, out=matrix.data)
             summaries = self._per_row(np.add, np.abs(matrix.data) ** (2 if metric == "euclidean" else 1))
         self.arrays = (*csr_arrays(matrix), summaries)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from gpumaps.graph import Data
 from gpumaps.graph.equal_rows import find_twins, repeats_crowd
 from gpumaps.neighbors.index import Index
+from gpumaps.neighbors.metrics import in_unit
 from gpumaps.neighbors.precomputed import checked_distances, precomputed_neighbors
 from gpumaps.out_of_sample.novelty.baseline import MOST_GAPS, Baseline
 from gpumaps.validation.arrays import Matrix, row_blocks, sample_rows
@@ -38,10 +39,10 @@ def searched_gaps(index: Index, X: Matrix, are_fitted: bool = False) -> np.ndarr
     return _mean_of_known(distances[:, 1:] if are_fitted else distances[:, :-1])
 
 
-def given_baseline(D: Matrix, rng: np.random.Generator) -> Baseline:
+def given_baseline(index: Index, rng: np.random.Generator) -> Baseline:
     """From the fitted rows' precomputed distances, less those of 0. A row that repeats an earlier one is left out."""
-    rows = sample_rows(D.shape[0], MOST_GAPS, rng)
-    block = D[rows]
+    rows = sample_rows(index.n, MOST_GAPS, rng)
+    block = in_unit(index.X[rows], index.unit)
     values = block.data if sparse.issparse(block) else block.reshape(-1)
     some = values[:: 1 + len(values) // 10_000]
     places = np.flatnonzero(values <= _ROUNDING * np.median(some[some > 0] if (some > 0).any() else 0))
