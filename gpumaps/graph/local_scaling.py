@@ -11,7 +11,7 @@ from gpumaps.validation.arrays import row_blocks
 
 # More neighbours are searched than are kept, as scaling changes their order.
 _EXTRA_CANDIDATES = 50
-_N_LANDMARKS = 32
+_N_LANDMARKS, _WALKED_NEIGHBORS = 32, 10
 _LARGEST_RATIO = 1e4
 
 
@@ -31,17 +31,33 @@ def scaled_squares(distances: Tensor, ends: Tensor, scales: Tensor) -> Tensor:
     return ratios.clamp_(max=_LARGEST_RATIO).square_().masked_fill_(distances.isinf(), torch.inf)
 
 
-def random_others(data: Data, count: int, purpose: str) -> tuple[Tensor, Tensor]:
+def random_others(data: Data, count: int, purpose: str, n_hops: int = 0) -> tuple[Tensor, Tensor]:
     """`count` other rows for each row, drawn uniformly, and the distances to them.
 
-    Where a precomputed matrix has no distance, the length of a path through the neighbour graph stands in.
+    With `n_hops`, each distance is measured between rows so many random steps along the neighbour graph from the two.
+    Where the input has no distance, the length of a path through that graph stands in.
     """
-    rows = np.arange(data.n, dtype=np.int32)[:, None]
-    drawn = (rows + data.rng(purpose).integers(1, data.n, (data.n, count), dtype=np.int32)) % data.n
+    rng, rows = data.rng(purpose), np.arange(data.n, dtype=np.int32)[:, None]
+    drawn = (rows + rng.integers(1, data.n, (data.n, count), dtype=np.int32)) % data.n
     others = torch.from_numpy(drawn).to(data.device)
-    distances = data.index.distances_from_each(others)
-    known = distances.isfinite()
+    if n_hops:
+        ends = _walked(data, torch.stack([torch.from_numpy(rows).to(others).expand_as(others), others]), n_hops, rng)
+        distances = data.index.pair_distances(*ends)
+    else:
+        distances = data.index.distances_from_each(others)
+    known = distances.isfinite() & (not data.rows_are_placeholders())
     return others, distances if known.all() else distances.where(known, _path_lengths(data, drawn))
+
+
+def _walked(data: Data, rows: Tensor, n_hops: int, rng: np.random.Generator) -> Tensor:
+    """Where walks from `rows` end that go to a random one of the nearest neighbours so many times."""
+    k = min(_WALKED_NEIGHBORS, data.known_neighbors.k if data.known_neighbors else data.n)
+    near, own = data.neighbors(k, at_least=1).own, torch.arange(data.n, device=data.device)
+    lists = near.indices.where(near.distances.isfinite(), own[data.ranks.rows(data.n), None].int())
+    lists = data.ranks.gather(lists, data.n)
+    for _ in range(n_hops):
+        rows = lists[rows, torch.from_numpy(rng.integers(lists.shape[1], size=rows.shape, dtype=np.int32)).to(rows)]
+    return rows
 
 
 def _local_scales(distances: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from gpumaps.losses.batch import Batch
 from gpumaps.losses.running_mean import RunningMeans
 from gpumaps.ops import Edges, combine
 from gpumaps.runtime.devices import kth_smallest
-from gpumaps.validation.arguments import Count, check_arguments
+from gpumaps.validation.arguments import Count, Steps, check_arguments
 
 _LONGEST_SHARE = 0.03
 # Added to the mean squared distance, so that a map that starts as a speck feels a bounded force.
@@ -31,6 +31,9 @@ class GlobalLayout(Loss):
     ----------
     n_partners : int
         The other rows drawn, once, for each row.
+    n_hops : int
+        `δ` is measured between rows so many random steps along the neighbour graph from the pair's. A noisy row is
+        far from everything, and would else be flung out of its cluster.
 
     Attributes
     ----------
@@ -41,18 +44,19 @@ class GlobalLayout(Loss):
     """
 
     merges_repeats = True
+    n_hops = 0  # For a loss that was pickled without it.
 
-    def __init__(self, n_partners: Count = 8) -> None:
+    def __init__(self, n_partners: Count = 8, *, n_hops: Steps = 2) -> None:
         check_arguments(GlobalLayout, locals())
         super().__init__()
-        self.n_partners, self.global_strength = n_partners, 1.0
+        self.n_partners, self.n_hops, self.global_strength = n_partners, n_hops, 1.0
 
     @property
     def n_links(self) -> int:
         return 1
 
     def prepare(self, data: Data) -> None:
-        others, distances = random_others(data, self.n_partners, "global layout")
+        others, distances = random_others(data, self.n_partners, "global layout", self.n_hops)
         targets = _targets(distances, data.n_components)
         partners, share = data.ranks.shard_neighbors(Neighbors(others, targets)), 1 / (2 * others.numel())
         self.pairs = partners.symmetrize(torch.full_like(partners.own.distances, share))

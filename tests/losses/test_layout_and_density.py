@@ -41,7 +41,7 @@ def assert_close(got, wanted, tolerance):
 @pytest.mark.parametrize("n_columns", [3, 40])
 def test_the_layout_term_is_its_formula(backend, n_columns):
     rows = X if n_columns == 3 else np.random.default_rng(1).normal(size=(N, n_columns))
-    loss = prepared(GlobalLayout(5), rows)
+    loss = prepared(GlobalLayout(5, n_hops=0), rows)
     counts = np.rint(np.triu(loss.pairs.to_scipy().toarray()) * 2 * 5 * N).astype(int)
     i, j = (np.repeat(ends, counts[counts > 0]) for ends in counts.nonzero())
     assert len(i) == 5 * N and (i != j).all()

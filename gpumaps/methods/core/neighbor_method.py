@@ -46,7 +46,7 @@ class NeighborMethod(Recipe, abstract=True):
     ----------
     global_weight : float
         How much to keep the distances between far rows, and so the layout of clusters. 1 is the setting to take;
-        much more flings stray points and breaks loops.
+        it can break a loop that spans long distances.
     density_weight : float
         How much to give sparse regions of the data more room than dense ones. 1 is the setting to take.
 
