@@ -52,19 +52,21 @@ class _Exchange(torch.autograd.Function):
 class ShardedCoordinates(Coordinates):
     """`Coordinates` whose parameter is this rank's rows. Calling it gives all rows, as gathered after the last step."""
 
-    def __init__(self, start: Tensor, pinned: Tensor | None, ranks: ProcessGroup) -> None:
-        rows = ranks.rows(len(start))
-        own_pins = None if pinned is None else pinned[(pinned >= rows.start) & (pinned < rows.stop)] - rows.start
-        super().__init__(start[rows], own_pins)
-        self.ranks, self.rows, self.everyone = ranks, rows, start.detach().clone().contiguous()
+    def __init__(self, whole: Coordinates, ranks: ProcessGroup) -> None:
+        start, rows = whole.points.detach(), ranks.rows(len(whole.points))
+        super().__init__(start[rows])
+        self.ranks, self.rows, self.everyone = ranks, rows, start.clone()
+        self.pins, self.followers = whole.pins, whole.followers
         self.register_load_state_dict_post_hook(lambda module, keys: module.gather())
 
     def forward(self, inputs: Tensor | None = None) -> Tensor:
         return _Exchange.apply(self.points, lambda own: self.everyone, lambda gradient: gradient[self.rows], True)
 
     def constrain(self, learning_rate: float) -> None:
-        super().constrain(learning_rate)
         self.gather()
+        if self.pins is not None:
+            self._hold(self.everyone)
+            self.points.copy_(self.everyone[self.rows])
 
     def gather(self) -> None:
         """Fetch the other ranks' rows, always into one tensor, as a GPU's mesh knows a map by its memory."""

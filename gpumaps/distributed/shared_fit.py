@@ -95,10 +95,10 @@ class SeveralRanks(ProcessGroup):
         return ONE_PROCESS
 
     def shard_coordinates(self, coordinates: Any, plan: Plan) -> Any:
-        start = coordinates.points.detach().copy_(self.from_first(coordinates.points))
+        coordinates.points.detach().copy_(self.from_first(coordinates.points))
         if getattr(plan.optimizer, "func", plan.optimizer) not in (Adam, Momentum):
             return coordinates  # An optimiser that may look at all points at once, as L-BFGS does, gets them all.
-        return ShardedCoordinates(start, coordinates.pins and coordinates.pins[0], self)
+        return ShardedCoordinates(coordinates, self)
 
     def shard_batch(self, batch: Any) -> Any:
         return ShardBatch(batch, self)

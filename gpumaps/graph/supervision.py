@@ -34,6 +34,15 @@ def supervise(edges: Edges, labels: Tensor, target_weight: float) -> Edges:
     return edges.reweighted(lambda _: a + b - a * b)
 
 
+def with_classes_apart(start: Tensor, labels: Tensor, factor: float) -> Tensor:
+    """A start in which each class is moved whole, so that the classes' centres are `factor` times as far apart."""
+    classes, points = np.unique(labels.cpu().numpy(), return_inverse=True)[1], start.cpu().numpy()
+    centres = np.column_stack([np.bincount(classes, axis) for axis in points.T]) / np.bincount(classes)[:, None]
+    return start + (factor - 1) * torch.from_numpy((centres - points.mean(axis=0))[classes].astype(np.float32)).to(
+        start.device
+    )
+
+
 def as_measurements(y: Any, data: Data) -> Tensor:
     """A caller's continuous labels, standardised; NaN for a row without one."""
     column = y.reshape(len(y), -1) if is_tensor(y) else np.reshape(np.asarray(y, dtype=object), (len(y), -1))

@@ -133,6 +133,11 @@ def parts_of(loss: Loss) -> list[Loss]:
     return [part for part in loss.modules() if isinstance(part, Loss)]
 
 
+def draws_in_data_units(loss: Loss) -> bool:
+    """Whether a prepared loss takes its map's scale from the data, and not from a kernel of its own."""
+    return any(part.map_unit is not None for part in parts_of(loss))
+
+
 def merges_repeats(loss: Loss) -> bool:
     """Whether the class of every term of a loss says so itself."""
     return all("merges_repeats" in vars(type(term)) and term.merges_repeats for term, _ in weighted_terms(loss))

@@ -5,13 +5,16 @@ from typing import Annotated, Any, ClassVar, Literal
 
 import torch
 from pydantic import Field
+from torch import Tensor
 
 from gpumaps.graph import Data
-from gpumaps.graph.supervision import as_measurements
+from gpumaps.graph.supervision import as_measurements, with_classes_apart
 from gpumaps.losses import FuzzyCrossEntropy, Loss
 from gpumaps.methods.core.neighbor_method import NeighborMethod, TermScales
 from gpumaps.training import Adam, Phase, Plan, Ramp
 from gpumaps.validation.arguments import NonNegative, Positive, Share
+
+_CLASS_SPACING = 16.0
 
 
 class UMAP(NeighborMethod):
@@ -76,6 +79,13 @@ class UMAP(NeighborMethod):
         loss = FuzzyCrossEntropy(*shared, a=self.a, b=self.b)
         loss.shows_full_repulsion = True
         return loss
+
+    def make_start(self, data: Data) -> Tensor:
+        start = super().make_start(data)
+        if data.labels is None or (data.labels < 0).any() or not isinstance(self.init, str) or self.pinned is not None:
+            return start
+        # Little but their start parts classes that no edge joins, and side by side they press each other into bars.
+        return with_classes_apart(start, data.labels, _CLASS_SPACING * self.spread)
 
     def make_plan(self, data: Data) -> Plan:
         rate = Ramp(self.learning_rate or 0.5 * self.spread, 0)

@@ -1,7 +1,37 @@
 """Maps whose points are their parameters."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor, nn
+
+from gpumaps.runtime.devices import median
+
+_CATCH_UP = 0.3
+
+
+@dataclass(frozen=True)
+class Followers:
+    """Regions of the data that move whole to stay with a pinned row, whose own edges could not hold a cluster.
+
+    Attributes
+    ----------
+    regions : int64 tensor of shape (n,)
+        That of each row, from 0 to m - 1; m for a row in none.
+    nearest : int64 tensor of shape (m, k)
+        The rows of each region that are nearest to its pinned row.
+    places : tensor of shape (m, d)
+        Where those are pinned.
+    """
+
+    regions: Tensor
+    nearest: Tensor
+    places: Tensor
+
+    def catch_up(self, points: Tensor, share: float = _CATCH_UP) -> None:
+        """Move each region this share of the way that would centre its `nearest` rows on the pin."""
+        lags = self.places - median(points[self.nearest], 1)
+        points.add_(nn.functional.pad(lags, (0, 0, 0, 1))[self.regions], alpha=share)
 
 
 class Coordinates(nn.Module):
@@ -14,6 +44,8 @@ class Coordinates(nn.Module):
         Rows that stay where they start.
     """
 
+    followers: Followers | None = None  # Rows that stay with the pinned ones.
+
     def __init__(self, start: Tensor, pinned: Tensor | None = None) -> None:
         super().__init__()
         self.points = nn.Parameter(start.detach().clone().contiguous())
@@ -24,9 +56,14 @@ class Coordinates(nn.Module):
 
     def constrain(self, learning_rate: float) -> None:
         """Put the pinned rows back."""
+        self._hold(self.points)
+
+    def _hold(self, points: Tensor) -> None:
+        if self.followers is not None:
+            self.followers.catch_up(points)
         if self.pins is not None:
             rows, places = self.pins
-            self.points[rows] = places
+            points[rows] = places
 
 
 class Offsets(nn.Module):

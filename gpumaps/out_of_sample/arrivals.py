@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpumaps.graph import Data, Neighbors
+from gpumaps.neighbors.metrics import in_unit
 from gpumaps.neighbors.precomputed import precomputed_neighbors
 from gpumaps.ops import Edges
 from gpumaps.validation.arrays import Matrix, row_blocks
@@ -17,6 +18,7 @@ N_LINKS = 15
 # A row is novel, and a group of those stands apart, below these shares of the held neighbours that chance gives.
 _NOVEL, _APART = 0.5, 0.25
 _GATHERING_ROUNDS = 100
+_MOVED_BY_A_ROW = 30
 _N_PLACES, _STRAYS = 2048, 5
 # In widths of the map. The room is for a group with as many rows as the map.
 _JITTER, _MARGIN, _ROOM = 1e-3, 0.3, 0.3
@@ -25,7 +27,7 @@ _JITTER, _MARGIN, _ROOM = 1e-3, 0.3, 0.3
 def nearest_held(held: Data, X: Matrix, k: int) -> Neighbors:
     """The `k` nearest of the `held` rows to each row of `X`. A row that shares nothing with any has only gaps."""
     if held.metric == "precomputed":
-        return precomputed_neighbors(X[:, : held.n], k, None)
+        return precomputed_neighbors(in_unit(X[:, : held.n], held.index.unit), k, None)
     found, limit = held.index.neighbors(min(k, held.n), X), held.index.greatest_distance()
     return found if limit is None else found.within(limit)
 
@@ -44,6 +46,14 @@ def start_among(data: Data, anchors: Tensor, held: np.ndarray, to_held: Neighbor
         _move_to_room(start, held, _gather_novel_rows(start, held, means), rng)
     start[~held] += _JITTER * width_of(start[held]) * rng.standard_normal(start[~held].shape)
     return torch.from_numpy(start).to(data.device)
+
+
+def far_from_arrivals(start: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """The `held` rows that need not make room for the others: all but a few dozen of the nearest for each."""
+    rows, n_moved = np.flatnonzero(held), _MOVED_BY_A_ROW * int((~held).sum())
+    if not 0 < n_moved < len(rows):
+        return rows[n_moved:]
+    return rows[KDTree(start[~held]).query(start[rows])[0].argsort(kind="stable")[n_moved:]]
 
 
 def width_of(points: np.ndarray) -> float:

@@ -25,6 +25,7 @@ _PLAN = Plan([Phase(30, Ramp(0.3, 0.003, "geometric"))])
 _STRESS_PLAN = Plan([Phase(60, 1.0)], partial(Momentum, momentum=0.6, gains=False))
 # A row this much nearer to one fitted row than to its farthest neighbour is drawn towards that row's point.
 _NEARLY_EQUAL = 0.15
+_STRAY = 2  # In spacings of the points.
 
 
 def place_rows(loss: LinearizedLoss, X: Matrix, neighbors: Neighbors) -> Tensor:
@@ -51,9 +52,22 @@ def _settle_by_forces(fitted: LinearizedLoss, neighbors: Neighbors) -> Tensor:
         energies = torch.stack([loss.energies(points.contiguous()) for points in candidates.unbind(dim=1)], dim=1)
     start = candidates[torch.arange(len(candidates), device=candidates.device), energies.argmin(dim=1)]
     reach = median((candidates - start[:, None]).norm(dim=2), 1)
-    model = Offsets(start, reach, fitted.Z.amin(dim=0), fitted.Z.amax(dim=0))
+    low, high = fitted.Z.aminmax(dim=0)  # The map's repulsion is known only within its bounding box.
+    model = Offsets(start, reach, low, high)
     Trainer(model, loss, _PLAN, lambda step: Batch(len(start)), stage="placing").run()
-    return model().detach()
+    n, n_axes = fitted.Z.shape
+    spacing = n ** (-1 / max(n_axes, 2)) * (high - low).amax()  # Of the map's points, if they were spread evenly.
+    return _without_strays(model().detach(), candidates, spacing)
+
+
+def _without_strays(points: Tensor, candidates: Tensor, spacing: Tensor) -> Tensor:
+    """Draw a row back to the nearest of its `candidates` if it has settled far from them all.
+
+    Neighbours that lie all over the map pull less than the map repels, and the row would read as new territory.
+    """
+    gaps, nearest = (candidates - points[:, None]).norm(dim=2).min(dim=1, keepdim=True)
+    homes = candidates.take_along_dim(nearest[:, :, None], dim=1)[:, 0]
+    return torch.where(gaps > _STRAY * spacing, homes + (points - homes) * (spacing / gaps), points)
 
 
 def landmark_blocks(X: Matrix, neighbors: Neighbors, n_landmarks: int) -> Iterator[tuple[Matrix, Neighbors]]:

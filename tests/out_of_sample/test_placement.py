@@ -1,5 +1,7 @@
 """Placing new rows under losses that were not written with that in mind."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +10,7 @@ from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits
 from sklearn.neighbors import NearestNeighbors
 
+import gpumaps
 from gpumaps import Loss, Map
 from gpumaps.graph import fuzzy_affinities
 from gpumaps.losses import Stress
@@ -88,3 +91,23 @@ def test_a_loss_that_wraps_stress_puts_each_row_where_its_stress_is_least():
     for point, distances in zip(model.transform(NEW[:10]), cdist(NEW[:10], X), strict=True):
         best = minimize(lambda z, wanted: np.sum((np.linalg.norm(Z - z, axis=1) - wanted) ** 2), point, (distances,))
         assert np.linalg.norm(best.x - point) < 0.01 * Z.std()
+
+
+@pytest.mark.filterwarnings("ignore:MAP IT's rule")
+@pytest.mark.parametrize("name", ["TSNE", "UMAP", "MAPIT", "LargeVis", "PaCMAP", "TriMap", "SNE", "Contrastive"])
+def test_new_rows_of_a_cloud_stay_beside_a_neighbour(name, shortened):
+    old, new = np.split(np.random.default_rng(0).normal(size=(1000, 50)), [600])
+    model = getattr(gpumaps, name)(encoder=None, random_state=0).fit(old)
+    Z, near = model.embedding_, NearestNeighbors(n_neighbors=15).fit(old).kneighbors(new)[1]
+    gaps = np.linalg.norm(model.transform(new)[:, None] - Z[near], axis=2).min(axis=1)
+    assert np.median(gaps) > 0 and gaps.max() < 0.1 * np.ptp(Z, axis=0).max()
+
+
+def test_copies_place_rows_as_the_model_does_after_its_map_was_rescaled(hurried, tmp_path):
+    model = gpumaps.UMAP(random_state=0).fit(X)
+    wanted = model.transform(NEW)
+    model.embedding_ /= 10
+    model.save(tmp_path / "m.safetensors")
+    for again in (model, gpumaps.load(tmp_path / "m.safetensors"), pickle.loads(pickle.dumps(model))):
+        np.testing.assert_allclose(again.transform(NEW), wanted, atol=1e-4)
+        np.testing.assert_array_equal(again.embedding_, model.embedding_)

@@ -306,3 +306,14 @@ def test_layout_and_density_count_for_the_new_rows(method):
         scores.append(gpumaps.evaluate(rows, model.update(rows[N:]).embedding_))
     assert [type(term).__name__ for term in model.loss_.terms[1:]] == ["GlobalLayout", "Density"]
     assert scores[1]["density"] > scores[0]["density"] + 0.1
+
+
+def test_rows_added_one_by_one_do_not_inflate_the_map():
+    digits, labels = load_digits(return_X_y=True)
+    model = umap(max_iter=300).fit(digits[:600])
+    before = model.embedding_
+    for row in range(600, 620):
+        model.update(digits[row : row + 1])
+    Z = model.embedding_
+    assert np.linalg.norm(Z[:600] - before, axis=1).mean() < 0.01 * np.ptp(before, axis=0).max()
+    assert np.mean(labels[cdist(Z[600:], Z[:600]).argmin(axis=1)] == labels[600:620]) >= 0.9

@@ -380,7 +380,10 @@ def _as_it_is_now(argument: Any) -> Any:
     """An argument that later changes by the caller do not reach, if it describes the model."""
     if isinstance(argument, np.generic):  # faiss and threadpoolctl do not take these for numbers.
         return argument.item()
-    return deepcopy(argument) if isinstance(argument, Loss | dict | list) else argument
+    if isinstance(argument, Tensor):
+        return argument.detach().clone()
+    is_table = hasattr(argument, "__array__") and not callable(argument)
+    return deepcopy(argument) if is_table or isinstance(argument, Loss | dict | list | tuple) else argument
 
 
 def like(X: Any, result: Tensor) -> Any:

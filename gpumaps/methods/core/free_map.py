@@ -9,9 +9,10 @@ from torch import Tensor
 from gpumaps.graph import Data
 from gpumaps.graph.neighborhoods import drawn_in
 from gpumaps.losses import Loss
+from gpumaps.losses.base import draws_in_data_units
 from gpumaps.methods.core.best_start import best_of
 from gpumaps.methods.core.fitted_map import FittedMap
-from gpumaps.methods.core.pins import Pins, among_rows, start_at_pins
+from gpumaps.methods.core.pins import Pins, among_rows, pinned_coordinates
 from gpumaps.models import Coordinates
 from gpumaps.training import Plan, Trainer, whole_batches
 from gpumaps.training.plan import loss_settings
@@ -21,6 +22,7 @@ from gpumaps.training.trainer import Callback
 class FreeRecipe(Protocol):
     """What a free map asks of a `Recipe` that is being fitted."""
 
+    init: Any
     n_init: int
     twins_: np.ndarray | None
     _fitted: FittedMap
@@ -53,7 +55,8 @@ def free_map(
 
     def train(start: Tensor, stage: str) -> tuple[Tensor, Trainer]:
         start = start if len(start) == data.n else start[data.rows]  # One that a recipe has for all the caller's rows.
-        model = Coordinates(start) if pins is None else Coordinates(start_at_pins(start, *pins), pins[0])
+        bring_neighbors = isinstance(recipe.init, str) and not draws_in_data_units(loss)
+        model = Coordinates(start) if pins is None else pinned_coordinates(start, pins, data, bring_neighbors)
         model = ranks.shard_coordinates(model, plan)
         if recipe.twins_ is not None:  # A callback asks for the points without a batch's inputs, and gets every row's.
             model.register_forward_hook(lambda _, inputs, Z: Z if inputs else recipe._fitted.with_repeats(Z))

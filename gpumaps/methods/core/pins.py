@@ -5,13 +5,19 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import torch
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
-from gpumaps.graph import Data
-from gpumaps.validation.arrays import as_matrix
+from gpumaps.graph import Data, fuzzy_affinities
+from gpumaps.models.coordinates import Coordinates, Followers
+from gpumaps.validation.arrays import as_matrix, sample_rows
 
 Pins: TypeAlias = tuple[Tensor, Tensor]
 """Rows, and their positions."""
+
+_N_LINKS, _WALK_STEPS, _FAINT = 14, 30, 1e-9
+_MOST_LEADERS, _FEWEST_FOLLOWERS, _N_NEAREST = 64, 20, 9
 
 
 def read_pins(pinned: Any, data: Data) -> Pins:
@@ -42,11 +48,52 @@ def among_rows(pins: Pins, rows: slice | np.ndarray) -> Pins:
     return torch.from_numpy(np.searchsorted(rows, pins[0].cpu().numpy())).to(pins[0].device), pins[1]
 
 
-def start_at_pins(start: Tensor, rows: Tensor, positions: Tensor) -> Tensor:
-    """Turn and move a start so that it best fits the pins, and put the pinned rows on them."""
+def pinned_coordinates(start: Tensor, pins: Pins, data: Data, bring_neighbors: bool) -> Coordinates:
+    """Coordinates from a start that is turned and moved to best fit the pins."""
+    rows, positions = pins
     if not len(rows):
-        return start
+        return Coordinates(start)
     ours, theirs = start[rows] - start[rows].mean(dim=0), positions - positions.mean(dim=0)
     left, _, right = torch.linalg.svd((ours.T @ theirs).cpu())
     moved = (start - start[rows].mean(dim=0)) @ (left @ right).to(start.device) + positions.mean(dim=0)
-    return moved.index_put((rows,), positions)
+    followers = _followers(pins, data) if bring_neighbors and data.known_neighbors is not None else None
+    if followers is not None:
+        followers.catch_up(moved, 1.0)
+    model = Coordinates(moved.index_put((rows,), positions), rows)
+    model.followers = followers
+    return model
+
+
+def _followers(pins: Pins, data: Data) -> Followers | None:
+    """Each free row follows the pinned row that a random walk from it visits most. Dense pins need no followers."""
+    rows = pins[0].cpu().numpy()
+    if data.n < _FEWEST_FOLLOWERS * len(rows):
+        return None
+    leaders = sample_rows(len(rows), _MOST_LEADERS, data.rng("pins"))
+    visits = _visits(data, rows[leaders])
+    visits[rows] = 0
+    regions = np.where(visits.any(axis=1), visits.argmax(axis=1), len(leaders))
+    large = np.flatnonzero(np.bincount(regions, minlength=len(leaders))[: len(leaders)] >= _FEWEST_FOLLOWERS)
+    if not len(large):
+        return None
+    nearest = [np.argpartition(-visits[:, k] * (regions == k), _N_NEAREST)[:_N_NEAREST] for k in large]
+    regions = np.where(np.isin(regions, large), np.searchsorted(large, regions), len(large))
+    regions, near, chosen = (
+        torch.from_numpy(np.asarray(part)).to(data.device) for part in (regions, nearest, leaders[large])
+    )
+    return Followers(regions, near, pins[1][chosen])
+
+
+def _visits(data: Data, rows: np.ndarray) -> np.ndarray:
+    """How often a short walk over the neighbour graph from each row visits each of `rows`."""
+    assert data.known_neighbors is not None
+    weights = fuzzy_affinities(data.neighbors(min(_N_LINKS, data.known_neighbors.k), at_least=1))
+    graph = sparse.vstack(data.ranks.objects(weights.own.to_scipy()), format="csr")
+    walk = sparse.diags_array(1 / graph.sum(axis=1).clip(min=1e-30)) @ graph
+    # A row that is too far for the walk goes with the one that is fewest edges away.
+    nearest = dijkstra(graph, indices=rows, unweighted=True, min_only=True, return_predecessors=True)[2]
+    visits = np.float32(_FAINT) * (nearest[:, None] == rows)
+    for _ in range(_WALK_STEPS):
+        visits = walk @ visits
+        visits[rows, np.arange(len(rows))] += 1
+    return visits

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from gpumaps.graph import Data
@@ -45,14 +46,19 @@ def train_on(
     skipped: float,
     length: float,
     tether: float,
+    frozen: np.ndarray | None = None,
 ) -> Tensor:
-    """Finish such a fit, once the loss is prepared, from a `start` to which the `held` distinct rows are tethered."""
+    """Finish such a fit, once the loss is prepared, from a `start` to which the `held` distinct rows are tethered.
+
+    Those that are `frozen` do not move at all.
+    """
     fitted: FittedMap = model._fitted
     data, pins = fitted.distinct, None if pins is None else among_rows(pins, fitted.distinct.rows)
     with model._arguments({"max_iter": model.max_iter or None}):  # A map that was taken as given needs steps too.
         plan = ending(model._free_plan(data), skipped, length)
     set_on_loss(fitted.loss, loss_settings(plan, plan.steps))
-    points = Coordinates(start, None if pins is None else pins[0])
+    fixed = np.union1d([] if frozen is None else frozen, [] if pins is None else pins[0].cpu()).astype(np.int64)
+    points = Coordinates(start, torch.from_numpy(fixed).to(start.device) if len(fixed) else None)
     points.register_forward_hook(lambda _, inputs, Z: Z if inputs else fitted.with_repeats(Z))  # For callbacks.
     loss = tethered(fitted.loss, data, start, held, tether)
     trainer = Trainer(points, loss, plan, whole_batches(data), model.callbacks or ())

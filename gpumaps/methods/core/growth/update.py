@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from gpumaps.graph import Data, Neighbors
+from gpumaps.losses.base import draws_in_data_units
 from gpumaps.methods.core.fitted_map import FittedMap
 from gpumaps.methods.core.growth.continued_fit import begin_fit, train_on, why_not_trained_on
 from gpumaps.methods.core.pins import Pins, read_pins
-from gpumaps.out_of_sample.arrivals import N_LINKS, nearest_held, start_among
+from gpumaps.out_of_sample.arrivals import N_LINKS, far_from_arrivals, nearest_held, start_among
 from gpumaps.out_of_sample.growing_neighbors import as_lists, extend_lists
 from gpumaps.out_of_sample.stacking import stack_distances, stack_rows
 from gpumaps.validation.arrays import as_matrix
@@ -38,7 +39,9 @@ def grown(model: Any, X: Any, y: Any) -> Any:
         anchors = old.map[rows[held]].float()
         start = anchors.to(device) if to_held is None else start_among(distinct, anchors, held, to_held)
         skipped, length = min(held.mean(), _MOST_SKIPPED), float(np.clip(2 - 2 * held.mean(), _FEWEST_STEPS, 1))
-        Z = train_on(model, start, held, twins, pins, skipped=skipped, length=length, tether=_TETHER)
+        # A map in the data's units is at its minimum. Any other would swell a little with each further training.
+        frozen = None if draws_in_data_units(model._fitted.loss) else far_from_arrivals(start.cpu().numpy(), held)
+        Z = train_on(model, start, held, twins, pins, skipped=skipped, length=length, tether=_TETHER, frozen=frozen)
     model.embedding_ = Z.to(model.embedding_.device) if isinstance(model.embedding_, Tensor) else Z.cpu().numpy()
     model.n_iter_ = len(model.history_["step"])
     return model
@@ -89,7 +92,8 @@ def _pins(pinned: Any, data: Data) -> Pins | None:
 def _find_neighbors(old: FittedMap, data: Data, old_rows: np.ndarray) -> Neighbors | None:
     """Give `data` its neighbours if the old fit's can be extended, and return its new rows' nearest `old_rows`."""
     n, given = len(old_rows), old.data.given_neighbors
-    same = old.data.device == data.device and np.array_equal(old_rows, np.arange(old.data.n)[old.distinct.rows])
+    same = (old.data.device, old.data.index.unit) == (data.device, data.index.unit)
+    same &= np.array_equal(old_rows, np.arange(old.data.n)[old.distinct.rows])
     lists = max(old.neighbor_lists if given is None else [as_lists(given)], key=np.size, default=None)
     # With more new rows than old, most of the old lists would change.
     if not same or data.metric == "precomputed" or (given is None and data.n > 2 * n):
