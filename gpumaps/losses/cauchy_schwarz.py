@@ -1,5 +1,6 @@
 """MAP IT's loss (Jenssen, ICLR 2024)."""
 
+from itertools import islice
 from typing import Literal, TypeAlias
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from gpumaps.graph import Data, Neighbors, fuzzy_affinities, perplexity_affinities
 from gpumaps.graph.affinities import fuzzy_weights
+from gpumaps.graph.contraction import contraction_rates
 from gpumaps.graph.neighborhoods import nearest_rows, perplexity_links, perplexity_neighbors
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
@@ -17,6 +19,11 @@ from gpumaps.validation.arguments import Count, Perplexity, Steps, Tail, check_a
 
 MapKernel: TypeAlias = Literal["cauchy", "gaussian"]
 Affinity: TypeAlias = Literal["perplexity", "fuzzy"]
+
+# Rates of contraction, where a small map's repulsion expands it at 1. Beyond the first an axis of the map barely grows.
+# Beyond the second too few further modes do, and clusters are dots on a curve. A weaker pull aims at the third.
+_AXIS_RATE, _DETAIL_RATE, _OPEN_RATE = 0.7, 1.5, 0.6
+_FURTHER_MODES, _MOST_ESTIMATES = 6, 6
 
 
 def _cauchy(s: Tensor) -> Tensor:
@@ -68,6 +75,8 @@ class CauchySchwarz(Loss):
     affinities : Edges
     exaggeration : float
         A factor on the attraction, for schedules to set.
+    pull : float
+        Likewise, the share of the paper's rule that is followed: 0 leaves the gradient for plain pairs.
     """
 
     # Its maps hold neighbours so close that jittered inputs make an encoder inflate them.
@@ -76,6 +85,7 @@ class CauchySchwarz(Loss):
     # For a loss that was pickled without them.
     kernel: MapKernel = "cauchy"
     affinity: Affinity = "perplexity"
+    pull = 1.0
 
     def __init__(
         self,
@@ -115,6 +125,24 @@ class CauchySchwarz(Loss):
             self.register_buffer("marginal_q", self.near.degrees())
             p_norm += self.marginal_p.square().sum() - self.near_p.total(torch.square)
         self.log_p_norm = float(p_norm.log()) / 2
+
+    def opening_pull(self, data: Data) -> float:
+        """The `pull` under which a map of the prepared rows opens: 1, unless the paper's rule would collapse it.
+
+        While a map is small the rule is linear, so which of the graph's modes grow is known beforehand.
+        """
+        if self.has_true_gradient:
+            return 1.0
+        charges = self.marginal_p * (data.n / self.affinities.total(torch.abs))
+        estimates = contraction_rates(self.near, charges, data.n_components + _FURTHER_MODES, data.rng("contraction"))
+        for rates in islice(estimates, _MOST_ESTIMATES):
+            axis, detail = float(rates.modes[: data.n_components][-1]), max(float(rates.modes[-1]), rates.detail)
+            # Processes exchange rows in each round, so they must stop together even if they round differently.
+            if data.ranks.objects(axis <= _AXIS_RATE and detail <= _DETAIL_RATE)[0]:
+                return 1.0
+        # The rule pulls so many times as hard as the plain pairs' gradient, and the rates are in proportion.
+        strength = max(float(data.ranks.sum(charges[self.near.own.indices].sum())) / data.n, 1.01)
+        return data.ranks.objects(round(min(max((strength * _OPEN_RATE / detail - 1) / (strength - 1), 0), 1), 2))[0]
 
     def link(self, edges: Edges, neighbors: Neighbors) -> Tensor | None:
         if self.affinity == "fuzzy":
@@ -158,7 +186,8 @@ class CauchySchwarz(Loss):
         self, charged: Tensor, pq: Tensor, qq: Tensor, near_pq: Tensor, near_qq: Tensor, *marginals: Tensor
     ) -> Tensor:
         """That value, but the gradient for plain pairs, with each neighbour's (p, q) swapped for its marginals."""
-        rule = self._divergence(pq, qq) + 2 * (near_pq / pq.detach() - charged) - near_qq / qq.detach()
+        swap = 2 * (near_pq / pq.detach() - charged) - near_qq / qq.detach()
+        rule = self._divergence(pq, qq) + self.pull * swap
         return self._with_marginals(pq, qq, near_pq, near_qq, *marginals).detach() + (rule - rule.detach())
 
     def _divergence(self, pq: Tensor, qq: Tensor) -> Tensor:

@@ -1,16 +1,18 @@
 """MAP IT (Jenssen, ICLR 2024)."""
 
+import warnings
 from functools import partial
 from typing import ClassVar, Literal
 
 from gpumaps.graph import Data
 from gpumaps.losses import CauchySchwarz, Loss
+from gpumaps.losses.base import parts_of
 from gpumaps.losses.cauchy_schwarz import Affinity, MapKernel
 from gpumaps.methods.core.neighbor_method import NeighborMethod, TermScales
 from gpumaps.ops.all_pairs.summation import AllPairsMethod, check_method
 from gpumaps.training import Momentum, Phase, Plan, Ramp
 from gpumaps.training.plan import Schedule
-from gpumaps.validation.arguments import Count, Perplexity
+from gpumaps.validation.arguments import Count, Perplexity, Share
 
 
 class MAPIT(NeighborMethod):
@@ -31,6 +33,10 @@ class MAPIT(NeighborMethod):
         "paper" follows the neighbourhood rule behind the published maps. It is the gradient of no function, so the loss
         in `history_` need not fall, and is no ground for stopping early. "exact" follows the divergence's true
         gradient, and draws a map like t-SNE's.
+    pull : "auto" or float
+        The share of that rule's pull towards a row's neighbourhood: 1 is the paper's, and 0 leaves a map like
+        t-SNE's. The paper's collapses noisy data to dots or a line. "auto" is 1 unless the neighbour graph shows that
+        this would happen, and then as much as lets the map open, with a warning.
     repulsion : {"auto", "exact", "mesh", "barnes_hut"}
         How the repulsion between all pairs is summed. "mesh" and "barnes_hut" approximate it in up to 3 dimensions,
         with force errors of a few per cent. Above that only "exact" is possible, whose time grows as n².
@@ -49,6 +55,11 @@ class MAPIT(NeighborMethod):
         that you give stays constant.
     init : {"auto", "pca", "spectral", "random"} or array of shape (n, n_components)
         Where the points start; "auto" means "pca". The paper's "random" splits more classes in two.
+
+    Attributes
+    ----------
+    pull_ : float
+        The `pull` that was used. `update` keeps it.
 
     Examples
     --------
@@ -71,9 +82,11 @@ class MAPIT(NeighborMethod):
     non_neighbors: Count | None = None
     kernel: MapKernel = "cauchy"
     affinity: Affinity = "perplexity"
+    pull: Literal["auto"] | Share = "auto"
 
     start_deviation: ClassVar[float] = 1e-4
     _widest_start: ClassVar[float | None] = 8.0
+    _cure_for_collapse: ClassVar[str] = "Lower pull, as to 0.1, or n_neighbors."
     _term_scales = TermScales(layout=1.0, density=0.3, width=0.5, layout_from=0.25)
 
     def make_loss(self) -> Loss:
@@ -93,8 +106,24 @@ class MAPIT(NeighborMethod):
             momentum = Ramp(0.5, 0.9, until=0.2)
         else:
             steps, forming, settling, momentum = self.steps(1000), rate, boost * rate, 0.8
+        rule = self._rule_settings(data)
         phases = [
-            Phase(steps // 4, forming, optimizer={"momentum": 0.5}),
-            Phase(steps - steps // 4, Ramp(forming, settling, "geometric", 0.5), optimizer={"momentum": momentum}),
+            Phase(steps // 4, forming, rule, {"momentum": 0.5}),
+            Phase(steps - steps // 4, Ramp(forming, settling, "geometric", 0.5), rule, {"momentum": momentum}),
         ]
         return Plan(phases, partial(Momentum, gains=False))
+
+    def _rule_settings(self, data: Data) -> dict[str, float]:
+        parts = parts_of(self.loss_) if hasattr(self, "loss_") else []
+        loss = next((part for part in parts if isinstance(part, CauchySchwarz)), None)
+        if loss is None:  # No fit has begun, or a subclass has a loss of its own.
+            return {}
+        if not hasattr(self, "pull_"):
+            self.pull_: float = loss.opening_pull(data) if self.pull == "auto" else float(self.pull)
+            if self.pull == "auto" and self.pull_ < 1:
+                warnings.warn(
+                    f"MAP IT's rule would collapse this data to dots or a line, so its pull is weakened to "
+                    f"{self.pull_:g} of the paper's. Set pull={self.pull_:g} to keep that, or pull=1 for the paper's.",
+                    stacklevel=2,
+                )
+        return {"pull": self.pull_}

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from gpumaps.graph import Data
 from gpumaps.linalg.centred_matrix import Centred
+from gpumaps.methods.core.collapse import warn_of_collapse
 from gpumaps.methods.core.estimator import Estimator, like
 from gpumaps.models.projection import CentredLinear
 from gpumaps.out_of_sample.novelty.residuals import Residuals
@@ -58,7 +59,9 @@ class LinearMethod(Estimator, abstract=True):
             self.mean_, self.scale_ = rows.mean, rows.deviations
             self.explained_variance_ = variances.numpy() * rows.scale**2
             self.explained_variance_ratio_ = variances.numpy() / (rows.total_variance or 1.0)
-            self.embedding_ = like(X, self._transform(data.matrix, data.device))
+            Z = self._transform(data.matrix, data.device)
+            warn_of_collapse(data, Z, "Look for outliers in X, and for a column in far larger units than the others.")
+            self.embedding_ = like(X, Z)
             self._baseline = self._residuals().baseline(data.matrix, data.device, data.rng("novelty"))
         return self
 

@@ -1,5 +1,6 @@
 """A method as a recipe: a loss, a start and a plan. Encoders, `transform` and saving follow from those."""
 
+import warnings
 from copy import deepcopy
 from typing import Annotated, Any, ClassVar, Self, get_args
 
@@ -15,8 +16,9 @@ from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.equal_rows import find_twins, join_twins, repeats_crowd
 from gpumaps.graph.initialization import Start, check_start, make_start, within_scale
 from gpumaps.losses import Loss
-from gpumaps.losses.base import merges_repeats
+from gpumaps.losses.base import draws_in_data_units, merges_repeats
 from gpumaps.losses.decoders import decoder_of, move_networks, saved_weights, without_decoders
+from gpumaps.methods.core.collapse import warn_of_collapse
 from gpumaps.methods.core.estimator import Estimator, like
 from gpumaps.methods.core.fitted_map import FittedMap
 from gpumaps.methods.core.free_map import free_map
@@ -41,6 +43,9 @@ from gpumaps.training.encoder_training import EncoderTraining
 from gpumaps.training.row_loader import Rows
 from gpumaps.validation.arguments import Count, Positive, Share, Steps
 from gpumaps.validation.arrays import Matrix, row_blocks
+from gpumaps.validation.magnitudes import warn_of_extreme_value
+
+_SPECK, _SPREADING_STEPS = 0.05, 100
 
 
 class Recipe(Estimator, abstract=True):
@@ -95,6 +100,7 @@ class Recipe(Estimator, abstract=True):
     _widest_start: ClassVar[float | None] = None
     _map_is_coordinates: ClassVar[bool] = True  # False where `_map_from_trained` changes them.
     _graph_on_host: ClassVar[bool] = False
+    _cure_for_collapse: ClassVar[str] = "Look for outliers in X, and try other arguments or another method."
 
     @with_host_fallback
     def fit(self, X: Any, y: Any = None, *, neighbors: Any = None) -> Self:
@@ -120,6 +126,7 @@ class Recipe(Estimator, abstract=True):
             pins = None if self.pinned is None else read_pins(self.pinned, data)
             if data.metric == "precomputed":
                 warn_of_similarities(data.X, "X")
+            warn_of_extreme_value(data.matrix)
 
             # Prepare the loss: the neighbour search and the affinities, or whatever else it is measured against.
             loss, twins = self._whole_loss(), self._find_twins(data, given_start, pins)
@@ -145,6 +152,7 @@ class Recipe(Estimator, abstract=True):
                 Z = ranks.gather(self._rows(data.matrix, device).through(encoder, own_rows), data.n)
 
             # Keep.
+            warn_of_collapse(data, Z, self._cure_for_collapse, self._speck())
             if not self._keeps_rows():
                 self._baseline = fitted.baseline_to_keep(self._rows(data.matrix, device))
             self._keep_attributes(data, Z)
@@ -244,12 +252,19 @@ class Recipe(Estimator, abstract=True):
     def _make_data(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
         return super()._make_data(X, y, neighbors, torch.device("cpu") if self._graph_on_host else device)
 
+    def _speck(self) -> float:
+        """The width below which a map is a point: a trained one's unit is its kernel's, unless the loss has its own."""
+        is_trained = self._map_is_coordinates and len(self.history_["step"]) >= _SPREADING_STEPS
+        return (
+            _SPECK * getattr(self, "spread", 1.0) if is_trained and not draws_in_data_units(self._fitted.loss) else 0.0
+        )
+
     def _keeps_rows(self) -> bool:
         return self.encoder is None
 
     def _find_twins(self, data: Data, start: np.ndarray | None, pins: Pins | None) -> np.ndarray | None:
         """Equal rows that no label, start or pin tells apart. Those of a sparse graph cannot be known."""
-        if data.metric == "precomputed" and sparse.issparse(data.X):
+        if (data.metric == "precomputed" and sparse.issparse(data.X)) or data.rows_are_placeholders():
             return None
         marks = [y.cpu() for y in (data.labels, data.measurements) if y is not None] + [start] * (start is not None)
         if pins is not None:
@@ -316,6 +331,12 @@ class Recipe(Estimator, abstract=True):
     def _transform(self, X: Matrix, device: torch.device) -> Tensor:
         if isinstance(self.model_, Encoder):
             return self._rows(X, device).through(self.model_.to(device))
+        if self._fitted.data.rows_are_placeholders():
+            warnings.warn(
+                "The fitted rows say nothing about the neighbours that were given with them, so where new rows land "
+                "means nothing. Fit on the rows that the neighbours were found among.",
+                stacklevel=3,
+            )
         parts, has_formula = [], type(self).place is not Recipe.place  # A formula is given host rows.
         for rows in row_blocks(X.shape[0], 1, 1 << 17):
             neighbors = self._fitted.neighbors(X[rows], self.n_links)
@@ -349,6 +370,8 @@ class Recipe(Estimator, abstract=True):
             return parts | {"encoder_weights": dict(self.model_.state_dict())}
         data, given = fitted.data, fitted.data.given_neighbors
         neighbors = None if given is None else (given.indices, given.distances)
+        if not np.array_equal(host_copy(self.embedding_), fitted.map):  # The caller has changed it, as for a plot.
+            parts["map"] = fitted.map
         return parts | {
             "rows": data.X,
             "labels": data.labels if data.measurements is None else data.measurements,
@@ -357,7 +380,8 @@ class Recipe(Estimator, abstract=True):
         }
 
     def _restore(self, content: dict[str, Any]) -> None:
-        loss, Z, self.twins_ = self._whole_loss().eval(), host_copy(self.embedding_), getattr(self, "twins_", None)
+        loss, self.twins_ = self._whole_loss().eval(), getattr(self, "twins_", None)
+        Z = host_copy(content.get("map", self.embedding_))
         if self.encoder is None:
             # Not as a pair of arrays, which would be sorted again and have their ties broken another way.
             pair = content["neighbors"]
