@@ -59,7 +59,7 @@ class FileSet:
             self._commit(new, folder)
         finally:
             shutil.rmtree(staging, ignore_errors=True)
-        if (aside := folder / f"{self.kind}-{token}").exists():
+        if ((aside := folder / f"{self.kind}-{token}") / last).exists():
             cause = f"A file in {folder} is in use or protected" if overwrite else f"Another run took {folder}"
             warnings.warn(f"{cause}, so this {self.kind} is in {aside}.", stacklevel=2)
             folder = aside
@@ -97,7 +97,7 @@ class FileSet:
                 break
             except OSError as error:
                 if error.errno in _CANNOT_RENAME:
-                    return self._move_in_unguarded(new, folder)
+                    return self._copy_in(new, folder)
                 if not tries_left:
                     raise
         try:
@@ -119,14 +119,31 @@ class FileSet:
         _move(new, spent := folder / f"{PARTIAL}{new.name}")
         shutil.rmtree(spent, ignore_errors=True)
 
-    def _move_in_unguarded(self, new: Path, folder: Path) -> None:
-        """Without a commit, so a kill here leaves part of one set in place, and the rest of the new one in `new`."""
+    def _copy_in(self, new: Path, folder: Path) -> None:
+        """For drives that cannot rename folders. The new set is whole in a sub-folder before the old one is touched."""
+        aside = folder / f"{self.kind}-{new.name}"
+        names = [name for name in self.names if (new / name).exists()]
+        try:
+            aside.mkdir()
+            for name in names:
+                (new / name).replace(aside / name)
+        except BaseException:
+            shutil.rmtree(aside, ignore_errors=True)
+            raise
         if (folder / self.names[-1]).exists() and not (new / "old").exists():
-            (folder := folder / f"{self.kind}-{new.name}").mkdir()
-        for name in reversed(self.names):
-            (folder / name).unlink(missing_ok=True)
-        for name in self.names:
-            _move(new / name, folder / name)
+            return
+        try:
+            flush_names(aside)
+            for name in reversed(self.names):
+                (folder / name).unlink(missing_ok=True)
+            for name in names:
+                with atomic_path(folder / name) as temporary:
+                    shutil.copyfile(aside / name, temporary)
+            (aside / self.names[-1]).unlink()  # First, so that what is left cannot pass for a whole set.
+        except BaseException:
+            warnings.warn(f"The new {self.kind} could not be moved into place, and is safe in {aside}.", stacklevel=2)
+            raise
+        shutil.rmtree(aside, ignore_errors=True)
 
     def _make_room(self, new: Path, folder: Path) -> bool:
         """Whether the way is free. An earlier set is first moved to ``new/old``, if that exists to allow it."""

@@ -153,7 +153,10 @@ def test_a_file_that_is_in_use_keeps_the_old_run_and_the_new_goes_beside_it(vers
     assert f"in use or protected, so this run is in {aside}" in capsys.readouterr().err
 
 
-def test_a_bucket_that_cannot_rename_folders_still_takes_a_run(versions, monkeypatch):
+@pytest.fixture
+def bucket(monkeypatch):
+    """A drive that can rename files, but not folders."""
+
     def files_only(rename, source, target):
         if Path(source).is_dir():
             raise OSError(errno.ENOTSUP, "Operation not supported")
@@ -161,11 +164,44 @@ def test_a_bucket_that_cannot_rename_folders_still_takes_a_run(versions, monkeyp
 
     for name in ("rename", "replace"):
         monkeypatch.setattr(os, name, partial(files_only, getattr(os, name)))
+
+
+def test_a_bucket_that_cannot_rename_folders_still_takes_a_run(versions, bucket):
     assert main(NEW) == 0
     assert files("run") == versions[1] and not list(Path("run").glob(".*"))
     with pytest.warns(UserWarning, match="Another run took"):
         aside = RUN_FILES.write(Path("run"), {"config.yaml": Path.touch}, {}, overwrite=False)
     assert files("run") == versions[1] and files(aside) == {"config.yaml": b""}
+
+
+@pytest.mark.parametrize("mishap", ["once", "from then on", "Ctrl-C"])
+def test_a_bucket_keeps_a_whole_run_through_a_failure_or_a_kill_at_any_write(bucket, mishap, recwarn):
+    pair, outcomes = FileSet("pair", ("first", "last")), set()
+
+    def write(folder, text):
+        return pair.write(folder, dict.fromkeys(pair.names, partial(Path.write_text, data=text)), {}, overwrite=True)
+
+    def whole_sets(folder):
+        homes = [home for home in (folder, *folder.glob("pair-*")) if (home / "last").exists()]
+        return {"".join((home / name).read_text() for name in pair.names): home for home in homes}
+
+    def fail(turn, moments, folder):
+        assert set() < whole_sets(folder).keys() <= {"oldold", "newnew"}, "A kill would leave no whole set."
+        if (moment := next(moments)) == turn or (moment > turn and mishap == "from then on"):
+            raise KeyboardInterrupt if mishap == "Ctrl-C" else OSError(errno.EIO, "Input/output error")
+
+    for turn in count():
+        write(folder := Path(str(turn), "run"), "old")
+        with before_each_write(partial(fail, turn, moments := count(), folder)), suppress(OSError, KeyboardInterrupt):
+            write(folder, "new")
+        found = whole_sets(folder)
+        assert set() < found.keys() <= {"oldold", "newnew"}
+        if folder not in found.values():
+            assert f"safe in {found['newnew']}" in str(recwarn[-1].message)
+        outcomes |= {(text, home == folder) for text, home in found.items()}
+        if next(moments) <= turn:
+            break
+    assert outcomes == {("oldold", True), ("newnew", False), ("newnew", True)}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
