@@ -113,6 +113,16 @@ def test_centres_ignore_a_rows_length_if_the_metric_does(metric):
 
 
 @pytest.mark.parametrize("kind", ["rows", "centres"])
+@pytest.mark.parametrize("metric", ["cosine", "correlation", "hellinger", "jaccard"])
+def test_an_empty_row_is_novel_though_a_few_fitted_ones_are_empty_too(kind, metric):
+    """Short texts lie far from each other, and from their means, which are short vectors."""
+    words = 1.0 * (np.random.default_rng(0).random((300, 100)) < 0.06)
+    words[:4] = 0
+    model = KINDS[kind](metric=metric).fit(sparse.csr_array(words))
+    assert model.novelty(words[:1]) > 0.95 and model.novelty(sparse.csr_array(words[:1])) > 0.95
+
+
+@pytest.mark.parametrize("kind", ["rows", "centres"])
 def test_places_across_the_date_line_are_near(kind):
     places = np.random.default_rng(0).normal([0, np.pi], 0.05, (500, 2))
     model = KINDS[kind](metric="haversine").fit(places)

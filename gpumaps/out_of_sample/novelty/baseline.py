@@ -1,14 +1,19 @@
 """The gaps of ordinary rows, which turn a new row's gap into a share."""
 
 from dataclasses import dataclass, field
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gpumaps.runtime.device_rows import on_host
+from gpumaps.validation.arrays import Matrix, dense
+
 MOST_GAPS = 2048
 """So many put the share of ordinary rows above 0.95 within about 0.01 of 0.05."""
+
+BY_ANGLE = ("cosine", "correlation", "hellinger", "jaccard")
 
 _OBSTACLES = {
     "few rows": "it was fitted on too few distinct rows to tell what is ordinary. Fit it on more rows",
@@ -47,3 +52,15 @@ class Baseline:
     def shares_below(self, gaps: np.ndarray) -> Tensor:
         """For each of these gaps, the share of ordinary ones that are smaller."""
         return torch.from_numpy((np.searchsorted(np.sort(self.gaps), gaps) / len(self.gaps)).astype(np.float32))
+
+
+def with_empty_rows_farthest(gaps: np.ndarray, X: Matrix, metric: Any) -> np.ndarray:
+    """The gaps of the rows `X`, but infinite for a row with no direction, such as a text of unknown words.
+
+    It shares nothing with any row. Yet it would lie near a mean of many directions, and near other empty rows.
+    """
+    if metric not in BY_ANGLE:
+        return gaps
+    X = on_host(X)
+    low, high = (dense(ends).ravel() for ends in (X.min(axis=1), X.max(axis=1)))
+    return np.where((low == high) & ((high == 0) | (metric == "correlation")), np.inf, gaps)

@@ -13,7 +13,7 @@ from torch import Tensor
 from gpumaps.graph.equal_rows import find_twins
 from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.metrics import on_sphere, square_roots
-from gpumaps.out_of_sample.novelty.baseline import MOST_GAPS, Baseline
+from gpumaps.out_of_sample.novelty.baseline import BY_ANGLE, MOST_GAPS, Baseline, with_empty_rows_farthest
 from gpumaps.runtime.device_rows import on_host
 from gpumaps.training.row_loader import Rows
 from gpumaps.training.torch_datasets import DatasetRows
@@ -26,7 +26,6 @@ _FEWEST_ROWS, _SAMPLED_ROWS, _HELD_OUT_SHARE = 2 * FEWEST_MEMBERS, 10_240, 0.2
 _MOST_CENTRES, _KMEANS_ROUNDS = 512, 3
 # Very long rows get a smaller sample and fewer centres, down to 320 and 16.
 _SAMPLED_VALUES, _CENTRES_VALUES = 1 << 24, 1 << 22
-_BY_ANGLE = ("cosine", "correlation", "hellinger", "jaccard")
 _NOT_QUANTITIES = (torch.int8, torch.int16, torch.int32, torch.int64)  # Bytes are pixels.
 
 
@@ -45,14 +44,18 @@ def baseline_of_centres(rows: Rows, metric: Any, rng: np.random.Generator) -> Ba
     held_out, members = np.split(order, [min(math.ceil(_HELD_OUT_SHARE * len(order)), MOST_GAPS)])
     n_centres = min(len(members) // FEWEST_MEMBERS, _within(_MOST_CENTRES, _CENTRES_VALUES, width))
     centres = _centres(points[members], n_centres)
-    return Baseline(_nearest(points[held_out], _index(centres))[0], centres)
+    return Baseline(_gaps(points[held_out], _index(centres), metric), centres)
 
 
 def gaps_to_centres(rows: Rows, centres: np.ndarray, metric: Any) -> np.ndarray:
     """The gaps of new rows, read a block at a time."""
     index, numbers = _index(centres, rows.device), np.arange(len(rows))
     blocks = row_blocks(len(rows), math.prod(rows.shape), _SAMPLED_VALUES)
-    return np.concatenate([_nearest(_points(rows, numbers[block], metric), index)[0] for block in blocks])
+    return np.concatenate([_gaps(_points(rows, numbers[block], metric), index, metric) for block in blocks])
+
+
+def _gaps(points: Matrix, centres: Index, metric: Any) -> np.ndarray:
+    return with_empty_rows_farthest(_nearest(points, centres)[0], points, metric)
 
 
 def _within(most: int, budget: int, width: int) -> int:
@@ -64,7 +67,7 @@ def _points(rows: Rows, numbers: np.ndarray, metric: Any) -> Matrix:
     X = rows.read(numbers).flatten(1).float() if isinstance(rows, DatasetRows) else rows.source[numbers]
     if metric == "haversine":
         return on_sphere(on_host(X))
-    if metric not in _BY_ANGLE:
+    if metric not in BY_ANGLE:
         return X
     X = on_host(X).astype(np.float64)
     if metric == "correlation":

@@ -10,7 +10,7 @@ from gpumaps.graph.equal_rows import find_twins, repeats_crowd
 from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.metrics import in_unit
 from gpumaps.neighbors.precomputed import checked_distances, precomputed_neighbors
-from gpumaps.out_of_sample.novelty.baseline import MOST_GAPS, Baseline
+from gpumaps.out_of_sample.novelty.baseline import MOST_GAPS, Baseline, with_empty_rows_farthest
 from gpumaps.validation.arrays import Matrix, row_blocks, sample_rows
 
 _N_NEAREST = 5
@@ -36,7 +36,8 @@ def searched_gaps(index: Index, X: Matrix, are_fitted: bool = False) -> np.ndarr
     k = min(_N_NEAREST + 1, index.n)
     blocks = row_blocks(X.shape[0], index.n if callable(index.metric) else 1, 1 << 17)
     distances = torch.cat([index.neighbors(k, X[rows]).distances.cpu() for rows in blocks])
-    return _mean_of_known(distances[:, 1:] if are_fitted else distances[:, :-1])
+    gaps = _mean_of_known(distances[:, 1:] if are_fitted else distances[:, :-1])
+    return with_empty_rows_farthest(gaps, X, index.metric)
 
 
 def given_baseline(index: Index, rng: np.random.Generator) -> Baseline:
