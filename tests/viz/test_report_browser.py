@@ -12,8 +12,9 @@ from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
 
 from gpumaps.analysis import Explanation, explain
+from gpumaps.analysis.description.feature_table import with_words
 from gpumaps.viz import report
-from gpumaps.viz.html_report import feature_summary
+from gpumaps.viz.html_report import exact_features, feature_summary
 
 CENTRES = np.array([[0.0, 0], [12, 0], [0, 12], [12, 12]])
 MARKUP = [
@@ -255,6 +256,7 @@ def test_a_3d_map_rotates_and_is_lassoed_flat(show):
 
 def test_long_and_wide_data_are_summarised_and_the_page_says_so(show, monkeypatch):
     monkeypatch.setattr(feature_summary, "_BUDGET_BYTES", 16_000)
+    monkeypatch.setattr(exact_features, "_BUDGET_BYTES", 16_000)
     monkeypatch.setattr(feature_summary, "_FEWEST_FEATURES", 40)
     X, Z, labels = planted(2000, 200)
     X = sparse.csr_array(X[:, ::-1])
@@ -268,6 +270,36 @@ def test_long_and_wide_data_are_summarised_and_the_page_says_so(show, monkeypatc
     assert view.features()[:3] == list(exact.index[:3])
     effects = view.frame.locator("#features td:nth-child(3)").all_text_contents()[:3]
     assert [float(text.replace("−", "-")) for text in effects] == pytest.approx(list(exact.effect[:3]), rel=0.1)
+
+
+@pytest.mark.parametrize("budget", [16_000_000, 16_000], ids=["whole", "summarised"])
+def test_a_rows_own_values_are_exact_and_an_estimate_is_only_a_colour(show, monkeypatch, budget):
+    monkeypatch.setattr(exact_features, "_BUDGET_BYTES", budget)
+    _, Z, labels = planted(200)
+    rng, Z[7] = np.random.default_rng(0), 6
+    sizes, shares = rng.lognormal(12, 3, 200).astype(int) + 100, rng.normal(400, 1, 200)
+    sizes[7:9], shares[7] = (45, 2**30 + 1), 0.00123456789
+    numbers = pd.DataFrame({"size": sizes, "share": shares, "depth": np.float32(5.1) + labels.astype(np.float32)})
+    words = with_words(numbers, rng.random((200, 60)) < 0.4, [f"word{number}" for number in range(60)])
+    view = show(Z, Z, features=words)
+    assert "≈0.0012346" in view.hover(Z[7])
+    view.frame.select_option("#color", label="word59")
+    view.page.mouse.click(*view.pixels(Z[7]))
+    card = dict(zip(*(view.frame.locator(f"#card {tag}").all_text_contents() for tag in ("dt", "dd")), strict=True))
+    assert [card["size"], card["share"], card["depth"]] == ["45", "0.00123456789", "8.1"]
+    is_whole = budget > 16_000
+    assert ("word59 (estimate)" in view.frame.text_content("#legend")) != is_whole
+    assert card.get("word59") == (f"{words.values[7, 62]:g}" if is_whole else None)
+    assert not any("estimate" in name for name in card)
+    assert ("word59" in view.frame.locator("#filter-by option").all_text_contents()) == is_whole
+
+    view.frame.select_option("#filter-by", label="size")
+    view.frame.click("#add-filter")
+    for low, high, rows in [(0, 45, [7]), (2**30 + 1, 2**30 + 1, [8])]:
+        view.frame.get_by_label("From", exact=True).fill(str(low))
+        view.frame.get_by_label("To", exact=True).fill(str(high))
+        view.frame.click("#select-shown")
+        assert view.selection() == rows
 
 
 def test_a_1d_map_of_distances_can_be_searched(show):

@@ -1,8 +1,7 @@
-"""The features that a report carries, in a bounded size, so that its page can explain any selection.
+"""Which features a report carries, and a summary of those that it has no room for row by row.
 
-Small data are carried row by row. Longer data are cut into cells of rows that are close on the map, with
-each cell's mean and spread: a lasso then errs only in the cells it cuts, where a sample of rows would be
-noisy throughout. Of wider data, the features that vary most over the map are kept.
+The rows are cut into cells that are close on the map, with each cell's mean and spread: a lasso then errs only in the
+cells it cuts, where a sample of rows would be noisy throughout.
 """
 
 from collections.abc import Sequence
@@ -25,40 +24,38 @@ _CACHED_VALUES = 1 << 18
 class FeatureSummary:
     """A feature's value is ``centers + scales * mean``, and its standard deviation ``scales * spread``.
 
-    Without `spreads`, `means` is float32 and has a row for each row of the data. With them, both are int8
-    codes c that stand for ``c * |c| / 127**2``, which is finest near the centre, where most values lie.
+    `means` and `spreads` are int8 codes c that stand for ``c * |c| / 127**2``, which is finest near the centre, where
+    most values lie.
     """
 
-    columns: np.ndarray
     cell_of_row: np.ndarray
     centers: np.ndarray
     scales: np.ndarray
     means: np.ndarray
-    spreads: np.ndarray | None
+    spreads: np.ndarray
+
+
+def choose_features(X: Matrix, points: np.ndarray, wanted: Sequence[int]) -> list[int]:
+    """The columns to carry: the `wanted` ones first, and then, of wide data, those that vary most over the map."""
+    n_rows, n_columns = X.shape
+    n_kept = int(np.clip(_BUDGET_BYTES // (4 * n_rows), _FEWEST_FEATURES, _MOST_FEATURES))
+    others = np.arange(n_columns)
+    if n_columns > n_kept:
+        interest = _variation_over_map(sparse.csc_array(X) if sparse.issparse(X) else X, points)
+        others = np.argsort(-interest, kind="stable")
+    return list(dict.fromkeys([*wanted, *others.tolist()]))[:n_kept]
 
 
 def summarize_features(
-    X: Matrix, points: np.ndarray, classes: Sequence[np.ndarray], wanted: Sequence[int]
+    X: Matrix, columns: np.ndarray, points: np.ndarray, classes: Sequence[np.ndarray]
 ) -> FeatureSummary:
-    """Summarise `X`. Where they can, cells do not mix `classes`; `wanted` columns are kept first."""
-    n_rows, n_columns = X.shape
-    n_kept = int(np.clip(_BUDGET_BYTES // (4 * n_rows), _FEWEST_FEATURES, _MOST_FEATURES))
-    columns = np.arange(n_columns)
-    if n_columns > n_kept:
-        interest = _variation_over_map(sparse.csc_array(X) if sparse.issparse(X) else X, points)
-        interest[list(wanted)] = np.inf
-        columns = np.sort(np.argsort(-interest, kind="stable")[:n_kept])
-
-    exact = 4 * n_rows * len(columns) <= _BUDGET_BYTES
-    n_cells = n_rows if exact else _BUDGET_BYTES // (2 * len(columns))
+    """Summarise the `columns` of `X`, which are in rising order. Where they can, cells do not mix `classes`."""
+    n_rows, n_cells = X.shape[0], _BUDGET_BYTES // (2 * len(columns))
     cell_of_row = _cut_into_cells(points, n_rows if n_cells >= n_rows else min(n_cells, _MOST_CELLS), classes)
     centers, means, spreads = _cell_moments(X, columns, cell_of_row)
     largest = np.maximum.reduce([means.max(axis=0), -means.min(axis=0), spreads.max(axis=0)])
-    if exact:
-        scales = 2.0 ** np.frexp(largest)[1]  # a power of two rounds nothing
-        return FeatureSummary(columns, cell_of_row, centers, scales, (means / scales).astype(np.float32), None)
     scales = np.where(largest > 0, largest, 1)
-    return FeatureSummary(columns, cell_of_row, centers, scales, _codes(means, scales), _codes(spreads, scales))
+    return FeatureSummary(cell_of_row, centers, scales, _codes(means, scales), _codes(spreads, scales))
 
 
 def _cell_moments(X: Matrix, columns: np.ndarray, cell_of_row: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -14,7 +14,8 @@ from gpumaps.analysis.results import Explanation, Group
 from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.validation.columns import as_texts
 from gpumaps.viz.colors import PALETTE, Classes
-from gpumaps.viz.html_report.feature_summary import FeatureSummary, summarize_features
+from gpumaps.viz.html_report.exact_features import exact_features, packed_exact
+from gpumaps.viz.html_report.feature_summary import FeatureSummary, choose_features, summarize_features
 from gpumaps.viz.html_report.layers import Layer, stored_metadata
 from gpumaps.viz.html_report.neighborhoods import sketch, survey_rows
 from gpumaps.viz.html_report.packing import pack, pack_texts
@@ -23,6 +24,7 @@ from gpumaps.viz.html_report.thumbnails import Thumbnails
 from gpumaps.viz.html_report.wording import MEASURES, caveats
 
 _N_TOP_FEATURES = 10
+_FEW_NUMBERS = 12  # So many are shown with each row, and come before any words or categories.
 
 
 @dataclass(frozen=True)
@@ -68,11 +70,7 @@ def page_data(
 
     features = None
     if rows.table and rows.table.names:
-        top = {str(name) for group in groups for name in group.features.index[:_N_TOP_FEATURES]}
-        wanted = [column for column, name in enumerate(rows.table.names) if name in top]
-        summary = summarize_features(rows.table.values, drawn, strata, wanted)
-        features = _features(summary, rows.table)
-        notes += _summary_notes(summary, len(rows.table.names))
+        features = _features(rows.table, drawn, strata, groups, notes)
     elif rows.table:
         notes.append("There are no features to explain a selection by: distances have none, unless features= is given.")
 
@@ -100,6 +98,7 @@ def page_data(
         "plainColor": PALETTE[0],
         "largestEffect": LARGEST_EFFECT,
         "nTopFeatures": _N_TOP_FEATURES,
+        "fewNumbers": _FEW_NUMBERS,
     }
 
 
@@ -107,41 +106,50 @@ def _or_none(value: float) -> float | None:
     return None if np.isnan(value) else float(value)
 
 
-def _features(summary: FeatureSummary, table: FeatureTable) -> dict[str, Any]:
+def _features(
+    table: FeatureTable, points: np.ndarray, classes: list[np.ndarray], groups: list[Group], notes: list[str]
+) -> dict[str, Any]:
+    """Each feature that the page carries is either `exact` or in the `summary`."""
+    top = {str(name) for group in groups for name in group.features.index[:_N_TOP_FEATURES]}
+    numbers = np.flatnonzero(~table.is_category).tolist()
+    favoured = numbers if len(numbers) <= _FEW_NUMBERS else []
+    wanted = favoured + [column for column, name in enumerate(table.names) if name in top]
+    chosen = choose_features(table.values, points, wanted)
+    exact, columns = exact_features(table, chosen, favoured), np.sort(chosen)
+    if len(columns) < len(table.names):
+        notes.append(
+            f"The page holds the {len(columns):,} of {len(table.names):,} features that vary most over the map. "
+            "A selection is explained by those alone."
+        )
+    summary = None
+    if len(others := np.setdiff1d(columns, list(exact))):
+        summary = _summary(summarize_features(table.values, others, points, classes), notes)
     return {
-        "names": [table.names[column] for column in summary.columns],
-        "zeroIsAbsent": table.zero_is_absent[summary.columns].tolist(),
-        "isCategory": table.is_category[summary.columns].tolist(),
-        "precision": 2.0**-24 if table.values.dtype == np.float32 else 2.0**-53,
-        "cellOfPoint": pack(summary.cell_of_row, "i4"),
-        "nCells": len(summary.means),
-        "centers": pack(summary.centers, "f8"),
-        "scales": pack(summary.scales, "f8"),
-        "means": pack(summary.means, "f4" if summary.spreads is None else "i1"),
-        "spreads": None if summary.spreads is None else pack(summary.spreads, "i1"),
+        "names": [table.names[column] for column in columns],
+        "zeroIsAbsent": table.zero_is_absent[columns].tolist(),
+        "isCategory": table.is_category[columns].tolist(),
+        "exact": packed_exact(exact, columns),
+        "summary": summary,
     }
 
 
-def _summary_notes(summary: FeatureSummary, n_features: int) -> list[str]:
-    notes = []
-    if len(summary.columns) < n_features:
-        notes.append(
-            f"The page holds a summary: the {len(summary.columns):,} of {n_features:,} features that vary "
-            "most over the map. A selection is explained by those alone."
-        )
-    rows_in_cell = len(summary.cell_of_row) / len(summary.means)
-    if rows_in_cell > 1:
-        notes.append(
-            f"The page holds a summary: features are averaged over patches of about "
-            f"{np.ceil(rows_in_cell):.0f} nearby points. Colours and filters by feature, and a selection's figures, "
-            "are estimates, rough for small selections; gpumaps.explain gives exact ones."
-        )
-    elif summary.spreads is not None:
-        notes.append(
-            "The page holds a summary: features are rounded, so filters by feature and a selection's figures are "
-            "estimates."
-        )
-    return notes
+def _summary(summary: FeatureSummary, notes: list[str]) -> dict[str, Any]:
+    n_cells, n_features = summary.means.shape
+    rows_in_cell = np.ceil(len(summary.cell_of_row) / n_cells)
+    how = f"averaged over patches of about {rows_in_cell:.0f} nearby points" if rows_in_cell > 1 else "rounded"
+    notes.append(
+        f"The page holds a summary of {n_features:,} feature(s), which are {how}. Their colours and a selection's "
+        "figures for them are estimates, rough for small selections; gpumaps.explain gives exact ones. "
+        "To see one for each row, or to filter by it, give it as metadata."
+    )
+    return {
+        "cellOfPoint": pack(summary.cell_of_row, "i4"),
+        "nCells": n_cells,
+        "centers": pack(summary.centers, "f8"),
+        "scales": pack(summary.scales, "f8"),
+        "means": pack(summary.means, "i1"),
+        "spreads": pack(summary.spreads, "i1"),
+    }
 
 
 def _group(group: Group) -> dict[str, Any]:

@@ -14,7 +14,7 @@ function selectionCsv(data, selection) {
     for (let repeat = 1; columns.has(free); repeat++) free = `${name}.${repeat}`;
     columns.set(free, cell);
   };
-  data.axes.forEach((axis, at) => add(`z${at + 1}`, (point) => Number(axis[point].toPrecision(7))));
+  data.axes.forEach((axis, at) => add(`z${at + 1}`, (point) => exactNumber(axis, point)));
   if (data.ids) add("id", (point) => csvText(data.ids[point]));
   for (const layer of data.columns) add(layer.name, (point) => csvText(layerText(layer, point)));
   if (data.texts) add("text", (point) => csvText(rowText(data, point)));

@@ -43,11 +43,23 @@ async function loadData() {
     part.places = new Int32Array(data.nRows).fill(-1);
     part.rows.forEach((point, place) => (part.places[point] = place));
   }
+  if (data.features) data.features.columns = featureColumnsOf(data.features, data.nRows);
   data.label = data.layers.find(({ role }) => role === "label");
   data.group = data.layers.find(({ role }) => role === "group");
   data.columns = data.layers.filter(({ role }) => role !== "quality");
   data.points = new Int32Array(data.nRows).map((_, point) => point);
   return data;
+}
+
+// Undoes exact_features.py. A feature has `values`, of all points or of its `rows`; or else a `place` in the summary.
+function featureColumnsOf({ exact: { arrays, columns } }, nRows) {
+  const used = { f4: 0, f8: 0, i4: 0, summary: 0 };
+  const take = (dtype, count) => arrays[dtype].subarray(used[dtype], (used[dtype] += count));
+  return columns.map((column) =>
+    column
+      ? { values: take(...column), rows: column[1] < nRows ? take("i4", column[1]) : null }
+      : { place: used.summary++ },
+  );
 }
 
 // Far quicker than a typed array's own filter.
@@ -71,20 +83,26 @@ const capitalize = (name) => name[0].toUpperCase() + name.slice(1);
 const layerTitle = ({ name, role, title }) =>
   title ?? (["metadata", "feature"].includes(role) ? name : capitalize(name));
 
-const shortNumber = (value, digits) =>
-  String(Math.abs(value) >= 10 ** digits ? Math.round(value) : Number(value.toPrecision(digits)));
+// In the fewest digits that tell it from every other number of its precision.
+function exactNumber(values, point) {
+  const value = values[point];
+  if (values instanceof Float64Array) return String(value);
+  return String(
+    [6, 7, 8, 9].map((count) => Number(value.toPrecision(count))).find((short) => Math.fround(short) === value),
+  );
+}
 
 // A layer gives each point a class ({codes, names}, with -1 for none), a number ({values}, with NaN), or both.
-function layerText(layer, point, digits) {
+// A brief text may round a long fraction, and then shows that it has.
+function layerText(layer, point, isBrief = false) {
   if (layer.codes) return layer.names[layer.codes[point]] ?? "";
   const value = layer.values[point];
   if (Number.isNaN(value)) return "";
   if (layer.isTime) return formatTime(value);
-  if (digits) return shortNumber(value, digits);
-  if (layer.values instanceof Float64Array) return String(value);
-  return String(
-    [6, 7, 8, 9].map((count) => Number(value.toPrecision(count))).find((short) => Math.fround(short) === value),
-  );
+  const text = exactNumber(layer.values, point);
+  if (!isBrief || text.length <= 10 || Number.isInteger(value)) return text;
+  const rounded = Math.abs(value) >= 1e5 ? Math.round(value) : Number(value.toPrecision(5));
+  return rounded === Number(text) ? text : `≈${rounded}`;
 }
 
 // How many of the points are in each class. Place 0 is for those in none, so class `code` is at `code + 1`.

@@ -197,7 +197,7 @@ class Filters {
     const apply = () => {
       // A bound is rounded as the values are, so that one equal to it is inside.
       const bound = ({ valueAsNumber: value }, side) =>
-        Number.isNaN(value) ? side * Infinity : values.constructor.of(value)[0] + side * (layer.slack?.(value) ?? 0);
+        Number.isNaN(value) ? side * Infinity : values.constructor.of(value)[0];
       [filter.low, filter.high] = [bound(fields[0], -1), bound(fields[1], 1)];
       bars.forEach((bar, at) =>
         bar.classList.toggle("out", low + (at + 1) * width < filter.low || low + at * width > filter.high),

@@ -130,9 +130,7 @@ function layerOf(choice) {
   if (!/^\d+$/.test(choice)) return data.layers.find((layer) => layerKey(layer) === choice) ?? null;
   if (!featureLayers.has(choice)) {
     for (const [key, layer] of featureLayers) if (!filters.ofLayer.has(layer)) featureLayers.delete(key);
-    const values = new Float64Array(data.nRows).map((_, point) => featureValue(data.features, Number(choice), point));
-    const slack = (value) => featureSlack(data.features, Number(choice), value);
-    featureLayers.set(choice, { name: data.features.names[choice], role: "feature", values, slack });
+    featureLayers.set(choice, featureLayer(data, Number(choice)));
   }
   return featureLayers.get(choice);
 }
@@ -181,12 +179,14 @@ function chooseView() {
   chooseTool(map.camera.turns ? "pan" : "lasso");
 }
 
-function listChoices(select, ...extra) {
+function listChoices(select, withEstimates, ...extra) {
   const options = (...roles) =>
     data.layers
       .filter(({ role }) => roles.includes(role))
       .map((layer) => new Option(layerTitle(layer), layerKey(layer)));
-  const features = data.features?.names.map((name, at) => new Option(name, at)) ?? [];
+  const features = (data.features?.names ?? []).flatMap((name, at) =>
+    withEstimates || data.features.columns[at].values ? new Option(name, at) : [],
+  );
   select.append(...options("label", "group"), ...extra);
   for (const [label, group] of [
     ["Metadata", options("metadata")],
@@ -268,8 +268,8 @@ showGroups(data, (code) => {
   );
   byId("selection").focus();
 });
-listChoices(byId("color"), new Option("None", "none"));
-listChoices(byId("filter-by"));
+listChoices(byId("color"), true, new Option("None", "none"));
+listChoices(byId("filter-by"), false);
 byId("view-choice").hidden = data.axes.length < 3;
 if (data.axes.length === 3) byId("view").append(new Option("3-D", "0,1,2"));
 for (const [a, b] of [

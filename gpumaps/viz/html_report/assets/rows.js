@@ -1,36 +1,37 @@
 // Rows as people see them: in the tooltip, in the card of a clicked row, and in lists.
 
-const MOST_FEATURES_SHOWN = 12;
 const MOST_TOOLTIP_FIELDS = 12;
 const MOST_TABLE_COLUMNS = 12;
 
-// The features count as columns if they are few, and the page has each row's own values.
-function featureColumns({ features }) {
-  if (!features || features.spreads || features.names.length > MOST_FEATURES_SHOWN) return [];
-  const text = (feature) => (point) => shortNumber(featureValue(features, feature, point), 5);
-  // A category's column says nothing that metadata would not say better.
-  return features.names
-    .map((title, feature) => ({ title, text: text(feature) }))
-    .filter((_, feature) => !features.isCategory[feature]);
+// A few numbers count as columns, if the page has each row's own. A category says nothing that metadata would not.
+function numberLayers(data) {
+  const { names = [], isCategory, columns } = data.features ?? {};
+  const numbers = [...names.keys()].filter((feature) => !isCategory[feature]);
+  if (numbers.length > data.fewNumbers) return [];
+  return numbers.filter((feature) => columns[feature].values).map((feature) => featureLayer(data, feature));
 }
 
-function rowColumns(data, colorLayer) {
+function rowColumns(data, colorLayer, isBrief) {
+  const own = colorLayer?.isEstimate ? null : colorLayer;
   const layers = [
-    ...new Set([data.label, colorLayer, ...data.columns.filter((layer) => layer !== data.group), data.group]),
-  ];
-  const columns = layers
-    .filter(Boolean)
-    .map((layer) => ({ layer, title: layerTitle(layer), text: (point) => layerText(layer, point, 6) }));
-  return [...columns, ...featureColumns(data).filter(({ title }) => !columns.some((column) => column.title === title))];
+    ...new Set([data.label, own, ...data.columns.filter((layer) => layer !== data.group), data.group]),
+  ].filter(Boolean);
+  const titles = layers.map(layerTitle);
+  data.numbers ??= numberLayers(data);
+  return [...layers, ...data.numbers.filter(({ name }) => !titles.includes(name))].map((layer) => ({
+    layer,
+    title: layerTitle(layer),
+    text: (point) => layerText(layer, point, isBrief),
+  }));
 }
 
 function cellOf({ layer, text }, point, colorLayer) {
-  const dot = layer?.codes && layer === colorLayer && classDot(layer, layer.codes[point]);
+  const dot = layer.codes && layer === colorLayer && classDot(layer, layer.codes[point]);
   return make("span", { dir: "auto" }, dot, shorten(text(point), 120));
 }
 
 function rowCard(data, point, colorLayer, isBrief) {
-  const columns = rowColumns(data, colorLayer).filter(({ text }) => text(point));
+  const columns = rowColumns(data, colorLayer, isBrief).filter(({ text }) => text(point));
   const fields = columns.slice(0, isBrief ? MOST_TOOLTIP_FIELDS : Infinity);
   const text = rowText(data, point);
   // A bare number over a picture of a digit would be taken for its label.
@@ -65,7 +66,7 @@ function rowList(data, points, colorLayer, on) {
   const pictured = data.images ? keep(points, (point) => hasImage(data, point)) : [];
   const isSheet = pictured.length > 0 && (points.length > 20 || pictured.length === points.length);
   const listed = isSheet ? pictured : points;
-  const columns = rowColumns(data, null).slice(0, MOST_TABLE_COLUMNS);
+  const columns = rowColumns(data, null, true).slice(0, MOST_TABLE_COLUMNS);
   const entry = (point) => {
     const hover = ({ currentTarget }) => {
       const { left, top } = currentTarget.getBoundingClientRect();

@@ -1,37 +1,60 @@
 // Questions about rows: what marks a selection, which of its rows are typical, a row's neighbours, and search.
 
-// Features come from the cells that feature_summary.py describes.
+// The codes of feature_summary.py.
 const decode = (code) => (code * Math.abs(code)) / (127 * 127);
-const SINGLE_PRECISION = 2 ** -23;
 
-function featureValue({ names, cellOfPoint, centers, scales, means, spreads }, feature, point) {
-  const stored = means[cellOfPoint[point] * names.length + feature];
-  const value = centers[feature] + scales[feature] * (spreads ? decode(stored) : stored);
-  return Math.abs(value) < SINGLE_PRECISION * Math.abs(centers[feature]) ? 0 : value;
+// A feature of the summary gives only an estimate for each point, which may colour the map but is no row's own value.
+function featureLayer({ features: { names, columns, summary }, nRows }, feature) {
+  const [{ values, rows, place }, name] = [columns[feature], names[feature]];
+  if (values) {
+    const all = rows ? new values.constructor(nRows) : values;
+    rows?.forEach((point, at) => (all[point] = values[at]));
+    return { name, role: "feature", values: all };
+  }
+  const { cellOfPoint, centers, scales, means } = summary;
+  const estimates = new Float64Array(nRows).map(
+    (_, point) => centers[place] + scales[place] * decode(means[cellOfPoint[point] * centers.length + place]),
+  );
+  return { name, role: "feature", values: estimates, title: `${name} (estimate)`, isEstimate: true };
 }
 
-// How far rounding, in the data and in the page, can have moved a feature from the `value` that a person wrote.
-const featureSlack = ({ centers, precision }, feature, value) =>
-  SINGLE_PRECISION * Math.abs(value - centers[feature]) + 2 * precision * Math.abs(value);
-
-// Each feature's mean and variance, in stored units, over `counts[cell]` points from each cell.
-function moments({ names, means, spreads }, counts) {
-  const width = names.length;
+// Each summarised feature's mean and variance, over `counts[cell]` points from each cell.
+function summaryMoments({ centers, scales, means, spreads }, counts) {
+  const width = centers.length;
   const [sums, squares] = [new Float64Array(width), new Float64Array(width)];
   let total = 0;
   for (let cell = 0; cell < counts.length; cell++) {
     const count = counts[cell];
     if (count === 0) continue;
     total += count;
-    for (let feature = 0, at = cell * width; feature < width; feature++, at++) {
-      const mean = spreads ? decode(means[at]) : means[at];
-      const spread = spreads ? decode(spreads[at]) : 0;
-      sums[feature] += count * mean;
-      squares[feature] += count * (mean * mean + spread * spread);
+    for (let place = 0, at = cell * width; place < width; place++, at++) {
+      const mean = decode(means[at]);
+      const spread = decode(spreads[at]);
+      sums[place] += count * mean;
+      squares[place] += count * (mean * mean + spread * spread);
     }
   }
-  const mean = sums.map((sum) => sum / total);
-  return { mean, variance: squares.map((square, at) => Math.max(square / total - mean[at] ** 2, 0)) };
+  return Array.from(sums, (sum, place) => ({
+    mean: centers[place] + (scales[place] * sum) / total,
+    variance: scales[place] ** 2 * Math.max(squares[place] / total - (sum / total) ** 2, 0),
+  }));
+}
+
+// An exact feature's mean and variance on each side: 0 for the rest, and 1 for the selection.
+function exactMoments({ values, rows }, sideOfPoint, sizes) {
+  // Each side is measured from one of its own values, so that an offset costs no digits and a constant has no spread.
+  const origins = [0, 1].map((side) => (rows ? 0 : values[sideOfPoint.indexOf(side)]));
+  const [sums, squares] = [new Float64Array(2), new Float64Array(2)];
+  for (let at = 0; at < values.length; at++) {
+    const side = sideOfPoint[rows ? rows[at] : at];
+    const gap = values[at] - origins[side];
+    sums[side] += gap;
+    squares[side] += gap * gap;
+  }
+  return sizes.map((size, side) => ({
+    mean: origins[side] + sums[side] / size,
+    variance: Math.max(squares[side] / size - (sums[side] / size) ** 2, 0),
+  }));
 }
 
 // The effect size and the orders are those of analysis/description/; the browser tests hold the two together.
@@ -40,19 +63,20 @@ function effectSize(gap, variance, restVariance, largestEffect) {
   return spread > 0 ? gap / spread : 0;
 }
 
-function topFeatures({ features, largestEffect, nTopFeatures }, selection) {
-  const [inside, outside] = [new Int32Array(features.nCells), new Int32Array(features.nCells)];
-  for (const cell of features.cellOfPoint) outside[cell]++;
-  for (const point of selection) {
-    inside[features.cellOfPoint[point]]++;
-    outside[features.cellOfPoint[point]]--;
-  }
-  const [own, rest] = [moments(features, inside), moments(features, outside)];
-  const effects = features.names.map((name, at) => {
-    const inUnits = (stored) => features.centers[at] + features.scales[at] * stored;
-    const effect = effectSize(own.mean[at] - rest.mean[at], own.variance[at], rest.variance[at], largestEffect);
+function topFeatures({ features, nRows, largestEffect, nTopFeatures }, selection) {
+  const { summary, columns } = features;
+  const sideOfPoint = new Uint8Array(nRows);
+  for (const point of selection) sideOfPoint[point] = 1;
+  const counts = [0, 1].map(() => new Int32Array(summary?.nCells));
+  summary?.cellOfPoint.forEach((cell, point) => counts[sideOfPoint[point]][cell]++);
+  const summarized = summary && counts.map((ofSide) => summaryMoments(summary, ofSide));
+  const effects = columns.map((column, at) => {
+    const [rest, own] = column.values
+      ? exactMoments(column, sideOfPoint, [nRows - selection.length, selection.length])
+      : summarized.map((ofSide) => ofSide[column.place]);
+    const effect = effectSize(own.mean - rest.mean, own.variance, rest.variance, largestEffect);
     const comesLast = effect === 0 || (effect < 0 && features.zeroIsAbsent[at]);
-    return { name, effect, comesLast, mean: inUnits(own.mean[at]), restMean: inUnits(rest.mean[at]) };
+    return { name: features.names[at], effect, comesLast, mean: own.mean, restMean: rest.mean };
   });
   return effects
     .sort((a, b) => a.comesLast - b.comesLast || Math.abs(b.effect) - Math.abs(a.effect))
