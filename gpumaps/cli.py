@@ -44,6 +44,9 @@ Pretrained = Annotated[
         metavar="NAME", help="A Hugging Face model, or its folder, whose vectors stand for the texts or images."
     ),
 ]
+Prompt = Annotated[
+    str | None, typer.Option(metavar="TEXT", help="What the model reads before each text, such as 'query: ' for E5.")
+]
 RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="A finished run's folder.")]
 NewRows = Annotated[Path, typer.Argument(help="The new rows.")]
 HowToRead = Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="How to read them.")]
@@ -73,6 +76,7 @@ def embed(
     labels: Labels = None,
     text: Text = None,
     pretrained: Pretrained = None,
+    prompt: Prompt = None,
     out: Annotated[Path | None, typer.Option(help="The run folder; by default runs/DATA_METHOD.")] = None,
     overwrite: Overwrite = False,
     resume: Resume = False,
@@ -82,8 +86,8 @@ def embed(
     from gpumaps.config import make_config
     from gpumaps.config.method import find_method
 
-    values = {"data": _source(data, labels, text, pretrained), "method": method, "output": out or "runs"}
-    config = make_config(values, overrides or ())
+    source = _source(data, labels=labels, text=text, pretrained=pretrained, prompt=prompt)
+    config = make_config({"data": source, "method": method, "output": out or "runs"}, overrides or ())
     if out is None and config.output == Path("runs"):
         name = find_method(config.method.name)[0]
         config = config.model_copy(update={"output": Path("runs", f"{_stem(data)}_{name}")})
@@ -182,6 +186,7 @@ def compare(
     labels: Labels = None,
     text: Text = None,
     pretrained: Pretrained = None,
+    prompt: Prompt = None,
     out: Annotated[Path | None, typer.Option(help="The folder to write; by default runs/DATA_compare.")] = None,
     overwrite: Replace = False,
     sweep: Annotated[
@@ -194,7 +199,7 @@ def compare(
     from gpumaps.runs import comparison
 
     output = out or Path("runs", f"{_stem(data)}_compare")
-    source = _source(data, labels, text, pretrained)
+    source = _source(data, labels=labels, text=text, pretrained=pretrained, prompt=prompt)
     config = make_config({"data": source, "method": "each", "output": output}, overrides or ())
     if config.method.name != "each" or config.checkpoint_every:
         raise ValueError("compare takes its methods from --methods, and keeps no checkpoints.")
@@ -265,11 +270,10 @@ def _announce(task: str) -> None:
         _say(f"{task} ...")
 
 
-def _source(data: Path, labels: str | None, text: str | None, pretrained: str | None) -> dict[str, Any]:
+def _source(data: Path, **keys: str | None) -> dict[str, Any]:
     """A config's `data` section. A file wins over named data of the same name."""
     from gpumaps.io.example_data import known_name
 
-    keys = {"labels": labels, "text": text, "pretrained": pretrained}
     if not os.path.lexists(data):
         with suppress(ValueError):
             return {"name": known_name(str(data))} | keys

@@ -21,7 +21,7 @@ _MOST_BYTES = 1 << 20
 # The values of these keys are taken from the command line as typed, not as YAML.
 _VERBATIM = {
     "output",
-    *(f"data.{key}" for key in ("path", "labels", "key", "delimiter", "decimal", "text", "pretrained")),
+    *(f"data.{key}" for key in ("path", "labels", "key", "delimiter", "decimal", "text", "pretrained", "prompt")),
 }
 
 
@@ -50,6 +50,7 @@ class Source(ReadOptions):
     standardize: bool = False
     supervised: bool = False
     pretrained: Annotated[str, Field(min_length=1)] | None = None
+    prompt: str | None = None
     image_shape: Annotated[list[int], BeforeValidator(_as_image_shape)] | None = None
 
     @property
@@ -61,6 +62,8 @@ class Source(ReadOptions):
     def _has_source(self) -> Self:
         if self.name is None and self.path is None:
             raise ValueError("needs a path (a file) or a name (such as digits)")
+        if self.prompt is not None and (self.text is None or self.pretrained is None):
+            raise ValueError("has a prompt, which needs both text and pretrained. Set those, or leave prompt out")
         return self
 
 

@@ -23,8 +23,8 @@ class ReadOptions(BaseModel):
     encoding: str | None = None
     text: str | None = None
     categorical: Literal["auto"] | list[str] | None = None
-    rules: Literal[1, 2] = 2
-    """The edition of the rules by which a table is read. A run keeps the one that it was made with."""
+    rules: Literal[1, 2, 3] = 3
+    """The edition of the rules by which a table is read and its texts are split. A run keeps its own."""
 
     @field_validator("id", "columns", "exclude", mode="before")
     @classmethod

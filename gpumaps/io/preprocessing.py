@@ -99,6 +99,11 @@ def warn_of_swamping(data: Dataset) -> None:
         )
 
 
+def columns_with_gaps(X: Matrix) -> set[int]:
+    """The columns in which some value is missing."""
+    return {column for _, columns, _ in _faults(X) for column in np.unique(columns).tolist()}
+
+
 def _faults(X: Matrix) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The rows, columns and values of the entries that are not finite, a block at a time."""
     if sparse.issparse(X):
@@ -122,7 +127,7 @@ def _rows_with_gaps(data: Dataset, missing: Missing) -> np.ndarray:
             count += len(rows)
     if count and missing == "error":
         found = "1 value is missing (empty or NaN)," if count == 1 else f"{count} values are missing, the first"
-        raise ValueError(f"{found} at {first}. Set data.missing to drop, mean or median.")
+        raise ValueError(f"{found} at {first}. Set data.missing to drop or median, or for measurements to mean.")
     return gaps
 
 

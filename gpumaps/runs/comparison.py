@@ -24,6 +24,7 @@ from gpumaps.io import Dataset
 from gpumaps.io.file_set import FileSet
 from gpumaps.io.reading import labels_file
 from gpumaps.neighbors.index import Index
+from gpumaps.runs.advice import advise
 from gpumaps.runs.folder import check_folder
 from gpumaps.runs.outputs import classes_of, embedding_table, write_table
 from gpumaps.runs.sources import Say, fingerprint, prepare, rows_for, supervision
@@ -52,7 +53,9 @@ def compare(
     check_folder(config.output, overwrite, filter(None, [config.data.path, labels_file(config.data.labels)]), _FILES)
     metric = metric_of(config)
     with show_progress("auto"):
-        data = prepare(config, say).data
+        prepared = prepare(config, say)
+    advise(config.data, prepared, [estimator for estimator, _ in entries.values()], say)
+    data = prepared.data
     y = supervision(config, data)
     searches = _SharedSearches(max(_neighbors_wanted(estimator) for estimator, _ in entries.values()), say)
 

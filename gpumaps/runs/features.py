@@ -1,7 +1,6 @@
 """A run's categories, texts and pretrained vectors: making them, keeping them, and making them again for new rows."""
 
 import json
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,7 +21,6 @@ from gpumaps.io.safetensors_file import checksum
 from gpumaps.validation.names import find, find_all
 
 FILES = TABLE, MODEL, VECTORS = "table_features.json", "pretrained.json", "pretrained_vectors.npy"
-_FEW_WITHOUT_WORDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -33,10 +31,6 @@ class Features:
     model: Pretrained | None = None
     vectors: np.ndarray | None = None
     """The model's vectors for the rows of the fit."""
-
-    def __post_init__(self) -> None:
-        if self.table is not None:  # Whatever the caller has set for all of scikit-learn.
-            self.table.set_output(transform="default")
 
     @classmethod
     def fit(
@@ -56,11 +50,11 @@ class Features:
                 "No column holds numbers or categories. Name some with data.categorical=[a, b], or texts with --text."
             )
         table = TableFeatures(categorical, text, model, numeric=named_features(rows))
-        features = cls(table, model, vectors)
-        data = _with_features(rows, table.fit_transform(_frame(rows), vectors=vectors), table)
-        if text is not None and model is None:
-            _warn_of_wordless(data, table)
-        return features, data
+        table.set_output(transform="default")  # Whatever the caller has set for all of scikit-learn.
+        if source.rules < 3:  # A run that is resumed or repeated must find the words that it found before.
+            table._version = 1
+        X = table.fit_transform(_frame(rows), vectors=vectors)
+        return cls(table, model, vectors), _with_features(rows, X, table)
 
     @classmethod
     def load(cls, folder: Path, source: Source) -> Self:
@@ -68,7 +62,7 @@ class Features:
         table = model = None
         if source.text is not None or source.categorical is not None:
             with naming(folder / TABLE):
-                table = TableFeatures.load(folder / TABLE)
+                table = TableFeatures.load(folder / TABLE).set_output(transform="default")
         if source.pretrained is not None:
             with naming(folder / MODEL):
                 model = _read_model(folder)[0]
@@ -96,7 +90,7 @@ class Features:
         """What writes each of its files."""
         writers: dict[str, Callable[[Path], object]] = {} if self.table is None else {TABLE: self.table.save}
         if self.model is not None and (vectors := self.vectors) is not None:
-            record = self.model.model_dump() | {"checksum": checksum("", {"vectors": vectors})}
+            record = self.model.model_dump(exclude_none=True) | {"checksum": checksum("", {"vectors": vectors})}
             writers[MODEL] = lambda path: path.write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
             writers[VECTORS] = lambda path: np.save(path, vectors)
         return writers
@@ -107,6 +101,13 @@ class Features:
             return _with_features(rows, vectors)
         numbers = replace(rows, feature_names=self.table.numeric_)
         return _with_features(rows, self.table.transform(_frame(numbers), vectors=vectors), self.table)
+
+    def lack_words(self, data: Dataset) -> np.ndarray:
+        """Which of the rows that it has made have none of the map's words, if it has any."""
+        if self.table is None or self.table.text_ is None or self.model is not None:
+            return np.zeros(data.X.shape[0], dtype=bool)
+        n_others = len(self.table.numeric_) + sum(map(len, self.table.categories_.values()))
+        return np.diff(data.X[:, n_others:].indptr) == 0
 
 
 @dataclass(frozen=True)
@@ -164,14 +165,3 @@ def _with_features(rows: Dataset, X: np.ndarray | None, table: TableFeatures | N
     if X is None:
         return rows
     return replace(rows, X=X, feature_names=table and list(table.get_feature_names_out()), row_shape=None)
-
-
-def _warn_of_wordless(data: Dataset, table: TableFeatures) -> None:
-    n_others = len(table.numeric_) + sum(map(len, table.categories_.values()))
-    count = int((np.diff(data.X[:, n_others:].indptr) == 0).sum())
-    if count > _FEW_WITHOUT_WORDS * data.X.shape[0]:
-        warnings.warn(
-            f"{count:,} of {data.X.shape[0]:,} texts share no word with any other, so their texts cannot place them. "
-            "For very short texts, or a language without spaces, use --pretrained.",
-            stacklevel=2,
-        )

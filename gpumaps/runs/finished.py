@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,7 @@ def transform_file(
     check_file(out, overwrite, [path, labels_file(config.data.labels), *(folder / name for name in NEEDED)])
     model = load(folder / "model.safetensors", device=config.device).set_params(backend=config.backend)
     vars(model).pop("feature_names_in_", None)  # `steps` has matched the names by the time that it sees rows.
-    n_read = n_placed = 0
+    n_read = n_placed = n_wordless = 0
     out.parent.mkdir(parents=True, exist_ok=True)
     with atomic_path(out, overwrite) as temporary:
         for chunk in _chunks(config.data):
@@ -51,14 +52,21 @@ def transform_file(
                 with show_progress("auto"):
                     vectors = network.vectors(model_inputs(config.data, rows), config.device) if network else None
                 with naming(path):
-                    X = features.apply(rows, vectors).X
+                    data = features.apply(rows, vectors)
+                X, wordless = data.X, features.lack_words(data)
+                n_wordless += wordless.sum()
                 table = embedding_table(np.asarray(model.transform(X)), rows, numbered=steps.missing == "drop")
                 if novelty:
-                    table[distinct([*table, "novelty"])[-1]] = model.novelty(X)
+                    table[distinct([*table, "novelty"])[-1]] = np.where(wordless, 1, model.novelty(X))
                 write_table(table, rows, temporary, append=n_placed > 0)
                 n_placed += len(table)
         if not n_placed:
             raise ValueError(f"Every row of {path} has a missing value, so none can be placed.")
+    if n_wordless:
+        warnings.warn(
+            f"{n_wordless:,} of {n_placed:,} texts have no word that the map knows, so their texts cannot place them.",
+            stacklevel=2,
+        )
     return n_placed, n_read - n_placed
 
 

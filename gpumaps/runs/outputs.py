@@ -48,17 +48,6 @@ class Run:
 
         return evaluate(self.data.X, self.Z, classes_of(self.data), metric=self.metric)
 
-    def advice(self) -> list[str]:
-        """A line for each low score, among those taken so far, that an unused argument of the method would raise."""
-        from gpumaps.analysis.quality import GOOD_SCORE, finding
-
-        scores = vars(self).get("scores", {})
-        return [
-            f"{finding(measure, scores[measure])} To keep them better, add method.{argument}=1."
-            for measure, argument in (("spearman", "global_weight"), ("density", "density_weight"))
-            if getattr(self.estimator, argument, None) == 0 and scores.get(measure, 1) < GOOD_SCORE
-        ]
-
 
 Writer: TypeAlias = Callable[[Run, Path], object]
 

@@ -14,6 +14,7 @@ from gpumaps.distributed.shared_fit import use_ranks
 from gpumaps.io.features.pretrained import model_folder
 from gpumaps.io.reading import labels_file
 from gpumaps.methods import Recipe
+from gpumaps.runs.advice import advise
 from gpumaps.runs.checkpoints import (
     STATE,
     Checkpoints,
@@ -88,6 +89,7 @@ def _run(config: Config, overwrite: bool, resume: bool, distributed: bool, say: 
         earlier = ranks.on_first(partial(stored_vectors, config.output)) if resume and found else None
         with show_progress(estimator.verbose):
             prepared = prepare(config, say, earlier)
+        advise(config.data, prepared, [estimator], say)
         data, rows = prepared.data, str(prepared.preprocessing.fingerprint)
         y = supervision(config, data)
         rows = rows if y is None else f"{rows} {fingerprint(y)}"
@@ -116,8 +118,6 @@ def _run(config: Config, overwrite: bool, resume: bool, distributed: bool, say: 
         raise
     checkpoints.remove()
     say(f"Fitted {type(estimator).__name__} in {seconds:.1f} s{f' on {ranks.size} ranks' * (ranks.size > 1)}.")
-    for line in finished.advice():
-        say(line)
     shown = {"picture": folder / "map.png", "report": folder / "report.html"}
     say("; ".join([f"Wrote {folder}", *(f"the {kind} is {path}" for kind, path in shown.items() if path.exists())]))
     return folder

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,15 +10,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from gpumaps.config.method import metric_of
 from gpumaps.config.schema import Config, Source
 from gpumaps.io import Dataset, Preprocessing, load_named, read_data
-from gpumaps.io.features.pretrained import SUGGESTED, Inputs, Pretrained
+from gpumaps.io.features.pretrained import Inputs, Pretrained
 from gpumaps.io.named_arrays import apply_choices
 from gpumaps.io.options import ReadOptions
-from gpumaps.io.preprocessing import warn_of_swamping
-from gpumaps.io.reading import is_table, read_image_measures
-from gpumaps.runs.features import Features, Prepared, column, model_inputs, spare_categories
+from gpumaps.io.reading import read_image_measures
+from gpumaps.runs.features import Features, Prepared, column, model_inputs
 from gpumaps.runs.outputs import classes_of
 from gpumaps.validation.arrays import Matrix, row_blocks
 from gpumaps.validation.labels import encode
@@ -54,7 +52,7 @@ def prepare(config: Config, say: Say, earlier: Features | None = None) -> Prepar
     preprocessing = Preprocessing.fit(raw, source.missing, source.standardize and not source.is_encoded)
     rows = preprocessing.apply(raw)
     if rows.X.shape[0] == 0:
-        raise ValueError("Every row has a missing value. Set data.missing to mean or median, or use data.exclude.")
+        raise ValueError("Every row has a missing value. Set data.missing to median, or use data.exclude.")
     for note in raw.notes:
         say(f"{source.path}: {note}")
     if dropped := raw.X.shape[0] - rows.X.shape[0]:
@@ -65,14 +63,10 @@ def prepare(config: Config, say: Say, earlier: Features | None = None) -> Prepar
     elif source.pretrained is not None:
         items = model_inputs(source, rows)
         say(f"Running {source.pretrained} on {len(items):,} {_inputs(source)} ...")
-        model = Pretrained.find(source.pretrained, _inputs(source))
+        model = Pretrained.find(source.pretrained, _inputs(source), source.prompt)
         vectors = model.vectors(items, config.device)
     features, data = Features.fit(source, rows, model, vectors)
     say(_describe(data, features))
-    for hint in _hints(source, rows):
-        say(hint)
-    if not (source.standardize or source.is_encoded or metric_of(config) == "precomputed"):
-        warn_of_swamping(data)
     preprocessing = preprocessing.model_copy(update={"fingerprint": fingerprint_inputs(rows, features)})
     return Prepared(raw, preprocessing, features, data)
 
@@ -134,16 +128,6 @@ def _as_images(data: Dataset, shape: list[int]) -> Dataset:
 
 def _inputs(source: Source) -> Inputs:
     return "images" if source.text is None else "texts"
-
-
-def _hints(source: Source, rows: Dataset) -> Iterator[str]:
-    """What other keys would make of this file."""
-    path = None if source.name else source.path
-    if path and source.categorical is None and is_table(path) and (names := spare_categories(source, rows)):
-        yield f"data.categorical=auto would add the categories in {listed(names)}."
-    if source.pretrained is None and (source.text is not None or (path and path.is_dir())):
-        inputs = _inputs(source)
-        yield f"A network's vectors often map {inputs} better: add --pretrained {SUGGESTED[inputs]}."
 
 
 def _describe(data: Dataset, features: Features) -> str:

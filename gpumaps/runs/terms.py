@@ -11,7 +11,9 @@ from scipy import sparse
 
 from gpumaps.analysis.description.feature_table import with_words
 from gpumaps.io import Dataset, TableFeatures
+from gpumaps.io.dataset import named_features
 from gpumaps.io.features.categories import as_categories
+from gpumaps.io.preprocessing import columns_with_gaps
 from gpumaps.runs.features import Prepared, column
 from gpumaps.validation.names import find_all
 
@@ -66,17 +68,26 @@ def _images(rows: Dataset) -> Any:
 
 def _features(prepared: Prepared, rows: Dataset) -> dict[str, Any]:
     """The `features`, `feature_names` and `texts` by which groups are described; `rows` are not scaled."""
-    table = prepared.features.table
+    table, names = prepared.features.table, _marking_gaps(prepared, rows)
     if prepared.preprocessing.scale is None and prepared.features.model is None and table is None:
-        return {"feature_names": prepared.data.feature_names}
+        return {"feature_names": names}
     if table is not None:
-        frame = _with_categories(rows, table.numeric_, list(table.categories_))
+        frame = _with_categories(rows, names or table.numeric_, list(table.categories_))
         return (
             {"features": frame} if table.text_ is None else _with_words(frame, column(rows, table.text_, "data.text"))
         )
     if prepared.features.model is not None:  # Images: their measures, and their sub-folders.
         return {"features": _with_categories(rows, rows.feature_names or [], list({"label"} & set(rows.carried)))}
-    return {"features": rows.X, "feature_names": rows.feature_names}
+    return {"features": rows.X, "feature_names": names}
+
+
+def _marking_gaps(prepared: Prepared, rows: Dataset) -> list[str] | None:
+    """The columns' names. One whose gaps were filled says so, as those values are not the rows' own."""
+    if prepared.preprocessing.fill is None or not (gappy := columns_with_gaps(prepared.raw.X)):
+        return rows.feature_names
+    names = named_features(prepared.raw)
+    marked = {names[column]: f"{names[column]} (gaps filled)" for column in gappy}
+    return [marked.get(name, name) for name in named_features(rows)]
 
 
 def _with_categories(rows: Dataset, numeric: list[str], categorical: list[str]) -> pd.DataFrame:

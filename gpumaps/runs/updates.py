@@ -140,8 +140,8 @@ def steps_for_file(steps: Preprocessing, source: Source) -> Preprocessing:
 
 
 def _joined(old: Dataset, new: Dataset, steps: Preprocessing, source: Source) -> Dataset:
-    """Two files' rows in their own units. A column that only one carries is empty in the other's rows."""
-    unscaled = steps.model_copy(update={"center": None, "scale": None})
+    """Two files' rows in their own units, with any gaps. A column that only one carries is empty for the other."""
+    unscaled = steps.model_copy(update={"center": None, "scale": None, "fill": None})
     old, new = unscaled.apply(old), steps_for_file(unscaled, source).apply(new)
     by_case = {name.casefold(): name for name in old.carried}
     renamed = {name: name if name in old.carried else by_case.get(name.casefold(), name) for name in new.carried}

@@ -1,6 +1,8 @@
 """A caller's column of one value for each row: labels, ids or texts."""
 
 import re
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -49,6 +51,14 @@ def as_texts(column: pd.Series) -> list[str]:
         return str(value).removesuffix(".0") if isinstance(value, float) else _whole(str(value))
 
     return ["" if missing else text(value) for value, missing in zip(column, column.isna(), strict=True)]
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Whether all values but the missing ones are numbers, also as objects: a database's NUMERIC comes as Decimal."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return column.dtype.kind in "biuf"
+    known = column.dropna()
+    return len(known) > 0 and all(isinstance(cell, Real | Decimal) and not isinstance(cell, bool) for cell in known)
 
 
 def _as_series(values: Any) -> pd.Series:

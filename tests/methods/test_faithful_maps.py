@@ -11,8 +11,7 @@ from scipy.spatial.distance import cdist, pdist
 from sklearn.neighbors import kneighbors_graph
 
 import gpumaps
-from gpumaps import compat, runs
-from gpumaps.config import make_config
+from gpumaps import compat
 from gpumaps.losses import Density, GlobalLayout, KLDivergence
 
 METHODS = ["UMAP", "TSNE", "MAPIT", "LargeVis", "PaCMAP", "TriMap", "SNE", "Contrastive"]
@@ -141,19 +140,3 @@ def test_densmap_is_the_density_term():
     assert (theirs.graph_ != compat.UMAP(n_epochs=0, **options).fit(X).graph_).nnz == 0
     with pytest.raises(ValueError, match="dens_frac"):
         compat.UMAP(densmap=True, dens_frac=0.9).fit(X)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_run_points_to_the_arguments_that_its_scores_call_for(tmp_path, monkeypatch, shortened):
-    monkeypatch.setattr(runs.outputs, "OPTIONAL", {"metrics.json": runs.outputs.OPTIONAL["metrics.json"]})
-    np.save(tmp_path / "X.npy", X)
-
-    def advised(folder, **method):
-        said, values = [], {"data": {"path": tmp_path / "X.npy"}, "method": method, "output": tmp_path / folder}
-        runs.run(make_config(values), say=said.append)
-        return [name for name in BOTH if f"method.{name}=1" in " ".join(said)]
-
-    assert advised("plain", name="umap", init="random") == ["global_weight", "density_weight"]
-    assert advised("good layout", name="umap", init=(X[:, :2] / 20).tolist(), max_iter=0, density_weight=1) == []
-    assert advised("asked", name="umap", init="random", max_iter=0, global_weight=1) == ["density_weight"]
-    assert advised("no such arguments", name="laplacian_eigenmaps") == []

@@ -95,6 +95,35 @@ def test_texts_from_yaml_to_transform(table, capsys):
     assert not Path("run/table_features.json").exists()
 
 
+def test_a_run_of_earlier_rules_splits_its_texts_as_it_did():
+    """It is resumed and repeated from the file, and not from its stored features."""
+    Path("t.csv").write_text("body\n" + "बरसात 足球比赛\nखेती 2048\n" * 5, encoding="utf-8")
+    for keys, words in [(["data.rules=2"], "2048 बरस 足球比赛"), ([], "2048 खेती बरसात 比赛 球比 足球")]:
+        assert main(["embed", "t.csv", "--text", "body", "--method", "pca", "--out", "run", "--overwrite", *keys]) == 0
+        assert list(TableFeatures.load("run/table_features.json").get_feature_names_out()) == words.split()
+
+
+def test_a_text_of_unknown_words_is_counted_and_novel_whatever_the_method(table, capsys):
+    assert main([*EMBED, "--text", "body", "--method", "pca"]) == 0
+    table[:3].assign(body=[table["body"][0], "ganz andere Wörter", ""]).to_csv("new.csv", index=False)
+    assert main(["transform", "run", "new.csv", "--out", "map.csv", "--novelty"]) == 0
+    assert list(pd.read_csv("map.csv")["novelty"] == 1) == [False, True, True]
+    assert "2 of 3 texts have no word that the map knows" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("keys", [[], ["data.standardize=true"], ["--text=body"]])
+def test_the_report_does_not_pass_off_a_filled_gap_as_a_rows_own_value(table, monkeypatch, keys):
+    names = []
+
+    def report(*arguments, features=None, feature_names=None, **options):
+        names.append((feature_names or features.names)[:2])
+
+    monkeypatch.setattr("gpumaps.viz.report", report)
+    table.assign(width=table["width"].mask(table.index == 3)).to_csv("t.csv", index=False)
+    assert main([*EMBED, "--method", "pca", "data.missing=mean", *keys]) == main(["report", "run"]) == 0
+    assert names == [["mass", "width (gaps filled)"]]
+
+
 def test_compare_takes_texts_and_categories():
     options = ["--text", "body", "data.categorical=auto", "--methods", "pca,umap", "method.max_iter=60"]
     assert main(["compare", *EMBED[1:], *options]) == 0
@@ -124,6 +153,7 @@ def test_a_run_of_texts_resumes_only_with_the_same_texts(table, monkeypatch, cap
         (["data.categorical=auto", "data.columns=[body]"], "No column holds numbers or categories"),
         (["--text", "body", "method.metric=precomputed"], "Precomputed"),
         (["--pretrained", "some/model"], "--text"),
+        (["--text", "body", "--prompt", "query: "], "needs both text and pretrained"),
     ],
 )
 def test_bad_keys_are_refused_before_anything_is_written(arguments, cause, capsys):

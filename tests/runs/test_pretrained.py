@@ -125,6 +125,61 @@ def test_a_folder_stands_for_a_model_until_it_changes(capsys):
     assert not Path("ran").exists()
 
 
+@pytest.fixture
+def tokenizer():
+    """It knows five words, and adds no tokens of its own."""
+    from tokenizers import Tokenizer, models, pre_tokenizers
+
+    tokenizer = Tokenizer(models.WordLevel({"?": 0, "A": 1, "cat": 2, "Dogs": 3, "query": 4, ":": 5}, "?"))
+    tokenizer.pre_tokenizer = pre_tokenizers.Whitespace()
+    return tokenizer
+
+
+def test_static_embeddings_take_a_prompt_that_the_run_keeps(tokenizer, monkeypatch, capsys):
+    from sentence_transformers import SentenceTransformer
+    from sentence_transformers.sentence_transformer.modules import StaticEmbedding
+
+    weights = np.random.default_rng(0).normal(size=(6, 4)).astype(np.float32)
+    tokenizer.enable_truncation(6)
+    SentenceTransformer(modules=[StaticEmbedding(tokenizer, weights)]).save("model", create_model_card=False)
+    expected = np.array([weights[tokenizer.encode(f"query: {text}").ids].mean(axis=0) for text in TEXTS])
+    assert main([*EMBED, "model", "--prompt", "query: ", *QUICK]) == 0
+    assert "1 of 6 texts were cut short" in capsys.readouterr().err
+    assert main(["update", "run", "t.csv", "--out", "grown"]) == main(["run", "run/config.yaml", "output=again"]) == 0
+    for folder, copies in (("run", 1), ("grown", 2), ("again", 1)):
+        assert_allclose(np.load(f"{folder}/pretrained_vectors.npy"), np.tile(expected, (copies, 1)), atol=1e-6)
+    assert main([*EMBED, "model", "data.prompt=passage: ", *QUICK, "--resume"]) == 2
+    assert "data.prompt was 'query: '" in capsys.readouterr().err
+    frame, features = pd.DataFrame({"body": TEXTS}), TableFeatures(text="body", pretrained="model", prompt="query: ")
+    with pytest.warns(UserWarning, match="cut short"):
+        for rows in (features.fit_transform(frame), TableFeatures.load("run/table_features.json").transform(frame)):
+            assert_allclose(rows, expected, atol=1e-6)
+
+    cached = Path("hub/models--some--static")  # As a download would leave it.
+    shutil.copytree("model", cached / "snapshots" / ("0" * 40))
+    (cached / "refs").mkdir()
+    (cached / "refs/main").write_text("0" * 40)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(Path("hub").absolute()))
+    from_hub = pretrained.Pretrained.find("some/static", "texts", "query: ")
+    assert_allclose(from_hub.vectors(TEXTS[:1], "cpu"), expected[:1], atol=1e-6)
+
+    Path("model/inner").mkdir()
+    Path("model/inner/config.json").write_text(json.dumps({"model_type": "bert", "_attn_implementation": "own/kernel"}))
+    assert main([*EMBED, "model", "--overwrite"]) == 2
+    assert "code of its own" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("prompt", "count"), [(None, 2), ("query: ", 3)])
+def test_texts_that_a_transformer_cuts_short_are_counted(tokenizer, prompt, count):
+    from transformers import BertConfig, BertModel, PreTrainedTokenizerFast
+
+    BertModel(BertConfig(vocab_size=6, hidden_size=12, num_hidden_layers=1, intermediate_size=8)).save_pretrained("m")
+    PreTrainedTokenizerFast(tokenizer_object=tokenizer, pad_token="?", model_max_length=6).save_pretrained("m")
+    with pytest.warns(UserWarning, match=f"{count} of 4 texts were cut short, as .* reads only 6 tokens"):
+        pretrained.Pretrained.find("m", "texts", prompt).vectors(["cat " * length for length in (4, 6, 7, 7)], "cpu")
+
+
 def test_images(monkeypatch, capsys):
     from transformers import AutoImageProcessor, AutoModel
 

@@ -221,6 +221,18 @@ def test_caveats_follow_what_was_measured(tmp_path):
     assert "gaps between clusters were not compared" in said and "clusters follow the data only loosely" in said
 
 
+def test_each_weight_is_advised_once_for_a_low_score_and_a_method_that_has_it(make):
+    method = make()
+
+    def times_advised(**scores):
+        said = " ".join(caveats(type(method).__name__, 5000, scores))
+        return [said.count(f"{name}=1") for name in ("global_weight", "density_weight")]
+
+    has_them = "global_weight" in method.get_params()
+    assert times_advised(spearman=0.3, density=0.8) == [has_them, 0]
+    assert times_advised(spearman=np.nan, density=0.6) == [0, has_them]
+
+
 def test_caveats_fit_the_method():
     assert "projection" in caveats("PCA", 100)[0]
     assert "only 100 rows" in " ".join(caveats("t-SNE", 100))
@@ -238,13 +250,14 @@ def test_the_summary_keeps_to_its_budget_and_to_the_data(wrap, n_rows, monkeypat
     data[:, 150] += 20 * (points[:, 0] > 0)
     data[:, 7] = 0.1
     classes = rng.integers(-1, 2, n_rows)
-    summary = feature_summary.summarize_features(wrap(data), points, [classes], wanted=[7])
+    columns = np.sort(feature_summary.choose_features(wrap(data), points, wanted=[7]))
+    summary = feature_summary.summarize_features(wrap(data), columns, points, [classes])
 
-    assert summary.means.nbytes * (1 if summary.spreads is None else 2) <= 4000
-    assert {7, 150} <= set(summary.columns)
+    assert summary.means.nbytes + summary.spreads.nbytes <= 4000
+    assert {7, 150} <= set(columns)
     codes = summary.means.astype(float)
-    means = summary.centers + summary.scales * (codes if summary.spreads is None else codes * abs(codes) / 127**2)
+    means = summary.centers + summary.scales * codes * abs(codes) / 127**2
     for cell, mean in enumerate(means):
         rows = summary.cell_of_row == cell
         assert len(set(classes[rows])) == 1
-        assert (abs(mean - data[rows][:, summary.columns].mean(axis=0)) <= summary.scales / 127).all()
+        assert (abs(mean - data[rows][:, columns].mean(axis=0)) <= summary.scales / 127).all()

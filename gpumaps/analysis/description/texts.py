@@ -1,24 +1,20 @@
 """The words that mark a group's texts, and texts to quote."""
 
 import re
-import unicodedata
-from functools import cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from gpumaps.analysis.description.effects import SMALL_EFFECT, effect_sizes
+from gpumaps.io.features.words import split_words
 from gpumaps.validation.columns import as_column, as_texts
 
 FEWEST_SHARING = 3
 """A word or feature that fewer rows have would tell of those rows, and not of their group."""
 
 _N_KEYWORDS, _N_QUOTES = 10, 3
-_LONGEST_WORD, _LONGEST_QUOTE = 40, 200
-# Scripts that put no spaces between words: Thai and Lao, Myanmar, Khmer, kana, Han.
-_UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\U00020000-\U0003ffff"
+_LONGEST_QUOTE = 200
 # Control codes, which a terminal would obey; marks that reverse the text after them; halves of characters.
 _UNSHOWABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -67,32 +63,9 @@ def shortened(text: str, length: int) -> str:
 
 def _index_words(texts: list[str]) -> tuple[list[str], sparse.csr_array]:
     """The words of the texts, and a table of which texts have which."""
-    from sklearn.feature_extraction.text import ENGLISH_STOP_WORDS
-
     places: dict[str, int] = {}
     columns, ends = [], [0]
     for text in texts:
-        words = dict.fromkeys(word for word in _words(text) if word not in ENGLISH_STOP_WORDS)
-        columns += [places.setdefault(word, len(places)) for word in words]
+        columns += [places.setdefault(word, len(places)) for word in dict.fromkeys(split_words(text))]
         ends.append(len(columns))
     return list(places), sparse.csr_array((np.ones(len(columns), np.int32), columns, ends), (len(texts), len(places)))
-
-
-def _words(text: str) -> list[str]:
-    """Words in lower case, without bare numbers. Where a script has no spaces, pairs of letters stand in."""
-    spaced, unspaced, letter = _patterns()
-    text = unicodedata.normalize("NFKC", text).lower()
-    words = [
-        word for word in spaced.findall(unspaced.sub(" ", text)) if len(word) <= _LONGEST_WORD and not word.isdigit()
-    ]
-    for run in unspaced.findall(text):
-        letters = letter.findall(run)
-        words += letters if len(letters) == 1 else map("".join, pairwise(letters))
-    return words
-
-
-@cache
-def _patterns() -> tuple[re.Pattern[str], ...]:
-    # \w leaves out combining marks, and so would cut Hindi or Tamil words at their vowels.
-    marks = "".join(chr(code) for code in range(0x300, 0x3100) if unicodedata.category(chr(code))[0] == "M")
-    return tuple(map(re.compile, (rf"[^\W_][\w{marks}]+", f"[{_UNSPACED}]+", rf"\w[{marks}]*")))

@@ -3,9 +3,11 @@
 import hashlib
 import json
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
+from itertools import chain, compress
 from pathlib import Path
 from threading import Lock
 from typing import Any, Literal, Self, TypeAlias
@@ -20,7 +22,9 @@ from gpumaps.runtime.progress import is_on_terminal, progress
 Inputs: TypeAlias = Literal["texts", "images"]
 
 SUGGESTED: dict[Inputs, str] = {"texts": "sentence-transformers/all-MiniLM-L6-v2", "images": "facebook/dinov2-small"}
+MULTILINGUAL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
 _BATCH_SIZE = 32
+_NO_LIMIT = 10**9  # Of tokens. Models that have none state infinity, or 1e30.
 _MODEL_FILES = (".json", ".txt", ".model", ".safetensors", ".bin")
 # Threads share the loaded network, which moves between devices, and its tokeniser, which serves one at a time.
 _network_lock = Lock()
@@ -34,13 +38,18 @@ class Pretrained(BaseModel):
     name: str
     revision: str
     inputs: Inputs
+    prompt: str | None = None
+    """What the model reads before each text. None leaves that to the model's own settings."""
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state | {"__dict__": {"prompt": None} | state["__dict__"]})  # Earlier pickles have none.
 
     @classmethod
-    def find(cls, name: str | os.PathLike[str], inputs: Inputs) -> Self:
+    def find(cls, name: str | os.PathLike[str], inputs: Inputs, prompt: str | None = None) -> Self:
         """The present revision of the model that a folder or a name on the hub stands for."""
         if folder := model_folder(name):
-            return cls(name=str(folder), revision=_checksum(folder), inputs=inputs)
-        return cls(name=str(name), revision=_config_from_hub(str(name), None).parent.name, inputs=inputs)
+            return cls(name=str(folder), revision=_checksum(folder), inputs=inputs, prompt=prompt)
+        return cls(name=str(name), revision=_configs_from_hub(str(name), None).name, inputs=inputs, prompt=prompt)
 
     def moved_to(self, name: str | None) -> Self:
         """The same revision, in the folder `name`."""
@@ -69,6 +78,12 @@ class Pretrained(BaseModel):
                     found = [network(batch).float().cpu().numpy() for batch in progress(batches, self.inputs)]
             finally:
                 network.model.to("cpu")  # The fit needs the device's memory.
+            if isinstance(network, _TextNetwork) and (cut := set(chain(*map(network.cut_short, batches)))):
+                warnings.warn(
+                    f"{sum(item in cut for item in items):,} of {len(items):,} texts were cut short, as {self.name} "
+                    f"reads only {network.most_tokens:,} tokens. Split long texts, or choose a model that reads more.",
+                    stacklevel=2,
+                )
         places = {item: place for place, item in enumerate(distinct)}
         return np.concatenate(found)[[places[item] for item in items]]
 
@@ -80,17 +95,34 @@ def model_folder(name: str | os.PathLike[str]) -> Path | None:
 
 
 class _TextNetwork:
-    def __init__(self, name: str, options: dict[str, Any]) -> None:
-        self.model = _import("sentence_transformers").SentenceTransformer(name, device="cpu", **options).float()
+    def __init__(self, source: Pretrained, options: dict[str, Any]) -> None:
+        self.model = _import("sentence_transformers").SentenceTransformer(source.name, device="cpu", **options).float()
+        self.prompt = self.model.prompts.get(self.model.default_prompt_name) if source.prompt is None else source.prompt
+        # Static embeddings have no limit of their own, but their tokeniser may.
+        self.truncation = getattr(getattr(self.model[0], "tokenizer", None), "truncation", None)
+        self.most_tokens = self.truncation["max_length"] if self.truncation else self.model.max_seq_length
         self(["A text, to see that the model takes some", "of unlike length"])
 
     def __call__(self, texts: list[Any]) -> Any:
-        return self.model.encode(texts, batch_size=len(texts), convert_to_tensor=True, show_progress_bar=False)
+        return self.model.encode(
+            texts, prompt=self.prompt, batch_size=len(texts), convert_to_tensor=True, show_progress_bar=False
+        )
+
+    def cut_short(self, texts: list[Any]) -> Iterator[Any]:
+        """Those of the texts that, with the prompt, have more tokens than the model reads."""
+        if self.truncation:
+            found = self.model.tokenizer.encode_batch([(self.prompt or "") + text for text in texts], False, False)
+            return compress(texts, (encoding.overflowing for encoding in found))
+        if not self.most_tokens or self.most_tokens > _NO_LIMIT:
+            return iter(())
+        one_more = {"text": {"max_length": self.most_tokens + 1}}
+        mask = self.model.preprocess(texts, prompt=self.prompt, processing_kwargs=one_more).get("attention_mask")
+        return compress(texts, () if mask is None else mask.sum(dim=1) > self.most_tokens)
 
 
 class _ImageNetwork:
-    def __init__(self, name: str, options: dict[str, Any]) -> None:
-        transformers = _import("transformers")
+    def __init__(self, source: Pretrained, options: dict[str, Any]) -> None:
+        name, transformers = source.name, _import("transformers")
         self.processor = transformers.AutoImageProcessor.from_pretrained(name, **options)
         model, loading = transformers.AutoModel.from_pretrained(name, output_loading_info=True, **options)
         self.model = model.float().eval()
@@ -121,14 +153,13 @@ def _load(model: Pretrained) -> _TextNetwork | _ImageNetwork:
                 f"The model in {model.name} has {'moved' if folder is None else 'changed'} since the map was made. "
                 "Restore it, or say where it is with data.pretrained=FOLDER."
             )
-        config = folder / "config.json"
     else:
         options["revision"] = model.revision
-        config = _config_from_hub(model.name, model.revision)
-    _check_kind(model, config)
+        folder = _configs_from_hub(model.name, model.revision)
+    _check_configs(model, folder)
     try:
         with _quietly():
-            return (_TextNetwork if model.inputs == "texts" else _ImageNetwork)(model.name, options)
+            return (_TextNetwork if model.inputs == "texts" else _ImageNetwork)(model, options)
     except MemoryError:
         raise
     except Exception as error:  # The two libraries raise many kinds.
@@ -141,8 +172,18 @@ def _load(model: Pretrained) -> _TextNetwork | _ImageNetwork:
         ) from error
 
 
+def _check_configs(model: Pretrained, folder: Path) -> None:
+    """Refuse a model before its weights are downloaded. A list of modules may keep its configs in sub-folders."""
+    has_modules = model.inputs == "texts" and (folder / "modules.json").exists()
+    # An adapter would load a base model that is neither checked nor held to a revision.
+    if (folder / "config.json").exists() or not has_modules or any(folder.rglob("adapter_config.json")):
+        _check_kind(model, folder / "config.json")
+    else:
+        for path in folder.rglob("config.json"):
+            _check_kind(model, path)
+
+
 def _check_kind(model: Pretrained, path: Path) -> None:
-    """Refuse a model by its config, before its weights are downloaded."""
     try:
         text = path.read_text(encoding="utf-8")
         config = dict(json.loads(text))
@@ -181,12 +222,16 @@ def _needs_own_code(model: Pretrained) -> ValueError:
     )
 
 
-def _config_from_hub(name: str, revision: str | None) -> Path:
-    """The model's config.json in the hub's cache, whose folder is named after the commit."""
+def _configs_from_hub(name: str, revision: str | None) -> Path:
+    """The folder in the hub's cache that has the model's configs, and is named after the commit."""
     hub = _import("huggingface_hub")
     errors = _import("huggingface_hub.errors")
     try:
-        return Path(hub.hf_hub_download(name, "config.json", revision=revision))
+        try:
+            return Path(hub.hf_hub_download(name, "config.json", revision=revision)).parent
+        except errors.EntryNotFoundError:  # Static embeddings, for one, have only a list of modules.
+            folder = Path(hub.hf_hub_download(name, "modules.json", revision=revision)).parent
+            return Path(hub.snapshot_download(name, revision=folder.name, allow_patterns="*config.json"))
     except errors.HFValidationError:
         raise ValueError(f"data.pretrained: {name!r} is neither a folder nor the name of a model.") from None
     except (errors.RepositoryNotFoundError, errors.RevisionNotFoundError, errors.RemoteEntryNotFoundError):

@@ -1,6 +1,7 @@
 """A table of numbers, categories and texts as rows of numbers."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -18,14 +19,19 @@ from gpumaps.io.atomic import atomic_path
 from gpumaps.io.dataset import as_text
 from gpumaps.io.features.categories import as_categories, holds_categories
 from gpumaps.io.features.pretrained import Pretrained
+from gpumaps.io.features.words import split_words
 from gpumaps.io.tables.identifiers import DATE_NAME, ID_NAME, is_running_number
 from gpumaps.runtime.progress import Verbose, show_progress
 from gpumaps.validation.arrays import Matrix
-from gpumaps.validation.names import distinct, find, find_all
+from gpumaps.validation.columns import holds_numbers
+from gpumaps.validation.names import distinct, find, find_all, listed
 
 Columns = Literal["auto"] | str | Sequence[str] | None
 
 _MOST_DENSE_CATEGORIES = 1000
+_FEW_ROWS = 5
+# A version keeps the tokeniser that made its vocabularies. Version 1 has scikit-learn's.
+_TOKENIZERS: dict[int, dict[str, Any]] = {1: {"stop_words": "english"}, 2: {"analyzer": split_words}}
 
 
 class _Learned(BaseModel):
@@ -33,7 +39,7 @@ class _Learned(BaseModel):
 
     model_config = ConfigDict(extra="forbid")
 
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 2
     numeric: list[str] = []
     categories: dict[str, list[str]] = {}
     center: list[float] = []
@@ -51,7 +57,8 @@ class TableFeatures(TransformerMixin, BaseEstimator):
 
     Numbers are standardised, and each category gets an indicator, scaled so that every column of the table has the
     same variance. A text becomes its TF-IDF weights or a pretrained model's vector, and has as much variance as all
-    other columns together. With a text, map the rows under ``metric="cosine"``.
+    other columns together. With a text, map the rows under ``metric="cosine"``. A warning names any column of numbers
+    that outweighs the text in more than a few rows.
 
     Parameters
     ----------
@@ -68,6 +75,8 @@ class TableFeatures(TransformerMixin, BaseEstimator):
         Where the pretrained model runs.
     verbose : bool or "auto"
         Whether it shows a progress bar.
+    prompt : str, optional
+        What the pretrained model reads before each text, such as ``"query: "`` for E5.
 
     Attributes
     ----------
@@ -85,6 +94,9 @@ class TableFeatures(TransformerMixin, BaseEstimator):
     ['mass', 'island=Biscoe', 'island=Dream']
     """
 
+    prompt: str | None = None  # Earlier pickles have none.
+    _version: Literal[1, 2] = 2
+
     def __init__(
         self,
         categorical: Columns = "auto",
@@ -94,9 +106,10 @@ class TableFeatures(TransformerMixin, BaseEstimator):
         numeric: Columns = "auto",
         device: Any = "auto",
         verbose: Verbose = "auto",
+        prompt: str | None = None,
     ) -> None:
         self.categorical, self.text, self.pretrained = categorical, text, pretrained
-        self.numeric, self.device, self.verbose = numeric, device, verbose
+        self.numeric, self.device, self.verbose, self.prompt = numeric, device, verbose, prompt
 
     @property
     def numeric_(self) -> list[str]:
@@ -132,12 +145,13 @@ class TableFeatures(TransformerMixin, BaseEstimator):
             texts = self._encode_texts(frame, learned, vectors)
             learned.n_components = texts.shape[1]
         elif learned.text is not None:
-            vectorizer, texts = _fit_words(as_text(frame[learned.text]), learned.text)
+            vectorizer, texts = _fit_words(as_text(frame[learned.text]), learned)
             learned.words, learned.idf = list(vectorizer.get_feature_names_out()), vectorizer.idf_.tolist()
         if texts is not None and learned.weights:
             spreads = _total_variance(texts), _total_variance(_encode_columns(frame, learned))
             if min(spreads) > 1e-9:
                 learned.weights = (np.array(learned.weights) * np.sqrt(spreads[0] / spreads[1])).tolist()
+                _warn_of_dominant_numbers(frame, learned, spreads[0])
         self._learned = learned
         return self._output(frame, texts)
 
@@ -170,7 +184,7 @@ class TableFeatures(TransformerMixin, BaseEstimator):
         return np.array(distinct([*learned.numeric, *indicators, *learned.words, *components]), dtype=object)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write what the fit learned as JSON. Of a pretrained model, that is its name and revision."""
+        """Write what the fit learned as JSON. Of a pretrained model, that is its name, revision and prompt."""
         check_is_fitted(self)
         with atomic_path(path) as temporary:
             temporary.write_text(self._learned.model_dump_json() + "\n", encoding="utf-8")
@@ -201,6 +215,8 @@ class TableFeatures(TransformerMixin, BaseEstimator):
         names = list(frame.columns)
         if self.pretrained is not None and self.text is None:
             raise ValueError("pretrained needs a column of texts. Name it with text.")
+        if self.prompt is not None and self.pretrained is None:
+            raise ValueError("prompt is for a pretrained model. Name one with pretrained, or leave prompt out.")
         text = None if self.text is None else names[find(str(self.text), names, "text")]
         categorical = _named(self.categorical, names, "categorical")
         numeric = _named(self.numeric, names, "numeric")
@@ -216,12 +232,17 @@ class TableFeatures(TransformerMixin, BaseEstimator):
         model = self.pretrained
         if model is not None and not isinstance(model, Pretrained):
             model = Pretrained.find(model, "texts")
-        return _Learned(numeric=numeric, categories={name: [] for name in categorical}, text=text, pretrained=model)
+        if model is not None and self.prompt is not None:
+            if not isinstance(self.prompt, str):
+                raise TypeError(f"prompt must be text, such as 'query: ', not {self.prompt!r}.")
+            model = model.model_copy(update={"prompt": self.prompt})
+        categories: dict[str, list[str]] = {name: [] for name in categorical}
+        return _Learned(version=self._version, numeric=numeric, categories=categories, text=text, pretrained=model)
 
     def _encode_texts(self, frame: pd.DataFrame, learned: _Learned, vectors: np.ndarray | None) -> Matrix:
         texts = as_text(frame[learned.text])
         if learned.pretrained is None:
-            vectorizer = TfidfVectorizer(vocabulary=learned.words, sublinear_tf=True, dtype=np.float32)
+            vectorizer = _vectorizer(learned, vocabulary=learned.words)
             vectorizer.idf_ = np.array(learned.idf, dtype=np.float32)
             return vectorizer.transform(texts)
         if vectors is None:
@@ -258,11 +279,11 @@ def _named(columns: Columns, names: list[str], option: str) -> list[str]:
 def _is_categorical(name: str, column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
-    return column.dtype.kind in "OSU" and holds_categories(name, column.to_numpy())
+    return column.dtype.kind in "OSU" and not holds_numbers(column) and holds_categories(name, column.to_numpy())
 
 
 def _is_measurement(name: str, column: pd.Series) -> bool:
-    if column.dtype.kind not in "biuf" or column.isna().all() or DATE_NAME.fullmatch(name):
+    if not holds_numbers(column) or column.isna().all() or DATE_NAME.fullmatch(name):
         return False
     values = column.to_numpy(np.float64, na_value=np.nan)
     is_id = ID_NAME.fullmatch(name) and not np.nansum(values % 1)
@@ -309,15 +330,33 @@ def _joined(frame: pd.DataFrame, learned: _Learned, texts: Matrix | None) -> Mat
     return rows
 
 
-def _fit_words(texts: np.ndarray, name: str) -> tuple[TfidfVectorizer, Matrix]:
+def _vectorizer(learned: _Learned, **options: Any) -> TfidfVectorizer:
+    return TfidfVectorizer(sublinear_tf=True, dtype=np.float32, **_TOKENIZERS[learned.version], **options)
+
+
+def _fit_words(texts: np.ndarray, learned: _Learned) -> tuple[TfidfVectorizer, Matrix]:
     """A word that is in one text alone brings no two together, so it is used only if there are no others."""
     for min_df in (2, 1):
-        vectorizer = TfidfVectorizer(min_df=min_df, stop_words="english", sublinear_tf=True, dtype=np.float32)
+        vectorizer = _vectorizer(learned, min_df=min_df)
         try:
             return vectorizer, vectorizer.fit_transform(texts)
         except ValueError:
             continue
-    raise ValueError(f"Column {name!r} has no words, other than ones such as 'the'. Choose another column of texts.")
+    raise ValueError(f"Column {learned.text!r} has no words, other than ones such as 'the'. Choose another column.")
+
+
+def _warn_of_dominant_numbers(frame: pd.DataFrame, learned: _Learned, text_variance: float) -> None:
+    """Rows in which one number weighs more than a whole text become neighbours, whatever their texts say."""
+    numbers = (_numbers(frame, learned.numeric) - learned.center) * learned.weights[: len(learned.numeric)]
+    outweighs = np.square(numbers) > text_variance
+    is_dominant = outweighs.sum(axis=0) > max(_FEW_ROWS, len(frame) / 1000)
+    if names := [name for name, dominates in zip(learned.numeric, is_dominant, strict=True) if dominates]:
+        warnings.warn(
+            f"The numbers in {listed(names)} outweigh the text in {outweighs[:, is_dominant].any(axis=1).sum():,} of "
+            f"{len(frame):,} rows, and so decide where those lie. To leave all numbers out, set "
+            "'data.columns=[]' in a run, or numeric=None in TableFeatures; data.exclude leaves out only some.",
+            stacklevel=2,
+        )
 
 
 def _total_variance(X: Matrix) -> float:

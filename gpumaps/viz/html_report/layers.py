@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpumaps.validation.columns import LARGEST_EXACT_INTEGER, as_column, as_texts
+from gpumaps.validation.columns import LARGEST_EXACT_INTEGER, as_column, as_texts, holds_numbers
 from gpumaps.validation.foreign import column_names
 from gpumaps.validation.names import distinct, listed
 from gpumaps.viz.colors import Classes, read_colors
@@ -108,7 +108,7 @@ def _by_content(column: pd.Series) -> pd.Series:
             return pd.to_datetime(column, utc=True)
         if content == "integer":
             return column.astype("Int64")
-        if content in ("decimal", "floating", "mixed-integer-float"):
+        if holds_numbers(column):
             numbers = pd.Series(column.to_numpy(np.float64, na_value=np.nan))
             if not _is_long_id(numbers):
                 return numbers

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from gpumaps.analysis.quality import SUBJECTS, finding
+from gpumaps.analysis.quality import GOOD_SCORE, SUBJECTS, finding
 
 MEASURES = {
     "recall": "Share of each row's nearest neighbours that stay nearest on the map. 1 is best.",
@@ -43,6 +43,7 @@ _CAVEATS = {
         "the axes mean little.",
     ),
 }
+_WEIGHTS = {"spearman": "global_weight", "density": "density_weight"}
 _ANY_METHOD = ("Every map in few dimensions distorts, and clusters can appear in pure noise.",)
 
 
@@ -50,7 +51,16 @@ def caveats(method: str | None, n_rows: int, scores: Mapping[str, float] | None 
     """A few lines on what a map by `method`, with these `scores` from `evaluate`, does not mean."""
     key = re.sub(r"[^a-z]", "", (method or "").lower())
     first, *others = next((text for names, text in _CAVEATS.items() if key in names.split()), _ANY_METHOD)
-    lines = [first, *(finding(name, (scores or {}).get(name)) for name in SUBJECTS), *others]
-    if n_rows < 500 and key in _NEIGHBOR_METHODS.split():
-        lines.append(f"With only {n_rows} rows this method is weak: compare it with PCA or MDS.")
+    keeps_neighbors = key in _NEIGHBOR_METHODS.split()
+    lines = [first, *(_finding(name, (scores or {}).get(name), keeps_neighbors) for name in SUBJECTS), *others]
+    if n_rows < 500 and keeps_neighbors:
+        lines.append(f"With only {n_rows} rows this method is weak: compare it with MDS under the same metric.")
     return [*lines, "Any patch of a map has features that mark it. That alone does not make it a real group."]
+
+
+def _finding(measure: str, score: float | None, takes_weights: bool) -> str:
+    """The page cannot know the fit's arguments, so the advice is worded to hold whether or not it was taken."""
+    line = finding(measure, score)
+    if takes_weights and score is not None and score < GOOD_SCORE:
+        line += f" A fit with {_WEIGHTS[measure]}=1 tends to keep them better, and neighbours less well."
+    return line

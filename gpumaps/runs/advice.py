@@ -1,0 +1,83 @@
+"""What a run tells its user about settings. Each piece of advice is given only under the metrics that it suits."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from scipy import sparse
+
+from gpumaps.config.schema import Source
+from gpumaps.io.features.pretrained import MULTILINGUAL, SUGGESTED
+from gpumaps.io.preprocessing import columns_with_gaps, warn_of_swamping
+from gpumaps.io.reading import is_table
+from gpumaps.neighbors.metrics import standard_metric
+from gpumaps.neighbors.minkowski import Minkowski
+from gpumaps.runs.features import Prepared, spare_categories
+from gpumaps.runs.sources import Say
+from gpumaps.validation.names import listed
+
+_OF_QUANTITIES = ("euclidean", "sqeuclidean", "manhattan", "chebyshev", "cosine", "correlation")
+_NEEDS = {
+    "jaccard": "asks only which values are 0",
+    "hellinger": "needs counts or shares",
+    "haversine": "needs latitude and longitude in radians",
+    "hamming": "asks only which values are equal",
+}
+_FEW_WITHOUT_WORDS = 0.1
+
+
+def advise(source: Source, prepared: Prepared, estimators: Sequence[Any], say: Say) -> None:
+    """Warn of settings that spoil the rows for any of the `estimators`, and name those that suit them all."""
+    metrics = [standard_metric(getattr(estimator, "metric", "euclidean")) for estimator in estimators]
+    for metric in filter(metrics.__contains__, _NEEDS):
+        for harm in _harms(source, prepared, metric):
+            warnings.warn(f"method.metric={metric} {_NEEDS[metric]}, but {harm}.", stacklevel=2)
+    # Only quantities may be scaled, or give way to a network's vectors.
+    are_quantities = all(metric in _OF_QUANTITIES or isinstance(metric, Minkowski) for metric in metrics)
+    if are_quantities:
+        for hint in _hints(source, prepared):
+            say(hint)
+        scale_themselves = all(getattr(estimator, "standardize", False) for estimator in estimators)
+        if not (source.standardize or source.is_encoded or scale_themselves):
+            warn_of_swamping(prepared.data)
+    wordless = prepared.features.lack_words(prepared.data)
+    if wordless.mean() > _FEW_WITHOUT_WORDS:
+        cure = " For very short texts, use --pretrained." if are_quantities else ""
+        warnings.warn(
+            f"{wordless.sum():,} of {len(wordless):,} texts share no word with any other, so their texts cannot place "
+            f"them.{cure}",
+            stacklevel=2,
+        )
+
+
+def _harms(source: Source, prepared: Prepared, metric: str) -> Iterator[str]:
+    """How the settings take from the rows what a metric of `_NEEDS` goes by, each with its cure."""
+    X, table = prepared.raw.X, prepared.features.table
+    # Equal values stay equal when they are scaled. Sparse rows are not centred, and so keep their zeros and signs.
+    if metric != "hamming":
+        if prepared.preprocessing.scale is not None and (metric == "haversine" or not sparse.issparse(X)):
+            yield "data.standardize shifts and scales the columns, which ruins that. Remove it"
+        if table is not None and table.numeric_:
+            yield (
+                f"beside texts or categories the numbers in {listed(table.numeric_)} are standardised, which ruins "
+                "that. Leave them out with 'data.columns=[]'"
+            )
+    if source.pretrained is not None:
+        yield "a network's vectors are not of that kind. Remove the metric, which leaves cosine"
+    is_discrete = metric in ("jaccard", "hamming")
+    if is_discrete and source.missing == "mean" and columns_with_gaps(X):
+        yield "data.missing=mean fills gaps with a value that no row has. Set it to median or drop"
+
+
+def _hints(source: Source, prepared: Prepared) -> Iterator[str]:
+    """What other keys would make of this file."""
+    path = None if source.name else source.path
+    if path and source.categorical is None and is_table(path) and (names := spare_categories(source, prepared.data)):
+        yield f"data.categorical=auto would add the categories in {listed(names)}."
+    if source.pretrained is None and source.text is not None:
+        yield (
+            f"A network's vectors often map texts better: add --pretrained {SUGGESTED['texts']} for English, "
+            f"or {MULTILINGUAL} for other languages."
+        )
+    elif source.pretrained is None and path and path.is_dir():
+        yield f"A network's vectors often map images better: add --pretrained {SUGGESTED['images']}."
