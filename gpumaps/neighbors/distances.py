@@ -75,6 +75,8 @@ def called_pairs(metric: Callable[..., Any], left: Matrix, i: np.ndarray, right:
     result, longest = np.empty(len(i), np.float32), 0.0
     for p, (a, b) in enumerate(zip(i, j, strict=True)):
         value = metric(firsts[a], seconds[b])
+        if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[1]):  # umap-learn's (distance, gradient)
+            value = value[0]
         try:
             distance = float(value)
         except (TypeError, ValueError):
