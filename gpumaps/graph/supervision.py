@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gpumaps.graph.data import Data
 from gpumaps.ops import Edges
-from gpumaps.validation.arrays import as_matrix, is_tensor
+from gpumaps.validation.labels import as_numbers
 
 _UNLABELLED_PENALTY = 1.0
 _TYPICAL_GAP = 2 / math.sqrt(math.pi)  # Between two draws from a standard normal.
@@ -45,8 +45,7 @@ def with_classes_apart(start: Tensor, labels: Tensor, factor: float) -> Tensor:
 
 def as_measurements(y: Any, data: Data) -> Tensor:
     """A caller's continuous labels, standardised; NaN for a row without one."""
-    column = y.reshape(len(y), -1) if is_tensor(y) else np.reshape(np.asarray(y, dtype=object), (len(y), -1))
-    values = as_matrix(column, "y", allow_nan=True).astype(np.float64)
+    values = as_numbers(y, "y")
     if values.shape != (data.n, 1) or np.isnan(values).all():
         raise ValueError(f"With target_metric, y must hold one number for each of the {data.n} rows.")
     standardized = (values[:, 0] - np.nanmean(values)) / (np.nanstd(values) or 1.0)

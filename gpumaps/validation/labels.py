@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpumaps.validation.arrays import is_tensor
+from gpumaps.validation.arrays import as_matrix, is_tensor
 
 _MOST_FRACTIONAL_CLASSES = 10
 
@@ -22,7 +22,8 @@ def are_continuous(labels: Any) -> bool:
 def encode(labels: Any, n_rows: int, name: str) -> tuple[np.ndarray, list[Any]]:
     """Each row's place among the distinct labels, or -1 if its label is missing, and those labels.
 
-    None and NaN are missing. So is -1, unless it is a value among others: beside 1 alone, or with lower numbers.
+    None, NaN, pandas' NA and masked values are missing. So is -1, unless it is a value among others: beside 1 alone,
+    or with lower numbers.
     """
     import pandas as pd
 
@@ -42,9 +43,22 @@ def encode(labels: Any, n_rows: int, name: str) -> tuple[np.ndarray, list[Any]]:
     return codes, classes
 
 
+def as_numbers(labels: Any, name: str) -> np.ndarray:
+    """Measurements as a float64 matrix with a row for each, and NaN for whatever marks a missing class."""
+    import pandas as pd
+
+    values = np.atleast_1d(_as_array(labels))
+    if values.dtype == object:
+        values = np.where(pd.isna(values), np.nan, values)
+    return as_matrix(values.reshape(len(values), -1), name, allow_nan=True).astype(np.float64)
+
+
 def _as_array(labels: Any) -> np.ndarray:
     if is_tensor(labels):
-        return labels.detach().cpu().numpy()
+        labels = labels.detach().cpu()
+        return (labels.float() if str(labels.dtype) == "torch.bfloat16" else labels).numpy()
+    if isinstance(labels, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(labels), np.array(None), labels.data.astype(object))
     # As objects, a list's NaN is not turned into the text "nan".
     return np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)
 

@@ -7,6 +7,7 @@ from sklearn.datasets import load_iris
 
 from gpumaps import evaluate, explain
 from gpumaps.graph import Data
+from gpumaps.graph.supervision import as_measurements
 from gpumaps.runs.outputs import classes_of
 from gpumaps.validation.labels import encode
 from gpumaps.viz.colors import Classes, read_colors
@@ -63,3 +64,19 @@ def test_fits_figures_and_runs_agree_on_what_classes_are(labels, are_classes):
     assert (Data(X, labels).labels is not None) == are_classes
     assert isinstance(read_colors(pd.Series(labels)), Classes) == are_classes
     assert (classes_of(SimpleNamespace(labels=labels)) is not None) == are_classes
+
+
+@pytest.mark.parametrize(
+    "gappy",
+    [
+        pd.Series([4, None, 1, 7], dtype="Float64"),
+        pd.Series([4, None, 1, 7], dtype="Int64"),
+        pd.DataFrame({"y": [4, pd.NA, 1, 7]}),
+        [4, pd.NA, 1, 7],
+        np.ma.masked_equal([4, -999, 1, 7], -999),
+    ],
+    ids=["Float64", "Int64", "frame", "list", "masked"],
+)
+def test_every_kind_of_gap_is_a_missing_class_or_measurement(gappy):
+    assert encode(gappy, 4, "y")[0].tolist() == [1, -1, 0, 2]
+    np.testing.assert_allclose(as_measurements(gappy, Data(X[:4])), np.array([0, np.nan, -3, 3]) / 6**0.5, atol=1e-6)
