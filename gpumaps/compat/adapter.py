@@ -1,14 +1,20 @@
 """What the estimators with other libraries' arguments share."""
 
+from copy import copy
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
+
+from gpumaps.validation.arguments import check_arguments
 
 
 class Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Fits the gpumaps estimator that its arguments describe, and keeps it as `estimator_`."""
+
+    _is_adapter: ClassVar[bool] = True  # For the packages below, which cannot import this one.
 
     def fit_transform(self, X: Any, y: Any = None, **options: Any) -> Any:
         """`fit`, and return a copy of `embedding_`."""
@@ -24,6 +30,15 @@ class Adapter(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """How unlike the fitted rows each row is, from 0 to 1."""
         check_is_fitted(self)
         return self.estimator_.novelty(X)
+
+    def _checked(self, owner: type) -> Self:
+        """A copy whose whole numbers are integers, as a row of a table of settings holds them all as floats."""
+        given = copy(self)
+        for name, value in self.get_params(deep=False).items():
+            if isinstance(value, float | np.floating) and float(value).is_integer():
+                setattr(given, name, int(value))
+        check_arguments(owner, vars(given))
+        return given
 
     def _fit(self, estimator: Any, X: Any, y: Any = None, neighbors: Any = None) -> Self:
         self.estimator_ = estimator.set_output(transform="default").fit(X, y, neighbors=neighbors)

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from gpumaps import methods
 from gpumaps.compat.adapter import Adapter, with_options
-from gpumaps.validation.arguments import Positive, check_arguments
+from gpumaps.validation.arguments import Positive
 
 
 @dataclass(eq=False, repr=False)
@@ -45,17 +45,17 @@ class TSNE(Adapter):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Make the map of `X`. `y` is not used."""
-        check_arguments(TSNE, vars(self))
+        given = self._checked(TSNE)
         estimator = methods.TSNE(
-            self.n_components,
-            metric=with_options(self.metric, self.metric_params),
-            max_iter=self.n_iter or self.max_iter,
-            learning_rate=None if isinstance(self.learning_rate, str) else self.learning_rate,
-            repulsion="exact" if self.method == "exact" else "auto",
+            given.n_components,
+            metric=with_options(given.metric, given.metric_params),
+            max_iter=given.n_iter or given.max_iter,
+            learning_rate=None if isinstance(given.learning_rate, str) else given.learning_rate,
+            repulsion="exact" if given.method == "exact" else "auto",
             tail=0.0,  # So that the divergence is the one that scikit-learn reports.
-            n_jobs=None if self.n_jobs == -1 else self.n_jobs,
-            verbose=bool(self.verbose),
-            **{name: getattr(self, name) for name in ("perplexity", "early_exaggeration", "init", "random_state")},
+            n_jobs=None if given.n_jobs == -1 else given.n_jobs,
+            verbose=bool(given.verbose),
+            **{name: getattr(given, name) for name in ("perplexity", "early_exaggeration", "init", "random_state")},
         )
         self._fit(estimator, X)
         self.kl_divergence_ = (estimator.history_["loss"] or [float("nan")])[-1]

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from gpumaps import methods
 from gpumaps.compat.adapter import Adapter, with_options
 from gpumaps.losses.base import weighted_terms
-from gpumaps.validation.arguments import NonNegative, Positive, Steps, check_arguments
+from gpumaps.validation.arguments import NonNegative, Positive, Steps
 
 
 @dataclass(eq=False, repr=False)
@@ -72,7 +72,7 @@ class UMAP(Adapter):
 
     def fit(self, X: Any, y: Any = None, ensure_all_finite: Any = True, force_all_finite: Any = True) -> Self:
         """Make the map of `X`, supervised by `y` if it is given. The rows must be finite, whatever the last two say."""
-        check_arguments(UMAP, vars(self))
+        given = self._checked(UMAP)
         self._refuse_unless(
             output_metric=("euclidean", "l2"),
             output_metric_kwds=(None, {}),
@@ -88,17 +88,17 @@ class UMAP(Adapter):
             self._refuse_unless(dens_frac=(0.3,), dens_var_shift=(0.1,))
         shared = ("n_neighbors", "min_dist", "spread", "a", "b", "random_state", "target_metric", "target_weight")
         estimator = methods.UMAP(
-            self.n_components,
-            metric=with_options(self.metric, self.metric_kwds),
-            init="spectral" if isinstance(self.init, str) and self.init == "tswspectral" else self.init,
-            max_iter=self.n_epochs,
+            given.n_components,
+            metric=with_options(given.metric, given.metric_kwds),
+            init="spectral" if isinstance(given.init, str) and given.init == "tswspectral" else given.init,
+            max_iter=given.n_epochs,
             # Each is scaled so that umap-learn's default gives ours.
-            learning_rate=0.5 * self.spread * self.learning_rate,
-            negative_sample_rate=7 / 5 * self.negative_sample_rate * self.repulsion_strength,
-            density_weight=self.dens_lambda / 2 if self.densmap else 0.0,
-            n_jobs=None if self.n_jobs == -1 else self.n_jobs,
-            verbose=bool(self.verbose),
-            **{name: getattr(self, name) for name in shared},
+            learning_rate=0.5 * given.spread * given.learning_rate,
+            negative_sample_rate=7 / 5 * given.negative_sample_rate * given.repulsion_strength,
+            density_weight=given.dens_lambda / 2 if given.densmap else 0.0,
+            n_jobs=None if given.n_jobs == -1 else given.n_jobs,
+            verbose=bool(given.verbose),
+            **{name: getattr(given, name) for name in shared},
         )
         knn = tuple((self.precomputed_knn or (None,))[:2])
         self._fit(estimator, X, y, None if knn[0] is None else knn)

@@ -115,3 +115,32 @@ def test_transform_takes_umap_learns_options():
     rows = load_digits().data[:60]
     model = UMAP(n_epochs=2).fit(rows)
     np.testing.assert_array_equal(model.transform(rows[:3], ensure_all_finite=False), model.embedding_[:3])
+
+
+def test_a_metric_may_also_give_its_gradient():
+    def city_blocks(a, b, scale=1):
+        return scale * np.abs(a - b).sum(), np.sign(a - b)
+
+    model = UMAP(metric=city_blocks, metric_kwds={"scale": 2}, n_epochs=0).fit(X[:40])
+    assert abs(model.graph_ - UMAP(metric="manhattan", n_epochs=0).fit(X[:40]).graph_).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        (UMAP, {"n_components": 3, "n_neighbors": 5, "n_epochs": 4, "random_state": 1, "n_jobs": 1}),
+        (TSNE, {"n_components": 1, "perplexity": 5, "max_iter": 4, "random_state": 1, "n_jobs": -1}),
+    ],
+    ids=["UMAP", "TSNE"],
+)
+def test_whole_numbers_may_be_floats(kind, settings):
+    model = kind(**{name: np.float32(value) for name, value in settings.items()})
+    np.testing.assert_array_equal(model.fit_transform(X[:60]), kind(**settings).fit_transform(X[:60]))
+    assert type(model.n_components) is np.float32
+    with pytest.raises(TypeError, match="n_components"):
+        kind(n_components=2.5).fit(X)
+
+
+def test_figures_take_the_fitted_model():
+    model = UMAP(n_epochs=4).fit(X[:60])
+    assert list(gpumaps.viz.plot_loss(model).lines[0].get_ydata()) == model.estimator_.history_["loss"]

@@ -50,8 +50,8 @@ def add_legend(owner: Axes | Figure, handles: list, names: Sequence[str], title:
 
 
 def fitted(model: Any, attribute: str) -> Any:
-    """An attribute that a figure needs from `model`."""
-    value = getattr(model, attribute, None)
+    """An attribute that a figure needs from `model`, or from the estimator that one of `gpumaps.compat` fitted."""
+    value = getattr(model, attribute, getattr(getattr(model, "estimator_", None), attribute, None))
     if value is None:
         raise ValueError(
             f"This figure needs a fitted model with `{attribute}`, and this {type(model).__name__} has none. "
