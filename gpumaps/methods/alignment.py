@@ -8,6 +8,7 @@ import torch
 from sklearn.base import clone
 from torch import Tensor
 
+from gpumaps.losses.base import parts_of
 from gpumaps.methods.core.estimator import Estimator, like
 from gpumaps.methods.core.growth.continued_fit import begin_fit, train_on, why_not_trained_on
 from gpumaps.methods.core.serialization import host_copy
@@ -26,12 +27,14 @@ def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any
 
     The first map is the estimator's own. Each later one starts from the one before, and its rows are held near the
     rows that they correspond to. A method that solves for its map, as `PCA` does, maps each set by itself, and the
-    map is turned and moved to fit the one before.
+    map is turned and moved to fit the one before. So is that of a method that keeps distances, as `MDS` does, which
+    starts from the one before but is not held, and is in its own set's units.
 
     Parameters
     ----------
-    estimator : Estimator
-        It is copied, and stays as it is. Its `pinned`, or an array as its `init`, is for the first set.
+    estimator : Estimator, or one of `gpumaps.compat`
+        It is copied, and stays as it is. Its `pinned`, its `precomputed_knn` or an array as its `init` is for the
+        first set.
     datasets : sequence of arrays, data frames, sparse matrices or tensors
         They may differ in their columns, and with `relations` in their rows.
     relations : sequence of mappings, optional
@@ -53,8 +56,8 @@ def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any
     >>> before.shape, after.shape
     ((120, 2), (120, 2))
     """
-    if not isinstance(estimator, Estimator):
-        raise TypeError(f"estimator must be a gpumaps estimator, such as gpumaps.UMAP(); got {estimator!r}.")
+    if not isinstance(estimator, Estimator) and not hasattr(estimator, "_is_adapter"):
+        raise TypeError(f"estimator must be a gpumaps estimator, such as gpumaps.UMAP(), not a {type(estimator)}.")
     if getattr(estimator, "encoder", None) is not None:
         raise ValueError("align moves the points themselves, and keeps no encoder. Use a method without one.")
     if isinstance(datasets, Mapping | str) or getattr(datasets, "ndim", 3) != 3 or not len(datasets):
@@ -62,6 +65,7 @@ def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any
     all_pairs = _read_relations(relations, [_count_rows(X, place) for place, X in enumerate(datasets)])
 
     model = clone(estimator).fit(datasets[0])
+    model = model if isinstance(model, Estimator) else model.estimator_
     maps, trains_on = [model.embedding_], why_not_trained_on(model) is None
     if hasattr(model, "pinned"):
         model.set_params(pinned=None, init=model.init if isinstance(model.init, str) else "auto")
@@ -75,14 +79,18 @@ def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any
 
 
 def _trained_on(model: Any, X: Any, rows: np.ndarray, targets: Tensor) -> Tensor:
-    """The map of `X` with its `rows` tethered to these points."""
+    """The map of `X` with its `rows` at or near these points."""
+    earlier_unit = _unit(model)
     with model._fitting(X, None, None) as data:
         twins = begin_fit(model, data, None)
         fitted, distinct = model._fitted, model._fitted.distinct
         fitted.loss.prepare(distinct)
+        unit = _unit(model)
         # Of several points for one row, the first counts: their mean may lie between clusters.
         tied, firsts = np.unique(fitted.with_repeats(np.arange(distinct.n))[rows], return_index=True)
         held, anchors = np.isin(np.arange(distinct.n), tied), targets[firsts].float()
+        if unit:
+            anchors = anchors * (unit / earlier_unit)
         if held.all():
             start = anchors.to(data.device)
         else:
@@ -90,7 +98,14 @@ def _trained_on(model: Any, X: Any, rows: np.ndarray, targets: Tensor) -> Tensor
             loose = loose[:, tied] if data.metric == "precomputed" else loose
             start = start_among(distinct, anchors, held, nearest_held(distinct.subset(tied), loose, N_LINKS))
         # The whole plan, as rows whose cluster has changed can reach it only while the repulsion is weak.
-        return train_on(model, start, held, twins, None, skipped=0, length=1, tether=_TETHER)
+        Z = train_on(model, start, held, twins, None, skipped=0, length=1, tether=0 if unit else _TETHER)
+    # A tether would bend distances, which turning keeps.
+    return _turned(Z, rows, targets) if unit else Z
+
+
+def _unit(model: Any) -> float:
+    """The scale of a map that is in the units of the data's distances, and 0 for any other."""
+    return max(part.map_unit or 0.0 for part in parts_of(model.loss_))
 
 
 @own_settings()

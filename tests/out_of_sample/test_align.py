@@ -10,8 +10,10 @@ from scipy.stats import ortho_group
 from sklearn.datasets import load_digits
 
 import gpumaps
+from gpumaps import compat
 
 X, DIGITS = (part[:400] for part in load_digits(return_X_y=True))
+REVERSED = {row: 79 - row for row in range(80)}
 
 
 def noisy(seed):
@@ -92,3 +94,22 @@ def test_bad_arguments():
         gpumaps.align(gpumaps.UMAP(encoder="mlp"), [X, X])
     with pytest.raises(ValueError, match="list of one or more"):
         gpumaps.align(gpumaps.UMAP(), X)
+
+
+@pytest.mark.parametrize("factor", [1e-3, 1, 10])
+@pytest.mark.parametrize("model", [gpumaps.MDS(), gpumaps.Map(loss="stress", max_iter=100)], ids=["MDS", "Map"])
+def test_a_method_that_keeps_distances_keeps_each_sets_own(model, factor):
+    plane = np.random.default_rng(0).normal(size=(80, 2))
+    stretched = plane * [2, 1] * factor
+    first, second = gpumaps.align(
+        model.set_params(random_state=0), [plane, stretched[::-1] @ [[0, 1], [1, 0]]], [REVERSED]
+    )
+    np.testing.assert_allclose(cdist(second, second)[::-1, ::-1], cdist(stretched, stretched), atol=0.05 * factor)
+    assert min(np.corrcoef(first[:, axis], second[::-1, axis])[0, 1] for axis in range(2)) > 0.9
+
+
+def test_an_estimator_with_another_librarys_arguments_is_aligned_as_ours():
+    sets = [X[:80], noisy(0)[:80]]
+    ours = gpumaps.align(gpumaps.UMAP(init="spectral", max_iter=5, random_state=0), sets)
+    np.testing.assert_array_equal(gpumaps.align(compat.UMAP(n_epochs=5, random_state=0), sets), ours)
+    assert gpumaps.align(compat.TSNE(perplexity=5, max_iter=5), sets)[1].shape == (80, 2)
