@@ -5,7 +5,8 @@ derivatives in the sums. One pass over the fitted map finds the sums and the der
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,6 +91,19 @@ class _Recorder(Batch):
         return term.result
 
 
+@contextmanager
+def _frozen(loss: Loss) -> Iterator[None]:
+    """What the loss computes from its parameters in the block is a constant, which every step of placing can use."""
+    learnable = [parameter for parameter in loss.parameters() if parameter.requires_grad]
+    for parameter in learnable:
+        parameter.requires_grad_(False)
+    try:
+        yield
+    finally:
+        for parameter in learnable:
+            parameter.requires_grad_(True)
+
+
 class LinearizedLoss:
     """The forces that a prepared `loss` puts on a new row, given the fitted map `Z`.
 
@@ -101,7 +115,7 @@ class LinearizedLoss:
         self._fields: list[StaticField] = []
         self._edge_terms: list[tuple[_Term, Tensor, float]] = []
         recorder = _Recorder(Z)
-        with torch.enable_grad():
+        with torch.enable_grad(), _frozen(loss):
             value, unplaced = Z.new_zeros(()), []
             for part, weight in weighted_terms(loss):
                 n_sums = len(recorder.terms)

@@ -111,3 +111,22 @@ def test_copies_place_rows_as_the_model_does_after_its_map_was_rescaled(hurried,
     for again in (model, gpumaps.load(tmp_path / "m.safetensors"), pickle.loads(pickle.dumps(model))):
         np.testing.assert_allclose(again.transform(NEW), wanted, atol=1e-4)
         np.testing.assert_array_equal(again.embedding_, model.embedding_)
+
+
+def test_a_learnt_parameter_places_rows_as_the_same_constant_does():
+    class Tail(Springs):
+        def __init__(self, learns=True):
+            super().__init__()
+            self.log_a = torch.nn.Parameter(torch.zeros(()), requires_grad=learns)
+
+        def forward(self, Z, batch):
+            a = self.log_a.exp()  # Outside the functions, which every step of placing calls again.
+            push = batch.sampled_sum(Z, lambda s: (1 + s / a) ** -a, weights=a.expand(len(Z)))
+            return batch.edge_sum(Z, self.edges, lambda s: a * torch.log1p(s / a)) + 30 * push / batch.n
+
+    learnt = Map(loss=Tail(), max_iter=10, random_state=0).fit(X)
+    constant = Tail(learns=False)
+    constant.load_state_dict(learnt.loss_.state_dict())
+    twin = Map(loss=constant, init=learnt.embedding_, max_iter=0, random_state=0).fit(X)
+    np.testing.assert_allclose(learnt.transform(NEW), twin.transform(NEW), atol=1e-4)
+    assert learnt.loss_.log_a.requires_grad and learnt.loss_.log_a != 0 and learnt.loss_.log_a.grad is None
