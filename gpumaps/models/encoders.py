@@ -32,6 +32,8 @@ class Encoder(nn.Module):
         self.mixed_precision, self.jitter = False, 0.0
         if isinstance(encoder, nn.Module):
             self.network = deepcopy(encoder)
+            for fitted in self._fitted_encoders():  # This one jitters the rows and chooses the precision.
+                fitted.mixed_precision, fitted.jitter = False, 0.0
         else:
             architecture, n_features = Architecture.parse(encoder), math.prod(row_shape)
             rank = architecture.compress if architecture.name == "mlp" else None
@@ -47,6 +49,17 @@ class Encoder(nn.Module):
         super().__setstate__(state)
         if not hasattr(self, "head"):  # Pickled before there were anchors.
             self.head = None
+
+    def scale_map(self, scale: float, centre: Tensor | None = None) -> None:
+        """Make outputs of about 1 span a map. A network that holds a fitted encoder gives a map's points already."""
+        if self._fitted_encoders():
+            return
+        self.map_scale.fill_(scale)
+        if centre is not None:
+            self.map_centre.copy_(centre)
+
+    def _fitted_encoders(self) -> list["Encoder"]:
+        return [module for module in self.network.modules() if isinstance(module, Encoder)]
 
     def fit_scaling(self, X: Any, rng: np.random.Generator) -> "Encoder":
         """Take the scaling of a built-in network's input from the rows."""
@@ -70,7 +83,7 @@ class Encoder(nn.Module):
         """What the network gives."""
         if self.scaling is not None:
             rows = rows if scaled else self.scaling(rows)
-        elif rows.is_floating_point():
+        elif rows.is_floating_point() and not isinstance(self.network, Encoder):  # That takes any precision.
             rows = rows.to(next(self.network.parameters(), self.map_scale).dtype)
         if self.training and self.jitter and rows.is_floating_point():
             rows = rows.add(rows.roll(1, 0) - rows.roll(2, 0), alpha=self.jitter)

@@ -1,7 +1,8 @@
 """The built-in networks: their options, and encoders and decoders made from them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import pairwise
 from typing import Any, Literal, TypeAlias
 
@@ -13,6 +14,7 @@ from torch.nn.utils import skip_init
 
 from gpumaps.runtime.memory import require_memory
 from gpumaps.validation.arguments import Count, unknown_name
+from gpumaps.validation.images import has_channels_last
 
 Head: TypeAlias = Literal["linear", "anchors"]
 
@@ -52,12 +54,13 @@ class Architecture(BaseModel):
         return _HIDDEN[self.name] if self.hidden is None or self.name == "linear" else self.hidden
 
     def image_shape(self, row_shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The (channels, height, width) of a row, for "conv"."""
+        """The shape of a row for "conv", with its channels first or last."""
         shape = self.shape or ((1, *row_shape) if len(row_shape) == 2 else row_shape)
         if len(shape) != 3 or math.prod(shape) != math.prod(row_shape):
             raise ValueError(
                 f"encoder='conv' needs images, but a row has shape {row_shape}. Give X the shape (n, channels, "
-                "height, width), or say what it is: encoder={'name': 'conv', 'shape': [1, 28, 28]}."
+                "height, width) or (n, height, width, channels), or say what a row is: "
+                "encoder={'name': 'conv', 'shape': [1, 28, 28]}."
             )
         return shape
 
@@ -65,18 +68,22 @@ class Architecture(BaseModel):
         """A network from flat rows to points."""
         if self.name != "conv":
             return dense([math.prod(row_shape), *self.widths, n_outputs], rng)
-        shape = self.image_shape(row_shape)
+        return _for_images(partial(self._conv_encoder, n_outputs), self.image_shape(row_shape), rng)
+
+    def decoder(self, n_inputs: int, row_shape: tuple[int, ...], rng: np.random.Generator) -> nn.Sequential:
+        """The mirror of `encoder`, from points to flat rows."""
+        if self.name != "conv":
+            return dense([n_inputs, *self.widths[::-1], math.prod(row_shape)], rng)
+        return _for_images(partial(self._conv_decoder, n_inputs), self.image_shape(row_shape), rng)
+
+    def _conv_encoder(self, n_outputs: int, shape: tuple[int, ...], rng: np.random.Generator) -> nn.Sequential:
         layers: list[nn.Module] = [nn.Unflatten(1, shape)]
         for before, after in pairwise([shape[0], *self.channels]):
             layers += [_layer(nn.Conv2d, 9 * before, rng, before, after, 3, 2, 1), nn.ReLU()]
         head = dense([math.prod(self._smallest(shape)), *self.widths, n_outputs], rng)
         return nn.Sequential(*layers, nn.Flatten(), *head)
 
-    def decoder(self, n_inputs: int, row_shape: tuple[int, ...], rng: np.random.Generator) -> nn.Sequential:
-        """The mirror of `encoder`, from points to flat rows."""
-        if self.name != "conv":
-            return dense([n_inputs, *self.widths[::-1], math.prod(row_shape)], rng)
-        shape = self.image_shape(row_shape)
+    def _conv_decoder(self, n_inputs: int, shape: tuple[int, ...], rng: np.random.Generator) -> nn.Sequential:
         smallest = self._smallest(shape)
         widths = [n_inputs, *self.widths[-1:], *self.widths[::-1], math.prod(smallest)]
         layers = [*dense(widths, rng), nn.Unflatten(1, smallest)]
@@ -108,6 +115,48 @@ def _layer(kind: Any, fan_in: int, rng: np.random.Generator, *arguments: int) ->
         for parameter in layer.parameters():
             parameter.copy_(torch.from_numpy(rng.uniform(-1, 1, parameter.shape) / math.sqrt(fan_in)))
     return layer
+
+
+def _for_images(build: Callable[..., nn.Sequential], shape: tuple[int, ...], rng: np.random.Generator) -> nn.Sequential:
+    """The network that `build` makes for (channels, height, width), with its flat images in the order of `shape`."""
+    if not has_channels_last(shape):
+        return build(shape, rng)
+    height, width, channels = shape
+    network = _ChannelsLast(*build((channels, height, width), rng))
+    # Joined to a layer without weights, so that the others keep their names.
+    if isinstance(network[0], nn.Unflatten):
+        network[0] = nn.Sequential(_Transpose(height * width), network[0])
+    else:
+        network[-1] = nn.Sequential(network[-1], _Transpose(channels))
+    network.as_first_released = partial(build, shape, np.random.default_rng(0))
+    return network
+
+
+class _ChannelsLast(nn.Sequential):
+    """Earlier releases took such an image's height for its channels. Their weights get that network back."""
+
+    as_first_released: Callable[[], nn.Sequential]
+
+    def _load_from_state_dict(self, saved: dict[str, Tensor], prefix: str, *others: Any) -> None:  # type: ignore[override]
+        if all(saved.get(prefix + name, own).shape == own.shape for name, own in self.named_parameters()):
+            return super()._load_from_state_dict(saved, prefix, *others)
+        for place, layer in enumerate(self.as_first_released()):
+            # The parameters stay the same objects, as the optimiser of a resumed run holds them already.
+            for name, own in self[place].named_parameters():
+                own.data = getattr(layer, name).data.to(own.device)
+                setattr(layer, name, own)
+            self[place] = layer
+
+
+class _Transpose(nn.Module):
+    """Reads flat rows as matrices of so many rows, and gives those flat again, column by column."""
+
+    def __init__(self, n_rows: int) -> None:
+        super().__init__()
+        self.n_rows = n_rows
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return rows.reshape(-1, self.n_rows, rows.shape[1] // self.n_rows).transpose(1, 2).flatten(1)
 
 
 class _CropAndFlatten(nn.Module):

@@ -56,7 +56,7 @@ class EncoderTraining:
         steps = self.total_steps(_EPOCHS if free_plan is None or _learns(loss) else _EPOCHS_WITHOUT_DISTILLING)
         self._prepare(model, steps, jitters=free_plan is not None or decoder_of(loss) is not None)
         if free_plan is not None:
-            model.map_scale.fill_(_map_unit(loss))
+            model.scale_map(_map_unit(loss))
             model.jitter *= all(part.tolerates_jitter for part in parts_of(loss))
         plan = self._plan(steps, self.learning_rate or LEARNING_RATE, self.schedules, free_plan)
         return self._train(model, loss, plan, self.callbacks, "encoder")
@@ -96,8 +96,7 @@ class EncoderTraining:
         """The warm start: a regression on the map's points, or a classification by its anchors."""
         regression = Regression(free_map)
         centre = free_map.mean(dim=0)
-        model.map_centre.copy_(centre)
-        model.map_scale.fill_(regression.spread)
+        model.scale_map(regression.spread, centre)
         student: nn.Module = model
         loss: Loss = regression
         rate = LEARNING_RATE

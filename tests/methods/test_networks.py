@@ -1,5 +1,6 @@
 """Encoders and autoencoders."""
 
+import pickle
 from copy import deepcopy
 
 import numpy as np
@@ -166,3 +167,36 @@ def test_an_encoder_sees_only_batches(hurried):
     UMAP(encoder=Watching(64, 2), batch_size=32, max_iter=20).fit(X)
     assert max(sizes) <= 1024 < len(X)
     assert sizes.count(32 * 3) == 5
+
+
+COLOURS = np.stack([X[:90], X[90:180], X[180:270]], axis=2).reshape(-1, 8, 8, 3)[:, :, 1:]
+CONV = {"name": "conv", "channels": [4], "hidden": [8]}
+
+
+@pytest.mark.parametrize("told", [False, True])
+def test_channels_last_give_the_map_and_the_images_of_channels_first(told, tmp_path):
+    first = Autoencoder(encoder=CONV, max_iter=5, random_state=0).fit(COLOURS.transpose(0, 3, 1, 2))
+    rows, encoder = (COLOURS.reshape(90, -1), CONV | {"shape": [8, 7, 3]}) if told else (COLOURS, CONV)
+    Autoencoder(encoder=encoder, max_iter=5, random_state=0).fit(rows).save(tmp_path / "model")
+    last = gpumaps.load(tmp_path / "model")
+    np.testing.assert_allclose(last.transform(rows), first.embedding_, atol=1e-4)
+    decoded = last.inverse_transform(first.embedding_).reshape(COLOURS.shape)
+    np.testing.assert_allclose(decoded, first.inverse_transform(first.embedding_).transpose(0, 2, 3, 1), atol=1e-4)
+
+
+def test_a_model_that_took_the_height_for_channels_still_opens(monkeypatch, tmp_path):
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr("gpumaps.models.networks.has_channels_last", lambda shape: False)
+        old = Autoencoder(encoder=CONV, max_iter=2, random_state=0).fit(COLOURS)
+    old.save(tmp_path / "model")
+    loaded, Z = pickle.loads(pickle.dumps(gpumaps.load(tmp_path / "model"))), old.embedding_
+    np.testing.assert_allclose(loaded.transform(COLOURS), Z, atol=1e-6)
+    np.testing.assert_allclose(loaded.inverse_transform(Z), old.inverse_transform(Z), atol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"distill": 0}, {}], ids=["loss alone", "copying"])
+@pytest.mark.parametrize("wrap", [lambda module: module, nn.Sequential], ids=["bare", "wrapped"])
+def test_training_goes_on_from_a_fitted_encoders_map(options, wrap, hurried):
+    first = UMAP(encoder={"hidden": [16]}, max_iter=10, random_state=0).fit(X[:100])
+    again = UMAP(encoder=wrap(first.to_module()), max_iter=0, random_state=1, **options).fit(X[:100])
+    np.testing.assert_allclose(again.transform(TEST), first.transform(TEST), atol=1e-5)
