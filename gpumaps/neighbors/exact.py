@@ -24,6 +24,8 @@ class ExactIndex:
 
     def __init__(self, X: Any, metric: Metric = "euclidean") -> None:
         metric = standard_metric(metric)
+        if getattr(X, "ndim", 0) > 2 and metric != "precomputed":  # Images, as an encoder takes them.
+            X = X.reshape(len(X), -1)
         X = as_matrix(as_square(X) if metric == "precomputed" else X, allow_nan=metric == "precomputed")
         if metric == "precomputed":
             X = checked_distances(X, symmetric=False)

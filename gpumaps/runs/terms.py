@@ -15,9 +15,9 @@ from gpumaps.io.dataset import named_features
 from gpumaps.io.features.categories import as_categories
 from gpumaps.io.preprocessing import columns_with_gaps
 from gpumaps.runs.features import Prepared, column
+from gpumaps.validation.images import is_image
 from gpumaps.validation.names import find_all
 
-_LEAST_SIDE = 5  # An array of shape (n, 100, 3) holds series or points, not images.
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
@@ -61,9 +61,7 @@ def _images(rows: Dataset) -> Any:
     if rows.files is not None:
         return list(rows.files)
     shape = rows.row_shape or ()
-    is_grey = len(shape) == 2 and min(shape) >= _LEAST_SIDE
-    has_channels = len(shape) == 3 and (shape[0] in (1, 3) or shape[2] in (1, 3, 4))
-    return rows.X.reshape(-1, *shape) if (is_grey or has_channels) and not sparse.issparse(rows.X) else None
+    return rows.X.reshape(-1, *shape) if is_image(shape) and not sparse.issparse(rows.X) else None
 
 
 def _features(prepared: Prepared, rows: Dataset) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.neighbors.metrics import Metric
 from gpumaps.validation.arrays import as_map
 from gpumaps.validation.columns import as_column
+from gpumaps.validation.images import is_image
 from gpumaps.validation.names import name_features
 from gpumaps.viz.html_report.layers import read_labels, read_metadata
 from gpumaps.viz.html_report.page_data import Rows, page_data
@@ -76,7 +77,7 @@ def report(
     Parameters
     ----------
     X : array, sparse matrix, DataFrame or tensor of shape (n_rows, n_features)
-        The data, scaled as they were to make the map.
+        The data, scaled as they were to make the map. If its rows are images, they are also the default `images`.
     Z : array of shape (n_rows, n_components)
         The map, from any library.
     path : path
@@ -171,6 +172,8 @@ def _read_rows(
     n_rows = index.n
     table, points = read_features(X, index, features, feature_names), as_map(Z, n_rows)
     shuffled = np.random.default_rng(0).permutation(n_rows)
+    if images is None and is_image(getattr(X, "shape", ())[1:]):
+        images = X
     thumbnails = None if images is None else Thumbnails(images, shuffled)
     n_features = len(table.names)
     are_nameless = table.names == name_features(None, n_features)
