@@ -41,7 +41,8 @@ def evaluate(
     Parameters
     ----------
     X : array, sparse matrix, DataFrame or tensor of shape (n_rows, n_features)
-        The data. With ``metric="precomputed"``, its distances or a sparse graph of neighbours' distances.
+        The data; images count as flat rows. With ``metric="precomputed"``, its distances or a sparse graph of
+        neighbours' distances.
     Z : array of shape (n_rows, n_components)
         The map.
     labels : array of shape (n_rows,), optional

@@ -10,8 +10,9 @@ from matplotlib.textpath import text_to_path
 from scipy import sparse
 
 from gpumaps.validation.arguments import check_count
-from gpumaps.validation.arrays import as_matrix, is_tensor
+from gpumaps.validation.arrays import as_matrix, dense, is_tensor
 from gpumaps.validation.columns import as_column, as_texts
+from gpumaps.validation.images import has_channels_last
 from gpumaps.viz.figures.legends import Coloring
 from gpumaps.viz.figures.scatter import as_map, flat, frame_map, plot
 from gpumaps.viz.figures.style import FAINT, HALO, INK, LITERAL, fitted, new_figure, one_line
@@ -90,8 +91,8 @@ def plot_images(
     ----------
     Z, ax, title
         As for `plot`. A map with more than two columns is drawn by its first two.
-    images : array of shape (n, height, width), (n, height, width, 3) or (n, pixels)
-        In grey images, large values are dark.
+    images : array of shape (n, height, width) or (n, pixels)
+        Or with 1 or 3 channels, before or after the height and width. In grey images, large values are dark.
     color : sequence of length n, optional
         As for `plot`; it colours each thumbnail's border.
     shape : tuple, optional
@@ -150,7 +151,7 @@ def plot_decoder_grid(
     low, high = np.percentile(points[:, :n_axes], [1, 99], axis=0)
     grid = np.tile(np.median(points, axis=0), (len(cells), 1))
     grid[:, :n_axes] = low + (high - low) * cells[:, :n_axes] / max(per_side - 1, 1)
-    tiles = _as_tiles(as_matrix(decode(grid), "the decoded grid"), shape)
+    tiles = _as_tiles(dense(decode(grid)), shape)
     ax = _flat_axes(ax)
     _draw_tiles(ax, tiles, cells, None)
     frame_map(ax, 2, None)
@@ -172,10 +173,12 @@ def _as_tiles(images: np.ndarray, shape: tuple[int, ...] | None) -> np.ndarray:
     n_pixels = images[0].size
     if shape is None:
         shape = images.shape[1:] if images.ndim > 2 else (math.isqrt(n_pixels),) * 2
+    if len(shape) == 3 and math.prod(shape) == n_pixels and shape[0] in (1, 3) and not has_channels_last(shape):
+        images, shape = np.moveaxis(images.reshape(-1, *shape), 1, -1), (*shape[1:], shape[0])
     if math.prod(shape) != n_pixels or len(shape) < 2 or tuple(shape[2:]) not in ((), (1,), (3,)):
         raise ValueError(
             f"Cannot show {n_pixels} values as an image of shape {shape}. "
-            "Pass shape=(height, width) or (height, width, 3), with the channels last."
+            "Pass shape=(height, width) or (height, width, 3), or (3, height, width)."
         )
     values = as_matrix(images.reshape(len(images), -1), "images")
     low, high = np.percentile(values, [0.5, 99.5])
