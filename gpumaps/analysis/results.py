@@ -57,7 +57,8 @@ class Group:
         Whether the data, and not only the map, set the group apart.
     separation : float
         The evidence for `supported`: from 0, where the data do not thin out between the group and the rows
-        around it, to 1, where there is an empty gap. NaN if too few distances are known to tell.
+        around it, to 1, where there is an empty gap that cannot be chance. NaN if too few distances are known to
+        tell.
     summary : str
         One line that says all this, made without a language model.
     keywords : list of str

@@ -16,10 +16,14 @@ SUPPORTED_FROM = 0.5
 ENOUGH_ROWS = 18
 """A smaller group can fail to show even an empty valley beyond chance."""
 
-_N_INSIDE, _N_OUTSIDE, _N_ANCHORS = 400, 800, 12
+_N_INSIDE, _N_OUTSIDE, _N_CANDIDATES, _N_ANCHORS = 400, 800, 3200, 12
+_N_SAMPLES = 3  # of a group that is too large to be taken whole, unless the first leaves no doubt
+_BEYOND_DOUBT = 0.9
 _N_NEAREST = 10
 _LEAST_AGREEMENT = 0.8  # between the group and the rows above the valley
 _STANDARD_ERRORS = 3.5  # by which the valley must be emptier than either side
+# Each of those two caps the separation: at 0 this far below it, at a half on it, and at 1 this far above it.
+_AGREEMENT_MARGIN, _ERRORS_MARGIN = 0.1, 2.0
 _FEWEST_ROWS = 13  # no smaller heap stands that many standard errors above an empty valley
 
 
@@ -27,15 +31,25 @@ def separations(index: ExactIndex, membership: np.ndarray, n_groups: int, rng: n
     """For each group, the depth of the valley around it, from 0 (none) to 1 (empty); NaN if distances are lacking."""
     if not index.knows_all_distances:
         return np.full(n_groups, np.nan)
+    found = _on_one_sample(index, membership, np.arange(n_groups), rng)
+    is_sampled = np.bincount(membership + 1, minlength=n_groups + 1)[1:] > _N_INSIDE
+    again = np.flatnonzero(is_sampled & (found > 0) & (found < _BEYOND_DOUBT))
+    others = [_on_one_sample(index, membership, again, rng) for _ in range(_N_SAMPLES - 1)]
+    found[again] = np.mean([found[again], *others], axis=0)
+    return found
+
+
+def _on_one_sample(
+    index: ExactIndex, membership: np.ndarray, groups: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     shuffled = rng.permutation(index.n)
     membership = membership[shuffled]
-    found = np.zeros(n_groups)
-    for part in row_blocks(n_groups, _N_ANCHORS * index.n, 1 << 24):
-        masks = [membership == group for group in range(part.start, part.stop)]
-        found[part] = _separations(index, shuffled, masks)
-    for group in np.flatnonzero(np.bincount(membership + 1)[1:] > 0.8 * index.n):
+    found = np.zeros(len(groups))
+    for part in row_blocks(len(groups), _N_ANCHORS * index.n, 1 << 24):
+        found[part] = _separations(index, shuffled, [membership == group for group in groups[part]])
+    for place in np.flatnonzero([np.mean(membership == group) > 0.8 for group in groups]):
         # A sample thinned to suit so large a group holds little else, so look from the other side too.
-        found[group] = max(found[group], *_separations(index, shuffled, [membership != group]))
+        found[place] = max(found[place], *_separations(index, shuffled, [membership != groups[place]]))
     return found
 
 
@@ -52,7 +66,12 @@ def _separations(index: ExactIndex, shuffled: np.ndarray, masks: list[np.ndarray
         if min(len(inside), len(outside)) < _FEWEST_ROWS:
             found.append(0.0)
             continue
-        outside = outside[np.argsort(to_group[outside], kind="stable")[:_N_OUTSIDE]]
+        outside = outside[np.argsort(to_group[outside], kind="stable")[:_N_CANDIDATES]]
+        if len(outside) > _N_OUTSIDE:
+            # A few anchors miss some of the rows at the group's edge, which would leave a valley by chance.
+            to_members = index.table(shuffled[outside], shuffled[inside])
+            nearness = np.partition(to_members, _N_NEAREST, axis=1)[:, :_N_NEAREST].sum(axis=1)
+            outside = outside[np.argsort(nearness, kind="stable")[:_N_OUTSIDE]]
         rows = shuffled[np.concatenate([inside, outside])]
         with np.errstate(invalid="ignore"):  # a distance that was not measured is infinite
             margins, slopes = _margins(index.table(rows, rows), len(inside))
@@ -107,9 +126,12 @@ def _valley_depth(margins: np.ndarray, slopes: np.ndarray, n_inside: int) -> flo
 
         middles = starts + width / 2
         caught, strays = (len(side) - side.searchsorted(middles) for side in (inside, outside))
-        agrees = caught >= _LEAST_AGREEMENT * np.maximum(len(inside), caught + strays)
-        agrees &= strays <= (1 - _LEAST_AGREEMENT) * len(outside)
-        beyond_chance = peak - valley > _STANDARD_ERRORS * np.sqrt((peak + valley) * row_mass)
-        found = agrees & beyond_chance
-        depth = np.max(1 - valley[found] / peak[found], initial=depth)
+        agreement = np.minimum(caught / np.maximum(len(inside), caught + strays), 1 - strays / len(outside))
+        peak = np.maximum(peak, 1e-9)
+        errors = (peak - valley) / np.sqrt((peak + valley) * row_mass)
+        # Caps, because with a pass or a fail one row could take a deep valley's separation to 0.
+        evidence = np.minimum(
+            (agreement - _LEAST_AGREEMENT) / _AGREEMENT_MARGIN, (errors - _STANDARD_ERRORS) / _ERRORS_MARGIN
+        )
+        depth = np.max(np.minimum(1 - valley / peak, (1 + evidence) / 2), initial=depth)
     return float(depth)

@@ -82,3 +82,20 @@ def test_separation_grows_with_the_gap():
     X, chosen = noise("normal", 1000, 5), np.arange(1000) < 500
     found = [explain(X + np.outer(chosen, [gap, 0, 0, 0, 0]), X, chosen).groups[0].separation for gap in (2, 4.5, 9)]
     assert 0 == found[0] < found[1] < found[2] == 1
+
+
+def separation(X, chosen, seed=0):
+    return explain(X, X[:, :2], chosen, random_state=seed).groups[0].separation
+
+
+def test_separation_does_not_hang_on_the_seed():
+    X, chosen = noise("normal", 2000, 60), np.arange(2000) < 100
+    X[chosen, 0] += 5.75
+    found = [separation(X, chosen, seed) for seed in range(6)]
+    assert min(found) > 0.25 and np.ptp(found) < 0.05
+
+
+def test_separation_does_not_jump_as_a_gap_opens():
+    X, chosen = noise("normal", 300, 3), np.arange(300) < 50
+    found = [separation(X + np.outer(chosen, [gap, 0, 0]), chosen) for gap in np.arange(3, 8, 0.25)]
+    assert found[0] < 0.1 and found[-1] > 0.9 and np.abs(np.diff(found)).max() < 0.3
