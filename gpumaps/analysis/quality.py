@@ -1,5 +1,6 @@
 """How faithful a map is to its data."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,14 @@ _N_PAIRS = 20_000
 _NEAR_SHARE = 0.2
 _MOST_ROWS_RANKED_EXACTLY = 5000
 _N_RANKED_AGAINST = 2000
+_MOST_ROWS_OF_A_SMALL_MAP = 200  # It has fewer pairs than are sampled from a larger one.
+_ROUNDING = 1e-6  # On a small map, distances that differ by less than this share are equal.
+_WHY_NAN = {
+    "spearman": "no two distances in the data differ",
+    "density": "all rows are equally crowded in the data",
+    "purity": "no row has a labelled neighbour and another row of its class",
+    "accuracy": "no row has a labelled neighbour and another row of its class",
+}
 
 FAIR_SCORE, GOOD_SCORE = 0.5, 0.75
 SUBJECTS = {"spearman": "The gaps between clusters", "density": "The sizes and densities of clusters"}
@@ -31,7 +40,7 @@ def evaluate(
     labels: Any = None,
     *,
     metric: str | Mapping[str, Any] | Callable[[Any, Any], float] = "euclidean",
-    n_neighbors: int | Sequence[int] = N_NEIGHBORS,
+    n_neighbors: int | Sequence[int] | None = None,
     by_class: bool = False,
     sample_size: int | None = N_SCORED,
     random_state: int | None = 0,
@@ -49,9 +58,9 @@ def evaluate(
         A class for each row. Rows whose label is None, NaN or -1 are left out of purity and accuracy.
     metric : str or callable
         The distance between rows of `X`: any that `gpumaps.nearest_neighbors` takes.
-    n_neighbors : int or sequence of int
-        The size of a neighbourhood. With several, the first gives the plain keys, and each also gives
-        keys such as ``"recall@30"``.
+    n_neighbors : int or sequence of int, optional
+        The size of a neighbourhood: by default 15, or a fifth of the rows if that is less. With several, the first
+        gives the plain keys, and each also gives keys such as ``"recall@30"``.
     by_class : bool
         Add ``"recall[name]"`` and ``"purity[name]"`` for each class in the sample.
     sample_size : int or None
@@ -65,15 +74,20 @@ def evaluate(
         ``recall``, ``trustworthiness``, ``continuity``, ``spearman``, ``density`` and, with labels, ``purity``
         and ``accuracy``, for which 1 is best; ``torn`` (the share of neighbours that land far apart) and
         ``stress``, for which 0 is best. A measure that needs distances which `X` does not hold is left out.
+        On a map of up to 200 rows, one that has nothing to compare is NaN, with a warning that says why.
     """
     if by_class and labels is None:
         raise ValueError("by_class=True needs labels.")
     sample = _Sample(_indexed(X, metric), Z, labels, sample_size, random_state)
     values = sample.measure(n_neighbors)
-    scores = sample.scores(values, n_neighbors)
+    scores = sample.scores(values)
     for code, label in enumerate(sample.classes if by_class else ()):
         members = sample.codes[sample.rows] == code
-        scores |= _known({f"{name}[{label}]": _mean(values[name][members]) for name in ("recall", "purity")})
+        if members.any():
+            scores |= sample.known({f"{name}[{label}]": _mean(values[name][members]) for name in ("recall", "purity")})
+    for name, reason in _WHY_NAN.items():
+        if np.isnan(scores.get(name, 0)):
+            warnings.warn(f"{name} is NaN, as {reason}.", stacklevel=2)
     return scores
 
 
@@ -83,7 +97,7 @@ def evaluate_points(
     labels: Any = None,
     *,
     metric: str | Mapping[str, Any] | Callable[[Any, Any], float] = "euclidean",
-    n_neighbors: int | Sequence[int] = N_NEIGHBORS,
+    n_neighbors: int | Sequence[int] | None = None,
     sample_size: int | None = None,
     random_state: int | None = 0,
 ) -> dict[str, np.ndarray]:
@@ -120,8 +134,9 @@ def survey_map(
     sample = _Sample(index, Z, labels, n_points, random_state=0)
     if known is not None:
         sample.rows = known[0][:n_points]
-    values = sample.measure(N_NEIGHBORS, None if known is None else known[1][:n_points].astype(np.int64))
-    return Survey(sample.scores(values, N_NEIGHBORS, N_SCORED), sample.by_row(values), sample.rows, sample.in_data)
+    neighbors = sample.neighbors(N_NEIGHBORS) if known is None else known[1][:n_points].astype(np.int64)
+    values = sample.measure(None, neighbors)
+    return Survey(sample.scores(values, N_SCORED), sample.by_row(values), sample.rows, neighbors)
 
 
 def finding(measure: str, score: float | None) -> str:
@@ -139,7 +154,11 @@ def _indexed(X: Any, metric: Any = "euclidean") -> "ExactIndex":
 
 
 class _Sample:
-    """The rows and pairs of rows on which a map is judged."""
+    """The rows and pairs of rows on which a map is judged.
+
+    On a small map, pairs of a row with itself, ties, far rows and small classes weigh so much that a perfect map would
+    score badly and a random one well. Each measure allows for that where the map `is_small`.
+    """
 
     def __init__(self, data: "ExactIndex", Z: Any, labels: Any, size: int | None, random_state: int | None) -> None:
         check_count(1 if size is None else size, "sample_size")
@@ -156,19 +175,33 @@ class _Sample:
         shuffled = rng.permutation(n)
         self.rows = shuffled[:size]
         self.ranked_against = np.arange(n) if n <= _MOST_ROWS_RANKED_EXACTLY else shuffled[-_N_RANKED_AGAINST:]
-        self.pairs = rng.integers(n, size=(2, _N_PAIRS))
+        self.is_small = n <= _MOST_ROWS_OF_A_SMALL_MAP
+        self.rounding = _ROUNDING if self.is_small else 0.0
+        self.pairs = np.array(np.triu_indices(n, 1)) if self.is_small else rng.integers(n, size=(2, _N_PAIRS))
         self.map_distances = self.map.pairs(*self.pairs)
+
+    def neighbors(self, k: int) -> np.ndarray:
+        """Each sampled row's nearest in the data, or -1. On a small map, ties go to the row that is drawn nearest."""
+        k = min(k, self.n_rows - 2)
+        if not (self.is_small and self.data.knows_all_distances):
+            return self.data.neighbors(self.rows, k)
+        drawn = self._drawn_nearest(self.n_rows - 1)
+        distances = np.take_along_axis(self.data.table(self.rows, np.arange(self.n_rows)), drawn, 1)
+        order = np.argsort([_centred_ranks(row, self.rounding) for row in distances], axis=1, kind="stable")
+        return np.take_along_axis(np.where(np.isfinite(distances), drawn, -1), order[:, :k], 1)
 
     def measure(self, n_neighbors: Any, in_data: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Each neighbourhood measure, for each sampled row. Its neighbours `in_data` are sought unless given."""
+        if n_neighbors is None:
+            n_neighbors = min(N_NEIGHBORS, max(int(_NEAR_SHARE * self.n_rows), 1))
         several = np.ndim(n_neighbors) > 0
         sizes = list(n_neighbors) if several else [n_neighbors]
         for size in sizes or [n_neighbors]:
             check_count(size, "n_neighbors")
         most = min(max(sizes), self.n_rows - 2)
-        if in_data is None:
-            in_data = self.data.neighbors(self.rows, most)
-        in_map = self.map.neighbors(self.rows, most)
+        self.sizes = {"": sizes[0]} | {f"@{k}": k for k in sizes if several}
+        in_data = self.neighbors(most) if in_data is None else in_data[:, :most]
+        in_map = self._drawn_nearest(most)
         self.in_data, self.in_map = in_data, in_map
         map_ranks = self._ranks(self.map, in_data, in_map)
         data_ranks = self._ranks(self.data, in_map, in_data)
@@ -182,13 +215,10 @@ class _Sample:
             if self.data.knows_all_distances:
                 values["trustworthiness"] = self._rank_score(data_ranks[:, :k], np.ones_like(known))
             values["continuity"] = self._rank_score(map_ranks[:, :k], known)
-            values["torn"] = _share(too_far[:, :k], known)
+            values["torn"] = _share(too_far[:, :k] & ~(kept & self.is_small), known)
             return values | (self._label_scores(in_map[:, :k]) if self.has_labels else {})
 
-        values = at(sizes[0])
-        for k in sizes if several else ():
-            values |= {f"{name}@{k}": value for name, value in at(k).items()}
-        return values
+        return {name + suffix: value for suffix, k in self.sizes.items() for name, value in at(k).items()}
 
     def by_row(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The `values` that `measure` gave, with NaN for the rows outside the sample."""
@@ -197,10 +227,19 @@ class _Sample:
             score[self.rows] = values[name]
         return scores
 
-    def scores(self, values: dict[str, np.ndarray], n_neighbors: Any, n_first: int | None = None) -> dict[str, float]:
+    def scores(self, values: dict[str, np.ndarray], n_first: int | None = None) -> dict[str, float]:
         """The whole map's scores, from the `values` that `measure` gave for the first rows of the sample."""
         means = {name: _mean(value[:n_first]) for name, value in values.items()}
-        return _known(means | self._distance_scores() | self._density_scores(n_neighbors, n_first))
+        return self.known(means | self._distance_scores() | self._density_scores(n_first))
+
+    def known(self, scores: dict[str, float]) -> dict[str, float]:
+        """The scores that were measured, and on a small map those that had nothing to compare."""
+        kept = tuple(_WHY_NAN) if self.is_small else ()
+        return {name: score for name, score in scores.items() if not np.isnan(score) or name.startswith(kept)}
+
+    def _drawn_nearest(self, k: int) -> np.ndarray:
+        # A search for fewer rows may break ties in another way.
+        return self.map.neighbors(self.rows, self.n_rows - 1 if self.is_small else k)[:, :k]
 
     def _distance_scores(self) -> dict[str, float]:
         """Rank correlation, and the stress of the map at its best scale."""
@@ -210,11 +249,11 @@ class _Sample:
         measured = np.isfinite(in_data)
         in_data, in_map = in_data[measured], self.map_distances[measured]
         return {
-            "spearman": _cosine(_centred_ranks(in_data), _centred_ranks(in_map)),
+            "spearman": self._rank_correlation(in_data, in_map),
             "stress": float(np.sqrt(1 - _cosine(in_data, in_map) ** 2)),
         }
 
-    def _density_scores(self, n_neighbors: Any, n_first: int | None) -> dict[str, float]:
+    def _density_scores(self, n_first: int | None) -> dict[str, float]:
         """The rank correlation of a row's mean distance to its nearest in the data, and to its nearest on the map."""
         in_data, in_map = self.in_data[:n_first], self.in_map[:n_first]
         known, rows = in_data >= 0, np.broadcast_to(self.rows[:n_first, None], in_data.shape)
@@ -224,12 +263,13 @@ class _Sample:
 
         def at(k: int) -> float:
             radii = (_share(side[:, :k], known[:, :k])[known[:, 0]] for side in lengths)
-            return _cosine(*map(_centred_ranks, radii))
+            return self._rank_correlation(*radii)
 
-        if np.ndim(n_neighbors) == 0:
-            return {"density": at(n_neighbors)}
-        sizes = list(n_neighbors)
-        return {"density": at(sizes[0])} | {f"density@{k}": at(k) for k in sizes}
+        return {f"density{suffix}": at(k) for suffix, k in self.sizes.items()}
+
+    def _rank_correlation(self, in_data: np.ndarray, in_map: np.ndarray) -> float:
+        ranks = _centred_ranks(in_data, self.rounding)
+        return np.nan if self.is_small and not ranks.any() else _cosine(ranks, _centred_ranks(in_map, self.rounding))
 
     def _ranks(self, index: "ExactIndex", others: np.ndarray, nearest: np.ndarray) -> np.ndarray:
         """The place of `others` in each row's order of distance in `index`, whose head is `nearest`."""
@@ -266,6 +306,9 @@ class _Sample:
 
     def _label_scores(self, in_map: np.ndarray) -> dict[str, np.ndarray]:
         own, theirs = self.codes[self.rows, None], self.codes[in_map]
+        if self.is_small:
+            n_classmates = (own == self.codes).sum(axis=1, keepdims=True) - 1
+            theirs = np.where(np.cumsum(theirs >= 0, axis=1) <= n_classmates, theirs, -1)
         known = (own >= 0) & (theirs >= 0)
         votes = sum((theirs == theirs[:, [place]]) & known for place in range(theirs.shape[1]))
         winner = np.take_along_axis(theirs, np.argmax(votes, axis=1, keepdims=True), 1)
@@ -273,10 +316,6 @@ class _Sample:
             "purity": _share(theirs == own, known),
             "accuracy": _share(winner == own, known.any(axis=1, keepdims=True)),
         }
-
-
-def _known(scores: dict[str, float]) -> dict[str, float]:
-    return {name: score for name, score in scores.items() if not np.isnan(score)}
 
 
 def _share(values: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -289,8 +328,11 @@ def _mean(values: np.ndarray) -> float:
     return float(values.mean()) if len(values) else np.nan
 
 
-def _centred_ranks(values: np.ndarray) -> np.ndarray:
-    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+def _centred_ranks(values: np.ndarray, rounding: float) -> np.ndarray:
+    """Distances that differ by no more than the share `rounding` have one rank."""
+    distinct, places = np.unique(values, return_inverse=True)
+    places = np.append(0, np.cumsum(distinct[1:] * (1 - rounding) > distinct[:-1]))[places]
+    counts = np.bincount(places)
     return (np.cumsum(counts) - (counts + len(values)) / 2)[places]
 
 

@@ -185,3 +185,50 @@ def test_importing_evaluate_loads_no_heavy_library():
     code = "import sys; from gpumaps.analysis import evaluate; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"torch", "numba", "pandas", "sklearn"} & set(loaded.split())
+
+
+PERFECT = dict.fromkeys(["recall", "trustworthiness", "continuity", "spearman", "density", "purity", "accuracy"], 1)
+PERFECT |= {"torn": 0, "stress": 0}
+TURN = np.array([[0.6, 0.8], [-0.8, 0.6]])
+
+
+@pytest.mark.parametrize("n_rows", [3, 4, 5, 7, 10, 16, 17, 30, 74, 76, 120, 200])
+def test_a_perfect_small_map_scores_perfectly(n_rows):
+    labels = np.arange(n_rows) // 4 if n_rows > 4 else np.arange(n_rows) // 2
+    X = np.random.default_rng(0).normal(size=(n_rows, 2)) + 30 * np.c_[labels**1.5, labels % 2]
+    assert evaluate(X, 3 * X @ TURN, labels) == pytest.approx(PERFECT, abs=1e-6)
+    for name, values in evaluate_points(X, 3 * X @ TURN, labels).items():
+        assert set(values[~np.isnan(values)]) == {PERFECT[name]}
+
+
+@pytest.mark.parametrize("n_rows", [3, 5, 10, 20, 60])
+def test_a_random_small_map_scores_as_chance(n_rows):
+    rng, labels = np.random.default_rng(0), np.arange(n_rows) % 2
+    scores = pd.DataFrame(evaluate(*rng.random((2, n_rows, 2)), labels) for _ in range(240 // n_rows)).mean()
+    assert scores["recall"] == pytest.approx(max(n_rows // 5, 1) / (n_rows - 1), abs=0.1)
+    assert scores[["trustworthiness", "continuity", "purity", "accuracy"]].between(0.3, 0.65).all()
+    assert scores[["spearman", "density"]].abs().max() < 0.2
+    assert scores["torn"] > 0.4 and scores["stress"] > 0.3
+
+
+def test_a_small_map_is_measured_on_all_its_pairs_and_by_a_given_neighbourhood():
+    X, Z, _ = table(20)
+    scores = evaluate(X, Z, n_neighbors=8)
+    assert scores["spearman"] == pytest.approx(stats.spearmanr(pdist(X), pdist(Z))[0])
+    assert scores["trustworthiness"] == pytest.approx(trustworthiness(X, Z, n_neighbors=8))
+
+
+@pytest.mark.parametrize("turn", [TURN, np.eye(2)], ids=["rounded", "exact"])
+def test_ties_do_not_count_against_a_small_map(turn):
+    grid = np.argwhere(np.ones((4, 4))).astype(float)
+    scores = evaluate(grid, (grid @ turn).astype(np.float32))
+    assert scores == pytest.approx({name: PERFECT[name] for name in scores}, abs=1e-6)
+
+
+def test_a_measure_with_nothing_to_compare_is_nan_and_says_why():
+    with pytest.warns(UserWarning) as caught:
+        scores = evaluate(np.eye(3), [[0, 0], [2, 0], [1, 3**0.5]], ["a", "b", "c"], by_class=True)
+    unknown = ["spearman", "density", "purity", "accuracy"]
+    assert [str(warning.message).split(" is NaN, as ")[0] for warning in caught] == unknown
+    assert np.isnan([scores[name] for name in [*unknown, "purity[a]"]]).all()
+    assert (scores["recall"], scores["torn"], scores["recall[a]"]) == (1, 0, 1)
