@@ -137,7 +137,7 @@ class _ChannelsLast(nn.Sequential):
 
     as_first_released: Callable[[], nn.Sequential]
 
-    def _load_from_state_dict(self, saved: dict[str, Tensor], prefix: str, *others: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, saved: dict[str, Tensor], prefix: str, *others: Any) -> None:
         if all(saved.get(prefix + name, own).shape == own.shape for name, own in self.named_parameters()):
             return super()._load_from_state_dict(saved, prefix, *others)
         for place, layer in enumerate(self.as_first_released()):

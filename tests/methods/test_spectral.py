@@ -158,6 +158,34 @@ def test_independent_axes_follow_length_and_width(method):
         assert abs(spearmanr(method(random_state=0).fit_transform(X)[:, 1], X[:, 1])[0]) < 0.2
 
 
+@pytest.mark.parametrize(
+    ("method", "length", "seed"),
+    [(DiffusionMap, 10, 0), (DiffusionMap, 10, 1), (DiffusionMap, 20, 2), (LaplacianEigenmaps, 10, 3), (LLE, 20, 4)],
+)
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_short_side_of_a_long_strip_is_found_for_old_and_new_rows(method, length, seed):
+    X, new = np.split(np.random.default_rng(seed).random((1200, 2)) * [length, 1], [1000])
+    model = method(independent=True, random_state=0).fit(X)
+    Z, placed = model.embedding_, model.transform(new)
+    for rows, points in ((X, Z), (new, placed)):
+        assert min(abs(spearmanr(points[:, axis], rows[:, axis])[0]) for axis in range(2)) > 0.85
+    assert placed[:, 1].std() == pytest.approx(Z[:, 1].std(), rel=0.15)
+
+
+def test_the_third_independent_axis_of_a_band_is_its_height():
+    turn, height = np.random.default_rng(0).random((2, 1000)) * [[2 * np.pi], [0.6]]
+    Z = DiffusionMap(3, independent=True, random_state=0).fit_transform(np.c_[np.cos(turn), np.sin(turn), height])
+    assert angle(Z[:, :2], np.c_[np.cos(turn), np.sin(turn)]) < 0.25
+    assert abs(spearmanr(Z[:, 2], height)[0]) > 0.85
+
+
+@methods
+def test_a_curve_has_no_second_independent_axis(method):
+    turn = np.random.default_rng(0).random(300) * 5
+    with pytest.warns(UserWarning, match="No independent axis"):
+        method(independent=True, random_state=0).fit(np.c_[np.cos(turn), np.sin(turn), turn])
+
+
 @methods
 @solvers
 def test_each_part_gets_its_own_map_and_its_own_room(method, solver):

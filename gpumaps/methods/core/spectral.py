@@ -11,14 +11,14 @@ from pydantic import Field
 from torch import Tensor
 
 from gpumaps.graph import Data, Neighbors
-from gpumaps.graph.spectral_layout import independent_modes, side_by_side
+from gpumaps.graph.spectral_axes import MODES_PER_AXIS, independent_axes
+from gpumaps.graph.spectral_layout import side_by_side
 from gpumaps.linalg.graph_eigenvectors import best_modes, laplacian, slowest_modes, split_parts
 from gpumaps.losses.spectral import Spectral
 from gpumaps.methods.core.recipe import Recipe
 from gpumaps.training import Phase, Plan, Ramp
 from gpumaps.training.preconditioned import WhitenedDescent
 
-_CANDIDATES_PER_AXIS = 10
 # With spare axes, descent need not tell the last wanted mode from the next, which may be nearly as slow.
 _SPARE_AXES = 4
 # Nyström's formula divides by the walk's eigenvalue, which on a few rows can be near 0.
@@ -34,15 +34,17 @@ class SpectralRecipe(Recipe, abstract=True):
     solver : {"auto", "gradient"}
         "auto" is a sparse eigen-solver. "gradient" reaches the same axes more slowly, from random points or `init`.
     independent : bool
-        Compute ten eigenvectors for each axis, and skip those that local regression predicts from the ones already
-        chosen. Use it when a long shape comes out as a horseshoe.
+        Make each axis a smooth mixture of eigenvectors that local regression cannot predict from the axes before it,
+        and warn if there is none. Use it when a long shape comes out as a horseshoe. It takes ten eigenvectors for
+        each axis, and under ``solver="auto"`` up to 160 in all if it needs them.
     pinned : None
         Rows cannot be pinned.
 
     Attributes
     ----------
     eigenvalues_ : array of shape (n_parts, n_components)
-        The Laplacian's eigenvalue for each axis of each part; 0 for an axis that a tiny part cannot fill.
+        The Laplacian's eigenvalue for each axis of each part; 0 for an axis that a tiny part cannot fill. A mixture of
+        eigenvectors has the weighted mean of theirs.
     parts_ : array of shape (n,)
         Each row's connected part, numbered from the largest.
     centers_ : array of shape (n_parts, n_components)
@@ -120,7 +122,7 @@ class SpectralRecipe(Recipe, abstract=True):
 
     @property
     def _n_modes(self) -> int:
-        return self.n_components * (_CANDIDATES_PER_AXIS if self.independent and self.n_components > 1 else 1)
+        return self.n_components * (MODES_PER_AXIS if self.independent and self.n_components > 1 else 1)
 
     def _map_from_trained(self, data: Data, points: Tensor) -> Tensor:
         return self._draw(data, points.cpu().numpy())
@@ -132,18 +134,30 @@ class SpectralRecipe(Recipe, abstract=True):
         """The map, from each part's modes: solved for, or found in the span of `trained` columns."""
         loss, k, rng = self._spectral, data.n_components, data.rng("modes")
         parts = split_parts(loss.host_graph, loss.parts.cpu().numpy())
-        self.eigenvalues_, maps, settled = np.zeros((len(parts), k)), [], True
+        self.eigenvalues_, maps, settled, n_independent = np.zeros((len(parts), k)), [], True, []
         for (rows, weights), eigenvalues in zip(parts, self.eigenvalues_, strict=True):
             masses = loss.host_masses[rows]
             if trained is None or len(rows) <= trained.shape[1]:
-                values, modes = slowest_modes(weights, masses, self._n_modes, rng)
+                solve = partial(slowest_modes, weights, masses, rng=rng)
             else:
-                values, modes = (part[..., : self._n_modes] for part in best_modes(weights, masses, trained[rows]))
-                settled &= _has_settled(weights, masses, values[:k], modes[:, :k])
-            chosen = independent_modes(modes, k, rng)
-            eigenvalues[: len(chosen)] = values[chosen]
-            axes = modes[:, chosen] * self._axis_lengths(values[chosen]) * (len(rows) / data.n) ** (1 / k)
-            maps.append(np.pad(axes, ((0, 0), (0, k - len(chosen)))))
+                solve = partial(_first, *_first(*best_modes(weights, masses, trained[rows]), self._n_modes))
+                settled &= _has_settled(weights, masses, *solve(k))
+            if self._n_modes > k and len(rows) > k:
+                values, modes, n_found = independent_axes(solve, len(rows), k, rng)
+                n_independent.append(n_found)
+            else:
+                values, modes = solve(k)
+            eigenvalues[: len(values)] = values
+            axes = modes * self._axis_lengths(values) * (len(rows) / data.n) ** (1 / k)
+            maps.append(np.pad(axes, ((0, 0), (0, k - len(values)))))
+        if (fewest := min(n_independent, default=k)) < k:
+            where = f" in {sum(count < k for count in n_independent)} of the graph's parts" if len(parts) > 1 else ""
+            cure = "Lower n_neighbors or add rows" if trained is None else "Use solver='auto', which looks further"
+            warnings.warn(
+                f"No independent axis was found beyond the first {fewest}{where}, so later axes may only be waves. The "
+                f"data may have no more dimensions, or be too thin for its neighbourhoods. {cure}.",
+                stacklevel=2,
+            )
         if len(parts) > 1:
             warnings.warn(
                 f"The neighbour graph has {len(parts)} separate parts. They are mapped side by side, and the gaps "
@@ -156,6 +170,10 @@ class SpectralRecipe(Recipe, abstract=True):
         for (rows, _), points, centre in zip(parts, maps, self.centers_, strict=True):
             Z[rows] = points + centre
         return torch.from_numpy(Z).to(data.device)
+
+
+def _first(values: np.ndarray, modes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    return values[:count], modes[:, :count]
 
 
 def _has_settled(weights: Any, masses: np.ndarray, values: np.ndarray, modes: np.ndarray) -> bool:
