@@ -192,6 +192,7 @@ class _Sample:
 
     def measure(self, n_neighbors: Any, in_data: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Each neighbourhood measure, for each sampled row. Its neighbours `in_data` are sought unless given."""
+        within_class = self.is_small and n_neighbors is None
         if n_neighbors is None:
             n_neighbors = min(N_NEIGHBORS, max(int(_NEAR_SHARE * self.n_rows), 1))
         several = np.ndim(n_neighbors) > 0
@@ -216,7 +217,7 @@ class _Sample:
                 values["trustworthiness"] = self._rank_score(data_ranks[:, :k], np.ones_like(known))
             values["continuity"] = self._rank_score(map_ranks[:, :k], known)
             values["torn"] = _share(too_far[:, :k] & ~(kept & self.is_small), known)
-            return values | (self._label_scores(in_map[:, :k]) if self.has_labels else {})
+            return values | (self._label_scores(in_map[:, :k], within_class) if self.has_labels else {})
 
         return {name + suffix: value for suffix, k in self.sizes.items() for name, value in at(k).items()}
 
@@ -304,9 +305,9 @@ class _Sample:
         worst = np.where(k < n / 2, (2 * n - 3 * k - 1) / 2, (n - k) * (n - k - 1) / (2 * k))
         return np.maximum(1 - _share(np.maximum(ranks - k[:, None], 0), known) / worst, 0)
 
-    def _label_scores(self, in_map: np.ndarray) -> dict[str, np.ndarray]:
+    def _label_scores(self, in_map: np.ndarray, within_class: bool) -> dict[str, np.ndarray]:
         own, theirs = self.codes[self.rows, None], self.codes[in_map]
-        if self.is_small:
+        if within_class:  # No map can give a row more neighbours of its class than it has classmates.
             n_classmates = (own == self.codes).sum(axis=1, keepdims=True) - 1
             theirs = np.where(np.cumsum(theirs >= 0, axis=1) <= n_classmates, theirs, -1)
         known = (own >= 0) & (theirs >= 0)
