@@ -133,9 +133,9 @@ def parts_of(loss: Loss) -> list[Loss]:
     return [part for part in loss.modules() if isinstance(part, Loss)]
 
 
-def draws_in_data_units(loss: Loss) -> bool:
-    """Whether a prepared loss takes its map's scale from the data, and not from a kernel of its own."""
-    return any(part.map_unit is not None for part in parts_of(loss))
+def data_unit(loss: Loss) -> float:
+    """The largest `map_unit` within a prepared loss; 0 if its map's scale is that of a kernel, and not the data's."""
+    return max(part.map_unit or 0.0 for part in parts_of(loss))
 
 
 def merges_repeats(loss: Loss) -> bool:

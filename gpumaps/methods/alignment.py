@@ -8,7 +8,7 @@ import torch
 from sklearn.base import clone
 from torch import Tensor
 
-from gpumaps.losses.base import parts_of
+from gpumaps.losses.base import data_unit
 from gpumaps.methods.core.estimator import Estimator, like
 from gpumaps.methods.core.growth.continued_fit import begin_fit, train_on, why_not_trained_on
 from gpumaps.methods.core.serialization import host_copy
@@ -80,12 +80,12 @@ def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any
 
 def _trained_on(model: Any, X: Any, rows: np.ndarray, targets: Tensor) -> Tensor:
     """The map of `X` with its `rows` at or near these points."""
-    earlier_unit = _unit(model)
+    earlier_unit = data_unit(model.loss_)
     with model._fitting(X, None, None) as data:
         twins = begin_fit(model, data, None)
         fitted, distinct = model._fitted, model._fitted.distinct
         fitted.loss.prepare(distinct)
-        unit = _unit(model)
+        unit = data_unit(model.loss_)
         # Of several points for one row, the first counts: their mean may lie between clusters.
         tied, firsts = np.unique(fitted.with_repeats(np.arange(distinct.n))[rows], return_index=True)
         held, anchors = np.isin(np.arange(distinct.n), tied), targets[firsts].float()
@@ -101,11 +101,6 @@ def _trained_on(model: Any, X: Any, rows: np.ndarray, targets: Tensor) -> Tensor
         Z = train_on(model, start, held, twins, None, skipped=0, length=1, tether=0 if unit else _TETHER)
     # A tether would bend distances, which turning keeps.
     return _turned(Z, rows, targets) if unit else Z
-
-
-def _unit(model: Any) -> float:
-    """The scale of a map that is in the units of the data's distances, and 0 for any other."""
-    return max(part.map_unit or 0.0 for part in parts_of(model.loss_))
 
 
 @own_settings()

@@ -65,7 +65,7 @@ def has_points(X: Matrix, metric: Metric) -> bool:
     )
 
 
-def distance_unit(X: Matrix, metric: Metric) -> float:
+def distance_unit(X: Matrix, metric: Any) -> float:
     """What rows are divided by before they are measured: 1, unless float32 could not hold their distances."""
     if metric == "precomputed":
         sample = spaced_sample(X)

@@ -24,6 +24,7 @@ def warn_if_poor(recall: float, cause: str) -> None:
     if recall < POOR_RECALL:
         warnings.warn(
             f"The approximate search finds only {recall:.0%} of the true neighbours, as {cause}. "
-            "For the true ones, pass neighbors=gpumaps.nearest_neighbors(X, k, search='exact').",
+            "For the true ones, pass neighbors=gpumaps.nearest_neighbors(X, k, metric=..., search='exact') with the "
+            "method's metric.",
             stacklevel=2,
         )

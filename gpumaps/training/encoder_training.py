@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from gpumaps.graph import Data
 from gpumaps.losses import Batch, Loss
-from gpumaps.losses.base import graphs_of, parts_of
+from gpumaps.losses.base import data_unit, graphs_of, parts_of
 from gpumaps.losses.decoders import decoder_of
 from gpumaps.losses.distillation import AnchorCrossEntropy, Regression
 from gpumaps.models.encoders import AnchorLogits, Encoder
@@ -155,7 +155,7 @@ def _learns(loss: Loss) -> bool:
 
 def _map_unit(loss: Loss) -> float:
     """What a network's outputs, of about 1, are multiplied by to span a good map."""
-    return max(part.map_unit or 0.0 for part in parts_of(loss)) or _NEIGHBOR_MAP_UNIT
+    return data_unit(loss) or _NEIGHBOR_MAP_UNIT
 
 
 @contextmanager

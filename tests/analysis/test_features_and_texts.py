@@ -1,4 +1,5 @@
 import json
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -121,6 +122,7 @@ def test_categories_describe_groups_beside_numbers():
     assert "with lower mass." in light.summary
     assert groups(features=frame["kind"], feature_names=["k"])[2].features.index[0] == "k=c"
     assert groups(features=frame[["id"]])[0].features.empty
+    assert "with lower mass." in groups(features=frame["mass"].map(Decimal))[0].summary
 
 
 @pytest.mark.parametrize("metric", ["cosine", "manhattan"])

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.validation.arrays import Matrix, as_matrix, row_blocks
-from gpumaps.validation.columns import as_texts
+from gpumaps.validation.columns import as_texts, holds_numbers
 from gpumaps.validation.foreign import column_names
 from gpumaps.validation.names import distinct, name_features
 
@@ -99,7 +99,9 @@ def _of_numbers(values: Matrix, names: Any) -> FeatureTable:
 
 
 def _of_frame(frame: pd.DataFrame) -> FeatureTable:
-    categorical = np.array([dtype.kind in "OSU" for dtype in frame.dtypes], dtype=bool)
+    categorical = np.array(
+        [column.dtype.kind in "OSU" and not holds_numbers(column) for _, column in frame.items()], dtype=bool
+    )
     if not categorical.any():
         return _of_numbers(as_matrix(frame, "features"), frame.columns)
     parts = [_of_categories(name, column) for name, column in frame.loc[:, categorical].items()]

@@ -9,7 +9,7 @@ from torch import Tensor
 from gpumaps.graph import Data
 from gpumaps.graph.neighborhoods import drawn_in
 from gpumaps.losses import Loss
-from gpumaps.losses.base import draws_in_data_units
+from gpumaps.losses.base import data_unit
 from gpumaps.methods.core.best_start import best_of
 from gpumaps.methods.core.fitted_map import FittedMap
 from gpumaps.methods.core.pins import Pins, among_rows, pinned_coordinates
@@ -55,7 +55,7 @@ def free_map(
 
     def train(start: Tensor, stage: str) -> tuple[Tensor, Trainer]:
         start = start if len(start) == data.n else start[data.rows]  # One that a recipe has for all the caller's rows.
-        bring_neighbors = isinstance(recipe.init, str) and not draws_in_data_units(loss)
+        bring_neighbors = isinstance(recipe.init, str) and not data_unit(loss)
         model = Coordinates(start) if pins is None else pinned_coordinates(start, pins, data, bring_neighbors)
         model = ranks.shard_coordinates(model, plan)
         if recipe.twins_ is not None:  # A callback asks for the points without a batch's inputs, and gets every row's.

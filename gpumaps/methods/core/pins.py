@@ -78,10 +78,8 @@ def _followers(pins: Pins, data: Data) -> Followers | None:
         return None
     nearest = [np.argpartition(-visits[:, k] * (regions == k), _N_NEAREST)[:_N_NEAREST] for k in large]
     regions = np.where(np.isin(regions, large), np.searchsorted(large, regions), len(large))
-    regions, near, chosen = (
-        torch.from_numpy(np.asarray(part)).to(data.device) for part in (regions, nearest, leaders[large])
-    )
-    return Followers(regions, near, pins[1][chosen])
+    parts = (regions, np.array(nearest), pins[1].cpu().numpy()[leaders[large]])
+    return Followers(*(torch.from_numpy(part).to(data.device) for part in parts))
 
 
 def _visits(data: Data, rows: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.equal_rows import find_twins, join_twins, repeats_crowd
 from gpumaps.graph.initialization import Start, check_start, make_start, within_scale
 from gpumaps.losses import Loss
-from gpumaps.losses.base import draws_in_data_units, merges_repeats
+from gpumaps.losses.base import data_unit, merges_repeats
 from gpumaps.losses.decoders import decoder_of, move_networks, saved_weights, without_decoders
 from gpumaps.methods.core.collapse import warn_of_collapse
 from gpumaps.methods.core.estimator import Estimator, like
@@ -255,9 +255,7 @@ class Recipe(Estimator, abstract=True):
     def _speck(self) -> float:
         """The width below which a map is a point: a trained one's unit is its kernel's, unless the loss has its own."""
         is_trained = self._map_is_coordinates and len(self.history_["step"]) >= _SPREADING_STEPS
-        return (
-            _SPECK * getattr(self, "spread", 1.0) if is_trained and not draws_in_data_units(self._fitted.loss) else 0.0
-        )
+        return _SPECK * getattr(self, "spread", 1.0) if is_trained and not data_unit(self._fitted.loss) else 0.0
 
     def _keeps_rows(self) -> bool:
         return self.encoder is None

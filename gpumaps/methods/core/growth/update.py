@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpumaps.graph import Data, Neighbors
-from gpumaps.losses.base import draws_in_data_units
+from gpumaps.losses.base import data_unit
 from gpumaps.methods.core.fitted_map import FittedMap
 from gpumaps.methods.core.growth.continued_fit import begin_fit, train_on, why_not_trained_on
 from gpumaps.methods.core.pins import Pins, read_pins
@@ -40,7 +40,7 @@ def grown(model: Any, X: Any, y: Any) -> Any:
         start = anchors.to(device) if to_held is None else start_among(distinct, anchors, held, to_held)
         skipped, length = min(held.mean(), _MOST_SKIPPED), float(np.clip(2 - 2 * held.mean(), _FEWEST_STEPS, 1))
         # A map in the data's units is at its minimum. Any other would swell a little with each further training.
-        frozen = None if draws_in_data_units(model._fitted.loss) else far_from_arrivals(start.cpu().numpy(), held)
+        frozen = None if data_unit(model._fitted.loss) else far_from_arrivals(start.cpu().numpy(), held)
         Z = train_on(model, start, held, twins, pins, skipped=skipped, length=length, tether=_TETHER, frozen=frozen)
     model.embedding_ = Z.to(model.embedding_.device) if isinstance(model.embedding_, Tensor) else Z.cpu().numpy()
     model.n_iter_ = len(model.history_["step"])
