@@ -13,7 +13,7 @@ from gpumaps.validation.arrays import sample_rows
 
 _FEWEST_ROWS, _JUDGED_ROWS, _N_NEAREST = 20, 256, 10
 # Shares of the map's width: about a pixel for most of the rows, and a few pixels across a line.
-_POINT, _LINE = 2e-3, 1e-2
+_POINT, _LINE = 2e-3, 3e-2
 _ROUNDING = 1e-5
 _FAITHFUL_RECALL, _FAITHFUL_CORRELATION = 0.6, 0.99
 
