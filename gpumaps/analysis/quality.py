@@ -187,7 +187,10 @@ class _Sample:
             return self.data.neighbors(self.rows, k)
         drawn = self._drawn_nearest(self.n_rows - 1)
         distances = np.take_along_axis(self.data.table(self.rows, np.arange(self.n_rows)), drawn, 1)
-        order = np.argsort([_centred_ranks(row, self.rounding) for row in distances], axis=1, kind="stable")
+        ranks = np.array([_centred_ranks(row, self.rounding) for row in distances])
+        # Rows that share nothing with a row all tie for its last place, and no map has earned credit for those.
+        lots = np.random.default_rng(0).permutation(self.n_rows)[drawn] * (ranks == ranks.max(axis=1, keepdims=True))
+        order = np.lexsort((lots, ranks), axis=1)
         return np.take_along_axis(np.where(np.isfinite(distances), drawn, -1), order[:, :k], 1)
 
     def measure(self, n_neighbors: Any, in_data: np.ndarray | None = None) -> dict[str, np.ndarray]:

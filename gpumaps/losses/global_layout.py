@@ -46,7 +46,7 @@ class GlobalLayout(Loss):
     merges_repeats = True
     n_hops = 0  # For a loss that was pickled without it.
 
-    def __init__(self, n_partners: Count = 8, *, n_hops: Steps = 2) -> None:
+    def __init__(self, n_partners: Count = 8, *, n_hops: Steps = 1) -> None:
         check_arguments(GlobalLayout, locals())
         super().__init__()
         self.n_partners, self.n_hops, self.global_strength = n_partners, n_hops, 1.0
@@ -56,7 +56,8 @@ class GlobalLayout(Loss):
         return 1
 
     def prepare(self, data: Data) -> None:
-        others, distances = random_others(data, self.n_partners, "global layout", self.n_hops)
+        n_hops = self.n_hops if data.checkpointer.guards_layout else 0
+        others, distances = random_others(data, self.n_partners, "global layout", n_hops)
         targets = _targets(distances, data.n_components)
         partners, share = data.ranks.shard_neighbors(Neighbors(others, targets)), 1 / (2 * others.numel())
         self.pairs = partners.symmetrize(torch.full_like(partners.own.distances, share))

@@ -1,8 +1,9 @@
 """MAP IT (Jenssen, ICLR 2024)."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from gpumaps.graph import Data
 from gpumaps.losses import CauchySchwarz, Loss
@@ -86,7 +87,7 @@ class MAPIT(NeighborMethod):
 
     start_deviation: ClassVar[float] = 1e-4
     _widest_start: ClassVar[float | None] = 8.0
-    _cure_for_collapse: ClassVar[str] = "Lower pull, as to 0.1, or n_neighbors."
+    _cure_for_collapse: ClassVar[str] = "Set a lower pull, or fewer n_neighbors."
     _term_scales = TermScales(layout=1.0, density=0.3, width=0.5, layout_from=0.25)
 
     def make_loss(self) -> Loss:
@@ -106,24 +107,30 @@ class MAPIT(NeighborMethod):
             momentum = Ramp(0.5, 0.9, until=0.2)
         else:
             steps, forming, settling, momentum = self.steps(1000), rate, boost * rate, 0.8
-        rule = self._rule_settings(data)
         phases = [
-            Phase(steps // 4, forming, rule, {"momentum": 0.5}),
-            Phase(steps - steps // 4, Ramp(forming, settling, "geometric", 0.5), rule, {"momentum": momentum}),
+            Phase(steps // 4, forming, optimizer={"momentum": 0.5}),
+            Phase(steps - steps // 4, Ramp(forming, settling, "geometric", 0.5), optimizer={"momentum": momentum}),
         ]
         return Plan(phases, partial(Momentum, gains=False))
 
-    def _rule_settings(self, data: Data) -> dict[str, float]:
-        parts = parts_of(self.loss_) if hasattr(self, "loss_") else []
-        loss = next((part for part in parts if isinstance(part, CauchySchwarz)), None)
-        if loss is None:  # No fit has begun, or a subclass has a loss of its own.
-            return {}
+    def _free_plan(self, data: Data) -> Plan:
+        plan = super()._free_plan(data)
+        loss = next((part for part in parts_of(self.loss_) if isinstance(part, CauchySchwarz)), None)
+        if loss is None:  # A subclass has a loss of its own.
+            return plan
         if not hasattr(self, "pull_"):
-            self.pull_: float = loss.opening_pull(data) if self.pull == "auto" else float(self.pull)
-            if self.pull == "auto" and self.pull_ < 1:
-                warnings.warn(
-                    f"MAP IT's rule would collapse this data to dots or a line, so its pull is weakened to "
-                    f"{self.pull_:g} of the paper's. Set pull={self.pull_:g} to keep that, or pull=1 for the paper's.",
-                    stacklevel=2,
-                )
-        return {"pull": self.pull_}
+            self.pull_: float = self._opening_pull(loss, data) if self.pull == "auto" else float(self.pull)
+        return replace(plan, phases=[replace(phase, loss={"pull": self.pull_, **phase.loss}) for phase in plan.phases])
+
+    def _opening_pull(self, loss: CauchySchwarz, data: Data) -> float:
+        if (pull := loss.opening_pull(data) if data.checkpointer.guards_layout else 1.0) < 1:
+            warnings.warn(
+                f"MAP IT's rule would collapse this data to dots or a line, so its pull is weakened to {pull:g} of "
+                f"the paper's. Set pull={pull:g} to keep that, or pull=1 for the paper's.",
+                stacklevel=2,
+            )
+        return pull
+
+    def _restore(self, content: dict[str, Any]) -> None:
+        super()._restore(content)
+        self.pull_ = self._fitted.settings.get("pull", 1.0)

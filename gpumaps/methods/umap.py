@@ -82,7 +82,8 @@ class UMAP(NeighborMethod):
 
     def make_start(self, data: Data) -> Tensor:
         start = super().make_start(data)
-        if data.labels is None or (data.labels < 0).any() or not isinstance(self.init, str) or self.pinned is not None:
+        is_free = isinstance(self.init, str) and self.pinned is None and data.checkpointer.guards_layout
+        if not is_free or data.labels is None or (data.labels < 0).any():
             return start
         # Little but their start parts classes that no edge joins, and side by side they press each other into bars.
         return with_classes_apart(start, data.labels, _CLASS_SPACING * self.spread)
@@ -99,6 +100,9 @@ class UMAP(NeighborMethod):
         return TermScales(
             layout=4.6, density=1.5, width=0.5 * self.spread, layout_from=0.17, density_from=0.75, n_partners=6
         )
+
+    def _speck(self) -> float:
+        return super()._speck() * self.spread
 
     def _make_data(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
         if y is None or self.target_metric in (None, "categorical"):

@@ -12,7 +12,7 @@ _CATCH_UP = 0.3
 
 @dataclass(frozen=True)
 class Followers:
-    """Regions of the data that move whole to stay with a pinned row, whose own edges could not hold a cluster.
+    """Regions of the data that move together to stay with a pinned row, whose own edges could not hold a cluster.
 
     Attributes
     ----------
@@ -28,10 +28,21 @@ class Followers:
     nearest: Tensor
     places: Tensor
 
-    def catch_up(self, points: Tensor, share: float = _CATCH_UP) -> None:
-        """Move each region this share of the way that would centre its `nearest` rows on the pin."""
-        lags = self.places - median(points[self.nearest], 1)
-        points.add_(nn.functional.pad(lags, (0, 0, 0, 1))[self.regions], alpha=share)
+    def gathered(self, points: Tensor) -> Tensor:
+        """The points with each region moved whole, so that its `nearest` rows are centred on the pin."""
+        return points + nn.functional.pad(self.places - median(points[self.nearest], 1), (0, 0, 0, 1))[self.regions]
+
+    def catch_up(self, points: Tensor) -> None:
+        """Move each region part of the way that would bring its `nearest` rows back round the pin."""
+        near = points[self.nearest]
+        centres = median(near, 1)
+        lags, slack = self.places - centres, median((near - centres[:, None]).norm(dim=2, keepdim=True), 1)
+        lags *= (1 - slack / lags.norm(dim=1, keepdim=True).clamp(min=1e-30)).clamp(min=0)
+        shifts, places = (
+            nn.functional.pad(part, (0, 0, 0, 1))[self.regions] for part in (_CATCH_UP * lags, self.places)
+        )
+        # Only towards the pin. Where pins hold against the loss the shifts never end, and would carry loose rows off.
+        points.addcmul_(shifts, ((places - points) * shifts).sum(dim=1, keepdim=True).sign().clamp(min=0))
 
 
 class Coordinates(nn.Module):

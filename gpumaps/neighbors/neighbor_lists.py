@@ -100,6 +100,6 @@ class Neighbors:
 
 def as_single(distances: np.ndarray) -> np.ndarray:
     """A float32 copy, in which a finite distance stays finite."""
-    if distances.dtype != np.float32:
+    if distances.dtype.itemsize > 4:
         distances = np.where(np.isinf(distances), distances, np.minimum(distances, LONGEST))
     return distances.astype(np.float32)

@@ -9,8 +9,13 @@ class Checkpointer:
     merges_repeats = True
     """False where a fit goes on from a checkpoint that was trained on every row, repeats included."""
 
-    plan_version = 2
+    plan_version = 3
     """Which default heads and plans the fit follows. A checkpoint keeps those that it began with."""
+
+    @property
+    def guards_layout(self) -> bool:
+        """Whether the fit adapts MAP IT's pull, discounts noisy rows' distances, and starts pins and classes apart."""
+        return self.plan_version > 2
 
     def search(self, index: Any, k: int) -> Any:
         """The `k` neighbours of each row of an `Index`: searched for, or as an earlier attempt found them."""

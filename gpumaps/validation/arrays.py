@@ -117,6 +117,22 @@ def feature_names(X: Any) -> list[str] | None:
     return columns if columns and all(isinstance(column, str) for column in columns) else None
 
 
+def time_units(X: Any) -> np.ndarray | None:
+    """The seconds that 1 stands for in each column of times or durations, and NaN in the others; None without any.
+
+    Such a column is read in its own unit, which depends on how it was made.
+    """
+
+    def seconds(dtype: Any) -> float:
+        if not isinstance(dtype, np.dtype) or dtype.kind not in "mM":
+            return np.nan
+        unit, count = np.datetime_data(dtype)
+        return np.nan if unit in ("generic", "Y", "M") else np.timedelta64(count, unit) / np.timedelta64(1, "s")
+
+    units = np.array([seconds(dtype) for dtype in (X.dtypes if hasattr(X, "columns") else [getattr(X, "dtype", None)])])
+    return None if np.isnan(units).all() else units
+
+
 def is_tensor(X: Any) -> bool:
     """Whether `X` is a torch tensor, without importing torch."""
     return "torch" in sys.modules and isinstance(X, sys.modules["torch"].Tensor)
@@ -146,27 +162,15 @@ def _as_numbers(X: Any, name: str) -> np.ndarray:
         texts = [c for c, values in X.select_dtypes(["object", "string"]).items() if not _is_numeric(values)]
         if len(others) or texts:
             raise ValueError(f"Column {[*others, *texts][0]!r} of {name} is not numeric. Drop it or encode it.")
-        if len(durations := np.flatnonzero([dtype.kind == "m" for dtype in X.dtypes])):
-            X = X.copy()
-            for place in durations:
-                X.isetitem(place, _nanoseconds(X.iloc[:, place].to_numpy()))
         plain = all(isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in X.dtypes)
         return X.to_numpy() if plain else X.to_numpy(dtype=np.float64, na_value=np.nan)
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(np.float64), np.nan)
     try:
         array = X if isinstance(X, np.memmap) else np.asarray(X)
-        if array.dtype.kind in "mM":
-            return _nanoseconds(array)
         return array if array.dtype.kind in "biufc" else array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{name} must be a table of numbers with rows of one length: {error}") from None
-
-
-def _nanoseconds(times: np.ndarray) -> np.ndarray:
-    """Durations, or times since 1970, in one unit. Their own depends on how they were made or read."""
-    durations = times - np.datetime64(0, "s") if times.dtype.kind == "M" else times
-    return durations / np.timedelta64(1, "s") * 1e9
 
 
 def _is_numeric(column: Any) -> bool:

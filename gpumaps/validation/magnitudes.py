@@ -9,7 +9,7 @@ from scipy import sparse
 from gpumaps.validation.arrays import Matrix, dense, is_tensor, row_blocks
 
 _SAMPLED_ROWS, _SAMPLED_VALUES = 256, 1 << 22
-_FAR_OUT = 1e12
+_ORDINARY, _FAR_OUT = 1e9, 1e12
 _CURE = "If it marks missing data, drop such rows or fill the values in"
 SINGLE_DIGITS = 32
 """Float32 holds lengths from ``10**-SINGLE_DIGITS`` to ``10**SINGLE_DIGITS``, with room for their sums."""
@@ -27,15 +27,19 @@ def spaced_sample(X: Matrix) -> Matrix:
 def typical_spread(X: Matrix) -> float:
     """By how much two rows differ in their most different column; 1 if all rows are equal."""
     halves = _half_steps(spaced_sample(X))
-    if not halves.any():  # The few rows that differ were passed over.
-        halves = _half_ranges(X)
+    if not (halves >= 1 / _ORDINARY).any():  # The few rows that differ more may have been passed over.
+        halves = np.append(halves, _half_ranges(X))
     return 2 * min(typical_size(halves), 8e307) if halves.any() else 1.0
 
 
 def typical_size(lengths: np.ndarray) -> float:
-    """The lower quartile of the finite lengths above 0, as extreme values may be half of all; 1 if there are none."""
+    """The lower quartile of the finite lengths above 0, as extreme values may be half of all; 1 if there are none.
+
+    If that is tiny, it is the longest that is not extreme. Probabilities may differ by 1e-40, and yet by 1.
+    """
     lengths = lengths[(lengths > 0) & (lengths < np.inf)]
-    return float(np.quantile(lengths, 0.25, method="lower")) if len(lengths) else 1.0
+    size = float(np.quantile(lengths, 0.25, method="lower")) if len(lengths) else 1.0
+    return size if size >= 1 / _ORDINARY else float(lengths[lengths <= _ORDINARY].max())
 
 
 def unit_for(size: Any, digits: float) -> Any:
@@ -59,7 +63,7 @@ def column_ranges(X: Matrix) -> tuple[np.ndarray, np.ndarray]:
 def warn_of_extreme_value(X: Matrix, largest: float | None = None) -> None:
     """Warn of a value so far from the rest that it can only be a marker. None is larger in size than `largest`."""
     largest = max(float(X.max()), -float(X.min())) if largest is None else largest
-    if largest > (limit := _FAR_OUT * typical_spread(X)) and _half_ranges(X).max() > limit:
+    if largest > _ORDINARY and largest > (limit := _FAR_OUT * typical_spread(X)) and _half_ranges(X).max() > limit:
         warnings.warn(f"{_extreme_value(X)} That is extremely far from the other values. {_CURE}.", stacklevel=3)
 
 

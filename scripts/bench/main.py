@@ -6,6 +6,7 @@ from typing import Any
 
 import contenders as c
 import datasets
+import numpy as np
 import probes
 from ahead import PARTS, ahead
 from contenders import ours
@@ -64,6 +65,14 @@ def unseen(X: Any, labels: Any, settings: Settings) -> None:
     race_on_held_out("Unseen rows", X, labels, rivals, settings)
 
 
+def strays(X: Any, labels: Any, settings: Settings) -> None:
+    methods = ("UMAP", "TSNE", "MAPIT", "LargeVis", "PaCMAP", "TriMap", "SNE")
+    rivals = [*map(ours, methods), ours("Contrastive", encoder=None)]
+    cloud = np.random.default_rng(0).standard_normal((5000, 50), dtype=np.float32)
+    race_on_held_out("MNIST", *datasets.load("mnist"), rivals, settings)
+    race_on_held_out("A cloud", cloud, cloud[:, 0] > 0, rivals, settings)
+
+
 def paper(X: Any, labels: Any, settings: Settings) -> None:
     rivals = [ours("MAPIT"), ours("MAPIT", init="random"), ours("MAPIT", non_neighbors=30), ours("TSNE"), ours("UMAP")]
     measures = ("recall", "recall@30", "recall@45", "recall@60")
@@ -81,7 +90,7 @@ def primes(X: Any, labels: Any, settings: Settings) -> None:
     race("Integers", *datasets.prime_factors(1_000_000), rivals, settings, measures=measures, repeats=1)
 
 
-_RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, encoders, paper, scale, primes)
+_RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, strays, encoders, paper, scale, primes)
 _OTHERS = (texts, probes.startup, probes.reading, probes.stages, growing, faithful, novelty, ahead)
 SUITES = {suite.__name__: suite for suite in (*_RACES, *_OTHERS)}
 

@@ -83,7 +83,7 @@ def race(
 ) -> None:
     """Print a table, a row as each contender finishes. Times are also given over the first contender's."""
     measures = [name for name in measures if labels is not None or name != "purity"]
-    placing = ["transform", "accuracy", "placed recall", "decoded error"] if new else []
+    placing = ["transform", "accuracy", "placed recall", "astray", "decoded error"] if new else []
     print(f"\n### {title}: {X.shape[0]:,} × {X.shape[1]:,}\n")
     print_row(["", "fit", "ratio", "first call", "peak", *measures, *placing], header=True)
     yardstick = None
@@ -103,7 +103,7 @@ def race(
         if new:
             accuracy = KNeighborsClassifier(15).fit(Z, labels).score(result["placed"], new[1])
             row += [f"{result['transform']:.3f} s", f"{accuracy:.4f}"]
-            row.append(f"{placed_recall(X, Z, new[0], result['placed'], metric):.4f}")
+            row += [f"{share:.4f}" for share in placed_scores(X, Z, new[0], result["placed"], metric)]
             row.append(f"{result['error']:.4f}" if "error" in result else "")
         print_row(row)
         name = re.sub(r"\W+", "-", f"{title} {contender.label}").lower()
@@ -123,11 +123,16 @@ def race_on_held_out(title: str, X: Any, labels: Any, contenders: Sequence[Conte
     race(title, X[:split], labels[:split], contenders, settings, new=new, measures=("recall",), repeats=1)
 
 
-def placed_recall(X: Any, Z: Any, new: Any, placed: Any, metric: str) -> float:
-    """The share of a new row's 15 nearest fitted rows that are among its 15 nearest fitted points, on 2,000 rows."""
+def placed_scores(X: Any, Z: Any, new: Any, placed: Any, metric: str) -> tuple[float, float]:
+    """Two shares, on 2,000 new rows.
+
+    That of a row's 15 nearest fitted rows that are among its 15 nearest fitted points, and that of the rows that are
+    over a tenth of the map's width from all 15.
+    """
     in_data = NearestNeighbors(n_neighbors=15, metric=metric).fit(X).kneighbors(new[:2000], return_distance=False)
     on_map = NearestNeighbors(n_neighbors=15).fit(Z).kneighbors(placed[:2000], return_distance=False)
-    return float((in_data[:, :, None] == on_map[:, None, :]).any(axis=2).mean())
+    gaps = np.linalg.norm(placed[:2000, None] - Z[in_data], axis=2).min(axis=1) / np.ptp(Z, axis=0).max()
+    return float((in_data[:, :, None] == on_map[:, None, :]).any(axis=2).mean()), float((gaps > 0.1).mean())
 
 
 def print_row(cells: Sequence[str], header: bool = False) -> None:

@@ -232,3 +232,11 @@ def test_a_measure_with_nothing_to_compare_is_nan_and_says_why():
     assert [str(warning.message).split(" is NaN, as ")[0] for warning in caught] == unknown
     assert np.isnan([scores[name] for name in [*unknown, "purity[a]"]]).all()
     assert (scores["recall"], scores["torn"], scores["recall[a]"]) == (1, 0, 1)
+
+
+@pytest.mark.filterwarnings("ignore:.*is NaN")
+@pytest.mark.parametrize("metric", ["cosine", "jaccard"])
+def test_a_random_small_map_gets_no_credit_for_rows_that_share_nothing(metric):
+    rng = np.random.default_rng(0)
+    rows = 1.0 * (rng.random((200, 1000)) < 0.005)
+    assert evaluate(rows, rng.normal(size=(200, 2)), metric=metric)["recall"] < 0.12

@@ -1,12 +1,14 @@
 """No-data values and extreme units give the plain data's map, or an error that names the value."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.spatial.distance import cdist
+from scipy.special import softmax
 from sklearn.datasets import load_digits
 from sklearn.neighbors import NearestNeighbors
 
@@ -110,8 +112,23 @@ def test_empty_columns_cost_the_start_nothing():
     assert peak < 50e6 and np.array_equal(Z, wanted)
 
 
-@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
-def test_durations_are_nanoseconds_whatever_their_unit(unit):
-    waits = pd.to_timedelta(np.arange(5), unit="D").as_unit(unit)
-    for rows in (pd.DataFrame({"wait": waits, "one": 1.0}), waits.to_numpy()[:, None]):
-        assert np.ptp(gpumaps.PCA(1).fit_transform(rows)) == pytest.approx(4 * 86400e9)
+@pytest.mark.parametrize("unit", ["ms", "us", "ns"])
+def test_new_durations_count_in_the_unit_of_the_fit(unit, tmp_path):
+    def forms(waits):
+        return pd.DataFrame({"one": 1.0, "wait": waits}), waits.to_numpy()[:, None]
+
+    waits = pd.to_timedelta(np.arange(5), unit="D")
+    for fitted, same in zip(forms(waits.as_unit("s")), forms(waits.as_unit(unit)), strict=True):
+        gpumaps.PCA(1).fit(fitted).save(tmp_path / "m")
+        np.testing.assert_allclose(
+            gpumaps.load(tmp_path / "m").transform(same)[:, 0], 86400 * np.arange(-2, 3), atol=1e-6
+        )
+
+
+@pytest.mark.parametrize("sharpness", [40, 100])
+def test_probabilities_in_very_tight_clusters_are_ordinary_data(sharpness):
+    logits = sharpness * np.eye(3)[np.repeat([0, 1, 2], [180, 10, 10])]
+    rows = softmax(logits + np.random.default_rng(0).normal(size=(200, 3)), axis=1)
+    with warnings.catch_warnings(action="error"):
+        Z = gpumaps.MDS(max_iter=5, random_state=0).fit_transform(rows)
+    np.testing.assert_allclose(cdist(Z, Z), cdist(rows, rows), atol=0.01)

@@ -13,6 +13,7 @@ import gpumaps
 from gpumaps.graph import Data, fuzzy_affinities
 from gpumaps.graph.contraction import contraction_rates
 from gpumaps.losses import CauchySchwarz
+from gpumaps.runtime.checkpointing import Checkpointer
 
 RNG = np.random.default_rng(0)
 CLOUD = RNG.normal(size=(300, 30))
@@ -94,12 +95,13 @@ class Flattened(gpumaps.Recipe):
 @pytest.mark.parametrize(
     ("model", "X", "words"),
     [
-        (gpumaps.MAPIT(pull=1, max_iter=300), CLOUD, "a point.*Lower pull"),
+        (gpumaps.MAPIT(pull=1, max_iter=300), CLOUD, "a point.*lower pull"),
         (gpumaps.Map(loss=PullOnly(), max_iter=200), CLOUD, "a point"),
+        (gpumaps.MDS(max_iter=20), np.vstack([DIGITS[:200], np.full(64, -9999e3)]), "a point.*outliers"),
         (Flattened(), CLOUD, "a line"),
         (Flattened(metric="precomputed"), cdist(CLOUD, CLOUD), "a line"),
     ],
-    ids=["paper's rule", "no repulsion", "line", "distances"],
+    ids=["paper's rule", "no repulsion", "outlier", "line", "distances"],
 )
 def test_a_collapsed_map_is_reported(model, X, words):
     with pytest.warns(UserWarning, match=f"The map has collapsed to {words}"):
@@ -123,3 +125,23 @@ ALONG = np.linspace(0, 12, 300)[:, None]
 )
 def test_a_true_point_or_line_is_not(model, X):
     assert np.isfinite(silently(model.set_params(random_state=0), X).embedding_).all()
+
+
+@pytest.mark.filterwarnings("ignore:MAP IT's rule")
+@pytest.mark.parametrize(
+    ("name", "arguments", "y"),
+    [
+        ("MAPIT", {}, None),
+        ("UMAP", {"global_weight": 1}, None),
+        ("UMAP", {"pinned": {0: [9, 9]}}, None),
+        ("UMAP", {}, 3),
+    ],
+)
+def test_the_runs_of_earlier_plans_keep_their_own_maps(name, arguments, y):
+    def map_under(version):
+        model = getattr(gpumaps, name)(max_iter=12, random_state=0, **arguments)
+        model._checkpointer = Checkpointer()
+        model._checkpointer.plan_version = version
+        return model.fit_transform(CLOUD, y and np.arange(300) % y)
+
+    assert np.array_equal(map_under(1), map_under(2)) and not np.allclose(map_under(2), map_under(3))

@@ -140,3 +140,10 @@ def test_densmap_is_the_density_term():
     assert (theirs.graph_ != compat.UMAP(n_epochs=0, **options).fit(X).graph_).nnz == 0
     with pytest.raises(ValueError, match="dens_frac"):
         compat.UMAP(densmap=True, dens_frac=0.9).fit(X)
+
+
+def test_noisy_rows_stay_in_their_clusters():
+    rows = np.pad(X, ((0, 0), (0, 40)))
+    rows[:12] += 20 * np.random.default_rng(1).normal(size=(12, 46)) * (np.arange(46) >= 6)
+    Z = build("UMAP", max_iter=200, global_weight=1).fit_transform(rows)
+    assert cdist(Z[:12], Z[12:]).min(axis=1).max() < 0.03 * np.ptp(Z[12:], axis=0).max()

@@ -1,5 +1,7 @@
 """What shapes a map beside its rows: pins, classes, and neighbours that were given."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -63,3 +65,16 @@ def test_true_rows_are_no_placeholders_even_if_noisy_or_mostly_repeats():
     noise = np.random.default_rng(0).normal(size=(200, 2000))
     for rows in (noise, np.vstack([X[:30], np.zeros((300, 64))])):
         assert not gpumaps.graph.Data(rows, neighbors=gpumaps.nearest_neighbors(rows, 5)).rows_are_placeholders()
+
+
+@pytest.mark.parametrize("name", ["UMAP", "TSNE"])
+def test_pins_fling_no_cluster_away(name):
+    make = partial(getattr(gpumaps, name), random_state=0, max_iter=400)
+    free = make().fit_transform(X)
+    for pins in (dict(enumerate(free[:24])), {0: (0, 0), 1: (1, 0), 2: (0, 1)}):
+        assert np.ptp(make(pinned=pins).fit_transform(X), axis=0).max() < 1.3 * np.ptp(free, axis=0).max()
+
+
+def test_an_encoder_of_placeholders_is_reported(network, hurried):
+    with pytest.warns(UserWarning, match="collapsed to a point"):
+        gpumaps.UMAP(**network | {"max_iter": 5}).fit(np.zeros((500, 2)), neighbors=(NEAREST, LENGTHS))

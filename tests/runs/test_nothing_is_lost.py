@@ -308,14 +308,15 @@ def test_a_model_of_other_rows_is_not_reported(quick_outputs, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:The map may differ")
-def test_a_grown_run_and_a_checkpoint_of_the_second_release_open():
-    """They have no checksums. The files are kept for good: never write them again."""
+@pytest.mark.parametrize("folder", ["plan_2", "plan_3"])
+def test_a_grown_run_and_a_checkpoint_of_each_plan_open(folder):
+    """Those of plan 2 have no checksums. The files are kept for good: never write them again."""
 
     def assert_same_map(found, kept):
         found, kept = (pd.read_csv(path)[["z1", "z2"]].to_numpy() for path in (found, kept))
         assert np.abs(found - kept).max() < 0.02 * np.ptp(kept)
 
-    shutil.copytree(Path(__file__).with_name("plan_2"), ".", dirs_exist_ok=True)
+    shutil.copytree(Path(__file__).with_name(folder), ".", dirs_exist_ok=True)
     assert main(["transform", "run", "new.csv", "--out", "map.csv"]) == 0
     assert_same_map("map.csv", "placed.csv")
     assert main(["report", "run"]) == main(["update", "run", "new.csv", "--out", "run", "--overwrite"]) == 0

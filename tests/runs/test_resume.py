@@ -214,6 +214,6 @@ def test_a_runs_config_repeats_the_head_that_it_had():
     command, config = embed("umap", "method.max_iter=2", SMALL), Path("out/config.yaml")
     assert main(command) == 0
     assert repeats_with_anchors()
-    config.write_text(config.read_text().replace("plan_version: 2\n", ""))  # As the first release wrote it.
+    config.write_text(config.read_text().replace("plan_version: 3\n", ""))  # As the first release wrote it.
     assert not repeats_with_anchors()
     assert main([*command, "--resume"]) == 0

@@ -15,7 +15,7 @@ _FEWEST_ROWS, _JUDGED_ROWS, _N_NEAREST = 20, 256, 10
 # Shares of the map's width: about a pixel for most of the rows, and a few pixels across a line.
 _POINT, _LINE = 2e-3, 3e-2
 _ROUNDING = 1e-5
-_FAITHFUL_RECALL, _FAITHFUL_CORRELATION = 0.6, 0.99
+_FAITHFUL_RECALL, _FAITHFUL_CORRELATION, _INNER = 0.6, 0.99, 0.97
 
 
 def warn_of_collapse(data: Data, Z: Tensor, cure: str, speck: float = 0.0) -> None:
@@ -24,7 +24,8 @@ def warn_of_collapse(data: Data, Z: Tensor, cure: str, speck: float = 0.0) -> No
         return
     rows = sample_rows(data.n, _JUDGED_ROWS, data.rng("collapse"))
     points = pick_rows(Z.detach(), rows).cpu().double().numpy()
-    if (shape := _collapsed_shape(points, speck)) is not None and not _is_faithful(points, data.subset(rows)):
+    shape = _collapsed_shape(points, speck)
+    if shape is not None and (data.rows_are_placeholders() or not _is_faithful(points, data.subset(rows))):
         warnings.warn(
             f"The map has collapsed to {shape}, though the data has not, so it does not show which rows are alike. "
             + cure,
@@ -51,6 +52,9 @@ def _is_faithful(points: np.ndarray, sample: Data) -> bool:
     reach = np.sort(in_data, axis=1)[:, _N_NEAREST - 1, None]
     if (np.isfinite(shown) & (shown <= reach)).mean() >= _FAITHFUL_RECALL:
         return True
+    # Without the outermost rows, as the pairs of one far outlier would correlate perfectly.
+    inner = np.argsort(np.median(on_map, axis=1), kind="stable")[: int(_INNER * len(on_map))]
+    in_data, on_map = in_data[np.ix_(inner, inner)], on_map[np.ix_(inner, inner)]
     known = np.isfinite(in_data)
     if not (known.any() and np.ptp(in_data[known]) and np.ptp(on_map[known])):
         return False

@@ -30,7 +30,7 @@ from gpumaps.runtime.memory import explain_out_of_memory, require_memory
 from gpumaps.runtime.progress import Verbose, show_progress
 from gpumaps.runtime.settings import own_settings
 from gpumaps.validation.arguments import Count, check_arguments
-from gpumaps.validation.arrays import MAP_THE_FILE, Matrix, as_matrix, copied_bytes
+from gpumaps.validation.arrays import MAP_THE_FILE, Matrix, as_matrix, copied_bytes, time_units
 from gpumaps.validation.foreign import as_table, named_columns
 from gpumaps.validation.other_libraries import refuse_foreign_arguments
 
@@ -325,6 +325,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             self._require_room_for_map(data, int(k))
         self._row_shape = data.row_shape = row_shape or data.row_shape
         self._match_columns(named_columns(X, table), data.matrix, reset=True)
+        if (units := time_units(table)) is not None:
+            self.time_units_ = units
         return data
 
     def _one_row_error(self) -> ValueError:
@@ -340,6 +342,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         table = as_table(X)
         matrix = as_rows(self._flattened(table)[0], device, allow_nan=getattr(self, "metric", None) == "precomputed")
         self._match_columns(named_columns(X, table), matrix, reset=False)
+        if hasattr(self, "time_units_") and (units := time_units(table)) is not None:
+            return matrix * np.nan_to_num(units / self.time_units_, nan=1)
         return matrix
 
     def _match_columns(self, named: Any, matrix: Matrix, reset: bool) -> None:

@@ -55,7 +55,7 @@ def free_map(
 
     def train(start: Tensor, stage: str) -> tuple[Tensor, Trainer]:
         start = start if len(start) == data.n else start[data.rows]  # One that a recipe has for all the caller's rows.
-        bring_neighbors = isinstance(recipe.init, str) and not data_unit(loss)
+        bring_neighbors = isinstance(recipe.init, str) and not data_unit(loss) and data.checkpointer.guards_layout
         model = Coordinates(start) if pins is None else pinned_coordinates(start, pins, data, bring_neighbors)
         model = ranks.shard_coordinates(model, plan)
         if recipe.twins_ is not None:  # A callback asks for the points without a batch's inputs, and gets every row's.

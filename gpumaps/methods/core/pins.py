@@ -58,7 +58,7 @@ def pinned_coordinates(start: Tensor, pins: Pins, data: Data, bring_neighbors: b
     moved = (start - start[rows].mean(dim=0)) @ (left @ right).to(start.device) + positions.mean(dim=0)
     followers = _followers(pins, data) if bring_neighbors and data.known_neighbors is not None else None
     if followers is not None:
-        followers.catch_up(moved, 1.0)
+        moved = followers.gathered(moved)
     model = Coordinates(moved.index_put((rows,), positions), rows)
     model.followers = followers
     return model

@@ -126,7 +126,8 @@ class Recipe(Estimator, abstract=True):
             pins = None if self.pinned is None else read_pins(self.pinned, data)
             if data.metric == "precomputed":
                 warn_of_similarities(data.X, "X")
-            warn_of_extreme_value(data.matrix)
+            if data.metric not in ("hamming", "jaccard"):  # Their values may be mere codes.
+                warn_of_extreme_value(data.matrix)
 
             # Prepare the loss: the neighbour search and the affinities, or whatever else it is measured against.
             loss, twins = self._whole_loss(), self._find_twins(data, given_start, pins)
@@ -255,7 +256,7 @@ class Recipe(Estimator, abstract=True):
     def _speck(self) -> float:
         """The width below which a map is a point: a trained one's unit is its kernel's, unless the loss has its own."""
         is_trained = self._map_is_coordinates and len(self.history_["step"]) >= _SPREADING_STEPS
-        return _SPECK * getattr(self, "spread", 1.0) if is_trained and not data_unit(self._fitted.loss) else 0.0
+        return _SPECK if is_trained and not data_unit(self._fitted.loss) else 0.0
 
     def _keeps_rows(self) -> bool:
         return self.encoder is None
