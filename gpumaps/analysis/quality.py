@@ -22,6 +22,7 @@ _MOST_ROWS_RANKED_EXACTLY = 5000
 _N_RANKED_AGAINST = 2000
 _MOST_ROWS_OF_A_SMALL_MAP = 200  # It has fewer pairs than are sampled from a larger one.
 _ROUNDING = 1e-6  # On a small map, distances that differ by less than this share are equal.
+_MOST_TRUE_TIES = 4  # As the corners of a square have with its centre.
 _WHY_NAN = {
     "spearman": "no two distances in the data differ",
     "density": "all rows are equally crowded in the data",
@@ -189,7 +190,9 @@ class _Sample:
         distances = np.take_along_axis(self.data.table(self.rows, np.arange(self.n_rows)), drawn, 1)
         ranks = np.array([_centred_ranks(row, self.rounding) for row in distances])
         # Rows that share nothing with a row all tie for its last place, and no map has earned credit for those.
-        lots = np.random.default_rng(0).permutation(self.n_rows)[drawn] * (ranks == ranks.max(axis=1, keepdims=True))
+        last = ranks == ranks.max(axis=1, keepdims=True)
+        last &= last.sum(axis=1, keepdims=True) > _MOST_TRUE_TIES
+        lots = np.random.default_rng(0).permutation(self.n_rows)[drawn] * last
         order = np.lexsort((lots, ranks), axis=1)
         return np.take_along_axis(np.where(np.isfinite(distances), drawn, -1), order[:, :k], 1)
 

@@ -126,8 +126,8 @@ def time_units(X: Any) -> np.ndarray | None:
     def seconds(dtype: Any) -> float:
         if not isinstance(dtype, np.dtype) or dtype.kind not in "mM":
             return np.nan
-        unit, count = np.datetime_data(dtype)
-        return np.nan if unit in ("generic", "Y", "M") else np.timedelta64(count, unit) / np.timedelta64(1, "s")
+        has_length = np.datetime_data(dtype)[0] not in ("generic", "Y", "M")
+        return float(np.ones((), dtype.str.replace("M8", "m8")) / np.timedelta64(1, "s")) if has_length else np.nan
 
     units = np.array([seconds(dtype) for dtype in (X.dtypes if hasattr(X, "columns") else [getattr(X, "dtype", None)])])
     return None if np.isnan(units).all() else units

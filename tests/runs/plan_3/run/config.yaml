@@ -1,0 +1,39 @@
+device: auto
+backend: auto
+seed: 0
+plan_version: 3
+checkpoint_every: null
+output: run
+data:
+  path: rows.csv
+  labels: kind
+  text: body
+  categorical:
+  - shelf
+  rules: 3
+  missing: error
+  standardize: false
+  supervised: false
+method:
+  name: mapit
+  affinity: perplexity
+  batch_size: 256
+  density_weight: 0.0
+  distill: null
+  encoder: null
+  global_weight: 1
+  gradient: paper
+  init: auto
+  kernel: cauchy
+  learning_rate: null
+  max_iter: 40
+  metric: cosine
+  mixed_precision: false
+  n_components: 2
+  n_init: 1
+  n_neighbors: 10
+  non_neighbors: null
+  perplexity: 5
+  pinned: null
+  pull: auto
+  repulsion: auto
