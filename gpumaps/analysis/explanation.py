@@ -80,9 +80,9 @@ def explain(
         Its groups are in order of size if found on the map, and of label if given.
     """
     _check_arguments(selection, groups, min_group_size, namer)
-    if metric == "precomputed" and features is None and texts is None:
-        raise ValueError("Distances alone cannot describe a group. Give the rows' features= or texts= as well.")
     index = ExactIndex(X, metric)
+    if not index.has_features and features is None and texts is None:
+        raise ValueError("Distances alone cannot describe a group. Give the rows' features= or texts= as well.")
     Z = as_map(Z, index.n)
     table = read_features(X, index, features, feature_names)
     documents = texts if isinstance(texts, Texts | None) else Texts(texts, index.n)

@@ -12,6 +12,8 @@ _TOP_LEVEL = {"device": "device", "backend": "backend", "random_state": "seed"}
 
 def build_estimator(config: Config) -> Any:
     """The estimator that `config` describes, with all its arguments checked."""
+    from gpumaps.neighbors.index import kind_of_input  # Torch is slow to import.
+
     name, method = find_method(config.method.name)
     arguments = dict(config.method.model_extra or {})
     valid = [key for key in method._get_param_names() if key not in _TOP_LEVEL]
@@ -28,10 +30,11 @@ def build_estimator(config: Config) -> Any:
     estimator.check_params()
     if config.data.supervised and not estimator.takes_labels:
         raise ValueError(f"{name} cannot fit with labels. Remove data.supervised, or choose another method.")
-    if config.data.standardize and arguments.get("metric") == "precomputed":
-        raise ValueError("data.standardize would distort precomputed distances. Remove it.")
-    if config.data.is_encoded and arguments.get("metric") == "precomputed":
-        raise ValueError("Precomputed distances leave no place for data.text, data.categorical or data.pretrained.")
+    if not kind_of_input(metric := arguments.get("metric")).has_features:
+        if config.data.standardize:
+            raise ValueError(f"data.standardize would distort what metric={metric} reads. Remove it.")
+        if config.data.is_encoded:
+            raise ValueError(f"metric={metric} leaves no place for data.text, data.categorical or data.pretrained.")
     return estimator
 
 

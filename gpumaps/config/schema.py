@@ -14,10 +14,10 @@ from gpumaps.io.options import ReadOptions
 from gpumaps.io.preprocessing import Missing
 from gpumaps.io.reading import naming
 from gpumaps.io.tables.delimited import decoded_lines, find_encoding
-from gpumaps.runtime.checkpointing import Checkpointer
 from gpumaps.validation.names import suggestion
 
 _MOST_BYTES = 1 << 20
+_PLAN_VERSION = 3  # `runs.checkpoints.defaults_of` says what each stands for.
 # The values of these keys are taken from the command line as typed, not as YAML.
 _VERBATIM = {
     "output",
@@ -85,7 +85,7 @@ class Config(BaseModel):
     device: str = "auto"
     backend: str = "auto"
     seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
-    plan_version: Annotated[int, Field(ge=1, le=Checkpointer.plan_version, strict=True)] = Checkpointer.plan_version
+    plan_version: Annotated[int, Field(ge=1, le=_PLAN_VERSION, strict=True)] = _PLAN_VERSION
     checkpoint_every: Annotated[int, Field(ge=1, strict=True)] | None = None
     output: UserPath
 

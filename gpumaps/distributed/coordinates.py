@@ -56,7 +56,7 @@ class ShardedCoordinates(Coordinates):
         start, rows = whole.points.detach(), ranks.rows(len(whole.points))
         super().__init__(start[rows])
         self.ranks, self.rows, self.everyone = ranks, rows, start.clone()
-        self.pins, self.followers = whole.pins, whole.followers
+        self.constraint = whole.constraint
         self.register_load_state_dict_post_hook(lambda module, keys: module.gather())
 
     def forward(self, inputs: Tensor | None = None) -> Tensor:
@@ -64,8 +64,8 @@ class ShardedCoordinates(Coordinates):
 
     def constrain(self, learning_rate: float) -> None:
         self.gather()
-        if self.pins is not None:
-            self._hold(self.everyone)
+        if self.constraint is not None:
+            self.everyone.copy_(self.constraint.project(self.everyone))
             self.points.copy_(self.everyone[self.rows])
 
     def gather(self) -> None:

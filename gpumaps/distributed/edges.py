@@ -30,15 +30,17 @@ class ShardedEdges(Edges):
     def __getattr__(self, name: str) -> Tensor:
         if name not in ("indptr", "indices", "weights"):
             raise AttributeError(name)
-        return getattr(self.whole, name)
+        return getattr(self._whole, name)
 
     def __repr__(self) -> str:
         return f"ShardedEdges({self.own!r})"
 
     @cached_property
-    def whole(self) -> Edges:
-        """Every rank's rows."""
+    def _whole(self) -> Edges:
         self.ranks.warn_unsharded()
+        return self.gathered()
+
+    def gathered(self) -> Edges:
         lengths, indices, weights = map(self.ranks.gather, (self.own.indptr.diff(), self.own.indices, self.own.weights))
         indptr = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
         return Edges(indptr, indices, weights, self.n_columns, self.symmetric)

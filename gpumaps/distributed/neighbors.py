@@ -8,7 +8,6 @@ from torch import Tensor
 
 from gpumaps.distributed.edges import ShardedEdges
 from gpumaps.distributed.process_group import ProcessGroup
-from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.neighbor_lists import Neighbors
 from gpumaps.ops import Edges
 from gpumaps.ops.symmetrize import join_directions
@@ -26,26 +25,6 @@ class ShardedNeighbors(Neighbors):
 
     def __init__(self, own: Neighbors, ranks: ProcessGroup, n: int, /) -> None:
         vars(self).update(_own=own, ranks=ranks, n=n, recall=own.recall, metric=own.metric)
-
-    @classmethod
-    def search(cls, index: Index, k: int, ranks: ProcessGroup) -> "ShardedNeighbors":
-        """Find the `k` nearest other rows of this rank's rows."""
-        if index.metric == "precomputed":  # Every rank was given all the distances.
-            return cls.cut(index.neighbors(k), ranks)
-        rows = ranks.rows(index.n)
-        found = index.neighbors(k + 1, index.X[rows])
-        itself = found.indices == torch.arange(rows.start, rows.stop, device=found.indices.device)[:, None]
-        # A row need not come first, or at all, among its equals.
-        kept = torch.arange(k, device=itself.device) + (itself.cumsum(dim=1)[:, :k] > 0)
-        own = Neighbors(found.indices.gather(1, kept), found.distances.gather(1, kept), found.recall, found.metric)
-        return cls(own, ranks, index.n)
-
-    @classmethod
-    def cut(cls, whole: Neighbors, ranks: ProcessGroup) -> "ShardedNeighbors":
-        """This rank's share of neighbours that every rank has."""
-        n = len(whole.indices)
-        indices, distances = (part[ranks.rows(n)].clone() for part in (whole.indices, whole.distances))
-        return cls(Neighbors(indices, distances, whole.recall, whole.metric), ranks, n)
 
     def __getattr__(self, name: str) -> Tensor:
         if name not in ("indices", "distances"):
@@ -85,6 +64,9 @@ class ShardedNeighbors(Neighbors):
 
     def nearest_distances(self) -> Tensor:
         return self.ranks.gather(self.own.distances[:, 0], self.n)
+
+    def lists(self) -> Tensor:
+        return self.ranks.gather(self.own.lists(), self.n)
 
     def within(self, limit: float) -> Neighbors:
         return ShardedNeighbors(self.own.within(limit), self.ranks, self.n)

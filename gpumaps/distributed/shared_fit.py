@@ -83,10 +83,11 @@ class SeveralRanks(ProcessGroup):
             yield
 
     def search(self, index: Index, k: int, search_all: Any) -> Any:
-        return ShardedNeighbors.search(index, k, self)
+        return ShardedNeighbors(index.neighbors_of(self.rows(index.n), k), self, index.n)
 
     def shard_neighbors(self, neighbors: Any) -> Any:
-        return ShardedNeighbors.cut(neighbors, self)
+        n = len(neighbors.indices)
+        return ShardedNeighbors(neighbors.of_rows(self.rows(n)), self, n)
 
     def for_loss(self, loss: Loss) -> Ranks:
         if is_sharded(loss):

@@ -2,9 +2,11 @@
 
 import warnings
 import zlib
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,11 +18,14 @@ from gpumaps.neighbors.metrics import Metric
 from gpumaps.neighbors.neighbor_lists import ROUNDING, Neighbors
 from gpumaps.neighbors.precomputed import neighbors_in_graph
 from gpumaps.runtime.caching import computed_once, without_cached
-from gpumaps.runtime.checkpointing import NO_CHECKPOINTS
+from gpumaps.runtime.checkpointing import NO_CHECKPOINTS, Defaults
 from gpumaps.runtime.device_rows import as_rows, on_host
-from gpumaps.runtime.ranks import ONE_PROCESS
-from gpumaps.validation.arrays import Matrix, sample_rows, take_rows
+from gpumaps.runtime.memory import free_memory
+from gpumaps.runtime.ranks import ONE_PROCESS, active_ranks
+from gpumaps.validation.arrays import Matrix, sample_rows
 from gpumaps.validation.labels import are_continuous, encode
+
+T = TypeVar("T")
 
 # A row's nearest neighbour is nearer than a random row nearly always, and by chance half the time.
 _COMPARED_ROWS, _FEWEST_COMPARED, _LEAST_AGREEMENT = 500, 10, 0.7
@@ -51,6 +56,11 @@ class Data:
     labels : int64 tensor of shape (n,) or None
         Classes numbered from 0, and -1 for a row without one.
     """
+
+    may_merge = True  # False if duplicates must stay, whatever the loss allows.
+    duplicates: np.ndarray | None = None  # If there are some, the first that equals each of the caller's rows.
+    places: np.ndarray | None = None  # If they were merged, which of these rows stands for each of the caller's.
+    _whole: "Data | None" = None
 
     def __init__(
         self,
@@ -88,6 +98,16 @@ class Data:
         return on_host(self.matrix)
 
     @property
+    def whole(self) -> "Data":
+        """All of the caller's rows, for which these may stand."""
+        return self._whole or self
+
+    @property
+    def defaults(self) -> Defaults:
+        """Today's, unless the fit is of an earlier run."""
+        return self.checkpointer.defaults
+
+    @property
     def known_neighbors(self) -> Neighbors | None:
         """The most neighbours that were given or have been searched for."""
         return self.given_neighbors or self.found_neighbors.get(max(self.found_neighbors, default=0))
@@ -109,7 +129,7 @@ class Data:
                 f"This method needs {needed} neighbours a row, but was given {neighbors.k}. "
                 f"Compute {k}, or lower n_neighbors or perplexity."
             )
-        neighbors = self.ranks.shard_neighbors(neighbors.first(k)) if self.given_neighbors else neighbors.first(k)
+        neighbors = self.own_part(neighbors.first(k)) if self.given_neighbors else neighbors.first(k)
         limit = self.index.greatest_distance()
         # If no two rows share anything, there is no better graph to be had.
         return neighbors if limit is None or neighbors.nearest_distances().min() >= limit else neighbors.within(limit)
@@ -130,7 +150,7 @@ class Data:
     @computed_once
     def rows_are_placeholders(self) -> bool:
         """Whether the rows say nothing about the given neighbours, as when a caller with only a graph passes zeros."""
-        if self.given_neighbors is None or self.metric == "precomputed":
+        if self.given_neighbors is None or not self.index.has_features:
             return False
         rng, nearest = self.rng("placeholders"), self.given_neighbors.first(1).to("cpu")
         lengths = nearest.distances[:, 0].numpy()
@@ -144,14 +164,24 @@ class Data:
 
     def subset(self, rows: np.ndarray) -> "Data":
         """Some of the rows, in the same fit."""
-        X, part = take_rows(self.matrix, rows), copy(self)
+        part = copy(self)
         part.__dict__ = without_cached(part)
         vars(part).pop("X", None)
-        part.index = self.index.among(X[:, rows] if self.metric == "precomputed" else X)
-        part.n, part.rows, part.found_neighbors = len(rows), rows, {}
+        part.index, part.n, part.rows, part.found_neighbors = self.index.subset(rows), len(rows), rows, {}
+        part.duplicates = part.places = part._whole = None
         chosen = torch.from_numpy(rows).to(self.device)
         part.labels, part.measurements = (None if y is None else y[chosen] for y in (self.labels, self.measurements))
         return part
+
+    def standing_for_all(self, rows: np.ndarray, places: np.ndarray) -> "Data":
+        """The `subset` of these `rows`, of which the one at ``places[i]`` stands for row `i`."""
+        part = self.subset(rows)
+        part.places, part._whole = places, self
+        return part
+
+    def to_all_rows(self, values: Any) -> Any:
+        """An entry for each of the caller's rows, from an array or a tensor with one for each of these."""
+        return values if self.places is None else values[self.places]
 
     def for_start(self, number: int) -> "Data":
         """The same rows and neighbours, for making one of several starts. All but start 0 have seeds of their own."""
@@ -161,9 +191,26 @@ class Data:
         other.start_number, other.seed = number, int(self.rng("starts", number).integers(1 << 32))
         return other
 
-    def forget_found_neighbors(self) -> None:
-        """Free them. A later search finds the same ones."""
-        self.found_neighbors = {}
+    def sharing(self, device: torch.device) -> AbstractContextManager[None]:
+        """A block in which the work on these rows is divided among the processes of `use_ranks`, if there are any."""
+        return active_ranks.get().sharing(self, device)
+
+    def own_part(self, neighbors: Neighbors) -> Neighbors:
+        """Lists for every row, as `neighbors` would give them: each process keeps those of its own rows."""
+        return self.ranks.shard_neighbors(neighbors)
+
+    def for_each_row(self, compute: Callable[[np.ndarray], Tensor]) -> Tensor:
+        """What `compute` gives for the numbers of all rows. Each process computes it for its own."""
+        return self.ranks.gather(compute(np.arange(self.n)[self.ranks.rows(self.n)]), self.n)
+
+    def agreed(self, value: T) -> T:
+        """The first process's value. All must decide alike, even if they round differently."""
+        return self.ranks.objects(value)[0]
+
+    def end_fit(self) -> None:
+        """Let go of what only a running fit needs. A later search finds the same neighbours."""
+        for data in (self, self.whole):
+            data.found_neighbors, data.ranks, data.checkpointer = {}, ONE_PROCESS, NO_CHECKPOINTS
 
     def rng(self, purpose: str, *numbers: int) -> np.random.Generator:
         """A generator that depends only on the seed and its arguments, so that no use of one disturbs another."""
@@ -186,6 +233,17 @@ class Data:
         if neighbors.metric not in (None, self.metric):
             raise ValueError(f"neighbors were found under metric={neighbors.metric!r}. Give the method that metric.")
         return neighbors
+
+
+def device_with_room(device: torch.device, n_bytes: float) -> torch.device:
+    """`device`, or the host if any process lacks room on it for its share of a graph of so many bytes."""
+    ranks = active_ranks.get()
+    if device.type == "cpu" or not ranks.any(n_bytes / ranks.size > free_memory(device))[0]:
+        return device
+    if not ranks.rank:
+        message = f"{device} has no room for the graph and the non-parametric embedding, so they are made on the CPU."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return torch.device("cpu")
 
 
 def _class_numbers(labels: Any, n: int, device: torch.device) -> Tensor | None:

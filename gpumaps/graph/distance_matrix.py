@@ -66,7 +66,7 @@ def known_graph(D: Matrix) -> Any:
 
 def filled_by_paths(data: Data, table: Tensor, columns: np.ndarray) -> Tensor:
     """A `distance_table` whose gaps are filled with the shortest paths through known distances."""
-    graph = known_graph(data.X) if sparse.issparse(data.X) else _thinned_graph(data)
+    graph = known_graph(data.index.measured()) if sparse.issparse(data.X) else _thinned_graph(data)
     return torch.where(table.isnan(), torch.from_numpy(path_lengths(graph, columns)).to(table.device), table)
 
 

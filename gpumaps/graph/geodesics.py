@@ -56,7 +56,7 @@ def connected_graph(data: Data, neighbors: Neighbors) -> Any:
 def _bridges(data: Data, parts: np.ndarray, n_parts: int) -> Any:
     """An edge between every two of a few parts, or from each of many to its nearest."""
     candidates = np.arange(data.n)
-    if sampled := data.n > _MOST_CANDIDATES and data.metric != "precomputed":
+    if sampled := data.n > _MOST_CANDIDATES and data.index.has_features:
         drawn = data.rng("bridges").choice(data.n, _MOST_CANDIDATES, replace=False)
         candidates = np.union1d(drawn, np.unique(parts, return_index=True)[1])
     owners = parts[candidates]

@@ -83,9 +83,7 @@ def _random_view(lay_out: Callable[[Data], Tensor], data: Data) -> Tensor:
 
 
 def _has_axes(data: Data) -> bool:
-    """Whether principal axes say anything about distances. Hamming's values may be mere codes."""
-    is_geometric = isinstance(data.metric, str) and data.metric not in ("precomputed", "hamming")
-    return is_geometric and not data.rows_are_placeholders()
+    return data.index.has_axes and not data.rows_are_placeholders()
 
 
 def _principal(data: Data) -> Tensor:

@@ -52,9 +52,8 @@ def random_others(data: Data, count: int, purpose: str, n_hops: int = 0) -> tupl
 def _walked(data: Data, rows: Tensor, n_hops: int, rng: np.random.Generator) -> Tensor:
     """Where walks from `rows` end that go to a random one of the nearest neighbours so many times."""
     k = min(_WALKED_NEIGHBORS, data.known_neighbors.k if data.known_neighbors else data.n)
-    near, own = data.neighbors(k, at_least=1).own, torch.arange(data.n, device=data.device)
-    lists = near.indices.where(near.distances.isfinite(), own[data.ranks.rows(data.n), None].int())
-    lists = data.ranks.gather(lists, data.n)
+    lists = data.neighbors(k, at_least=1).lists()
+    lists = lists.where(lists >= 0, torch.arange(data.n, device=data.device)[:, None].int())
     for _ in range(n_hops):
         rows = lists[rows, torch.from_numpy(rng.integers(lists.shape[1], size=rows.shape, dtype=np.int32)).to(rows)]
     return rows

@@ -33,10 +33,13 @@ def nearest_rows(data: Data, n_neighbors: int, counting_itself: bool = False) ->
     return data.neighbors(n_neighbors - counting_itself)
 
 
-def drawn_in(Z: Tensor, isolated: Tensor, without_repeats: bool) -> Tensor:
-    """The map with its `isolated` rows no farther out than its rim, as repulsion drives them off."""
+def with_isolated_rows_drawn_in(Z: Tensor, data: Data) -> Tensor:
+    """The map with any rows that have no neighbours no farther out than its rim, as repulsion drives them off."""
+    if (isolated := data.isolated_rows()) is None:
+        return Z
+    rows = "rows" if data.whole is data else "distinct rows"
     warnings.warn(
-        f"{int(isolated.sum()):,} of {len(Z):,} {'distinct ' * without_repeats}rows share nothing with any other, "
+        f"{int(isolated.sum()):,} of {len(Z):,} {rows} share nothing with any other, "
         "and so have no neighbours. Where they lie on the map, mostly round its edge, means nothing.",
         stacklevel=2,
     )

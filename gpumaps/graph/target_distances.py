@@ -58,9 +58,8 @@ class TargetDistances:
         if data.index.unit != 1:
             raise out_of_range(data.index.unit, "a map in its own units")
         self.data, self.sammon, self.monotone, n = data, sammon, monotone, data.n
-        given = n_neighbors is None and data.metric == "precomputed"
-        self.graph = known_graph(data.X) if given and sparse.issparse(data.X) else None
-        self.has_gaps = given and (self.graph is not None or bool(np.isnan(data.X.min())))
+        self.has_gaps = n_neighbors is None and data.index.has_gaps
+        self.graph = known_graph(data.index.measured()) if self.has_gaps and sparse.issparse(data.X) else None
         if self.has_gaps and self.graph is None:
             require_connected(data)
         if sampled is None:

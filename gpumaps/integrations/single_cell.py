@@ -8,13 +8,14 @@ from sklearn.base import clone
 from gpumaps.config.method import find_method
 from gpumaps.methods import PCA, Recipe
 from gpumaps.methods.core.estimator import Estimator
+from gpumaps.neighbors.index import kind_of_input
 from gpumaps.neighbors.metrics import standard_metric
 from gpumaps.validation.foreign import is_instance
 from gpumaps.validation.names import suggestion
 
 _N_AXES = 50
 # These read the values themselves, and mean nothing on principal axes.
-_NOT_FOR_AXES = ("precomputed", "jaccard", "hamming", "hellinger", "haversine")
+_NOT_FOR_AXES = ("jaccard", "hamming", "hellinger", "haversine")
 
 
 def embed_anndata(
@@ -71,9 +72,8 @@ def embed_anndata(
 
 def _representation(adata: Any, use_rep: str | None, estimator: Any) -> tuple[Any, dict[str, Any]]:
     """The rows to map, and scanpy's words for where they came from."""
-    reduces = (
-        use_rep is None and isinstance(estimator, Recipe) and standard_metric(estimator.metric) not in _NOT_FOR_AXES
-    )
+    metric = standard_metric(estimator.metric) if isinstance(estimator, Recipe) else None
+    reduces = use_rep is None and metric not in (None, *_NOT_FOR_AXES) and kind_of_input(metric).has_features
     if reduces and "X_pca" in adata.obsm:
         use_rep = "X_pca"
     elif reduces and adata.n_vars > _N_AXES:

@@ -24,7 +24,7 @@ class Loss(nn.Module):
     tolerates_jitter : bool
         Whether an encoder may be trained under this loss on rows moved a little at random.
     merges_repeats : bool
-        Whether it may be prepared on the distinct rows alone, where repeats would crowd out true neighbours. It is
+        Whether it may be prepared on the distinct rows alone, where duplicates would crowd out true neighbours. It is
         not inherited, as a subclass may hold values of its own for each row.
     has_true_gradient : bool
         False if training follows a rule that does not lower the value. `n_init` then keeps the best recall, and

@@ -137,12 +137,11 @@ class CauchySchwarz(Loss):
         estimates = contraction_rates(self.near, charges, data.n_components + _FURTHER_MODES, data.rng("contraction"))
         for rates in islice(estimates, _MOST_ESTIMATES):
             axis, detail = float(rates.modes[: data.n_components][-1]), max(float(rates.modes[-1]), rates.detail)
-            # Processes exchange rows in each round, so they must stop together even if they round differently.
-            if data.ranks.objects(axis <= _AXIS_RATE and detail <= _DETAIL_RATE)[0]:
+            if data.agreed(axis <= _AXIS_RATE and detail <= _DETAIL_RATE):
                 return 1.0
         # The rule pulls so many times as hard as the plain pairs' gradient, and the rates are in proportion.
-        strength = max(float(data.ranks.sum(charges[self.near.own.indices].sum())) / data.n, 1.01)
-        return data.ranks.objects(round(min(max((strength * _OPEN_RATE / detail - 1) / (strength - 1), 0), 1), 2))[0]
+        strength = max(float(self.near.total(lambda _: charges[self.near.own.indices])) / data.n, 1.01)
+        return data.agreed(round(min(max((strength * _OPEN_RATE / detail - 1) / (strength - 1), 0), 1), 2))
 
     def link(self, edges: Edges, neighbors: Neighbors) -> Tensor | None:
         if self.affinity == "fuzzy":

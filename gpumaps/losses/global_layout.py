@@ -56,10 +56,10 @@ class GlobalLayout(Loss):
         return 1
 
     def prepare(self, data: Data) -> None:
-        n_hops = self.n_hops if data.checkpointer.guards_layout else 0
+        n_hops = self.n_hops if data.defaults.layout_between_neighbors else 0
         others, distances = random_others(data, self.n_partners, "global layout", n_hops)
         targets = _targets(distances, data.n_components)
-        partners, share = data.ranks.shard_neighbors(Neighbors(others, targets)), 1 / (2 * others.numel())
+        partners, share = data.own_part(Neighbors(others, targets)), 1 / (2 * others.numel())
         self.pairs = partners.symmetrize(torch.full_like(partners.own.distances, share))
         self.targets = partners.symmetrize(partners.own.distances * share)
         self.target_norm = float(targets.square().mean().sqrt())

@@ -10,10 +10,13 @@ from torch import Tensor
 
 from gpumaps.losses.base import data_unit
 from gpumaps.methods.core.estimator import Estimator, like
-from gpumaps.methods.core.growth.continued_fit import begin_fit, train_on, why_not_trained_on
 from gpumaps.methods.core.serialization import host_copy
-from gpumaps.out_of_sample.arrivals import N_LINKS, nearest_held, start_among
+from gpumaps.models import Coordinates
+from gpumaps.models.constraints import Constraint
+from gpumaps.out_of_sample.arrivals import N_LINKS, start_among
+from gpumaps.out_of_sample.continuation import Continuation, continued
 from gpumaps.runtime.settings import own_settings
+from gpumaps.training.problem import Problem
 from gpumaps.validation.foreign import as_table
 
 Pairs: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -64,43 +67,47 @@ def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any
         raise ValueError("datasets must be a list of one or more data sets, as in align(estimator, [X1, X2]).")
     all_pairs = _read_relations(relations, [_count_rows(X, place) for place, X in enumerate(datasets)])
 
-    model = clone(estimator).fit(datasets[0])
+    model: Any = clone(estimator).fit(datasets[0])
     model = model if isinstance(model, Estimator) else model.estimator_
-    maps, trains_on = [model.embedding_], why_not_trained_on(model) is None
+    maps, trains_on = [model.embedding_], model._why_not_trained_on() is None
     if hasattr(model, "pinned"):
         model.set_params(pinned=None, init=model.init if isinstance(model.init, str) else "auto")
     if not trains_on:
         model.set_params(n_components=maps[0].shape[1])  # A share of the variance would give each set its own number.
+    fit = model._fit
     for X, (earlier, later) in zip(datasets[1:], all_pairs, strict=True):
-        targets = host_copy(maps[-1])[earlier]
-        Z = _trained_on(model, X, later, targets) if trains_on else _turned(model.fit(X).embedding_, later, targets)
-        maps.append(like(X, Z))
+        targets, draft = host_copy(maps[-1])[earlier], model._unfitted_copy()
+        if trains_on:
+            with draft._working() as device:
+                fit = draft._continue(
+                    draft._read(X, None, None, device), _Alignment(later, targets, data_unit(fit.loss))
+                )
+        Z = (draft if trains_on else draft.fit(X)).embedding_
+        # A tether would bend a map of distances, so that is only turned.
+        maps.append(like(X, Z if trains_on and not data_unit(fit.loss) else _turned(Z, later, targets)))
     return maps
 
 
-def _trained_on(model: Any, X: Any, rows: np.ndarray, targets: Tensor) -> Tensor:
-    """The map of `X` with its `rows` at or near these points."""
-    earlier_unit = data_unit(model.loss_)
-    with model._fitting(X, None, None) as data:
-        twins = begin_fit(model, data, None)
-        fitted, distinct = model._fitted, model._fitted.distinct
-        fitted.loss.prepare(distinct)
-        unit = data_unit(model.loss_)
+class _Alignment(Continuation):
+    """Starts with `rows` at these points of an earlier map, whose loss had this `data_unit`."""
+
+    def __init__(self, rows: np.ndarray, targets: Tensor, unit: float) -> None:
+        self.rows, self.targets, self.unit = rows, targets, unit
+
+    def pose(self, problem: Problem, constraint: Constraint | None) -> Problem:
+        data, unit = problem.data, data_unit(problem.loss)
         # Of several points for one row, the first counts: their mean may lie between clusters.
-        tied, firsts = np.unique(fitted.with_repeats(np.arange(distinct.n))[rows], return_index=True)
-        held, anchors = np.isin(np.arange(distinct.n), tied), targets[firsts].float()
+        tied, firsts = np.unique(data.to_all_rows(np.arange(data.n))[self.rows], return_index=True)
+        held, anchors = np.isin(np.arange(data.n), tied), self.targets[firsts].float()
         if unit:
-            anchors = anchors * (unit / earlier_unit)
+            anchors = anchors * (unit / self.unit)
         if held.all():
             start = anchors.to(data.device)
         else:
-            loose = distinct.index.X[np.flatnonzero(~held)]
-            loose = loose[:, tied] if data.metric == "precomputed" else loose
-            start = start_among(distinct, anchors, held, nearest_held(distinct.subset(tied), loose, N_LINKS))
+            loose = data.index.narrowed(data.matrix[np.flatnonzero(~held)], tied)
+            start = start_among(data, anchors, held, data.index.subset(tied).neighbors_or_gaps(N_LINKS, loose))
         # The whole plan, as rows whose cluster has changed can reach it only while the repulsion is weak.
-        Z = train_on(model, start, held, twins, None, skipped=0, length=1, tether=0 if unit else _TETHER)
-    # A tether would bend distances, which turning keeps.
-    return _turned(Z, rows, targets) if unit else Z
+        return continued(problem, Coordinates(start).under(constraint), held, tether=0 if unit else _TETHER)
 
 
 @own_settings()

@@ -93,7 +93,7 @@ class Autoencoder(Recipe):
             def errors(rows: Tensor) -> Tensor:
                 return (decoder.decode(model(rows)) - rows.flatten(1)).square().mean(dim=1)
 
-            return like(X, self._rows(fitted._new_rows(X, device), device).through(errors))
+            return like(X, self._rows(fitted._new_rows(X, device), fitted._fit.row_shape, device).through(errors))
 
     @property
     def _decoder(self) -> Reconstruction:
@@ -123,7 +123,7 @@ class Autoencoder(Recipe):
         training.schedules = self._schedules()
         return training
 
-    def _keep_attributes(self, data: Data, Z: Tensor) -> None:
+    def _describe(self, data: Data, Z: Tensor) -> None:
         self.validation_errors_, self._decoder.row_weights = self._stopping.scores, None
         del self._stopping
 

@@ -14,7 +14,6 @@ from gpumaps.graph.supervision import needs_neighbors
 from gpumaps.losses import Loss
 from gpumaps.losses.contrastive import ContrastiveTriplet, InfoNCE
 from gpumaps.methods.core.neighbor_method import NeighborMethod, TermScales
-from gpumaps.methods.core.pins import Pins
 from gpumaps.training.encoder_training import EncoderTraining
 from gpumaps.training.row_loader import Rows
 from gpumaps.training.torch_datasets import AugmentedRows, DatasetRows, IntegerRows
@@ -96,13 +95,13 @@ class Contrastive(NeighborMethod):
             return TermScales(layout=0.03, density=0.015, width=1.0)
         return TermScales(layout=0.2, density=0.15, width=2.0)
 
-    def _checked_data(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
+    def _read(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
         dataset = self._dataset = self._dataset_rows(X) if isinstance(X, Dataset) else None
         dtype = getattr(dataset or X, "dtype", None)
         whole = isinstance(dtype, torch.dtype) and not dtype.is_floating_point
         self.integer_type_ = str(dtype) if whole and isinstance(self.encoder, nn.Module) else None
         # The loss needs only the number of a Dataset's rows, which are never read as a whole.
-        data = super()._checked_data(np.zeros((len(dataset), 1), np.float32) if dataset else X, y, neighbors, device)
+        data = super()._read(np.zeros((len(dataset), 1), np.float32) if dataset else X, y, neighbors, device)
         if self.encoder is not None and not self._pairs_neighbors(data):
             self._refuse_init("With labels or augment, the encoder has no start but its weights. Leave out init.")
         if dataset:
@@ -116,11 +115,13 @@ class Contrastive(NeighborMethod):
                     "A Dataset is not searched for neighbours. Give every row a class in y, or pass augment= or "
                     "fit(..., neighbors=); or pass X as one tensor."
                 )
-            self._row_shape, self.n_features_in_ = dataset.shape, math.prod(dataset.shape)
+            data.row_shape, self.n_features_in_ = dataset.shape, math.prod(dataset.shape)
         return data
 
-    def _find_twins(self, data: Data, start: np.ndarray | None, pins: Pins | None) -> np.ndarray | None:
-        return super()._find_twins(data, start, pins) if needs_neighbors(data, self.augment is not None) else None
+    def _make_data(self, X: Any, y: Any, **options: Any) -> Data:
+        data = super()._make_data(X, y, **options)
+        data.may_merge = needs_neighbors(data, self.augment is not None)  # Else no row is crowded out of a list.
+        return data
 
     def _pairs_neighbors(self, data: Data) -> bool:
         return data.labels is None and self.augment is None
@@ -136,25 +137,25 @@ class Contrastive(NeighborMethod):
             training.steps = max(training.total_steps() // 3, 1000)
         return training
 
-    def _keep_attributes(self, data: Data, Z: Tensor) -> None:
+    def _describe(self, data: Data, Z: Tensor) -> None:
         self._dataset = None
 
     def _new_rows(self, X: Any, device: torch.device) -> Any:
         if not isinstance(X, Dataset):
             return super()._new_rows(X, device)
-        if (shape := self._dataset_rows(X).shape) != self._row_shape:
-            raise ValueError(f"The Dataset's items have shape {shape}, but the fitted rows had {self._row_shape}.")
+        if (shape := self._dataset_rows(X).shape) != self._fit.row_shape:
+            raise ValueError(f"The Dataset's items have shape {shape}, but the fitted rows had {self._fit.row_shape}.")
         return X
 
-    def _rows(self, X: Any, device: torch.device) -> Rows:
+    def _rows(self, X: Any, row_shape: tuple[int, ...], device: torch.device) -> Rows:
         if fitting := getattr(self, "_dataset", None):
             return DatasetRows(fitting.source, device)
         if isinstance(X, Dataset):
             return DatasetRows(X, device)
         if self.integer_type_ is None:
-            return super()._rows(X, device)
+            return super()._rows(X, row_shape, device)
         dtype = {str(kind): kind for kind in vars(torch).values() if isinstance(kind, torch.dtype)}[self.integer_type_]
-        return IntegerRows(X, self._row_shape, device, dtype)
+        return IntegerRows(X, row_shape, device, dtype)
 
     def _dataset_rows(self, X: Dataset[Any]) -> DatasetRows:
         if not isinstance(self.encoder, nn.Module):

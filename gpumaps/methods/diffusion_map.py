@@ -62,10 +62,10 @@ class DiffusionMap(SpectralRecipe):
     def make_loss(self) -> Loss:
         return Spectral(self.n_neighbors, "diffusion", self.alpha, self.bandwidth)
 
-    def _keep_attributes(self, data: Data, Z: Tensor) -> None:
-        super()._keep_attributes(data, Z)
+    def _describe(self, data: Data, Z: Tensor) -> None:
+        super()._describe(data, Z)
         self.bandwidth_ = self._spectral.used_bandwidth
-        self.densities_ = self._fitted.with_repeats(self._spectral.densities)
+        self.densities_ = data.to_all_rows(self._spectral.densities)
 
     def _axis_lengths(self, eigenvalues: np.ndarray) -> np.ndarray:
         return np.abs(1 - eigenvalues) ** self.t

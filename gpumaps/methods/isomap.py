@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpumaps.graph import Neighbors
+from gpumaps.graph import Data, Neighbors
 from gpumaps.losses import Loss
 from gpumaps.losses.stress import Stress
 from gpumaps.methods.core.stress import StressRecipe
@@ -65,6 +65,7 @@ class Isomap(StressRecipe):
             np.minimum(shortest, self.geodesics_[rows] + steps[:, None], out=shortest)
         return torch.from_numpy(shortest)
 
-    def _keep_for_placing(self, embedding: Tensor) -> None:
-        assert self._stress.targets.paths is not None
-        self.geodesics_ = self._fitted.with_repeats(self._stress.targets.paths)
+    def _describe(self, data: Data, Z: Tensor) -> None:
+        super()._describe(data, Z)
+        if self.encoder is None:
+            self.geodesics_ = data.to_all_rows(self._stress.targets.paths)

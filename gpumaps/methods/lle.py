@@ -81,5 +81,5 @@ class LLE(SpectralRecipe):
 
     def place(self, X: Matrix, neighbors: Neighbors) -> Tensor:
         near = self._in_nearest_part(neighbors)
-        weights = reconstruction_weights(self._index, near, self.reg)
-        return (weights[:, :, None] * self._map[near.indices]).sum(dim=1).float()
+        weights = reconstruction_weights(self._fit.data.whole.index, near, self.reg)
+        return (weights[:, :, None] * self._fit.map[near.indices]).sum(dim=1).float()

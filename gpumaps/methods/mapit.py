@@ -9,6 +9,7 @@ from gpumaps.graph import Data
 from gpumaps.losses import CauchySchwarz, Loss
 from gpumaps.losses.base import parts_of
 from gpumaps.losses.cauchy_schwarz import Affinity, MapKernel
+from gpumaps.methods.core.estimator_fit import EstimatorFit
 from gpumaps.methods.core.neighbor_method import NeighborMethod, TermScales
 from gpumaps.ops.all_pairs.summation import AllPairsMethod, check_method
 from gpumaps.training import Momentum, Phase, Plan, Ramp
@@ -99,9 +100,10 @@ class MAPIT(NeighborMethod):
         rate = (self.learning_rate or data.n / 40) / 4  # The gradient is 4 times the rule.
         # Large maps settle slowly, and take a higher rate once their clusters have formed.
         boost = 1 if self.learning_rate else min(max(data.n / 2000, 1) ** (1 / 3), 4)
-        is_large = data.n > 10_000 and data.checkpointer.plan_version > 1
+        is_large = data.n > 10_000 and data.defaults.short_plan_for_large_mapit
         momentum: Schedule
-        if is_large and self.learning_rate is None and self.non_neighbors is None:  # Sampling's noise bears no haste.
+        # Sampled gradients are noisy, so their rate stays low.
+        if is_large and self.learning_rate is None and self.non_neighbors is None:
             # As far in 400 steps as in 1,000. The momentum rises gently, or it would tear clusters in two.
             steps, forming, settling = self.steps(400), 0.6 * boost * rate, 1.4 * boost * rate
             momentum = Ramp(0.5, 0.9, until=0.2)
@@ -113,8 +115,8 @@ class MAPIT(NeighborMethod):
         ]
         return Plan(phases, partial(Momentum, gains=False))
 
-    def _free_plan(self, data: Data) -> Plan:
-        plan = super()._free_plan(data)
+    def _whole_plan(self, data: Data) -> Plan:
+        plan = super()._whole_plan(data)
         loss = next((part for part in parts_of(self.loss_) if isinstance(part, CauchySchwarz)), None)
         if loss is None:  # A subclass has a loss of its own.
             return plan
@@ -123,7 +125,7 @@ class MAPIT(NeighborMethod):
         return replace(plan, phases=[replace(phase, loss={"pull": self.pull_, **phase.loss}) for phase in plan.phases])
 
     def _opening_pull(self, loss: CauchySchwarz, data: Data) -> float:
-        if (pull := loss.opening_pull(data) if data.checkpointer.guards_layout else 1.0) < 1:
+        if (pull := loss.opening_pull(data) if data.defaults.adapts_mapit_pull else 1.0) < 1:
             warnings.warn(
                 f"MAP IT's rule would collapse this data to dots or a line, so its pull is weakened to {pull:g} of "
                 f"the paper's. Set pull={pull:g} to keep that, or pull=1 for the paper's.",
@@ -131,6 +133,6 @@ class MAPIT(NeighborMethod):
             )
         return pull
 
-    def _restore(self, content: dict[str, Any]) -> None:
-        super()._restore(content)
-        self.pull_ = self._fitted.settings.get("pull", 1.0)
+    def _restored(self, content: dict[str, Any], **fields: Any) -> EstimatorFit:
+        self.pull_ = content["loss_settings"].get("pull", 1.0)
+        return super()._restored(content, **fields)

@@ -86,19 +86,21 @@ class MDS(StressRecipe):
         return Stress(self.weights, self.metric_mds, sampled, self.n_landmarks)
 
     def _distances_to_landmarks(self, X: Matrix, neighbors: Neighbors) -> Tensor:
-        return self._index.distances(X, self.landmarks_).cpu()
+        return self._fit.data.whole.index.distances(X, self.landmarks_).cpu()
 
-    def _make_data(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
+    def _make_data(self, X: Any, y: Any, **options: Any) -> Data:
         if self.metric != "precomputed":
-            return super()._make_data(X, y, neighbors, device)
-        data = GivenDistances(X, n_components=self.n_components, device=device, seed=self._used_seed)
+            return super()._make_data(X, y, **options)
+        data = GivenDistances(X, n_components=self.n_components, **options | {"neighbors": None})
         if self.encoder is not None and np.isnan(data.X.min()):
             raise ValueError("An encoder reads each row's distances, so none may be NaN. Leave out encoder.")
         return data
 
-    def _keep_for_placing(self, embedding: Tensor) -> None:
-        targets, unit = self._stress.targets, self._stress.targets.unit
-        self.disparities_ = None if self.metric_mds else targets.monotone_fit().curve(embedding / unit) * unit
+    def _describe(self, data: Data, Z: Tensor) -> None:
+        if self.encoder is None:
+            targets, unit = self._stress.targets, self._stress.targets.unit
+            self.disparities_ = None if self.metric_mds else targets.monotone_fit().curve(Z[data.rows] / unit) * unit
+        super()._describe(data, Z)
 
     def _as_targets(self, distances: Tensor) -> Tensor:
         if self.disparities_ is None:

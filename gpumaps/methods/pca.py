@@ -1,7 +1,7 @@
 """Principal component analysis."""
 
-from dataclasses import field
-from typing import Annotated, Any, Literal
+from dataclasses import field, replace
+from typing import Annotated, Any, Literal, cast
 
 import numpy as np
 import torch
@@ -20,9 +20,11 @@ from gpumaps.linalg.principal_axes import (
     with_fixed_signs,
 )
 from gpumaps.losses import Variance
+from gpumaps.methods.core.estimator_fit import EstimatorFit
 from gpumaps.methods.core.linear import LinearMethod
 from gpumaps.models.projection import Projection
-from gpumaps.training import Adam, Phase, Plan, Ramp, Trainer, whole_batches
+from gpumaps.training import Adam, Phase, Plan, Ramp, whole_batches
+from gpumaps.training.problem import Fit, Problem, fit_problem
 from gpumaps.validation.arguments import Count
 
 # Spare axes let the wanted ones converge even where their variance is close to the next one's.
@@ -77,36 +79,37 @@ class PCA(LinearMethod):
     whiten: bool = False
     solver: Literal["auto", "power", "gradient"] = "auto"
 
-    def _find_axes(self, data: Data, rows: Centred) -> tuple[Tensor, Tensor]:
-        self.loss_ = Variance()
-        self.history_: dict[str, list[float]] = {"step": [], "loss": []}
-        wanted = self.n_components
-        if isinstance(wanted, int | np.integer):
-            variances, axes = self._solve(data, rows, int(wanted))
+    def _find_axes(self, data: Data, rows: Centred) -> tuple[Fit, Tensor, Tensor]:
+        self.loss_, wanted, solved = Variance(), self.n_components, None
+        if not isinstance(wanted, int | np.integer):
+            solved = chosen_axes(rows, None if wanted == "elbow" else float(wanted), data.rng("axes"))
+        k = int(wanted) if solved is None else len(solved[0])
+        if self.solver == "gradient":
+            fit = fit_problem(self._pose(data, rows, k))
+            span = torch.linalg.qr(cast(Projection, fit.model).axes().detach().cpu().double()).Q
+            variances, axes = best_in_span(rows, span, k)
         else:
-            variances, axes = chosen_axes(rows, None if wanted == "elbow" else float(wanted), data.rng("axes"))
-            if self.solver != "auto":
-                variances, axes = self._solve(data, rows, len(variances))
+            variances, axes = solved if solved and self.solver == "auto" else self._closed_form(data, rows, k)
+            fit = fit_problem(Problem(data, self.loss_, [Projection(axes)]))
         axes = with_fixed_signs(axes)
-        self.model_ = Projection(axes.to(data.device, rows.dtype))
         self.singular_values_ = np.sqrt(variances.numpy() * (rows.n - 1)) * rows.scale
-        return variances, axes
+        return replace(fit, model=Projection(axes.to(data.device, rows.dtype))), variances, axes
 
-    def _solve(self, data: Data, rows: Centred, k: int) -> tuple[Tensor, Tensor]:
-        if self.solver == "auto":
-            return dominant_axes(rows, k, data.rng("axes")) or exact_axes(rows, k, data.rng("axes"))
+    def _closed_form(self, data: Data, rows: Centred, k: int) -> tuple[Tensor, Tensor]:
         if self.solver == "power":
             return power_axes(rows, k, data.rng("axes"))
+        return dominant_axes(rows, k, data.rng("axes")) or exact_axes(rows, k, data.rng("axes"))
+
+    def _pose(self, data: Data, rows: Centred, k: int) -> Problem:
         start = random_basis(rows.d, min(k + _SPARE_AXES, rows.d), data.rng("axes"))
-        model = Projection(start.to(data.device, rows.dtype))
+        self.model_ = Projection(start.to(data.device, rows.dtype))
         batches = whole_batches(data, rows.whole().div_(rows.total_variance**0.5 or 1.0))
         rate, steps = self.learning_rate or 0.3 / rows.d**0.5, 500 if self.max_iter is None else self.max_iter
         plan = Plan([Phase(steps, Ramp(rate, rate * 1e-5, "geometric"))], Adam)
-        self.history_ = Trainer(model, self.loss_, plan, batches, self.callbacks or ()).run(data.checkpointer)
-        return best_in_span(rows, torch.linalg.qr(model.axes().detach().cpu().double()).Q, k)
+        return Problem(data, self.loss_, [self.model_], plan, batches, self.callbacks or ())
 
-    def _restore(self, content: dict[str, Any]) -> None:
-        self.loss_, self.model_ = Variance(), Projection(torch.tensor(self.components_.T, device="cpu"))
+    def _restored(self, content: dict[str, Any], **fields: Any) -> EstimatorFit:
+        return EstimatorFit(model=Projection(torch.tensor(self.components_.T, device="cpu")), loss=Variance(), **fields)
 
     def _encoding(self) -> np.ndarray:
         if not self.whiten:

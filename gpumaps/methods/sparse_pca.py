@@ -13,10 +13,12 @@ from gpumaps.linalg.centred_matrix import Centred
 from gpumaps.linalg.principal_axes import exact_axes, with_fixed_signs
 from gpumaps.losses import Batch
 from gpumaps.losses.variance import VarianceLost
+from gpumaps.methods.core.estimator_fit import EstimatorFit
 from gpumaps.methods.core.linear import LinearMethod
 from gpumaps.models.projection import Loadings
-from gpumaps.training import Phase, Plan, Trainer
+from gpumaps.training import Phase, Plan
 from gpumaps.training.preconditioned import Proximal
+from gpumaps.training.problem import Fit, Problem, fit_problem
 from gpumaps.validation.arguments import NonNegative
 
 
@@ -58,7 +60,7 @@ class SparsePCA(LinearMethod):
     l1: NonNegative = 0.1
     l2: NonNegative = 0.1
 
-    def _find_axes(self, data: Data, rows: Centred) -> tuple[Tensor, Tensor]:
+    def _find_axes(self, data: Data, rows: Centred) -> tuple[Fit, Tensor, Tensor]:
         variances, start = exact_axes(rows, self.n_components, data.rng("axes"))
         unit = rows.total_variance / rows.d or 1.0
         inputs = rows.stand_in().div_(unit**0.5)
@@ -68,8 +70,7 @@ class SparsePCA(LinearMethod):
         steps = 1000 if self.max_iter is None else self.max_iter
         plan = Plan([Phase(steps, rate)], partial(Proximal, l1=self.l1), tolerance=1e-8)
         batch = Batch(len(inputs), inputs=inputs)
-        trainer = Trainer(self.model_, self.loss_, plan, lambda step: batch, self.callbacks or ())
-        self.history_ = trainer.run(data.checkpointer)
+        fit = fit_problem(Problem(data, self.loss_, [self.model_], plan, lambda step: batch, self.callbacks or ()))
 
         axes = with_fixed_signs(torch.nn.functional.normalize(self.model_.weights.detach().cpu().double(), dim=0))
         if empty := int((axes == 0).all(dim=0).sum()):
@@ -78,11 +79,13 @@ class SparsePCA(LinearMethod):
         with_features = rows.covariance_times(axes)
         among_axes = axes.T @ with_features
         self.inverse_components_ = (torch.linalg.pinv(among_axes, hermitian=True) @ with_features.T).numpy()
-        return _added_variances(among_axes), axes
+        return fit, _added_variances(among_axes), axes
 
-    def _restore(self, content: dict[str, Any]) -> None:
-        self.model_ = Loadings(torch.tensor(self.components_.T, device="cpu"))
-        self.loss_ = VarianceLost(self.model_.weights, self.n_features_in_, self.l1, self.l2)
+    def _restored(self, content: dict[str, Any], **fields: Any) -> EstimatorFit:
+        model = Loadings(torch.tensor(self.components_.T, device="cpu"))
+        return EstimatorFit(
+            model=model, loss=VarianceLost(model.weights, self.n_features_in_, self.l1, self.l2), **fields
+        )
 
     def _decoding(self) -> np.ndarray:
         return self.inverse_components_

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal
 
-import torch
 from pydantic import Field
 from torch import Tensor
 
@@ -12,6 +11,7 @@ from gpumaps.graph.supervision import as_measurements, with_classes_apart
 from gpumaps.losses import FuzzyCrossEntropy, Loss
 from gpumaps.methods.core.neighbor_method import NeighborMethod, TermScales
 from gpumaps.training import Adam, Phase, Plan, Ramp
+from gpumaps.training.problem import Fit
 from gpumaps.validation.arguments import NonNegative, Positive, Share
 
 _CLASS_SPACING = 16.0
@@ -82,10 +82,10 @@ class UMAP(NeighborMethod):
 
     def make_start(self, data: Data) -> Tensor:
         start = super().make_start(data)
-        is_free = isinstance(self.init, str) and self.pinned is None and data.checkpointer.guards_layout
+        is_free = isinstance(self.init, str) and self.pinned is None and data.defaults.classes_start_apart
         if not is_free or data.labels is None or (data.labels < 0).any():
             return start
-        # Little but their start parts classes that no edge joins, and side by side they press each other into bars.
+        # Only the start keeps apart classes that no edge joins. Side by side, they would press each other into bars.
         return with_classes_apart(start, data.labels, _CLASS_SPACING * self.spread)
 
     def make_plan(self, data: Data) -> Plan:
@@ -101,12 +101,12 @@ class UMAP(NeighborMethod):
             layout=4.6, density=1.5, width=0.5 * self.spread, layout_from=0.17, density_from=0.75, n_partners=6
         )
 
-    def _speck(self) -> float:
-        return super()._speck() * self.spread
+    def _speck(self, fit: Fit) -> float:
+        return super()._speck(fit) * self.spread
 
-    def _make_data(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
+    def _make_data(self, X: Any, y: Any, **options: Any) -> Data:
         if y is None or self.target_metric in (None, "categorical"):
-            return super()._make_data(X, y, neighbors, device)
-        data = super()._make_data(X, None, neighbors, device)
+            return super()._make_data(X, y, **options)
+        data = super()._make_data(X, None, **options)
         data.measurements = as_measurements(y, data)
         return data

@@ -1,5 +1,6 @@
 """Exact distances and neighbours of a sample of rows, by which a map is judged."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from gpumaps.neighbors.dense_search import PointSearch
-from gpumaps.neighbors.distances import as_square, dense_table, point_pairs, point_table
+from gpumaps.neighbors.distances import dense_table, point_pairs, point_table
+from gpumaps.neighbors.index import kind_of_input
 from gpumaps.neighbors.metrics import Metric, Space, distance_unit, has_points, in_unit, standard_metric
 from gpumaps.neighbors.minkowski import Minkowski
-from gpumaps.neighbors.precomputed import checked_distances, precomputed_neighbors
+from gpumaps.neighbors.precomputed import precomputed_neighbors
 from gpumaps.neighbors.sparse.rows import SparseRows
 from gpumaps.runtime.settings import own_settings
 from gpumaps.validation.arrays import as_matrix, dense, row_blocks
@@ -22,25 +24,23 @@ _MOST_TREE_COLUMNS = 8
 class ExactIndex:
     """Checked rows under a metric. Unlike an `Index`, it measures on the host, and dense rows in float64."""
 
+    has_features = knows_all_distances = True
+
+    def __new__(cls, X: Any = None, metric: Metric = "euclidean") -> Any:
+        return super().__new__(cls if kind_of_input(metric).has_features else _GivenDistances)
+
     def __init__(self, X: Any, metric: Metric = "euclidean") -> None:
         metric = standard_metric(metric)
-        if getattr(X, "ndim", 0) > 2 and metric != "precomputed":  # Images, as an encoder takes them.
-            X = X.reshape(len(X), -1)
-        X = as_matrix(as_square(X) if metric == "precomputed" else X, allow_nan=metric == "precomputed")
-        if metric == "precomputed":
-            X = checked_distances(X, symmetric=False)
+        X = as_matrix(X.reshape(len(X), -1) if getattr(X, "ndim", 0) > 2 else X)  # Images, as an encoder takes them.
         X = in_unit(X, distance_unit(X, metric))
         self.X, self.n, self.metric = X, X.shape[0], metric
-        self.knows_all_distances = not (metric == "precomputed" and sparse.issparse(X))
         self._space = Space.fit(X, str(metric)) if has_points(X, metric) else None
-        self._as_dense = callable(metric) or not (sparse.issparse(X) or metric == "precomputed")
-        self._row_size = 1 + X.nnz // self.n if sparse.issparse(X) and not self._as_dense else X.shape[1]
+        self._as_dense = callable(metric) or not sparse.issparse(X)
+        self._row_size = X.shape[1] if self._as_dense else 1 + X.nnz // self.n
 
     @own_settings()
     def table(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
         """The distance from each of `rows` to each of `others`; infinite if it was not measured."""
-        if self.metric == "precomputed":
-            return self.pairs(rows[:, None], others)
         if isinstance(self.metric, Minkowski):
             return self.metric.table(self.X[rows], self.X[others])
         found = np.empty((len(rows), len(others)))
@@ -57,8 +57,6 @@ class ExactIndex:
     @own_settings()
     def pairs(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """The same between rows `i` and `j`, which broadcast to the result's shape."""
-        if self.metric == "precomputed":
-            return np.nan_to_num(self.X[i, j].astype(np.float64), nan=np.inf)
         ends = np.stack(np.broadcast_arrays(i, j))
         if isinstance(self.metric, Minkowski):
             return self.metric.pairs(self.X, *ends.reshape(2, -1)).reshape(ends.shape[1:])
@@ -85,21 +83,44 @@ class ExactIndex:
         if self._space is not None:
             search = PointSearch(self._space.points(self.X), self._space.power, "exact")
             return search.exactly_for(torch.from_numpy(rows), k).numpy()
-        if not self._as_dense and self.metric != "precomputed":
+        if not self._as_dense:
             from gpumaps.neighbors.sparse.search import SparseSearch  # Numba is slow to import.
 
             return SparseSearch(SparseRows(self.X, str(self.metric))).exactly_for(rows, k)[0]
-        lists = []
-        for part in row_blocks(len(rows), self.n if self.knows_all_distances else self._row_size, 1 << 23):
-            table = self.table(rows[part], np.arange(self.n)) if self._as_dense else self.X[rows[part]]
-            near = precomputed_neighbors(table, k, rows[part], np.float64)
-            lists.append(near.indices.where(near.distances.isfinite(), -1).numpy())
-        return np.vstack([np.pad(found, ((0, 0), (0, k - found.shape[1])), constant_values=-1) for found in lists])
+        return _nearest_in_tables(lambda block: self.table(block, np.arange(self.n)), rows, k, self.n)
 
     def _prepared(self, rows: np.ndarray) -> Any:
         if self._space is not None:
             return torch.from_numpy(self._space.convert(self.X[rows]))
         return dense(self.X[rows]) if self._as_dense else SparseRows(self.X[rows], str(self.metric))
+
+
+class _GivenDistances(ExactIndex):
+    """It reads the distances that an input without features holds."""
+
+    has_features = False
+
+    def __init__(self, X: Any, metric: Metric = "euclidean") -> None:
+        kind: Any = kind_of_input(metric)
+        self.X, self.metric = kind.read_to_judge(X), metric
+        self.n, self.knows_all_distances = self.X.shape[0], not sparse.issparse(self.X)
+
+    def table(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        return self.pairs(rows[:, None], others)
+
+    def pairs(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self.X[i, j].astype(np.float64), nan=np.inf)
+
+    @own_settings()
+    def neighbors(self, rows: np.ndarray, k: int) -> np.ndarray:
+        row_size = self.n if self.knows_all_distances else 1 + self.X.nnz // self.n
+        return _nearest_in_tables(lambda block: self.X[block], rows, k, row_size)
+
+
+def _nearest_in_tables(table_of: Callable[[np.ndarray], Any], rows: np.ndarray, k: int, row_size: int) -> np.ndarray:
+    blocks = (rows[part] for part in row_blocks(len(rows), row_size, 1 << 23))
+    lists = [precomputed_neighbors(table_of(block), k, block, np.float64).lists().numpy() for block in blocks]
+    return np.vstack([np.pad(found, ((0, 0), (0, k - found.shape[1])), constant_values=-1) for found in lists])
 
 
 def other_rows(lists: np.ndarray, rows: np.ndarray, k: int) -> np.ndarray:

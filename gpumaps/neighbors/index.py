@@ -2,7 +2,7 @@
 
 import warnings
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -14,9 +14,10 @@ from gpumaps.neighbors.engines import Engine
 from gpumaps.neighbors.metrics import ON_ANY_DEVICE, Metric, Space, distance_unit, has_points, in_unit, standard_metric
 from gpumaps.neighbors.minkowski import Minkowski
 from gpumaps.neighbors.neighbor_lists import Neighbors, as_single
-from gpumaps.neighbors.precomputed import checked_distances, precomputed_neighbors
+from gpumaps.neighbors.precomputed import precomputed_neighbors
 from gpumaps.neighbors.recall import Search
 from gpumaps.neighbors.sparse.rows import SparseRows
+from gpumaps.neighbors.stacking import stack_rows
 from gpumaps.neighbors.streaming import on_device_if_room, open_search
 from gpumaps.runtime.caching import computed_once, without_cached
 from gpumaps.runtime.device_rows import as_rows, has_room_for_copies, on_host
@@ -25,10 +26,12 @@ from gpumaps.runtime.memory import free_memory, require_memory
 from gpumaps.runtime.progress import Verbose, show_progress
 from gpumaps.runtime.settings import own_settings
 from gpumaps.validation.arguments import Count, check_arguments
-from gpumaps.validation.arrays import Matrix, dense, row_blocks
+from gpumaps.validation.arrays import Matrix, dense, row_blocks, take_rows
+from gpumaps.validation.magnitudes import warn_of_extreme_value
 
 # At the peak of a fit, a neighbour has its index, distance and weight, and an edge each way while they are merged.
-_BYTES_PER_EDGE, _BYTES_PER_LINK = 40, 16
+_BYTES_PER_EDGE, _BYTES_PER_NEW_EDGE = 40, 16
+_KINDS: dict[str, type["Index"]] = {}
 
 
 def nearest_neighbors(
@@ -75,25 +78,69 @@ def nearest_neighbors(
         return index.neighbors(min(n_neighbors, index.n - 1))
 
 
+def kind_of_input(metric: Any) -> type["Index"]:
+    """The class that answers for what `X` holds under this metric."""
+    return _KINDS.get(metric, Index) if isinstance(metric, str) else Index
+
+
 class Index:
     """The rows of `X`, ready to be searched. Nothing is built until it is needed.
 
-    All distances are those of the rows divided by `unit`.
+    All distances are those of the rows divided by `unit`. Any other kind of input is a subclass that names its metric,
+    and is what this class then makes.
     """
+
+    has_features: ClassVar[bool] = True
+    """False if the columns of `X` stand for its rows."""
+    has_gaps = False
+    """Whether the distance between some rows cannot be had."""
+
+    def __init_subclass__(cls, metric: str) -> None:
+        _KINDS[metric] = cls
+
+    def __new__(cls, X: Any = None, metric: Any = None, *others: Any, **options: Any) -> Any:
+        return super().__new__(kind_of_input(metric) if cls is Index else cls)
 
     def __init__(
         self, X: Matrix, metric: Metric, device: torch.device, search: Search = "auto", engine: Engine = "auto"
     ) -> None:
         self.metric, self.device, self.n = standard_metric(metric), device, X.shape[0]
         self._reads_tensors = self.metric in ON_ANY_DEVICE and not sparse.issparse(X)
-        self.X = checked_distances(on_host(X)) if metric == "precomputed" else self._readable(X)
+        self.X = self._checked(X)
         self._options = (search, engine)
 
-    def among(self, X: Matrix) -> "Index":
+    @staticmethod
+    def read_new(X: Any, device: torch.device) -> Matrix:
+        """A caller's new rows, checked."""
+        return as_rows(X, device)
+
+    def among(self, X: Matrix) -> Self:
         """Other rows of the same data, whose distances can be compared with these."""
-        other = Index(X, self.metric, self.device)
+        other = type(self)(X, self.metric, self.device)
         other.unit = self.unit
         return other
+
+    def subset(self, rows: np.ndarray) -> Self:
+        """Some of the rows."""
+        return self.among(self.narrowed(take_rows(self.X, rows), rows))
+
+    def narrowed(self, X: Matrix, rows: np.ndarray, places: np.ndarray | None = None) -> Matrix:
+        """New rows as the `subset` of these `rows` takes them. `places` says which of it stands for each of ours."""
+        return X
+
+    def stacked(self, X: Matrix) -> Matrix:
+        """The input with these new rows added."""
+        return stack_rows(on_host(self.X), X)
+
+    @property
+    def has_axes(self) -> bool:
+        """Whether principal axes say anything about distances. Hamming's values may be mere codes."""
+        return self.has_features and isinstance(self.metric, str) and self.metric != "hamming"
+
+    def warn_of_suspect_values(self) -> None:
+        """Say so if `X` is unlikely to be what the caller means."""
+        if self.metric not in ("hamming", "jaccard"):  # Their values may be mere codes.
+            warn_of_extreme_value(self.X)
 
     @cached_property
     def unit(self) -> float:
@@ -114,9 +161,9 @@ class Index:
     @computed_once
     def sparse_rows(self) -> SparseRows | None:
         """The rows as the sparse kernels take them, under a named metric that gives no `points`."""
-        if callable(self.metric) or self.metric == "precomputed" or has_points(self.X, self.metric):
+        if callable(self.metric) or has_points(self.X, self.metric):
             return None
-        return SparseRows(self._measured(), self.metric)
+        return SparseRows(self.measured(), self.metric)
 
     @computed_once
     def greatest_distance(self) -> float | None:
@@ -129,15 +176,24 @@ class Index:
         """The `k` nearest rows of each row of `queries`, or else the nearest other rows of each row."""
         queries = None if queries is None else self._asking(queries)
         self._require_room(k, queries)
-        own = np.arange(self.n) if queries is None else None
-        if self.metric == "precomputed":
-            table = self._measured() if queries is None else checked_distances(queries, self.n)
-            found = precomputed_neighbors(table, k, own)
-            for i in found.distances[:, 0].isinf().nonzero()[:1, 0].tolist():
-                raise ValueError(f"Row {i} of the precomputed distances has no neighbour. Store one for each row.")
-            return found.to(self.device)
+        return self._nearest(k, queries, np.arange(self.n) if queries is None else None)
+
+    def neighbors_of(self, rows: slice, k: int) -> Neighbors:
+        """The `k` nearest other rows of a run of the rows."""
+        found = self.neighbors(k + 1, self.X[rows])
+        itself = found.indices == torch.arange(rows.start, rows.stop, device=found.indices.device)[:, None]
+        # A row need not come first, or at all, among its equals.
+        kept = torch.arange(k, device=itself.device) + (itself.cumsum(dim=1)[:, :k] > 0)
+        return Neighbors(found.indices.gather(1, kept), found.distances.gather(1, kept), found.recall, found.metric)
+
+    def neighbors_or_gaps(self, k: int, X: Matrix) -> Neighbors:
+        """`neighbors` of new rows, of which one that shares nothing with any fitted row has only gaps."""
+        found, limit = self.neighbors(min(k, self.n), X), self.greatest_distance()
+        return found if limit is None else found.within(limit)
+
+    def _nearest(self, k: int, queries: Matrix | None, own: np.ndarray | None) -> Neighbors:
         if isinstance(self.metric, Minkowski):
-            rows = self._measured()
+            rows = self.measured()
             return self.metric.neighbors(rows if queries is None else queries, rows, k, own).to(self.device)
         if callable(self.metric):
             table = self._called_table() if queries is None else self.distances(queries).cpu().numpy()
@@ -152,24 +208,22 @@ class Index:
     def distances(self, rows: Matrix, columns: np.ndarray | None = None) -> Tensor:
         """Dense float32 distances, on the device, from any `rows` to the fitted rows or to those numbered `columns`.
 
-        Under "precomputed", `rows` are distances to all fitted rows already, and one that is not stored is NaN.
+        One that cannot be had is NaN.
         """
         rows = self._asking(rows)
         if (points := self.points()) is not None:
             ends = points if columns is None else points[torch.as_tensor(columns, device=points.device).long()]
             raw = point_table(self._as_points(rows).to(ends.device), ends, self.space.power)
             return self.space.distances(raw).to(self.device)
-        if self.metric == "precomputed":
-            table = np.maximum(_with_gaps(rows if columns is None else rows[:, columns]), 0)
-        elif isinstance(self.metric, Minkowski):
-            table = as_single(self.metric.table(rows, self._measured()[slice(None) if columns is None else columns]))
+        if isinstance(self.metric, Minkowski):
+            table = as_single(self.metric.table(rows, self.measured()[slice(None) if columns is None else columns]))
         elif callable(self.metric):
             chosen = np.arange(self.n) if columns is None else np.asarray(columns)
             check_calls(rows.shape[0] * len(chosen))
             i, j = np.repeat(np.arange(rows.shape[0]), len(chosen)), np.tile(chosen, rows.shape[0])
             table = called_pairs(self.metric, self._like_fitted(rows), i, self.X, j).reshape(-1, len(chosen))
         else:
-            fitted = self.sparse_rows() if columns is None else SparseRows(self._measured()[columns], self.metric)
+            fitted = self.sparse_rows() if columns is None else SparseRows(self.measured()[columns], self.metric)
             assert fitted is not None
             table = fitted.table(SparseRows(rows, self.metric))
         return torch.from_numpy(table).to(self.device)
@@ -177,7 +231,7 @@ class Index:
     def pair_distances(self, i: np.ndarray | Tensor, j: np.ndarray | Tensor) -> Tensor:
         """Float32 distances, on the device, between fitted rows `i` and `j`, which broadcast to the result's shape.
 
-        Under "precomputed", one that is not stored is NaN.
+        One that cannot be had is NaN.
         """
         first, second = torch.broadcast_tensors(*(torch.as_tensor(part, device=self.device) for part in (i, j)))
         shape, first, second = first.shape, first.reshape(-1).long(), second.reshape(-1).long()
@@ -197,9 +251,7 @@ class Index:
         return self.space.distances(self._search().engine.rerank(points, points, others, self.space.power, order))
 
     def _require_room(self, k: int, queries: Matrix | None) -> None:
-        n, each = (self.n, _BYTES_PER_EDGE) if queries is None else (queries.shape[0], _BYTES_PER_LINK)
-        if self.metric == "precomputed" and sparse.issparse(stored := self.X if queries is None else queries):
-            k = min(k, int(np.diff(stored.indptr).max()))
+        n, each = (self.n, _BYTES_PER_EDGE) if queries is None else (queries.shape[0], _BYTES_PER_NEW_EDGE)
         if n * k * each > 1 << 26:
             most = free_memory(self.device) // (n * each)
             lower = f"Lower n_neighbors to {most:,} or perplexity to {most // 3:,}, or fit" if most >= 6 else "Fit"
@@ -208,17 +260,15 @@ class Index:
 
     def _host_pairs(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         if isinstance(self.metric, Minkowski):
-            return self.metric.pairs(self._measured(), i, j)
+            return self.metric.pairs(self.measured(), i, j)
         if callable(self.metric):
             return called_pairs(self.metric, self.X, i, self.X, j)
-        if (rows := self.sparse_rows()) is not None:
-            return rows.pairs(i, j)
-        if not len(i):
-            return np.empty(0)
-        if not sparse.issparse(self.X):
-            return self._measured()[i, j]
-        places = self._places()[i, j]
-        return np.where(places > 0, self._measured().data[places - 1], np.where(i == j, 0, np.nan))
+        rows = self.sparse_rows()
+        assert rows is not None
+        return rows.pairs(i, j)
+
+    def _checked(self, X: Matrix) -> Matrix:
+        return self._readable(X)
 
     def _readable(self, rows: Matrix) -> Matrix:
         """Rows on a GPU stay there if it is this index's, and the metric can be worked out on it."""
@@ -231,7 +281,8 @@ class Index:
         return self._readable(rows) if has_points(self.X, self.metric) else in_unit(on_host(rows), self.unit)
 
     @computed_once
-    def _measured(self) -> Matrix:
+    def measured(self) -> Matrix:
+        """`X` as it is measured."""
         return self._asking(self.X)
 
     def _as_points(self, rows: Matrix) -> Tensor:
@@ -259,11 +310,6 @@ class Index:
         return table
 
     @computed_once
-    def _places(self) -> Matrix:
-        """Where each entry of a sparse `X` is stored, from 1, which tells a stored zero from a gap."""
-        return sparse.csr_array((np.arange(1, self.X.nnz + 1), self.X.indices, self.X.indptr), shape=self.X.shape)
-
-    @computed_once
     def _search(self) -> Any:
         if (points := self.points()) is not None:
             return open_search(points, self.space.power, self.device, *self._options)
@@ -276,10 +322,6 @@ class Index:
     def __getstate__(self) -> dict[str, Any]:
         return without_cached(self)
 
-
-def _with_gaps(D: Matrix) -> np.ndarray:
-    if not sparse.issparse(D):
-        return as_single(D)
-    table, stored = np.full(D.shape, np.nan, np.float32), D.tocoo()
-    table[stored.row, stored.col] = as_single(stored.data)
-    return table
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__class__ = kind_of_input(self.metric)  # Earlier releases pickled every kind as this class.

@@ -17,7 +17,7 @@ from gpumaps.runtime.devices import share
 from gpumaps.runtime.memory import allocate, require_memory
 from gpumaps.runtime.row_iteration import in_threads
 from gpumaps.validation.arrays import MAP_THE_FILE, Matrix, converted_on_disk, dense, is_mapped, row_blocks
-from gpumaps.validation.magnitudes import SINGLE_DIGITS, spaced_sample, typical_size, typical_spread, unit_for
+from gpumaps.validation.magnitudes import SINGLE_DIGITS, spaced_sample, typical_spread, unit_for
 
 MetricName: TypeAlias = Literal[
     "euclidean", "l2", "sqeuclidean", "manhattan", "l1", "cityblock", "chebyshev", "minkowski", "cosine",
@@ -67,9 +67,6 @@ def has_points(X: Matrix, metric: Metric) -> bool:
 
 def distance_unit(X: Matrix, metric: Any) -> float:
     """What rows are divided by before they are measured: 1, unless float32 could not hold their distances."""
-    if metric == "precomputed":
-        sample = spaced_sample(X)
-        return float(unit_for(typical_size(sample.data if sparse.issparse(X) else sample), SINGLE_DIGITS))
     if not (metric in _OF_LENGTHS or isinstance(metric, Minkowski)):
         return 1.0
     return float(unit_for(typical_spread(X), SINGLE_DIGITS / (2 if metric == "sqeuclidean" else 1)))

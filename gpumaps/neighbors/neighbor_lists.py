@@ -72,6 +72,10 @@ class Neighbors:
         """The `k` nearest of each row."""
         return Neighbors(self.indices[:, :k], self.distances[:, :k], self.recall, self.metric)
 
+    def of_rows(self, rows: slice) -> "Neighbors":
+        """A copy of those of some rows."""
+        return Neighbors(self.indices[rows].clone(), self.distances[rows].clone(), self.recall, self.metric)
+
     def to(self, device: torch.device | str) -> "Neighbors":
         """These neighbours on `device`."""
         return Neighbors(self.indices.to(device), self.distances.to(device), self.recall, self.metric)
@@ -92,6 +96,10 @@ class Neighbors:
     def nearest_distances(self) -> Tensor:
         """How far each row is from its nearest."""
         return self.distances[:, 0]
+
+    def lists(self) -> Tensor:
+        """Every row's `indices`, with -1 in a gap."""
+        return self.indices.masked_fill(self.distances.isinf(), -1)
 
     def within(self, limit: float) -> "Neighbors":
         """These neighbours, with those at `limit` or farther marked absent."""

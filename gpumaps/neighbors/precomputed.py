@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from gpumaps.neighbors.neighbor_lists import ROUNDING, Neighbors, as_single
 from gpumaps.validation.arrays import Matrix, as_matrix, row_blocks
-from gpumaps.validation.magnitudes import SINGLE_DIGITS, typical_size, unit_for
+from gpumaps.validation.magnitudes import SINGLE_DIGITS, spaced_sample, typical_size, unit_for
 
 _JUDGED_ROWS, _FEWEST_JUDGED, _SIMILAR = 150, 200, 0.2
 _LONG_LIST = 256
@@ -41,6 +41,12 @@ def checked_distances(D: Matrix, n_columns: int | None = None, symmetric: bool =
                 "Pass (X + X.T) / 2."
             )
     return D
+
+
+def unit_of(D: Matrix) -> float:
+    """What distances are divided by: 1, unless float32 could not hold them."""
+    sample = spaced_sample(D)
+    return float(unit_for(typical_size(sample.data if sparse.issparse(D) else sample), SINGLE_DIGITS))
 
 
 def warn_of_similarities(D: Matrix, name: str) -> None:

@@ -91,6 +91,10 @@ class Edges:
         """The rows that this process holds: all of them, unless the graph is sharded."""
         return self
 
+    def gathered(self) -> "Edges":
+        """All rows, from whichever processes hold them."""
+        return self
+
     def pick_own(self, per_row: Tensor) -> Tensor:
         """The `own` rows' entries of a tensor that has one for every row."""
         return per_row

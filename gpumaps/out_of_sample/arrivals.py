@@ -9,10 +9,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpumaps.graph import Data, Neighbors
-from gpumaps.neighbors.metrics import in_unit
-from gpumaps.neighbors.precomputed import precomputed_neighbors
 from gpumaps.ops import Edges
-from gpumaps.validation.arrays import Matrix, row_blocks
+from gpumaps.validation.arrays import row_blocks
 
 N_LINKS = 15
 # A row is novel, and a group of those stands apart, below these shares of the held neighbours that chance gives.
@@ -22,14 +20,6 @@ _MOVED_BY_A_ROW = 30
 _N_PLACES, _STRAYS = 2048, 5
 # In widths of the map. The room is for a group with as many rows as the map.
 _JITTER, _MARGIN, _ROOM = 1e-3, 0.3, 0.3
-
-
-def nearest_held(held: Data, X: Matrix, k: int) -> Neighbors:
-    """The `k` nearest of the `held` rows to each row of `X`. A row that shares nothing with any has only gaps."""
-    if held.metric == "precomputed":
-        return precomputed_neighbors(in_unit(X[:, : held.n], held.index.unit), k, None)
-    found, limit = held.index.neighbors(min(k, held.n), X), held.index.greatest_distance()
-    return found if limit is None else found.within(limit)
 
 
 def start_among(data: Data, anchors: Tensor, held: np.ndarray, to_held: Neighbors) -> Tensor:

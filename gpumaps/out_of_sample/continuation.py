@@ -1,4 +1,4 @@
-"""Training on from an earlier map: the plan, and what holds rows near their places."""
+"""Training on from an earlier map: the problem, its plan, and what holds rows near their places."""
 
 import math
 from dataclasses import replace
@@ -11,12 +11,37 @@ from torch import Tensor
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
 from gpumaps.losses.tether import Tethered
+from gpumaps.models import Coordinates
+from gpumaps.models.constraints import Constraint
 from gpumaps.out_of_sample.arrivals import width_of
 from gpumaps.runtime.devices import median
 from gpumaps.training import Plan, whole_batches
-from gpumaps.training.plan import Schedule, value_at
+from gpumaps.training.plan import Schedule, loss_settings, set_on_loss, value_at
+from gpumaps.training.problem import Problem
 
 _SLACK = 0.01  # In widths of the map.
+
+
+class Continuation:
+    """A fit that goes on from an earlier map, in which the *held* rows have their places already."""
+
+    def find_neighbors(self, data: Data) -> None:
+        """Give `data` what is known of its neighbours, before the loss is prepared."""
+
+    def pose(self, problem: Problem, constraint: Constraint | None) -> Problem:
+        """Give a start to a problem that has the method's loss and plan, and adapt those."""
+        raise NotImplementedError
+
+
+def continued(
+    problem: Problem, model: Coordinates, held: np.ndarray, *, tether: float, skipped: float = 0, length: float = 1
+) -> Problem:
+    """The problem of training `model` by the `ending` of the plan, with the `held` rows `tethered`."""
+    assert problem.plan is not None
+    plan = ending(problem.plan, skipped, length)
+    set_on_loss(problem.loss, loss_settings(plan, plan.steps))
+    loss = tethered(problem.loss, problem.data, model.points.detach().clone(), held, tether)
+    return replace(problem, loss=loss, models=[model], plan=plan)
 
 
 def ending(plan: Plan, skipped: float, length: float) -> Plan:

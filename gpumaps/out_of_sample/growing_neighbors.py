@@ -15,7 +15,7 @@ _INFORMANTS = 15
 
 def as_lists(neighbors: Neighbors) -> np.ndarray:
     """The rows alone, with -1 in a gap, in the narrowest type. Distances would take as much again, or twice that."""
-    lists = neighbors.indices.masked_fill(neighbors.distances.isinf(), -1).cpu().numpy()
+    lists = neighbors.lists().cpu().numpy()
     return lists.astype(np.int16 if len(lists) <= 1 << 15 else np.int32, copy=False)
 
 

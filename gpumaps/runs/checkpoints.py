@@ -21,7 +21,7 @@ from gpumaps.io.features.pretrained import Pretrained
 from gpumaps.io.safetensors_file import read_saved, write_saved
 from gpumaps.neighbors.index import Index
 from gpumaps.runs.features import Features
-from gpumaps.runtime.checkpointing import Checkpointer
+from gpumaps.runtime.checkpointing import Checkpointer, Defaults
 from gpumaps.runtime.ranks import Ranks
 from gpumaps.runtime.settings import thread_count
 from gpumaps.runtime.signals import Stop
@@ -51,7 +51,7 @@ class Checkpoints(Checkpointer):
         self, folder: Path, config: dict[str, Any], fingerprint: str, ranks: Ranks, stop: Stop, inherits: bool
     ) -> None:
         self.path, self.every = folder / STATE, config.get("checkpoint_every")
-        self.plan_version = config["plan_version"]
+        self.plan_version, self.defaults = config["plan_version"], defaults_of(config["plan_version"])
         self.identity: dict[str, Any] = {"settings": settings_of(config), "data": fingerprint}
         self._ranks, self._rank = ranks, ranks.rank
         self.identity["settings"]["ranks"] = ranks.size
@@ -102,8 +102,8 @@ class Checkpoints(Checkpointer):
         if change := changed_setting(software, self.software):
             warnings.warn(f"The map may differ from an unbroken run's: {change}.", stacklevel=2)
         self.is_on_disk = self._is_resumed = True
-        self.merges_repeats = saved.get("merges_repeats", False)
         self.plan_version = saved.get("plan_version", 1)
+        self.defaults = defaults_of(self.plan_version, saved.get("merges_repeats", False))
         if not self._trainers:
             return "Resuming before the first step."
         *_, last = self._trainers.values()
@@ -210,7 +210,7 @@ class Checkpoints(Checkpointer):
         start = time.perf_counter()
         trainers = list(self._trainers.values())
         state = self.identity | {"software": self.software, "seconds": self.seconds, "trainers": trainers}
-        state |= {"merges_repeats": self.merges_repeats, "plan_version": self.plan_version}
+        state |= {"merges_repeats": self.defaults.merges_duplicates, "plan_version": self.plan_version}
         try:
             self.path.parent.mkdir(parents=True, exist_ok=self._owns_folder)
             self._owns_folder = True
@@ -231,6 +231,19 @@ class Checkpoints(Checkpointer):
             warnings.warn(f"A checkpoint could not be written: {cause}", stacklevel=1)
         now = time.perf_counter()
         self._next_save = now + max(_SECONDS_BETWEEN, _WORK_PER_SAVE * (now - start))
+
+
+def defaults_of(plan_version: int, merges_duplicates: bool = True) -> Defaults:
+    """What a config's or a checkpoint's `plan_version` stands for."""
+    return Defaults(
+        merges_duplicates,
+        anchor_heads=plan_version > 1,
+        short_plan_for_large_mapit=plan_version > 1,
+        adapts_mapit_pull=plan_version > 2,
+        layout_between_neighbors=plan_version > 2,
+        classes_start_apart=plan_version > 2,
+        pins_have_followers=plan_version > 2,
+    )
 
 
 def stored_rules(folder: Path) -> int:

@@ -133,7 +133,7 @@ def _neighbors_wanted(estimator: Any) -> int:
 class _SharedSearches(Checkpointer):
     """Answers the searches of many fits from one, of `k` neighbours, for each set of rows and metric.
 
-    Unlike neighbours given to `fit`, this leaves each fit to set repeated rows aside first, as it would alone.
+    Unlike neighbours given to `fit`, this leaves each fit to set duplicate rows aside first, as it would alone.
     """
 
     def __init__(self, k: int, say: Say) -> None:

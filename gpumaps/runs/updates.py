@@ -14,9 +14,8 @@ from gpumaps.config.schema import Config, Source
 from gpumaps.config.yaml_text import from_yaml
 from gpumaps.io import Dataset, Preprocessing
 from gpumaps.io.reading import labels_file, naming
-from gpumaps.methods.core.growth.update import require_updatable
 from gpumaps.methods.core.serialization import load
-from gpumaps.out_of_sample.stacking import stack_rows
+from gpumaps.neighbors.stacking import stack_rows
 from gpumaps.runs.features import Features, Prepared, model_inputs
 from gpumaps.runs.folder import UPDATES, check_folder, read_versioned, write_folder
 from gpumaps.runs.outputs import Run
@@ -79,7 +78,7 @@ def grow_run(
     sources = [fitted.data, *(added.data for added in earlier), new.data]
     check_folder(new.output, overwrite, filter(None, (p for s in sources for p in (s.path, labels_file(s.labels)))))
     model = load(folder / "model.safetensors", device=new.device).set_params(backend=new.backend)
-    require_updatable(model)
+    model._require_updatable()
     if model.metric == "precomputed":
         raise ValueError("A run of precomputed distances grows only from Python: see model.update.")
     source, raw = _read_new(new.data, fitted.data)

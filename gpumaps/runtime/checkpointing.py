@@ -1,21 +1,26 @@
 """How a fit reaches whatever keeps its checkpoints, without knowing of files."""
 
+from dataclasses import dataclass
 from typing import Any
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """Choices that no argument names. A run that began before one was made goes on without it."""
+
+    merges_duplicates: bool = True
+    anchor_heads: bool = True
+    short_plan_for_large_mapit: bool = True
+    adapts_mapit_pull: bool = True
+    layout_between_neighbors: bool = True
+    classes_start_apart: bool = True
+    pins_have_followers: bool = True
 
 
 class Checkpointer:
     """Follows the searches and the trainers of one fit. This one keeps nothing; a run's writes checkpoints."""
 
-    merges_repeats = True
-    """False where a fit goes on from a checkpoint that was trained on every row, repeats included."""
-
-    plan_version = 3
-    """Which default heads and plans the fit follows. A checkpoint keeps those that it began with."""
-
-    @property
-    def guards_layout(self) -> bool:
-        """Whether the fit adapts MAP IT's pull, discounts noisy rows' distances, and starts pins and classes apart."""
-        return self.plan_version > 2
+    defaults = Defaults()
 
     def search(self, index: Any, k: int) -> Any:
         """The `k` neighbours of each row of an `Index`: searched for, or as an earlier attempt found them."""

@@ -1,7 +1,8 @@
 """Where the trainer's batches come from: everything at once, or a few rows with some of their edges."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
@@ -20,7 +21,7 @@ from gpumaps.ops.lookup_table import PairFunction
 from gpumaps.ops.stress import stress_sum
 from gpumaps.ops.sums import drawn_edge_sums, triplet_sum
 from gpumaps.ops.triplets import Triplets
-from gpumaps.runtime.devices import upload
+from gpumaps.runtime.devices import borrowed_generators, upload
 from gpumaps.training.edge_sampling import Drawn, EdgeSampler
 
 
@@ -40,11 +41,11 @@ def whole_batches(data: Data, inputs: Tensor | None = None) -> Callable[[int], B
     """
 
     @cache
-    def seating() -> Tensor:
+    def order() -> Tensor:
         return torch.from_numpy(data.rng("seating").permutation(data.n).astype(np.int32)).to(data.device)
 
-    seating()  # Now, so that no step waits for the copy to the device.
-    return lambda step: data.ranks.shard_batch(Batch(data.n, (data.seed, step), inputs, seating))
+    order()  # Now, so that no step waits for the copy to the device.
+    return lambda step: data.ranks.shard_batch(Batch(data.n, (data.seed, step), inputs, order))
 
 
 def mini_batches(
@@ -86,6 +87,25 @@ def mini_batches(
         return ScaledBatch(data.n, seed, read_scaled(rows), own, drawn, partial(read_rows, rows))
 
     return batch
+
+
+def steps_for(epochs: int, data: Data, batch_size: int) -> int:
+    """The steps in which `mini_batches` go through the rows so many times."""
+    return epochs * data.n // (batch_size * data.ranks.size)
+
+
+@contextmanager
+def seeding_torch(
+    batches: Callable[[int], Batch], data: Data, device: torch.device
+) -> Iterator[Callable[[int], Batch]]:
+    """Batches that first seed torch's global generator for their step. It is put back after the block."""
+    with borrowed_generators(device) as seed:
+
+        def seeded(step: int) -> Batch:
+            seed(int(data.rng("dropout", step * data.ranks.size + data.ranks.rank).integers(2**62)))
+            return batches(step)
+
+        yield seeded
 
 
 class MiniBatch(Batch):

@@ -1,4 +1,4 @@
-"""Which head an encoder gets, and whether it may be trained as `distill` asks."""
+"""Which head an encoder gets, whether it may be trained as `distill` asks, and how much room its graph takes."""
 
 from typing import Any
 
@@ -7,8 +7,12 @@ from torch import nn
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
 from gpumaps.losses.base import parts_of
+from gpumaps.losses.decoders import without_decoders
 from gpumaps.models.anchors import default_anchors
 from gpumaps.models.networks import Architecture, Head
+
+# At its peak, while the two directions of each edge are joined. The fewest stand for what else a fit holds.
+_BYTES_A_NEIGHBOR, _FEWEST_NEIGHBORS, _UNKNOWN_NEIGHBORS = 130, 30, 90
 
 
 def check_loss_alone(loss: Loss, has_init: bool) -> None:
@@ -33,6 +37,15 @@ def count_anchors(encoder: Any, default: Head, distill: float | None, has_free_m
                 f"{asked} needs a non-parametric embedding to copy, and these arguments make none. Leave it out."
             )
         return 0
-    if architecture and head is None and architecture.name != "linear" and data.checkpointer.plan_version > 1:
+    if architecture and head is None and architecture.name != "linear" and data.defaults.anchor_heads:
         head = default
     return default_anchors(data.n) if head == "anchors" else 0
+
+
+def graph_bytes_a_row(loss: Loss) -> int:
+    """About the most memory that preparing a loss and training its free map take, judged by its arguments."""
+    if without_decoders(loss) is None:
+        return 0
+    asked = (vars(part) for part in parts_of(loss))
+    counts = [max(3 * own.get("perplexity", 0), own.get("n_neighbors") or 0) for own in asked]
+    return int(_BYTES_A_NEIGHBOR * max(max(counts) or _UNKNOWN_NEIGHBORS, _FEWEST_NEIGHBORS))

@@ -1,9 +1,9 @@
 """Training an encoder in mini-batches: by a loss alone, or after a warm start on the free map."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,17 +11,18 @@ import numpy as np
 from torch import Tensor, nn
 
 from gpumaps.graph import Data
-from gpumaps.losses import Batch, Loss
+from gpumaps.losses import Loss
 from gpumaps.losses.base import data_unit, graphs_of, parts_of
 from gpumaps.losses.decoders import decoder_of
 from gpumaps.losses.distillation import AnchorCrossEntropy, Regression
 from gpumaps.models.encoders import AnchorLogits, Encoder
 from gpumaps.neighbors.index import Index
-from gpumaps.runtime.devices import borrowed_generators, kth_smallest
+from gpumaps.runtime.devices import kth_smallest
 from gpumaps.runtime.memory import free_memory
-from gpumaps.training import Adam, Phase, Plan, Ramp, Trainer
-from gpumaps.training.batches import mini_batches
+from gpumaps.training import Adam, Phase, Plan, Ramp
+from gpumaps.training.batches import mini_batches, seeding_torch, steps_for
 from gpumaps.training.plan import stretched
+from gpumaps.training.problem import Fit, Problem, fit_problem
 from gpumaps.training.row_loader import Rows
 
 LEARNING_RATE = 3e-3
@@ -32,7 +33,7 @@ _JITTER, _GAP_SAMPLE = 0.5, 2000
 _LINEAR_HEAD, _ANCHOR_HEAD, _LEARNING = (12, 0.75), (8, 0.9), (_EPOCHS, 0.25)
 # After a warm start the loss refines the map; at the full rate its noise would shake it apart.
 _REFINING_RATE = 0.05
-_ANCHOR_RATE = 9e-3  # A classification bears a higher rate than a regression.
+_ANCHOR_RATE = 9e-3  # A classification is stable at a higher rate than a regression.
 _NEIGHBOR_MAP_UNIT = 10.0  # Between the spreads of UMAP's and t-SNE's maps.
 _SHARE_FOR_SCALED_ROWS = 1 / 8
 
@@ -51,8 +52,8 @@ class EncoderTraining:
     schedules: dict[str, Any] = field(default_factory=dict)  # Of the loss's attributes.
     _scaled: Rows | None = None
 
-    def from_weights(self, model: Encoder, loss: Loss, free_plan: Plan | None = None) -> dict[str, list[Any]]:
-        """Train on the prepared `loss` alone, under the schedules of its `free_plan`. Gives the history."""
+    def from_weights(self, model: Encoder, loss: Loss, free_plan: Plan | None = None) -> Fit:
+        """Train on the prepared `loss` alone, under the schedules of its `free_plan`."""
         steps = self.total_steps(_EPOCHS if free_plan is None or _learns(loss) else _EPOCHS_WITHOUT_DISTILLING)
         self._prepare(model, steps, jitters=free_plan is not None or decoder_of(loss) is not None)
         if free_plan is not None:
@@ -61,22 +62,24 @@ class EncoderTraining:
         plan = self._plan(steps, self.learning_rate or LEARNING_RATE, self.schedules, free_plan)
         return self._train(model, loss, plan, self.callbacks, "encoder")
 
-    def from_map(self, model: Encoder, loss: Loss, free_map: Tensor) -> dict[str, list[Any]]:
-        """Train `model` to copy the `free_map`, and then on the prepared `loss`. Gives the history of that."""
+    def from_map(self, model: Encoder, loss: Loss, free: Fit) -> Fit:
+        """Train `model` to copy the map of a `free` fit, and then on the prepared `loss` as that fit left it."""
         learns, rate = _learns(loss), self.learning_rate or LEARNING_RATE
         epochs, share = _LEARNING if learns else _LINEAR_HEAD if model.head is None else _ANCHOR_HEAD
         steps = self.total_steps(epochs)
         warm_steps = int(steps * (share if self.distill is None else self.distill))
         self._prepare(model, steps, jitters=True)
-        self._copy(model, free_map.detach().cpu(), warm_steps)
+        self._copy(model, free.map.detach().cpu(), warm_steps)
         model.jitter *= 1 if learns else 0.5  # Refining is about detail.
         model.jitter *= all(part.tolerates_jitter for part in parts_of(loss))
-        plan = self._plan(steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE), self.schedules)
-        return self._train(model, loss, plan, self.callbacks, "encoder")
+        plan = self._plan(
+            steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE), free.settings | self.schedules
+        )
+        return replace(self._train(model, loss, plan, self.callbacks, "encoder"), settings=free.settings)
 
     def total_steps(self, epochs: int = _EPOCHS) -> int:
         """The steps of the warm start and of the loss together."""
-        wanted = epochs * self.data.n // (self.batch_size * self.data.ranks.size)
+        wanted = steps_for(epochs, self.data, self.batch_size)
         return min(max(wanted, _FEWEST_STEPS), _MOST_STEPS) if self.steps is None else self.steps
 
     def _prepare(self, model: Encoder, steps: int, jitters: bool) -> None:
@@ -141,11 +144,12 @@ class EncoderTraining:
 
     def _train(
         self, model: nn.Module, loss: Loss, plan: Plan, callbacks: Sequence[Callable[..., Any]], stage: str
-    ) -> dict[str, list[Any]]:
+    ) -> Fit:
         read_scaled = None if self._scaled is None else self._scaled.read
         batches = mini_batches(self.data, self.rows.read, graphs_of(loss), self.batch_size, read_scaled=read_scaled)
-        with _own_randomness(model, self.data, batches) as seeded:
-            return Trainer(model, loss, plan, seeded, callbacks, stage, self.data.ranks).run(self.data.checkpointer)
+        is_users = isinstance(model, Encoder) and model.scaling is None  # Its dropout draws from torch's generator.
+        with seeding_torch(batches, self.data, self.rows.device) if is_users else nullcontext(batches) as batches:
+            return fit_problem(Problem(self.data, loss, [model], plan, batches, callbacks, stage))
 
 
 def _learns(loss: Loss) -> bool:
@@ -156,19 +160,3 @@ def _learns(loss: Loss) -> bool:
 def _map_unit(loss: Loss) -> float:
     """What a network's outputs, of about 1, are multiplied by to span a good map."""
     return data_unit(loss) or _NEIGHBOR_MAP_UNIT
-
-
-@contextmanager
-def _own_randomness(model: nn.Module, data: Data, batches: Callable[[int], Batch]) -> Iterator[Callable[[int], Batch]]:
-    """A user's dropout draws from torch's global generator: seed that for each step, and put it back after."""
-    if not isinstance(model, Encoder) or model.scaling is not None:
-        yield batches
-        return
-    with borrowed_generators(model.map_scale.device) as seed:
-
-        def seeded(step: int) -> Batch:
-            number = step * data.ranks.size + data.ranks.rank
-            seed(int(data.rng("dropout", number).integers(2**62)))
-            return batches(step)
-
-        yield seeded

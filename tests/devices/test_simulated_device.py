@@ -267,5 +267,5 @@ def test_a_whole_fit_of_data_larger_than_the_device(simulator, steps, monkeypatc
     steps(simulator.waits)
     monkeypatch.setattr("gpumaps.neighbors.streaming.free_memory", lambda device: 3 * X.nbytes)
     model = small(name, 4, device=simulator.device).fit(X[:120])
-    assert model._index.points().device.type == "cpu"
+    assert model._fit.data.index.points().device.type == "cpu"
     assert np.isfinite(model.embedding_).all() and np.isfinite(model.transform(X)).all()

@@ -10,11 +10,10 @@ import torch
 from scipy.spatial.distance import cdist
 
 import gpumaps
-from gpumaps.graph.equal_rows import find_twins
+from gpumaps.graph.duplicates import find_duplicates
 from gpumaps.losses import FuzzyCrossEntropy
 from gpumaps.neighbors.index import Index
 from gpumaps.runtime.device_rows import sum_in_double
-from gpumaps.runtime.memory import TooLargeError
 from gpumaps.runtime.ranks import Ranks, active_ranks
 from gpumaps.training.trainer import Trainer
 
@@ -131,8 +130,8 @@ def test_zero_rows_on_the_device_are_apart_from_all_others(simulator, metric):
 
 def test_equal_rows_are_found_on_the_device(simulator):
     rows = np.vstack([X[:5], X[[1, 1, 3]], -X[:1], np.zeros((1, 6)), -np.zeros((1, 6))]).astype(np.float32)
-    assert find_twins(put(rows, simulator)).tolist() == [0, 1, 2, 3, 4, 1, 1, 3, 8, 9, 9]
-    assert find_twins(put(rows, simulator), [np.arange(11) == 6]).tolist() == [0, 1, 2, 3, 4, 1, 6, 3, 8, 9, 9]
+    assert find_duplicates(put(rows, simulator)).tolist() == [0, 1, 2, 3, 4, 1, 1, 3, 8, 9, 9]
+    assert find_duplicates(put(rows, simulator), [np.arange(11) == 6]).tolist() == [0, 1, 2, 3, 4, 1, 6, 3, 8, 9, 9]
 
 
 def test_sums_on_a_device_keep_what_float32_would_drop(simulator):
@@ -178,7 +177,7 @@ def test_rows_without_room_for_a_copy_are_streamed(simulator, monkeypatch):
     for module in ("runtime.device_rows", "neighbors.streaming"):
         monkeypatch.setattr(f"gpumaps.{module}.free_memory", lambda device: 3 * X.nbytes)
     model = gpumaps.UMAP(device=simulator.device).fit(put(X, simulator))
-    assert model._index.points().device.type == "cpu" and model.embedding_.isfinite().all()
+    assert model._fit.data.index.points().device.type == "cpu" and model.embedding_.isfinite().all()
     found = gpumaps.nearest_neighbors(put(X, simulator), 5, device=simulator.device)
     np.testing.assert_allclose(found.distances.cpu(), np.sort(cdist(X, X))[:, 1:6], rtol=1e-4)
 
@@ -204,23 +203,34 @@ def test_the_free_map_of_many_rows_is_drawn_on_the_device(simulator, stages):
 
 
 @pytest.mark.parametrize("backend", ["auto", "triton"])
-@pytest.mark.parametrize("error", [torch.OutOfMemoryError("CUDA out of memory"), TooLargeError("No room.", False)])
-def test_the_free_map_goes_to_the_host_if_the_device_runs_out(simulator, stages, monkeypatch, backend, error):
-    search = Index.neighbors
-
-    def short_of_memory(index, *given):
-        if index.device.type != "cpu":
-            raise error
-        return search(index, *given)
-
-    monkeypatch.setattr(Index, "neighbors", short_of_memory)
+def test_the_free_map_goes_to_the_host_if_the_device_has_no_room(simulator, stages, monkeypatch, backend):
+    monkeypatch.setattr("gpumaps.graph.data.free_memory", lambda device: 1000 * len(X))
     model = gpumaps.UMAP(device=simulator.device, backend=backend, **NETWORK)
     with pytest.warns(RuntimeWarning, match="no room for the graph"):
         model.fit(put(X, simulator))
     assert stages == {"map": "cpu", "warm start": "meta", "encoder": "meta"}
-    assert model.backend == backend and not model._graph_on_host and model.embedding_.isfinite().all()
-    with pytest.raises(TooLargeError):
-        gpumaps.UMAP(device=simulator.device).fit(X)
+    assert model.backend == backend and model.embedding_.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("method", "arguments", "room_a_row", "expected"),
+    [
+        (gpumaps.UMAP, NETWORK, 5000, "meta"),
+        (gpumaps.TSNE, NETWORK, 5000, "cpu"),
+        (gpumaps.TSNE, NETWORK, 15_000, "meta"),
+        (gpumaps.TSNE, {}, 0, "meta"),
+        (gpumaps.Autoencoder, NETWORK, 0, "meta"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*no room for the graph")
+def test_where_the_graph_goes_follows_from_its_size(simulator, monkeypatch, method, arguments, room_a_row, expected):
+    def stop(data, device):
+        raise StopIteration(data.device.type)
+
+    monkeypatch.setattr("gpumaps.graph.data.free_memory", lambda device: room_a_row * len(X))
+    monkeypatch.setattr("gpumaps.graph.Data.sharing", stop)
+    with pytest.raises(StopIteration, match=expected):
+        method(device=simulator.device, **arguments).fit(X)
 
 
 @pytest.mark.parametrize("another_is_short", [False, True])
@@ -234,7 +244,7 @@ def test_ranks_agree_on_where_the_graph_goes(simulator, monkeypatch, another_is_
         def sharing(self, data, device):
             raise StopIteration(data.device.type)
 
-    monkeypatch.setattr("gpumaps.methods.core.host_fallback.warnings.warn", lambda *_, **__: None)
+    monkeypatch.setattr("gpumaps.graph.data.warnings.warn", lambda *_, **__: None)
     token = active_ranks.set(Two())
     try:
         with pytest.raises(StopIteration, match="cpu" if another_is_short else "meta"):

@@ -11,7 +11,7 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import silhouette_score
 
 import gpumaps
-from gpumaps.graph import Data, equal_rows
+from gpumaps.graph import Data, duplicates
 from gpumaps.losses import FuzzyCrossEntropy
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.usefixtures("hurried")]
@@ -66,13 +66,13 @@ def test_twins_are_those_of_numpys_unique(dtype, form):
     rows = (rng.integers(-1, 2, size=(200, 60)) * (rng.random((200, 60)) < 0.02)).astype(dtype)
     rows[::2] *= -1  # Makes some zeros negative.
     _, firsts, places = np.unique(rows + 0.0, axis=0, return_index=True, return_inverse=True)
-    np.testing.assert_array_equal(equal_rows.find_twins(form(rows)), firsts[places.ravel()])
-    assert equal_rows.find_twins(form(rows[firsts])) is None
+    np.testing.assert_array_equal(duplicates.find_duplicates(form(rows)), firsts[places.ravel()])
+    assert duplicates.find_duplicates(form(rows[firsts])) is None
 
 
 def test_rows_whose_hashes_collide_are_not_merged(monkeypatch):
-    monkeypatch.setattr(equal_rows, "_mixed", lambda values, factors: np.zeros(values.shape, np.uint64))
-    assert equal_rows.find_twins(X[[0, 1, 0, 2]]).tolist() == [0, 1, 0, 3]
+    monkeypatch.setattr(duplicates, "_mixed", lambda values, factors: np.zeros(values.shape, np.uint64))
+    assert duplicates.find_duplicates(X[[0, 1, 0, 2]]).tolist() == [0, 1, 0, 3]
 
 
 @pytest.mark.parametrize("mark", ["label", "pin", "start"])

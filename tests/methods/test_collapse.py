@@ -13,6 +13,7 @@ import gpumaps
 from gpumaps.graph import Data, fuzzy_affinities
 from gpumaps.graph.contraction import contraction_rates
 from gpumaps.losses import CauchySchwarz
+from gpumaps.runs.checkpoints import defaults_of
 from gpumaps.runtime.checkpointing import Checkpointer
 
 RNG = np.random.default_rng(0)
@@ -141,7 +142,7 @@ def test_the_runs_of_earlier_plans_keep_their_own_maps(name, arguments, y):
     def map_under(version):
         model = getattr(gpumaps, name)(max_iter=12, random_state=0, **arguments)
         model._checkpointer = Checkpointer()
-        model._checkpointer.plan_version = version
+        model._checkpointer.defaults = defaults_of(version)
         return model.fit_transform(CLOUD, y and np.arange(300) % y)
 
     assert np.array_equal(map_under(1), map_under(2)) and not np.allclose(map_under(2), map_under(3))

@@ -134,7 +134,7 @@ def test_distill_is_the_share_of_steps_that_copy_the_map(distill, steps, hurried
 
 @pytest.mark.parametrize("method", [UMAP, TSNE])
 def test_the_loss_alone_draws_a_good_map_without_a_free_one(method, monkeypatch):
-    monkeypatch.setattr("gpumaps.methods.core.recipe.free_map", None)
+    monkeypatch.setattr("gpumaps.Recipe._pose", None)
     Z = method(encoder={"hidden": [128, 128]}, distill=0, max_iter=500, random_state=0).fit_transform(X)
     assert evaluate(X, Z, LABELS)["purity"] > 0.9
 

@@ -13,6 +13,7 @@ import gpumaps
 from gpumaps import MAPIT, TSNE, UMAP, Map, evaluate
 from gpumaps.graph import Data, fuzzy_affinities
 from gpumaps.losses import Batch
+from gpumaps.runs.checkpoints import defaults_of
 from gpumaps.runtime.checkpointing import Checkpointer
 from gpumaps.training.plan import value_at
 
@@ -179,7 +180,7 @@ def test_map_its_quick_plan_goes_about_as_far_as_the_papers(n, version, argument
     """Under a steady force, a step moves a point by the rate over one minus the momentum."""
     data = Data(np.zeros((n, 1)))
     data.checkpointer = Checkpointer()
-    data.checkpointer.plan_version = version
+    data.checkpointer.defaults = defaults_of(version)
     plan, boost = MAPIT(**arguments).make_plan(data), (n / 2000) ** (1 / 3)
     moments = map(plan.locate, range(plan.steps))
     travel = sum(value_at(p.learning_rate, t) / (1 - value_at(p.optimizer["momentum"], t)) for p, t in moments)

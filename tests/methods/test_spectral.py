@@ -68,14 +68,14 @@ def test_diffusion_map_and_its_nystrom_formula_match_dense_ones(alpha, t):
     np.testing.assert_allclose(1 - model.eigenvalues_[0], values, atol=1e-6)
     D = cdist(new, X)
     steps = np.exp(-np.minimum((D / 0.5) ** 2, 5)) * (D.argsort().argsort() < 14) / density**alpha
-    placed = model.place(new, model._index.neighbors(model.n_links, new))
+    placed = model.place(new, model._fit.data.index.neighbors(model.n_links, new))
     np.testing.assert_allclose(placed, steps @ expected / steps.sum(axis=1, keepdims=True) / values, atol=1e-3)
 
 
 def test_lle_places_rows_as_scikit_learn_does():
     X, new = CURVE[:600], CURVE[600:]
     peer, model = LocallyLinearEmbedding(n_neighbors=15, eigen_solver="dense").fit(X), LLE(random_state=0).fit(X)
-    same_axes(model.place(new, model._index.neighbors(15, new)).numpy(), peer.transform(new), 1e-2)
+    same_axes(model.place(new, model._fit.data.index.neighbors(15, new)).numpy(), peer.transform(new), 1e-2)
 
 
 @pytest.mark.parametrize(("work", "restarts"), [(0, 150), (0, 1), (np.inf, 150)], ids=["lanczos", "stalled", "factor"])

@@ -144,7 +144,7 @@ def test_only_new_rows_are_searched_for_and_the_lists_stay_true(metric, kind, se
     for start in (600, 700, 800):
         model = pickle.loads(pickle.dumps(model)).update(kind(rows[start : start + 100]))
     assert {asking for asking, _ in searches} == {100}
-    (lists,) = model._fitted.neighbor_lists
+    (lists,) = model._fit.neighbor_lists
     assert (lists[:, :, None] == nearest(rows, 14, metric)[:, None]).any(axis=1).mean() > 0.98
     assert (np.diff(np.sort(lists), axis=1) > 0).all()
 
@@ -161,11 +161,11 @@ def test_saved_models_grow_alike_and_place_alike(fitted, tmp_path, searches):
 
 def test_a_model_of_the_first_release_grows():
     model = gpumaps.load(Path(__file__).parents[1] / "formats" / "model-1" / "umap.safetensors")
-    before, rows = model.embedding_, model._fitted.data.X
-    assert model._fitted.neighbor_lists == []
+    before, rows = model.embedding_, model._fit.data.whole.X
+    assert model._fit.neighbor_lists == []
     names = getattr(model, "feature_names_in_", None)
     model.update(rows[:5] + 0.01 if names is None else pd.DataFrame(rows[:5] + 0.01, columns=names))
-    assert len(model.embedding_) == len(before) + 5 == len(model._fitted.neighbor_lists[0])
+    assert len(model.embedding_) == len(before) + 5 == len(model._fit.neighbor_lists[0])
 
 
 def test_damaged_lists_are_refused(fitted, tmp_path):
@@ -206,11 +206,11 @@ def test_labels():
     names, rows = np.array(["b", "c", "a"])[np.arange(200) % 3], np.random.default_rng(0).normal(size=(200, 4))
     model = umap(target_weight=0.9).fit(rows[:N], names[:N])
     unlabelled = copy(model).update(rows[N:])
-    assert unlabelled._fitted.data.labels.tolist() == model._fitted.data.labels.tolist() + [-1] * 60
+    assert unlabelled._fit.data.whole.labels.tolist() == model._fit.data.whole.labels.tolist() + [-1] * 60
     assert purity(model.update(rows[N:], names).embedding_, names)[N:].mean() > 0.8
     assert purity(unlabelled.embedding_, names)[N:].mean() < 0.6
     measured = umap(target_metric="l2", max_iter=4).fit(rows[:N], rows[:N, 0]).update(rows[N:])
-    assert measured._fitted.data.measurements.isnan().tolist() == [False] * N + [True] * 60
+    assert measured._fit.data.whole.measurements.isnan().tolist() == [False] * N + [True] * 60
 
 
 @pytest.mark.parametrize("as_array", [False, True])
@@ -248,7 +248,7 @@ def test_kinds_of_rows(fitted, tmp_path):
     ]:
         model = umap().fit(old).update(new)
         assert isinstance(model.embedding_, torch.Tensor) == isinstance(old, torch.Tensor)
-        np.testing.assert_array_equal(model._fitted.data.X, X)
+        np.testing.assert_array_equal(model._fit.data.whole.X, X)
         assert median_move(wanted, np.asarray(model.embedding_)) < 0.05
     with pytest.raises(ValueError, match="feature names"):
         model.update(frame[list("hgfedcba")])

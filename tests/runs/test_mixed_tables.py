@@ -227,4 +227,4 @@ def test_a_target_metric_is_given_the_measurements_and_not_their_ranks(table, na
     assert main([*embed, "--labels", "kind"]) == 2
     assert main([*embed, "--labels", name]) == 0
     expected = (table[name] - table[name].mean()) / table[name].std(ddof=0)
-    assert_allclose(load("run/model.safetensors")._fitted.data.measurements, expected, atol=1e-5)
+    assert_allclose(load("run/model.safetensors")._fit.data.whole.measurements, expected, atol=1e-5)

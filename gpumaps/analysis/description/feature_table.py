@@ -43,7 +43,7 @@ class FeatureTable:
 
 def read_features(X: Any, index: ExactIndex, features: Any, names: Sequence[str] | None) -> FeatureTable:
     """`features` if they are given, and else `X`, which `index` has checked."""
-    if features is None and index.metric == "precomputed":
+    if features is None and not index.has_features:
         return FeatureTable.empty(index.n)
     if features is None:
         return _of_numbers(index.X, column_names(X) if names is None else names)

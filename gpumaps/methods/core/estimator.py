@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy, deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, ClassVar, Self, dataclass_transform
 
 import numpy as np
@@ -18,12 +18,12 @@ from torch import Tensor
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
 from gpumaps.methods.core import serialization
-from gpumaps.methods.core.growth.update import grown
+from gpumaps.methods.core.estimator_fit import EstimatorFit, known_early, standing_in
 from gpumaps.methods.core.registry import METHODS
+from gpumaps.neighbors.index import Index, kind_of_input
 from gpumaps.ops.backends.selection import Backend, use_backend
-from gpumaps.out_of_sample.novelty.baseline import Baseline
 from gpumaps.runtime.checkpointing import NO_CHECKPOINTS, Checkpointer
-from gpumaps.runtime.device_rows import as_rows, private_rows
+from gpumaps.runtime.device_rows import private_rows
 from gpumaps.runtime.devices import resolve_device
 from gpumaps.runtime.docstrings import with_inherited
 from gpumaps.runtime.memory import explain_out_of_memory, require_memory
@@ -33,8 +33,6 @@ from gpumaps.validation.arguments import Count, check_arguments
 from gpumaps.validation.arrays import MAP_THE_FILE, Matrix, as_matrix, copied_bytes, time_units
 from gpumaps.validation.foreign import as_table, named_columns
 from gpumaps.validation.other_libraries import refuse_foreign_arguments
-
-_OF_THE_MACHINE = ("device", "backend", "n_jobs", "verbose")
 
 
 @dataclass_transform(eq_default=False, kw_only_default=True, field_specifiers=(field,))
@@ -82,6 +80,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     takes_labels: ClassVar[bool] = False
     _checkpointer: ClassVar[Checkpointer] = NO_CHECKPOINTS  # A run puts its own on the instance.
+    loss_ = known_early("loss_", lambda self: self._fit.prepared_loss())
+    model_ = known_early("model_")
 
     def __new__(cls, *given: Any, **arguments: Any) -> Self:
         refuse_foreign_arguments(cls, arguments)
@@ -98,8 +98,33 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             METHODS[cls.__name__.lower()] = cls
 
     def fit(self, X: Any, y: Any = None, *, neighbors: Any = None) -> Self:
-        """Make the map of `X`: see `Recipe.fit` and `LinearMethod.fit`."""
-        raise NotImplementedError
+        """Make the map of `X`. A fit that fails changes nothing.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix, tensor or AnnData of shape (n, d)
+        y : array of shape (n,), optional
+            Classes, for a method that can be supervised; a missing value marks a row without one, and so does -1
+            unless the classes are just -1 and 1 or include lower numbers.
+        neighbors : Neighbors, (indices, distances) or sparse matrix of distances, optional
+            From `gpumaps.nearest_neighbors` or another library, in place of a search. A linear method has no use for
+            them.
+
+        Returns
+        -------
+        self
+        """
+        if getattr(X, "ndim", 0) > 1 and X.shape[0] == 1:  # No choice of arguments would mend this.
+            raise self._one_row_error()
+        self.check_params()
+
+        def work(draft: Self) -> EstimatorFit:
+            with draft._working() as device:
+                fit = draft._make_fit(draft._read(X, y if self.takes_labels else None, neighbors, device))
+                draft.embedding_ = like(X, draft.embedding_)
+            return fit
+
+        return self._take_fit(self._unfitted_copy(), work)
 
     def fit_transform(self, X: Any, y: Any = None, *, neighbors: Any = None) -> Any:
         """`fit`, and return a copy of `embedding_`."""
@@ -140,7 +165,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """
         fitted = self._as_fitted()
         with self._working() as device:
-            rows, baseline = fitted._new_rows(X, device), fitted._novelty_baseline().usable()
+            rows, baseline = fitted._new_rows(X, device), fitted._fit.usable_baseline()
             return like(X, baseline.shares_below(fitted._gaps(rows, device)))
 
     def update(self, X: Any, y: Any = None) -> Self:
@@ -161,8 +186,15 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         -------
         self
         """
-        self.__dict__ = vars(grown(self._as_fitted(), X, y)) | self.get_params(deep=False)
-        return self
+        self._require_updatable()
+
+        def work(draft: Self) -> EstimatorFit:
+            with draft._working() as device:
+                fit = draft._grow(X, y if self.takes_labels else None, device)
+                draft.embedding_ = like(self.embedding_, draft.embedding_)
+            return fit
+
+        return self._take_fit(self._as_fitted(), work)
 
     @available_if(lambda self: self._fitted_or_not()._can_invert())
     def inverse_transform(self, Z: Any) -> Any:
@@ -206,7 +238,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.pairwise = tags.input_tags.positive_only = getattr(self, "metric", None) == "precomputed"
+        tags.input_tags.pairwise = tags.input_tags.positive_only = not self._kind_of_input.has_features
         tags.transformer_tags.preserves_dtype = ["float32"]
         return tags
 
@@ -219,111 +251,125 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     # Copies need not go through the saved model, after which the loss would have to be prepared again.
 
     def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(vars(self))
-        return twin
+        other = object.__new__(type(self))
+        other.__dict__.update(vars(self))
+        return other
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        twin = memo[id(self)] = object.__new__(type(self))
-        twin.__dict__.update(deepcopy(vars(self), memo))
-        return twin
+        other = memo[id(self)] = object.__new__(type(self))
+        other.__dict__.update(deepcopy(vars(self), memo))
+        return other
 
     @property
     def _n_features_out(self) -> int:
         return self.embedding_.shape[1]
 
-    def _as_fitted(self) -> Self:
-        """A shallow copy with the arguments of the fit, whatever `set_params` has done since."""
-        check_is_fitted(self)
-        fitted = copy(self)
-        fitted.__dict__.update(self._arguments_of_the_fit())
-        return fitted
+    @property
+    def _kind_of_input(self) -> type[Index]:
+        return kind_of_input(getattr(self, "metric", None))
 
-    def _arguments_of_the_fit(self) -> dict[str, Any]:
-        return {name: value for name, value in self._used_arguments.items() if name not in _OF_THE_MACHINE}
+    # What a kind of method supplies. Each of these runs on a private copy of the estimator.
 
-    def _fitted_or_not(self) -> Self:
-        """What decides which methods there are: the fit, or before one the arguments."""
-        return self._as_fitted() if self.__sklearn_is_fitted__() else self
+    def _make_fit(self, data: Data) -> EstimatorFit:
+        """Pose the problem and fit it. Sets the method's own attributes, and `embedding_` as a tensor."""
+        raise NotImplementedError
+
+    def _grow(self, X: Any, y: Any, device: torch.device) -> EstimatorFit:
+        """The same, going on from the present fit with more rows."""
+        raise NotImplementedError
+
+    def _restored(self, content: dict[str, Any], **fields: Any) -> EstimatorFit:
+        """The fit of a saved model, whose arguments and attributes are set by now, with these `fields`."""
+        raise NotImplementedError
 
     def _transform(self, X: Matrix, device: torch.device) -> Tensor:
         raise NotImplementedError
 
-    def _novelty_baseline(self) -> Baseline:
-        if self._baseline is None:
-            raise ValueError(
-                f"This {type(self).__name__} was saved by an earlier gpumaps, which kept nothing to measure novelty "
-                "against. It needs a new fit."
-            )
-        return self._baseline
-
     def _gaps(self, X: Matrix, device: torch.device) -> np.ndarray:
-        """How far each row lies from the fitted data, as the `_novelty_baseline` measures it."""
+        """How far each row lies from the fitted data, as the fit's baseline measures it."""
+        raise NotImplementedError
+
+    def _inverse(self, Z: Tensor) -> Tensor:
         raise NotImplementedError
 
     def _can_invert(self) -> bool:
         return True
 
-    def _inverse(self, Z: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _saved_parts(self) -> dict[str, Any]:
-        """What a saved model holds beside the arguments and the attributes."""
-        return {}
-
-    def _restore(self, content: dict[str, Any]) -> None:
-        """Make `loss_` and `model_` again from a saved model, whose arguments and attributes are set by now."""
-
     def _keeps_rows(self) -> bool:
         """Whether `transform` needs the fitted rows, which are then copied so that the caller may change them."""
         return False
 
-    @contextmanager
-    def _fitting(self, X: Any, y: Any, neighbors: Any) -> Iterator[Data]:
-        """Check what `fit` was given, and yield it as `Data`. A fit that fails leaves an earlier one whole."""
-        if getattr(X, "ndim", 0) > 1 and X.shape[0] == 1:  # No choice of arguments would mend this.
-            raise self._one_row_error()
-        self.check_params()
-        before = dict(vars(self))
-        for name in serialization.fitted_attributes(self):
-            delattr(self, name)
-        given = {name: value for name, value in self.get_params(deep=False).items() if name != "callbacks"}
-        self._used_arguments = {name: _as_it_is_now(value) for name, value in given.items()}
-        self._used_seed = self._seed()
-        self._baseline: Baseline | None = None  # A model that keeps its rows works it out when first needed.
-        self.embedding_: Any
-        self.history_: dict[str, list[Any]] = {"step": [], "loss": []}
-        try:
-            with self._arguments(self._used_arguments), self._working() as device:
-                data = self._checked_data(X, y if self.takes_labels else None, neighbors, device)
-                data.checkpointer = self._checkpointer
-                yield data
-        except BaseException:
-            self.__dict__ = before
-            raise
-        data.checkpointer, self._used_seed = NO_CHECKPOINTS, data.seed
-        self.n_iter_ = max(1, len(self.history_["step"]))  # A closed form counts as one step.
+    def _why_not_trained_on(self) -> str | None:
+        """What keeps the fitted map from being trained further, if anything does."""
+        return "its map is a projection"
 
-    @contextmanager
-    def _arguments(self, values: dict[str, Any]) -> Iterator[None]:
-        """These arguments are in force within the block."""
-        before = {name: getattr(self, name) for name in values}
-        self.__dict__.update(values)
-        try:
-            yield
-        finally:
-            self.__dict__.update(before)
+    # Private copies, and taking a fit from one.
 
-    def _checked_data(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
+    def _take_fit(self, draft: Self, work: Callable[[Self], EstimatorFit]) -> Self:
+        """Do `work` on a private copy, and take over the fit and what was set on the copy, in one assignment.
+
+        Nothing else writes a fit onto an estimator, so other threads see all of one or none of it.
+        """
+        before, arguments = dict(vars(self)), draft.get_params(deep=False)
+        with standing_in(draft, self):
+            fit = work(draft)
+        is_fitted = serialization.is_fitted_attribute
+        attributes = {
+            name: value
+            for name, value in vars(draft).items()
+            if name not in (*arguments, "_fit", "loss_") and (is_fitted(name) or before.get(name, draft) is not value)
+        }
+        # A closed form counts as one step.
+        attributes |= {"model_": fit.model, "history_": fit.history, "n_iter_": max(1, len(fit.history["step"]))}
+        del arguments["callbacks"]
+        fit = replace(fit, arguments=arguments | fit.arguments, attributes=attributes)
+        # The attributes of the last fit go, but not what a callback has set since.
+        kept = {name: v for name, v in vars(self).items() if not (is_fitted(name) and before.get(name, draft) is v)}
+        self.__dict__ = kept | attributes | {"_fit": fit}
+        return self
+
+    def _unfitted_copy(self) -> Self:
+        """A shallow copy without a fit, with arguments that later changes by the caller do not reach."""
+        draft = copy(self)
+        for name in (*serialization.fitted_attributes(draft), "_fit"):
+            draft.__dict__.pop(name, None)
+        given = draft.get_params(deep=False).items()
+        draft.__dict__.update({name: _as_it_is_now(value) for name, value in given if name != "callbacks"})
+        return draft
+
+    def _as_fitted(self) -> Self:
+        """A shallow copy with the arguments of the fit, whatever `set_params` has done since."""
+        check_is_fitted(self)
+        fitted = copy(self)
+        self._fit: Any
+        fitted.__dict__.update(serialization.of_the_model(fitted._fit.arguments))
+        return fitted
+
+    def _fitted_or_not(self) -> Self:
+        """What decides which methods there are: the fit, or before one the arguments."""
+        return self._as_fitted() if self.__sklearn_is_fitted__() else self
+
+    def _require_updatable(self) -> None:
+        if (reason := self._as_fitted()._why_not_trained_on()) is not None:
+            raise ValueError(
+                f"This {type(self).__name__} cannot be updated, as {reason}. "
+                "Place the new rows with transform, or fit all rows afresh."
+            )
+
+    # Reading the caller's rows.
+
+    def _read(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
+        """What `fit` was given, checked. Sets the attributes that describe the columns."""
         table = as_table(X)
         rows, row_shape = self._flattened(table)
         require_memory(copied_bytes(rows, self._keeps_rows()), "A copy of X", MAP_THE_FILE)
-        data = self._make_data(private_rows(rows, device) if self._keeps_rows() else rows, y, neighbors, device)
+        rows = private_rows(rows, device) if self._keeps_rows() else rows
+        data = self._make_data(rows, y, neighbors=neighbors, device=device, seed=self._seed())
         if data.n < 2:
             raise self._one_row_error()
         if isinstance(k := self.n_components, int | np.integer):
             self._require_room_for_map(data, int(k))
-        self._row_shape = data.row_shape = row_shape or data.row_shape
+        data.row_shape, data.checkpointer = row_shape or data.row_shape, self._checkpointer
         self._match_columns(named_columns(X, table), data.matrix, reset=True)
         if (units := time_units(table)) is not None:
             self.time_units_ = units
@@ -340,7 +386,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _new_rows(self, X: Any, device: torch.device) -> Matrix:
         """Rows to be placed, checked against the fitted ones."""
         table = as_table(X)
-        matrix = as_rows(self._flattened(table)[0], device, allow_nan=getattr(self, "metric", None) == "precomputed")
+        matrix = self._kind_of_input.read_new(self._flattened(table)[0], device)
         self._match_columns(named_columns(X, table), matrix, reset=False)
         if hasattr(self, "time_units_") and (units := time_units(table)) is not None:
             return matrix * np.nan_to_num(units / self.time_units_, nan=1)
@@ -357,9 +403,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             return X, None
         return X.reshape(len(X), -1), tuple(X.shape[1:])
 
-    def _make_data(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
-        options: dict[str, Any] = {"metric": getattr(self, "metric", "euclidean"), "neighbors": neighbors}
-        return Data(X, y, n_components=self.n_components, device=device, seed=self._used_seed, **options)
+    def _make_data(self, X: Any, y: Any, **options: Any) -> Data:
+        return Data(X, y, n_components=self.n_components, metric=getattr(self, "metric", "euclidean"), **options)
 
     @contextmanager
     def _working(self) -> Iterator[torch.device]:

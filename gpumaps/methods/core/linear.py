@@ -1,6 +1,6 @@
 """What the methods that project on axes share."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,12 +10,14 @@ from torch import Tensor, nn
 from gpumaps.graph import Data
 from gpumaps.linalg.centred_matrix import Centred
 from gpumaps.methods.core.collapse import warn_of_collapse
-from gpumaps.methods.core.estimator import Estimator, like
+from gpumaps.methods.core.estimator import Estimator
+from gpumaps.methods.core.estimator_fit import EstimatorFit
 from gpumaps.models.projection import CentredLinear
 from gpumaps.out_of_sample.novelty.residuals import Residuals
 from gpumaps.runtime.device_rows import as_tensor
 from gpumaps.runtime.devices import share, working_dtype
 from gpumaps.runtime.memory import block_size
+from gpumaps.training.problem import Fit
 from gpumaps.validation.arguments import Positive, Steps
 from gpumaps.validation.arrays import Matrix, row_blocks
 
@@ -47,24 +49,6 @@ class LinearMethod(Estimator, abstract=True):
     max_iter: Steps | None = None
     learning_rate: Positive | None = None
 
-    def fit(self, X: Any, y: Any = None, *, neighbors: Any = None) -> Self:
-        """Find the axes of `X`, an array, data frame, sparse matrix or tensor. `y` and `neighbors` are not used."""
-        with self._fitting(X, y, neighbors) as data:
-            k, (n, d) = self.n_components, data.matrix.shape
-            if isinstance(k, int | np.integer) and k > min(n, d):
-                raise ValueError(f"n_components={k} is more than X's {n} samples or {d} feature(s). Lower it.")
-            rows = Centred(data.matrix, data.device, self.standardize)
-            variances, axes = self._find_axes(data, rows)
-            self.components_, self.n_components_ = axes.T.contiguous().numpy(), len(variances)
-            self.mean_, self.scale_ = rows.mean, rows.deviations
-            self.explained_variance_ = variances.numpy() * rows.scale**2
-            self.explained_variance_ratio_ = variances.numpy() / (rows.total_variance or 1.0)
-            Z = self._transform(data.matrix, data.device)
-            warn_of_collapse(data, Z, "Look for outliers in X, and for a column in far larger units than the others.")
-            self.embedding_ = like(X, Z)
-            self._baseline = self._residuals().baseline(data.matrix, data.device, data.rng("novelty"))
-        return self
-
     def check_params(self) -> None:
         if not (self.encoder is None or (isinstance(self.encoder, str) and self.encoder == "linear")):
             given = repr(self.encoder) if isinstance(self.encoder, str) else f"a {type(self.encoder).__name__}"
@@ -80,8 +64,23 @@ class LinearMethod(Estimator, abstract=True):
         single = self.embedding_.dtype in (np.float32, torch.float32)
         return fitted._module(torch.float32 if single else torch.float64).eval()
 
-    def _find_axes(self, data: Data, rows: Centred) -> tuple[Tensor, Tensor]:
-        """Set `loss_`, `model_` and `history_`, and return the variances and the axes (as columns) of `rows`."""
+    def _make_fit(self, data: Data) -> EstimatorFit:
+        k, (n, d) = self.n_components, data.matrix.shape
+        if isinstance(k, int | np.integer) and k > min(n, d):
+            raise ValueError(f"n_components={k} is more than X's {n} samples or {d} feature(s). Lower it.")
+        rows = Centred(data.matrix, data.device, self.standardize)
+        fit, variances, axes = self._find_axes(data, rows)
+        self.components_, self.n_components_ = axes.T.contiguous().numpy(), len(variances)
+        self.mean_, self.scale_ = rows.mean, rows.deviations
+        self.explained_variance_ = variances.numpy() * rows.scale**2
+        self.explained_variance_ratio_ = variances.numpy() / (rows.total_variance or 1.0)
+        self.embedding_ = Z = self._transform(data.matrix, data.device)
+        warn_of_collapse(data, Z, "Look for outliers in X, and for a column in far larger units than the others.")
+        baseline = self._residuals().baseline(data.matrix, data.device, data.rng("novelty"))
+        return EstimatorFit(**vars(fit), seed=data.seed, row_shape=data.row_shape, baseline=baseline)
+
+    def _find_axes(self, data: Data, rows: Centred) -> tuple[Fit, Tensor, Tensor]:
+        """The fit, and the variances and the axes (as columns) of `rows` that it gives."""
         raise NotImplementedError
 
     def _encoding(self) -> np.ndarray:

@@ -76,8 +76,8 @@ class NeighborMethod(Recipe, abstract=True):
             loss = loss + Density(width=scales.width) * (self.density_weight * scales.density)
         return loss
 
-    def _free_plan(self, data: Data) -> Plan:
-        plan, scales = super()._free_plan(data), self._term_scales
+    def _whole_plan(self, data: Data) -> Plan:
+        plan, scales = super()._whole_plan(data), self._term_scales
         if self.global_weight and scales.layout_from:
             plan = _bringing_in(plan, "global_strength", scales.layout_from)
         return _bringing_in(plan, "density_strength", scales.density_from) if self.density_weight else plan

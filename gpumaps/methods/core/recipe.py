@@ -1,49 +1,52 @@
 """A method as a recipe: a loss, a start and a plan. Encoders, `transform` and saving follow from those."""
 
 import warnings
+from collections.abc import Mapping
+from contextlib import nullcontext
 from copy import deepcopy
-from typing import Annotated, Any, ClassVar, Self, get_args
+from dataclasses import replace
+from functools import partial
+from typing import Annotated, Any, ClassVar, get_args
 
 import numpy as np
 import torch
 from pydantic import Field
-from scipy import sparse
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
 from gpumaps.graph import Data, Neighbors
-from gpumaps.graph.equal_rows import find_twins, join_twins, repeats_crowd
+from gpumaps.graph.data import device_with_room
+from gpumaps.graph.duplicates import merge_duplicates, one_point_each, without_duplicates
 from gpumaps.graph.initialization import Start, check_start, make_start, within_scale
+from gpumaps.graph.neighborhoods import with_isolated_rows_drawn_in
 from gpumaps.losses import Loss
 from gpumaps.losses.base import data_unit, merges_repeats
-from gpumaps.losses.decoders import decoder_of, move_networks, saved_weights, without_decoders
+from gpumaps.losses.decoders import decoder_of, move_networks, without_decoders
 from gpumaps.methods.core.collapse import warn_of_collapse
-from gpumaps.methods.core.estimator import Estimator, like
-from gpumaps.methods.core.fitted_map import FittedMap
-from gpumaps.methods.core.free_map import free_map
-from gpumaps.methods.core.host_fallback import with_host_fallback
-from gpumaps.methods.core.pins import Pins, read_pins
-from gpumaps.methods.core.serialization import host_copy, load_weights
+from gpumaps.methods.core.coordinate_fit import CoordinateFit
+from gpumaps.methods.core.encoder_fit import EncoderFit
+from gpumaps.methods.core.estimator import Estimator
+from gpumaps.methods.core.estimator_fit import EstimatorFit, known_early
+from gpumaps.methods.core.growth import Growth
+from gpumaps.methods.core.serialization import host_copy
 from gpumaps.models import Coordinates
 from gpumaps.models.encoders import Encoder
 from gpumaps.models.networks import Architecture, Head
-from gpumaps.neighbors.index import Index
+from gpumaps.models.pins import Pins, marks_of, read_pins
 from gpumaps.neighbors.metrics import Metric, standard_metric
-from gpumaps.neighbors.precomputed import warn_of_similarities
+from gpumaps.ops.backends.selection import host_stage
 from gpumaps.out_of_sample import placement
-from gpumaps.out_of_sample.inverse import interpolate_rows
-from gpumaps.out_of_sample.novelty.baseline import Baseline
+from gpumaps.out_of_sample.continuation import Continuation
 from gpumaps.runtime.device_rows import on_host
 from gpumaps.runtime.devices import resolve_device
-from gpumaps.runtime.ranks import active_ranks
 from gpumaps.training import Phase, Plan, Ramp, whole_batches
-from gpumaps.training.encoder_choices import check_loss_alone, count_anchors
+from gpumaps.training.encoder_choices import check_loss_alone, count_anchors, graph_bytes_a_row
 from gpumaps.training.encoder_training import EncoderTraining
+from gpumaps.training.problem import Fit, Problem, fit_problem
 from gpumaps.training.row_loader import Rows
 from gpumaps.validation.arguments import Count, Positive, Share, Steps
 from gpumaps.validation.arrays import Matrix, row_blocks
-from gpumaps.validation.magnitudes import warn_of_extreme_value
 
 _SPECK, _SPREADING_STEPS = 0.05, 100
 
@@ -99,67 +102,8 @@ class Recipe(Estimator, abstract=True):
     # The deviation above which a given start may be rescaled; None where a start's units matter.
     _widest_start: ClassVar[float | None] = None
     _map_is_coordinates: ClassVar[bool] = True  # False where `_map_from_trained` changes them.
-    _graph_on_host: ClassVar[bool] = False
     _cure_for_collapse: ClassVar[str] = "Look for outliers in X, and try other arguments or another method."
-
-    @with_host_fallback
-    def fit(self, X: Any, y: Any = None, *, neighbors: Any = None) -> Self:
-        """Make the map of `X`.
-
-        Parameters
-        ----------
-        X : array, data frame, sparse matrix, tensor or AnnData of shape (n, d)
-        y : array of shape (n,), optional
-            Classes, for a method that can be supervised; a missing value marks a row without one, and so does -1
-            unless the classes are just -1 and 1 or include lower numbers.
-        neighbors : Neighbors, (indices, distances) or sparse matrix of distances, optional
-            From `gpumaps.nearest_neighbors` or another library, in place of a search.
-
-        Returns
-        -------
-        self
-        """
-        ranks = active_ranks.get()
-        # Check.
-        with self._fitting(X, y, neighbors) as data, ranks.sharing(data, device := resolve_device(self.device)):
-            given_start = None if isinstance(self.init, str) else check_start(self.init, (data.n, data.n_components))
-            pins = None if self.pinned is None else read_pins(self.pinned, data)
-            if data.metric == "precomputed":
-                warn_of_similarities(data.X, "X")
-            if data.metric not in ("hamming", "jaccard"):  # Their values may be mere codes.
-                warn_of_extreme_value(data.matrix)
-
-            # Prepare the loss: the neighbour search and the affinities, or whatever else it is measured against.
-            loss, twins = self._whole_loss(), self._find_twins(data, given_start, pins)
-            self.twins_ = twins if twins is not None and self._merges_repeats(data, loss, twins) else None
-            fitted = self._fitted = FittedMap(loss, data, self.twins_)
-            distinct = fitted.distinct
-            encoder = None if self.encoder is None else self._new_encoder(data.rng("network"), self._anchors(distinct))
-            loss.prepare(distinct)
-
-            # Start and train: free coordinates, or an encoder.
-            self.model_: nn.Module
-            if encoder is None:
-                Z, self.history_, fitted.settings = free_map(self, distinct, loss, pins, self.callbacks or ())
-                Z = fitted.with_repeats(Z)
-                if twins is not None and self.max_iter != 0 and distinct.known_neighbors is not None:
-                    Z = join_twins(Z, twins)
-                self.model_ = Coordinates(Z)
-            else:
-                self.model_ = encoder.fit_scaling(distinct.matrix, data.rng("scaling"))
-                move_networks(loss, device)
-                self.history_ = self._train_encoder(encoder, distinct, self._rows(distinct.matrix, device))
-                own_rows = np.arange(data.n)[ranks.rows(data.n)]
-                Z = ranks.gather(self._rows(data.matrix, device).through(encoder, own_rows), data.n)
-
-            # Keep.
-            warn_of_collapse(data, Z, self._cure_for_collapse, self._speck())
-            if not self._keeps_rows():
-                self._baseline = fitted.baseline_to_keep(self._rows(data.matrix, device))
-            self._keep_attributes(data, Z)
-            fitted.keep(Z, self._keeps_rows())
-            self.embedding_ = like(X, Z)
-        return self
+    twins_ = known_early("twins_")
 
     def make_loss(self) -> Loss:
         """A new loss, not yet prepared."""
@@ -193,14 +137,7 @@ class Recipe(Estimator, abstract=True):
 
     def place(self, X: Matrix, neighbors: Neighbors) -> Tensor:
         """The points of new rows on a map without an encoder: each settles against the fitted map."""
-        return self._fitted.place(X, neighbors)
-
-    @property
-    def loss_(self) -> Loss:
-        """The prepared loss. A loaded model prepares it when first needed; one with an encoder has no rows to."""
-        if "_fitted" not in vars(self):
-            check_is_fitted(self)
-        return self._fitted.prepared_loss()
+        return self._fit.place(X, neighbors)
 
     @available_if(lambda self: self._fitted_or_not().encoder is not None)
     def to_module(self) -> nn.Module:
@@ -242,95 +179,186 @@ class Recipe(Estimator, abstract=True):
         if self.n_init > 1:
             raise ValueError(f"n_init={self.n_init} asks for several starts, but {reason}. Leave out n_init.")
 
-    @property
-    def _index(self) -> Index:
-        return self._fitted.data.index
+    # From rows to a fit. The methods above pose the problem, and `fit_problem` solves it.
 
-    @property
-    def _map(self) -> Tensor:
-        return self._fitted.map
+    def _make_fit(self, data: Data) -> EstimatorFit:
+        device = resolve_device(self.device)
+        with data.sharing(device), nullcontext() if data.device == device else host_stage():
+            starts = [] if isinstance(self.init, str) else [check_start(self.init, (data.n, data.n_components))]
+            places = None if self.pinned is None else read_pins(self.pinned, data.n, data.n_components)
+            data.index.warn_of_suspect_values()
+            data = self._rows_for_loss(data, starts + marks_of(places))
+            fit: EstimatorFit
+            if self.encoder is None:
+                self.loss_.prepare(data)
+                fit = self._keep(self._free_map(self._pose(data, self.loss_, places)), data)
+            else:
+                fit = self._fit_encoder(data, device)
+            warn_of_collapse(data.whole, self.embedding_, self._cure_for_collapse, self._speck(fit))
+        return fit
 
-    def _make_data(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
-        return super()._make_data(X, y, neighbors, torch.device("cpu") if self._graph_on_host else device)
+    def _continue(self, data: Data, earlier: Continuation, places: np.ndarray | None = None) -> CoordinateFit:
+        """Fit coordinates that go on from an earlier map, as `update` and `align` do."""
+        data = self._rows_for_loss(data, marks_of(places))
+        earlier.find_neighbors(data)
+        self.loss_.prepare(data)
+        self.max_iter = self.max_iter or None  # A map that was taken as given needs steps too.
+        problem = Problem(data, self.loss_, [], self._whole_plan(data), callbacks=self.callbacks or ())
+        pins = None if places is None else Pins.of(places, data, with_followers=False)
+        return self._keep(self._free_map(earlier.pose(problem, pins)), data)
 
-    def _speck(self) -> float:
-        """The width below which a map is a point: a trained one's unit is its kernel's, unless the loss has its own."""
-        is_trained = self._map_is_coordinates and len(self.history_["step"]) >= _SPREADING_STEPS
-        return _SPECK if is_trained and not data_unit(self._fitted.loss) else 0.0
+    def _grow(self, X: Any, y: Any, device: torch.device) -> EstimatorFit:
+        old, growth, host = self._fit.data.whole, Growth(self._fit), torch.device("cpu")
+        rows = old.index.stacked(self._new_rows(X, host) if old.index.has_features else old.index.read_new(X, host))
+        if rows.shape[1] != self.n_features_in_:  # Each new row has brought a column.
+            self._match_columns(None, rows, reset=True)
+        data = self._make_data(rows, growth.all_labels(y, rows.shape[0]), device=device, seed=old.seed)
+        data.may_merge &= old.given_neighbors is None
+        self._require_room_for_map(data, self.n_components)
+        places = None
+        if self.pinned is not None:
+            places = read_pins(self.pinned, old.n, self.n_components)
+            places = np.pad(places, ((0, data.n - old.n), (0, 0)), constant_values=np.nan)
+        fit = self._continue(data, growth, places)
+        return fit if isinstance(self.pinned, Mapping | None) else replace(fit, arguments={"pinned": places})
 
-    def _keeps_rows(self) -> bool:
-        return self.encoder is None
+    def _rows_for_loss(self, data: Data, marks: list[np.ndarray]) -> Data:
+        """Make `loss_`, and give the rows to prepare it on: without duplicates, if it allows that."""
+        self.loss_ = self._whole_loss()
+        free = without_decoders(self.loss_)
+        reads_every_column = self.encoder is not None and not data.index.has_features
+        distinct = merge_duplicates(data, marks, free is not None and merges_repeats(free) and not reads_every_column)
+        self.twins_ = None if distinct is data else data.duplicates
+        return distinct
 
-    def _find_twins(self, data: Data, start: np.ndarray | None, pins: Pins | None) -> np.ndarray | None:
-        """Equal rows that no label, start or pin tells apart. Those of a sparse graph cannot be known."""
-        if (data.metric == "precomputed" and sparse.issparse(data.X)) or data.rows_are_placeholders():
-            return None
-        marks = [y.cpu() for y in (data.labels, data.measurements) if y is not None] + [start] * (start is not None)
-        if pins is not None:
-            marks.append(np.where(np.isin(np.arange(data.n), pins[0].cpu()), np.arange(data.n), -1))
-        return find_twins(data.matrix, marks)
+    def _pose(self, data: Data, loss: Loss, places: np.ndarray | None = None) -> Problem:
+        """The problem of free coordinates under a prepared loss."""
+        if (solved := self.solve(data)) is not None:
+            if places is not None:
+                raise ValueError("A closed-form solution cannot keep rows pinned. Choose a solver that takes steps.")
+            self._refuse_starts("this map has a closed form")
+            return Problem(data, loss, [Coordinates(solved)])
+        starts = [self.make_start(data.for_start(number)) for number in range(self.n_init)]
+        starts = [start if len(start) == data.n else start[data.rows] for start in starts]  # A subclass may give all.
+        plan, pins = self._whole_plan(data), None
+        if places is not None:
+            if not plan.steps:
+                raise ValueError("A fit without steps cannot keep rows pinned. Raise max_iter, or give init= instead.")
+            leads = isinstance(self.init, str) and not data_unit(loss) and data.defaults.pins_have_followers
+            pins = Pins.of(places, data, with_followers=leads)
+        models = [Coordinates(start if pins is None else pins.start(start)).under(pins) for start in starts]
+        return Problem(data, loss, models, plan, callbacks=self.callbacks or () if self.encoder is None else ())
 
-    def _merges_repeats(self, data: Data, loss: Loss, twins: np.ndarray) -> bool:
-        """Whether to prepare the loss on the distinct rows. Given neighbours are taken as they are."""
-        reads_every_column = data.metric == "precomputed" and self.encoder is not None
-        if data.given_neighbors is not None or reads_every_column or not data.checkpointer.merges_repeats:
-            return False
-        free = without_decoders(loss)
-        return free is not None and merges_repeats(free) and repeats_crowd(twins)
+    def _free_map(self, problem: Problem) -> Fit:
+        """The fit of free coordinates, with its map as it is drawn."""
+        fit, data = fit_problem(problem), problem.data
+        if problem.plan is None:
+            return fit
+        Z = self._map_from_trained(data, fit.map)
+        Z = with_isolated_rows_drawn_in(Z, data) if problem.plan.steps else Z
+        constraint: Any = problem.models[0].constraint
+        return replace(fit, map=Z if constraint is None else constraint.place(Z))
+
+    def _keep(self, fit: Fit, data: Data) -> CoordinateFit:
+        # Without steps, the start is the map, and duplicates stay where it has them.
+        self.embedding_ = Z = data.to_all_rows(fit.map) if self.max_iter == 0 else one_point_each(fit.map, data)
+        self._describe(data, Z)
+        return CoordinateFit.of(replace(fit, loss=self.loss_, map=Z), data)
+
+    def _fit_encoder(self, data: Data, device: torch.device) -> EncoderFit:
+        """Train the network: by the loss alone, or first to copy the free map."""
+        loss, has_free_map = self.loss_, self.distill != 0 and self._free_loss(data) is not None
+        n_anchors = count_anchors(self.encoder, self._default_head, self.distill, has_free_map, data)
+        encoder = self._new_encoder(data.row_shape, data.rng("network"), n_anchors)
+        loss.prepare(data)
+        self.model_ = encoder.fit_scaling(data.matrix, data.rng("scaling"))
+        move_networks(loss, device)
+        training = self._encoder_training(data, self._rows(data.matrix, data.row_shape, device))
+        if (free_loss := self._free_loss(data)) is not None and has_free_map:
+            fit = training.from_map(encoder, loss, self._free_map(self._pose(data, free_loss)))
+        else:
+            self._refuse_starts("this encoder has no start but its weights")
+            fit = training.from_weights(encoder, loss, None if free_loss is None else self._whole_plan(data))
+        rows = self._rows(data.whole.matrix, data.row_shape, device)
+        self.embedding_ = data.whole.for_each_row(partial(rows.through, encoder))
+        self._describe(data, self.embedding_)
+        return EncoderFit.of(fit, data, rows)
+
+    def _restored(self, content: dict[str, Any], **fields: Any) -> EstimatorFit:
+        fields |= {"loss": self._whole_loss().eval(), "settings": content["loss_settings"]}
+        self.twins_ = vars(self).get("twins_")
+        if self.encoder is not None:
+            n_anchors = len(content["encoder_weights"].get("head.keys", ()))
+            model = self._new_encoder(fields["row_shape"], np.random.default_rng(0), n_anchors)
+            return EncoderFit.restored(content, model, **fields)
+        # Not as a pair of arrays, which would be sorted again and have their ties broken another way.
+        given = content["neighbors"] and Neighbors(
+            host_copy(content["neighbors"][0]), host_copy(content["neighbors"][1])
+        )
+        options = {"neighbors": given, "device": resolve_device(self.device), "seed": fields["seed"]}
+        data = without_duplicates(self._make_data(content["rows"], content["labels"], **options), self.twins_)
+        return CoordinateFit.restored(content, data, host_copy(content.get("map", self.embedding_)), **fields)
+
+    def _make_data(self, X: Any, y: Any, **options: Any) -> Data:
+        if self.encoder is not None:  # The network stays on the device, even if its graph has no room there.
+            n_bytes = graph_bytes_a_row(self._whole_loss()) * np.prod(getattr(X, "shape", ())[:1])
+            options["device"] = device_with_room(options["device"], n_bytes)
+        return super()._make_data(X, y, **options)
+
+    def _new_encoder(self, row_shape: tuple[int, ...], rng: np.random.Generator, n_anchors: int) -> Encoder:
+        model = Encoder(self.encoder, row_shape, self.n_components, rng, n_anchors)
+        model.mixed_precision = self.mixed_precision
+        return model
+
+    # What families of built-in methods add to the public hooks.
 
     def _whole_loss(self) -> Loss:
         """`make_loss`, with any terms that the arguments add to it."""
         return self.make_loss()
 
-    def _free_plan(self, data: Data) -> Plan:
-        """Under an encoder, `max_iter` and `learning_rate` are the encoder's, and `make_plan` is not shown them."""
-        with self._arguments({} if self.encoder is None else {"max_iter": None, "learning_rate": None}):
-            return self.make_plan(data)
+    def _whole_plan(self, data: Data) -> Plan:
+        """`make_plan`, with the schedules of those terms. It is not shown an encoder's steps and rate."""
+        given = self.max_iter, self.learning_rate
+        if self.encoder is not None:
+            self.max_iter = self.learning_rate = None
+        plan = self.make_plan(data)
+        self.max_iter, self.learning_rate = given
+        return plan
 
     def _map_from_trained(self, data: Data, points: Tensor) -> Tensor:
         """The map that trained coordinates stand for."""
         return points
 
+    def _describe(self, data: Data, Z: Tensor) -> None:
+        """Set the method's own attributes, from the rows that the loss was prepared on and the map of all."""
+
+    def _speck(self, fit: Fit) -> float:
+        """The width below which a map is a point: a trained one's unit is its kernel's, unless the loss has its own."""
+        is_trained = self._map_is_coordinates and len(fit.history["step"]) >= _SPREADING_STEPS
+        return _SPECK if is_trained and not data_unit(fit.loss) else 0.0
+
     def _free_loss(self, data: Data) -> Loss | None:
         """The loss of the free map that an encoder starts from, if it starts from one."""
         return without_decoders(self.loss_)
-
-    def _encoder_training(self, data: Data, rows: Rows) -> EncoderTraining:
-        settings = (self.batch_size, self.max_iter, self.learning_rate, self.distill, self.callbacks or ())
-        return EncoderTraining(data, rows, *settings)
-
-    def _train_encoder(self, encoder: Encoder, data: Data, rows: Rows) -> dict[str, list[Any]]:
-        training, fitted, free_loss = self._encoder_training(data, rows), self._fitted, self._free_loss(data)
-        if free_loss is None or self.distill == 0:
-            self._refuse_starts("this encoder has no start but its weights")
-            return training.from_weights(encoder, fitted.loss, None if free_loss is None else self._free_plan(data))
-        start, _, fitted.settings = free_map(self, data, free_loss)
-        training.schedules = fitted.settings | training.schedules
-        return training.from_map(encoder, fitted.loss, start)
-
-    def _anchors(self, data: Data) -> int:
-        has_free_map = self.distill != 0 and self._free_loss(data) is not None
-        return count_anchors(self.encoder, self._default_head, self.distill, has_free_map, data)
 
     @property
     def _default_head(self) -> Head:
         return "linear"
 
-    def _keep_attributes(self, data: Data, Z: Tensor) -> None:
-        """Set the method's own fitted attributes."""
+    def _encoder_training(self, data: Data, rows: Rows) -> EncoderTraining:
+        settings = (self.batch_size, self.max_iter, self.learning_rate, self.distill, self.callbacks or ())
+        return EncoderTraining(data, rows, *settings)
 
-    def _new_encoder(self, rng: np.random.Generator, n_anchors: int) -> Encoder:
-        model = Encoder(self.encoder, self._row_shape, self.n_components, rng, n_anchors)
-        model.mixed_precision = self.mixed_precision
-        return model
+    def _rows(self, X: Any, row_shape: tuple[int, ...], device: torch.device) -> Rows:
+        return Rows(X, row_shape, device)
 
-    def _rows(self, X: Any, device: torch.device) -> Rows:
-        return Rows(X, self._row_shape, device)
+    # From a fit to new rows.
 
     def _transform(self, X: Matrix, device: torch.device) -> Tensor:
-        if isinstance(self.model_, Encoder):
-            return self._rows(X, device).through(self.model_.to(device))
-        if self._fitted.data.rows_are_placeholders():
+        fit = self._fit
+        if self.encoder is not None:
+            return self._rows(X, fit.row_shape, device).through(self.model_.to(device))
+        if fit.data.rows_are_placeholders():
             warnings.warn(
                 "The fitted rows say nothing about the neighbours that were given with them, so where new rows land "
                 "means nothing. Fit on the rows that the neighbours were found among.",
@@ -338,64 +366,25 @@ class Recipe(Estimator, abstract=True):
             )
         parts, has_formula = [], type(self).place is not Recipe.place  # A formula is given host rows.
         for rows in row_blocks(X.shape[0], 1, 1 << 17):
-            neighbors = self._fitted.neighbors(X[rows], self.n_links)
+            neighbors = fit.neighbors(X[rows], self.n_links)
             placed = self.place(on_host(X[rows]) if has_formula else X[rows], neighbors)
-            parts.append(placement.snap_to_equal_rows(placed, neighbors, self._map))
+            parts.append(placement.snap_to_equal_rows(placed, neighbors, fit.map))
         return torch.cat(parts)
 
-    def _novelty_baseline(self) -> Baseline:
-        return self._fitted.baseline() if self._keeps_rows() else super()._novelty_baseline()
-
     def _gaps(self, X: Matrix, device: torch.device) -> np.ndarray:
-        return self._fitted.gaps(self._rows(X, device), standard_metric(self.metric), self._novelty_baseline().centres)
-
-    def _can_invert(self) -> bool:
-        if self.encoder is None:
-            return self.metric != "precomputed"
-        return decoder_of(self.make_loss()) is not None
+        return self._fit.gaps(self._rows(X, self._fit.row_shape, device))
 
     def _inverse(self, Z: Tensor) -> Tensor:
-        decoder = decoder_of(self.loss_) if self.encoder is not None else None
-        if decoder is None:
-            return interpolate_rows(Z.cpu(), self._map, self._fitted.data.X, self._index.metric)
-        device = resolve_device(self.device)
-        rows = Rows(Z.cpu().numpy(), (self.n_components,), device).through(decoder.to(device).decode)
-        return rows.reshape(len(Z), *self._row_shape)
+        return self._fit.inverse(Z, resolve_device(self.device))
 
-    def _saved_parts(self) -> dict[str, Any]:
-        fitted = self._fitted
-        parts = {"loss_settings": fitted.settings, **saved_weights(fitted.loss)}
+    def _can_invert(self) -> bool:
+        return self._kind_of_input.has_features if self.encoder is None else decoder_of(self.make_loss()) is not None
+
+    def _keeps_rows(self) -> bool:
+        return self.encoder is None
+
+    def _why_not_trained_on(self) -> str | None:
         if self.encoder is not None:
-            return parts | {"encoder_weights": dict(self.model_.state_dict())}
-        data, given = fitted.data, fitted.data.given_neighbors
-        neighbors = None if given is None else (given.indices, given.distances)
-        if not np.array_equal(host_copy(self.embedding_), fitted.map):  # The caller has changed it, as for a plot.
-            parts["map"] = fitted.map
-        return parts | {
-            "rows": data.X,
-            "labels": data.labels if data.measurements is None else data.measurements,
-            "neighbors": neighbors,
-            "neighbor_lists": fitted.neighbor_lists,
-        }
-
-    def _restore(self, content: dict[str, Any]) -> None:
-        loss, self.twins_ = self._whole_loss().eval(), getattr(self, "twins_", None)
-        Z = host_copy(content.get("map", self.embedding_))
-        if self.encoder is None:
-            # Not as a pair of arrays, which would be sorted again and have their ties broken another way.
-            pair = content["neighbors"]
-            given = None if pair is None else Neighbors(host_copy(pair[0]), host_copy(pair[1]))
-            data = self._make_data(content["rows"], content["labels"], given, resolve_device(self.device))
-            fitted, self.model_ = FittedMap(loss, data, self.twins_), Coordinates(Z.to(data.device))
-            fitted.restore_lists(content.get("neighbor_lists", []))
-            fitted.prepare_when_needed({})
-        else:
-            n_anchors = len(content["encoder_weights"].get("head.keys", ()))
-            fitted, self.model_ = FittedMap(loss, None), self._new_encoder(np.random.default_rng(0), n_anchors).eval()
-            load_weights(self.model_, content["encoder_weights"], "encoder")
-            if (decoder := decoder_of(fitted.loss)) is not None:
-                decoder.build(self._row_shape, self.n_components, np.random.default_rng(0))
-                load_weights(decoder, content["decoder_weights"], "decoder")
-        self._fitted, fitted.map, fitted.settings = fitted, Z, content["loss_settings"]
-        if content["loss_weights"]:
-            load_weights(fitted.prepared_loss(), content["loss_weights"], "loss", strict=False)
+            return "its map is drawn by an encoder"
+        is_trained = self._map_is_coordinates and (self._fit.history["step"] or self.max_iter == 0)
+        return None if is_trained else "its map is solved for as a whole"

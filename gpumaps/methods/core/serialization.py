@@ -3,6 +3,7 @@
 import inspect
 import os
 import warnings
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -21,17 +22,9 @@ KIND, VERSION = "model", 1
 # They describe a machine or one run, not the model.
 _NOT_SAVED = ("device", "backend", "n_jobs", "callbacks")
 _NEEDED_AGAIN = ("encoder", "decoder", "loss", "metric")
-# A pickle holds the saved model in their place.
-_OF_THE_FIT = (
-    "_used_arguments",
-    "_used_seed",
-    "_row_shape",
-    "_fitted",
-    "_baseline",
-    "_checkpointer",
-    "loss_",
-    "model_",
-)
+_OF_THE_MACHINE = ("device", "backend", "n_jobs", "verbose")
+# A pickle holds the saved model in their place. Only the first release's have the last four.
+_OF_THE_FIT = ("_fit", "_checkpointer", "model_", "loss_", "_fitted", "_used_arguments", "_used_seed", "_row_shape")
 
 
 def save(estimator: Any, path: str | os.PathLike[str]) -> None:
@@ -41,7 +34,7 @@ def save(estimator: Any, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"Another method is called {method}, and would be loaded in its place. Rename your class.")
     arguments = {name: value for name, value in content["arguments"].items() if name not in _NOT_SAVED}
     if not isinstance(estimator.random_state, int | np.integer | None):
-        arguments["random_state"] = estimator._used_seed
+        arguments["random_state"] = estimator._fit.seed
     if isinstance(arguments.get("loss"), Loss):
         arguments["loss"] = as_mapping(arguments["loss"]) or arguments["loss"]
     write_saved(path, KIND, VERSION, content | {"arguments": arguments})
@@ -102,7 +95,17 @@ def unpickle(estimator: Any, state: dict[str, Any]) -> None:
 
 def fitted_attributes(estimator: Any) -> dict[str, Any]:
     """Those that end in an underscore, as scikit-learn has it."""
-    return {name: value for name, value in vars(estimator).items() if name.endswith("_") and name[0] != "_"}
+    return {name: value for name, value in vars(estimator).items() if is_fitted_attribute(name)}
+
+
+def is_fitted_attribute(name: str) -> bool:
+    """Whether the name of an estimator's attribute says that a fit sets it."""
+    return name.endswith("_") and name[0] != "_"
+
+
+def of_the_model(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that a fit fixes. Those that describe the machine may change after it."""
+    return {name: value for name, value in arguments.items() if name not in (*_OF_THE_MACHINE, "callbacks")}
 
 
 def host_copy(array: np.ndarray | Tensor) -> Tensor:
@@ -147,26 +150,25 @@ def _unfitted(content: dict[str, Any], device: Any, own: dict[str, Any]) -> Any:
 
 def _content(fitted: Any) -> dict[str, Any]:
     """The saved model of an estimator that has the arguments of its fit."""
-    attributes = fitted_attributes(fitted)
+    attributes, fit = fitted_attributes(fitted), fitted._fit
     return {
         "written_by": __version__,
         "method": type(fitted).__name__,
         "arguments": fitted.get_params(deep=False),
         "attributes": {name: value for name, value in attributes.items() if not isinstance(value, torch.nn.Module)},
-        "seed": fitted._used_seed,
-        "row_shape": fitted._row_shape,
-        "novelty": fitted._baseline and vars(fitted._baseline),
-        **fitted._saved_parts(),
+        "seed": fit.seed,
+        "row_shape": fit.row_shape,
+        "novelty": fit.baseline and vars(fit.baseline),
+        **fit.saved_parts(attributes),
     }
 
 
 def _restore(estimator: Any, content: dict[str, Any]) -> None:
-    vars(estimator).update(content["attributes"])
-    estimator._used_arguments = {name: value for name, value in content["arguments"].items() if name != "callbacks"}
-    estimator._used_seed, estimator._row_shape = content["seed"], tuple(content["row_shape"])
-    estimator._baseline = Baseline(**content["novelty"]) if content.get("novelty") else None
-    with estimator._arguments(estimator._arguments_of_the_fit()):
-        estimator._restore(content)
+    draft = copy(estimator)
+    vars(draft).update(of_the_model(content["arguments"]) | content["attributes"])
+    fields = {"history": draft.history_, "seed": content["seed"], "row_shape": tuple(content["row_shape"])}
+    fields["baseline"] = Baseline(**content["novelty"]) if content.get("novelty") else None
+    estimator._take_fit(draft, lambda draft: draft._restored(content, **fields))
 
 
 def _tensors_on_host(part: Any) -> Any:

@@ -95,7 +95,7 @@ class SpectralRecipe(Recipe, abstract=True):
         near = self._in_nearest_part(neighbors)
         parts = self.parts_[near.indices[:, 0].numpy()]
         weights, centres = weights.cpu() * near.distances.isfinite(), torch.from_numpy(self.centers_[parts])
-        means = (weights[:, :, None] * self._map[near.indices]).sum(dim=1) / weights.sum(dim=1, keepdim=True)
+        means = (weights[:, :, None] * self._fit.map[near.indices]).sum(dim=1) / weights.sum(dim=1, keepdim=True)
         divisors = torch.from_numpy(1 - self.eigenvalues_[parts]).clamp(min=_LEAST_DIVISOR)
         return (centres + (means - centres) / divisors).float()
 
@@ -127,8 +127,8 @@ class SpectralRecipe(Recipe, abstract=True):
     def _map_from_trained(self, data: Data, points: Tensor) -> Tensor:
         return self._draw(data, points.cpu().numpy())
 
-    def _keep_attributes(self, data: Data, Z: Tensor) -> None:
-        self.parts_: np.ndarray = self._fitted.with_repeats(self._spectral.parts.cpu().numpy())
+    def _describe(self, data: Data, Z: Tensor) -> None:
+        self.parts_: np.ndarray = data.to_all_rows(self._spectral.parts.cpu().numpy())
 
     def _draw(self, data: Data, trained: np.ndarray | None) -> Tensor:
         """The map, from each part's modes: solved for, or found in the span of `trained` columns."""

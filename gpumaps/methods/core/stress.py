@@ -118,17 +118,12 @@ class StressRecipe(Recipe, abstract=True):
         means, weights = classical_scaling(among, self.n_components, data.rng("classical"))
         return triangulate(table, means, weights), means, weights
 
-    def _keep_attributes(self, data: Data, Z: Tensor) -> None:
+    def _describe(self, data: Data, Z: Tensor) -> None:
         self.triangulation_ = getattr(self, "triangulation_", None)
-        rows = self._fitted.distinct.rows
-        self.solver_, self.landmarks_ = self._chosen_solver(), np.arange(data.n)[rows][self._stress.targets.landmarks]
-        self.stress_ = self._stress.measure(Z[rows].to(data.device))
-        if self.encoder is None:
-            self._keep_for_placing(Z)
+        self.solver_ = self._chosen_solver()
+        self.landmarks_ = np.arange(data.whole.n)[data.rows][self._stress.targets.landmarks]
+        self.stress_ = self._stress.measure(Z[data.rows].to(data.device))
         self._stress.targets.forget_tables()
-
-    def _keep_for_placing(self, embedding: Tensor) -> None:
-        """Store what else `_distances_to_landmarks` needs."""
 
     @property
     def _stress(self) -> Stress:
@@ -147,7 +142,7 @@ class StressRecipe(Recipe, abstract=True):
 
     def _settle(self, distances: Tensor, neighbors: Neighbors) -> Tensor:
         sammon = getattr(self, "weights", None) == "sammon"
-        return settle_by_stress(self._map, self.landmarks_, distances, neighbors, sammon, self._as_targets)
+        return settle_by_stress(self._fit.map, self.landmarks_, distances, neighbors, sammon, self._as_targets)
 
     def _as_targets(self, distances: Tensor) -> Tensor:
         """The distances on the map that these in the data call for."""

@@ -10,7 +10,7 @@ from sklearn.preprocessing import normalize
 from sklearn.utils.extmath import row_norms
 from torch import Tensor
 
-from gpumaps.graph.equal_rows import find_twins
+from gpumaps.graph.duplicates import find_duplicates
 from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.metrics import on_sphere, square_roots
 from gpumaps.out_of_sample.novelty.baseline import BY_ANGLE, MOST_GAPS, Baseline, with_empty_rows_farthest
@@ -37,8 +37,8 @@ def baseline_of_centres(rows: Rows, metric: Any, rng: np.random.Generator) -> Ba
     stays_sparse = sparse.issparse(rows.source) and metric != "correlation"
     count = _within(_SAMPLED_ROWS, _SAMPLED_VALUES, 1 + rows.source.nnz // len(rows) if stays_sparse else width)
     points = on_host(_points(rows, sample_rows(len(rows), count, rng), metric))
-    twins = find_twins(points)
-    order = rng.permutation(points.shape[0] if twins is None else np.unique(twins))
+    firsts = find_duplicates(points)
+    order = rng.permutation(points.shape[0] if firsts is None else np.unique(firsts))
     if len(order) < _FEWEST_ROWS:
         return Baseline(obstacle="few rows")
     held_out, members = np.split(order, [min(math.ceil(_HELD_OUT_SHARE * len(order)), MOST_GAPS)])

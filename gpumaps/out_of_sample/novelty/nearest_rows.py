@@ -6,7 +6,7 @@ from scipy import sparse
 from torch import Tensor
 
 from gpumaps.graph import Data
-from gpumaps.graph.equal_rows import find_twins, repeats_crowd
+from gpumaps.graph.duplicates import are_many, find_duplicates, without_duplicates
 from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.metrics import in_unit
 from gpumaps.neighbors.precomputed import checked_distances, precomputed_neighbors
@@ -19,10 +19,10 @@ _MOST_GAPS_BY_A_FUNCTION = 512
 _ROUNDING = 1e-6
 
 
-def without_repeats(data: Data) -> Index:
-    """The rows to search. Repeats would give each other a gap of 0, beside which every new row looks novel."""
-    twins = find_twins(data.matrix)
-    return data.subset(np.unique(twins)).index if twins is not None and repeats_crowd(twins) else data.index
+def distinct_rows(data: Data) -> Index:
+    """The rows to search. Duplicates would give each other a gap of 0, beside which every new row looks novel."""
+    firsts = find_duplicates(data.matrix)
+    return without_duplicates(data, firsts if firsts is not None and are_many(firsts) else None).index
 
 
 def searched_baseline(index: Index, rng: np.random.Generator) -> Baseline:
@@ -41,7 +41,7 @@ def searched_gaps(index: Index, X: Matrix, are_fitted: bool = False) -> np.ndarr
 
 
 def given_baseline(index: Index, rng: np.random.Generator) -> Baseline:
-    """From the fitted rows' precomputed distances, less those of 0. A row that repeats an earlier one is left out."""
+    """From the fitted rows' precomputed distances, less those of 0. A duplicate is left out."""
     rows = sample_rows(index.n, MOST_GAPS, rng)
     block = in_unit(index.X[rows], index.unit)
     values = block.data if sparse.issparse(block) else block.reshape(-1)

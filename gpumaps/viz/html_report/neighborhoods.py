@@ -35,7 +35,7 @@ def survey_rows(
     else:
         survey = survey_map(index, points, labels, _MOST_POINTS_SCORED)
         # Other metrics have no quick search, and a function of the user's may be very slow.
-        is_quick = not callable(index.metric) and (index.metric == "precomputed" or sparse.issparse(index.X))
+        is_quick = not callable(index.metric) and (not index.has_features or sparse.issparse(index.X))
         n_more = (_MOST_ROWS if is_dense else _MOST_SPARSE_ROWS if is_quick else 0) - len(survey.rows)
         more = shuffled[~np.isin(shuffled, survey.rows)][: max(n_more, 0)]
         rows, lists = np.append(survey.rows, more), survey.neighbors

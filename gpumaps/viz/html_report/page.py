@@ -151,7 +151,7 @@ def build_page(
     if explanation is None and (table.names or rows.texts or rows.images):
         explanation = explain(index.X, rows.points, metric=metric, features=table, texts=rows.texts)
 
-    shape = f"{index.n:,} rows" + (f" × {index.X.shape[1]:,} features" if metric != "precomputed" else "")
+    shape = f"{index.n:,} rows" + (f" × {index.X.shape[1]:,} features" if index.has_features else "")
     headings = {"title": title or "Map report", "subtitle": " · ".join(filter(None, [method, shape]))}
     return _render(page_data(rows, explanation, scores, method) | headings)
 

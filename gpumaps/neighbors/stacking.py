@@ -21,20 +21,3 @@ def stack_rows(old: Matrix, new: Matrix) -> Matrix:
         return np.concatenate([old[start:stop], dense(new[max(start - n, 0) : max(stop - n, 0)])])
 
     return converted_on_disk(np.broadcast_to(np.arange(shape[0])[:, None], shape), read, old.dtype)
-
-
-def stack_distances(old: Matrix, new: Matrix) -> Matrix:
-    """The square matrix over all rows, from the `new` rows' distances to the `old` and to each other."""
-    n, (m, width) = old.shape[0], new.shape
-    if width != n + m:
-        raise ValueError(
-            f"With metric='precomputed', X needs {n + m} columns, not {width}: each new row's distances to the {n} "
-            f"fitted rows, and then to the {m} new ones."
-        )
-    if sparse.issparse(old) != sparse.issparse(new):
-        kind = "sparse" if sparse.issparse(old) else "dense"
-        raise ValueError(f"The fitted distances were a {kind} matrix. Give the new ones as a {kind} matrix too.")
-    if sparse.issparse(old):
-        return sparse.vstack([sparse.hstack([old, new[:, :n].T]), new], format="csr", dtype=old.dtype)
-    require_memory(width * width * old.itemsize, "The distances among all rows", "Give a sparse matrix of near pairs.")
-    return np.block([[old, new[:, :n].T.astype(old.dtype)], [new.astype(old.dtype)]])

@@ -1,0 +1,82 @@
+"""What an estimator keeps of a fit, and how a fit in progress is kept apart from it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any
+
+from sklearn.utils.validation import check_is_fitted
+
+from gpumaps.losses import Loss
+from gpumaps.out_of_sample.novelty.baseline import Baseline
+from gpumaps.training.problem import Fit
+
+# The private copy on which this thread is fitting an estimator, by the estimator's id.
+_drafts: ContextVar[Mapping[int, Any]] = ContextVar("drafts", default=MappingProxyType({}))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EstimatorFit(Fit):
+    """All that `save` writes. It never changes, so threads may share it.
+
+    Attributes
+    ----------
+    seed : int
+    row_shape : tuple
+    baseline : Baseline or None
+        What novelty is measured against, if the rows are not kept.
+    arguments : dict
+        The estimator's, as they were when the fit began.
+    attributes : dict
+        What the fit sets on the estimator.
+    """
+
+    seed: int
+    row_shape: tuple[int, ...]
+    baseline: Baseline | None = None
+    arguments: dict[str, Any] = field(default_factory=dict)
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+    def prepared_loss(self) -> Loss:
+        """The loss, as far as it can be prepared."""
+        return self.loss
+
+    def usable_baseline(self) -> Baseline:
+        """What novelty is measured against, or a ValueError that says why there is nothing."""
+        if self.baseline is None:
+            raise ValueError(
+                "This model was saved by an earlier gpumaps, which kept nothing to measure novelty against. "
+                "It needs a new fit."
+            )
+        return self.baseline.usable()
+
+    def saved_parts(self, attributes: dict[str, Any]) -> dict[str, Any]:
+        """What a saved model holds beside the arguments and the estimator's present `attributes`."""
+        return {}
+
+
+@contextmanager
+def standing_in(draft: Any, estimator: Any) -> Iterator[None]:
+    """A block in which the `known_early` attributes of `estimator` are those of its `draft`, for this thread."""
+    token = _drafts.set({**_drafts.get(), id(estimator): draft})
+    try:
+        yield
+    finally:
+        _drafts.reset(token)
+
+
+def known_early(name: str, work_out: Callable[[Any], Any] | None = None) -> Any:
+    """A fitted attribute that a callback may read during the fit. If it is not set, it is worked out when asked for."""
+
+    def read(estimator: Any) -> Any:
+        estimator = _drafts.get().get(id(estimator), estimator)
+        if name in vars(estimator):
+            return vars(estimator)[name]
+        check_is_fitted(estimator)
+        if work_out is None:
+            raise AttributeError(name)
+        return work_out(estimator)
+
+    return property(read, lambda estimator, value: vars(estimator).update({name: value}))
