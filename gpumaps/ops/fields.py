@@ -1,13 +1,19 @@
-"""Fields, which kernels return, and how autograd differentiates a sum through them."""
+"""What kernels return, and how autograd differentiates through them, once or more often."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
+from gpumaps.runtime.memory import require_memory
+
 Field: TypeAlias = tuple[Tensor, Tensor]
 Kernel: TypeAlias = Callable[..., Any]
+
+# About how many numbers autograd keeps for a second derivative: for each pair, and more for each of its dimensions.
+_NUMBERS_PER_PAIR, _NUMBERS_PER_DIMENSION = 30, 8
 
 
 class TotalledField(tuple[Tensor, Tensor]):
@@ -21,64 +27,129 @@ class TotalledField(tuple[Tensor, Tensor]):
         return field
 
 
-class FieldSum(torch.autograd.Function):
-    """Autograd for a field. A point feels its own field, and the reaction of the sums it is a source of.
+@dataclass
+class Rule:
+    """A computation that brings its own gradient, and the plain torch that gives its higher derivatives.
 
-    `scale` is a factor on the total.
+    Attributes
+    ----------
+    forward : callable
+        From the inputs, detached, to the result and then any tensors to save.
+    backward : callable
+        From the upstream gradient, the inputs and the saved tensors to each input's gradient.
+    plain : callable
+        From the inputs to something with the same gradient, in operations that autograd knows. It is called only
+        in a backward pass with ``create_graph=True``, in place of `backward`.
+    n_pairs : int
+        How many pairs of points `plain` holds at once.
+    constants : sequence of tensor or None
+        Other tensors that `plain` reads, which must not have been changed in place by then.
     """
 
+    forward: Callable[..., Sequence[Tensor]]
+    backward: Callable[..., Sequence[Tensor | None]]
+    plain: Callable[..., Tensor]
+    n_pairs: int = 0
+    constants: Sequence[Tensor | None] = ()
+
+    def __call__(self, *inputs: Tensor) -> Tensor:
+        return _ApplyRule.apply(self, *inputs)
+
+
+class _ApplyRule(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any,
-        Z: Tensor,
-        field: Callable[[Tensor], Field],
-        reaction: Callable[..., Any] | None,
-        symmetric: bool,
-        per_row: bool,
-        scale: float = 1.0,
-    ) -> Tensor:
-        values, gradient = result = field(Z.detach().contiguous())
-        ctx.save_for_backward(Z, gradient)
-        ctx.reaction, ctx.symmetric, ctx.per_row, ctx.scale = reaction, symmetric, per_row, scale
+    def forward(ctx: Any, rule: Rule, *inputs: Tensor) -> Tensor:
+        result, *saved = rule.forward(*map(Tensor.detach, inputs))
+        ctx.save_for_backward(*inputs, *saved)
+        ctx.rule, ctx.versions = rule, _versions(rule.constants)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        rule, wanted = ctx.rule, ctx.needs_input_grad[1:]
+        if not torch.is_grad_enabled():  # Within a backward pass, it is on only under create_graph=True.
+            return None, *rule.backward(upstream, *ctx.saved_tensors)
+        if _versions(rule.constants) != ctx.versions:
+            raise RuntimeError(
+                "A second derivative computes a sum again, but its sources, charges or weights have been changed in "
+                "place since the forward pass. Give the sum a clone of them."
+            )
+        # Views keep these derivatives partial where one input, or a tensor that `plain` reads, comes from another.
+        inputs = [part.view_as(part) for part in ctx.saved_tensors[: len(wanted)]]
+        require_memory_for_pairs(rule.n_pairs, inputs[0])
+        result, moving = rule.plain(*inputs), [part for part in inputs if part.requires_grad]
+        if not result.requires_grad:  # As when f is a constant.
+            result = result + 0 * moving[0].sum()
+        gradients = iter(torch.autograd.grad(result, moving, upstream, create_graph=True, allow_unused=True))
+        return None, *(next(gradients) if is_wanted else None for is_wanted in wanted)
+
+
+def with_second_derivative(
+    value: Tensor,
+    plain: Callable[[Tensor], Tensor],
+    Z: Tensor,
+    n_pairs: int = 0,
+    constants: Sequence[Tensor | None] = (),
+) -> Tensor:
+    """`value`, with its own first derivative in `Z` but the higher ones of ``plain(Z)``. See `Rule`."""
+    rule = Rule(lambda _, v: [v], lambda upstream, *_: [None, upstream], lambda z, _: plain(z), n_pairs, constants)
+    return rule(Z, value)
+
+
+def _versions(tensors: Sequence[Tensor | None]) -> list[int]:
+    return [tensor._version for tensor in tensors if tensor is not None and not tensor.is_inference()]
+
+
+def require_memory_for_pairs(n_pairs: int, points: Tensor) -> None:
+    """Raise a `TooLargeError` unless a second derivative over this many pairs of such points fits in memory."""
+    require_memory(
+        n_pairs * (_NUMBERS_PER_PAIR + _NUMBERS_PER_DIMENSION * points.shape[-1:].numel()) * points.element_size(),
+        f"A second derivative (create_graph=True) holds all {n_pairs:,} pairs of a sum at once, which",
+        "Take it over fewer rows, or of a loss that samples its pairs.",
+        points.device,
+    )
+
+
+def kernel_sum(
+    Z: Tensor,
+    kernel: Callable[[Tensor], Field],
+    plain: Callable[[Tensor], Tensor],
+    n_pairs: int = 0,
+    constants: Sequence[Tensor | None] = (),
+    *,
+    as_source: Callable[[Tensor, Tensor | None], Tensor] | None = None,
+    symmetric: bool = False,
+    per_row: bool = False,
+    scale: float = 1.0,
+) -> Tensor:
+    """The rows' sums that `kernel` gives for `Z`, or `scale` times their total.
+
+    `plain`, `n_pairs` and `constants` are as in `Rule`.
+
+    A kernel gives the gradient of each row's sum in that row's own point. If the points also enter other rows' sums,
+    `as_source` gives that part of the gradient, from the points and a weight for each row's sum. In a `symmetric`
+    total the two parts are equal, so it is not called.
+    """
+
+    def forward(points: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradient = result = kernel(points.contiguous())
         if per_row:
-            return values
+            return values, gradient
         if isinstance(result, TotalledField):
-            return result.total
-        return values.sum() if scale == 1 else scale * values.sum()
+            return result.total, gradient
+        return values.sum() if scale == 1 else scale * values.sum(), gradient
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        Z, gradient = ctx.saved_tensors
-        if ctx.per_row:
+    def backward(upstream: Tensor, points: Tensor, gradient: Tensor) -> list[Tensor]:
+        if per_row:
             total = gradient * upstream[:, None]
-            if ctx.reaction is not None:
-                total += ctx.reaction(as_constant(Z), as_constant(upstream))
-        elif ctx.reaction is None:
-            total = _product(gradient, upstream, ctx.scale)
-        elif ctx.symmetric:
-            total = _product(gradient, upstream, 2 * ctx.scale)
-        else:
-            total = _product(gradient + ctx.reaction(as_constant(Z), None), upstream, ctx.scale)
-        return total, None, None, None, None, None
+            if as_source is not None:
+                total += as_source(points.detach().contiguous(), as_constant(upstream))
+            return [total]
+        if as_source is not None and not symmetric:
+            gradient = gradient + as_source(points.detach().contiguous(), None)
+        return [_product(gradient, upstream, 2 * scale if symmetric else scale)]
 
-
-class DrawnSums(torch.autograd.Function):
-    """Autograd for each row's sum over edges whose far `ends` belong to no other edge."""
-
-    @staticmethod
-    def forward(ctx: Any, Z: Tensor, ends: Tensor, field: Callable[[Tensor, Tensor], tuple[Field, Tensor]]) -> Tensor:
-        (values, gradient), reaction = field(Z.detach().contiguous(), ends.detach().contiguous())
-        ctx.save_for_backward(gradient, reaction)
-        return values
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        gradient, reaction = ctx.saved_tensors
-        by_row = reaction.unflatten(0, (len(gradient), -1))
-        on_ends = (by_row * upstream[:, None, None]).flatten(0, 1) if ctx.needs_input_grad[1] else None
-        return gradient * upstream[:, None], on_ends, None
+    return Rule(forward, backward, plain, n_pairs, constants)(Z)
 
 
 def _product(gradient: Tensor, upstream: Tensor, factor: float) -> Tensor:

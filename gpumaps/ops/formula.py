@@ -1,14 +1,12 @@
 """The arithmetic that makes a loss of its sums. In torch, each operation on a scalar and its derivative is a launch."""
 
 from collections.abc import Callable
-from typing import Any
 
-import torch
 from torch import Tensor
 
 from gpumaps.ops.backends.selection import backend_for, find_kernel
-from gpumaps.ops.backends.tracing import Program, trace
-from gpumaps.ops.fields import Kernel
+from gpumaps.ops.backends.tracing import trace
+from gpumaps.ops.fields import Rule
 
 
 def combine(formula: Callable[..., Tensor], *sums: Tensor) -> Tensor:
@@ -31,7 +29,8 @@ def combine(formula: Callable[..., Tensor], *sums: Tensor) -> Tensor:
         program = trace(formula, len(sums))
         if program is not None and (kernel := find_kernel("formula", first)):
             inputs = (part if place in program.differentiable else part.detach() for place, part in enumerate(sums))
-            return _Formula.apply(kernel, program, *inputs)
+            # The program keeps the numbers that the formula read, which a schedule may change before a backward pass.
+            return Rule(lambda *parts: kernel(list(parts), program), _scaled_derivatives, program.run)(*inputs)
     return formula(*sums)
 
 
@@ -39,14 +38,5 @@ def _is_scalar_like(part: Tensor, first: Tensor) -> bool:
     return isinstance(part, Tensor) and (part.ndim, part.dtype, part.device) == (0, first.dtype, first.device)
 
 
-class _Formula(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, kernel: Kernel, program: Program, *sums: Tensor) -> Tensor:
-        value, derivatives = kernel([part.detach() for part in sums], program)
-        ctx.save_for_backward(derivatives)
-        return value
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *(ctx.saved_tensors[0] * upstream).unbind()
+def _scaled_derivatives(upstream: Tensor, *saved: Tensor) -> tuple[Tensor, ...]:
+    return (saved[-1] * upstream).unbind()

@@ -27,6 +27,11 @@ TOLERANCE = 1e-3
 _CHECKED_BINS = slice((127 - 30) * BINS_PER_OCTAVE, (127 + 30) * BINS_PER_OCTAVE)
 _MOST_TABLES = 64
 
+CHANGED_FUNCTION = (
+    "A second derivative calls a sum's function f again, but f has changed since the forward pass. Have it keep the "
+    "settings that it reads, as in `lambda s, a=self.a: a * s`, or change them after the backward pass."
+)
+
 _tables: dict[tuple[Any, ...], "Table | None"] = {}
 _tables_lock = Lock()
 
@@ -42,10 +47,13 @@ class Table:
     cauchy : float32 array of shape (3,), or (0,)
         ``(a, b, c)`` if the function is ``a log(1 + s) + b q + c q²`` with ``q = 1 / (1 + s)``.
         Kernels may then compute it outright, which is quicker than looking it up.
+    fingerprint : bytes
+        The function's values at a few points.
     """
 
     entries: Tensor
     cauchy: np.ndarray
+    fingerprint: bytes = field(default=b"", repr=False)
     _copies: dict[torch.device, Tensor] = field(default_factory=dict, repr=False)
 
     @property
@@ -74,32 +82,56 @@ def tabulate(f: PairFunction, max_force: float | None = None) -> Table | None:
     A table is found again by `f`'s code and its values at a few points, so `f` may be a new lambda on every
     call, or read settings that change between calls.
     """
-    try:
-        with torch.enable_grad():
-            probed = f(_probe().clone())
-    except RuntimeError:  # It holds tensors of another device or type.
+    fingerprint = _fingerprint(f)
+    if fingerprint is None:
         return None
-    if probed.requires_grad or probed.shape != _probe().shape:
-        return None
-    key = (getattr(f, "__code__", type(f)), max_force, probed.numpy().tobytes())
+    key = (getattr(f, "__code__", type(f)), max_force, fingerprint)
     with _tables_lock:
-        table = _tables.pop(key) if key in _tables else _build(f, max_force)
+        table = _tables.pop(key) if key in _tables else _build(f, max_force, fingerprint)
         _tables[key] = table
         if len(_tables) > _MOST_TABLES:
             del _tables[next(iter(_tables))]
     return table
 
 
-def value_and_slope(f: PairFunction, s: Tensor, max_force: float | None = None) -> tuple[Tensor, Tensor]:
-    """`f` and its derivative at `s`, with the force ``2 f' √s`` squashed below `max_force` by tanh."""
+def unchanged(f: PairFunction, table: Table | None) -> PairFunction:
+    """`f`, but raising an error if it is called when it no longer is the function that `table` was made from."""
+
+    def checked(s: Tensor) -> Tensor:
+        if table is not None and _fingerprint(f) != table.fingerprint:
+            raise RuntimeError(CHANGED_FUNCTION)
+        return f(s)
+
+    return checked
+
+
+def value_and_slope(
+    f: PairFunction, s: Tensor, max_force: float | None = None, create_graph: bool = False
+) -> tuple[Tensor, Tensor]:
+    """`f` and its derivative at `s`, with the force ``2 f' √s`` squashed below `max_force` by tanh.
+
+    With `create_graph` the slope is differentiable in `s`, which must then be positive and require a gradient.
+    """
     with torch.enable_grad():
-        s = s.detach().clamp(min=SMALLEST).requires_grad_()
+        s = s if create_graph else s.detach().clamp(min=SMALLEST).requires_grad_()
         value = f(s.clone())
-        slope = torch.autograd.grad(value.sum(), s)[0] if value.requires_grad else torch.zeros_like(s)
+        if value.requires_grad:
+            (slope,) = torch.autograd.grad(value.sum(), s, create_graph=create_graph)
+        else:
+            slope = torch.zeros_like(s)
     if max_force is not None:
-        limit = max_force / (2 * s.detach().sqrt())
+        limit = max_force / (2 * (s if create_graph else s.detach()).sqrt())
         slope = limit * torch.tanh(slope / limit)
     return value.detach(), slope
+
+
+def _fingerprint(f: PairFunction) -> bytes | None:
+    try:
+        with torch.enable_grad():
+            probed = f(_probe().clone())
+    except RuntimeError:  # It holds tensors of another device or type.
+        return None
+    return None if probed.requires_grad or probed.shape != _probe().shape else probed.numpy().tobytes()
 
 
 @cache
@@ -108,7 +140,7 @@ def _probe() -> Tensor:
         return torch.logspace(-10, 10, 128, dtype=torch.float64, device="cpu")
 
 
-def _build(f: PairFunction, max_force: float | None) -> Table | None:
+def _build(f: PairFunction, max_force: float | None, fingerprint: bytes) -> Table | None:
     # The ends and the middle of every bin.
     bits = np.arange(2 * N_BINS + 1, dtype=np.uint32) << (FRACTION_BITS - 1)
     s = np.minimum(bits, np.uint32(0x7F800000)).view(np.float32).astype(np.float64).clip(min=SMALLEST)
@@ -119,7 +151,7 @@ def _build(f: PairFunction, max_force: float | None) -> Table | None:
             return None
         columns = [value[:-1:2], np.diff(value[::2]), slope[:-1:2], np.diff(slope[::2])]
         entries = torch.from_numpy(np.stack(columns, axis=1).astype(np.float32))
-        return Table(entries, _cauchy_coefficients(s, value, slope))
+        return Table(entries, _cauchy_coefficients(s, value, slope), fingerprint)
 
 
 def _is_smooth(samples: np.ndarray) -> bool:

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from gpumaps.ops.fields import with_second_derivative
+
 # Each round raises a small singular value by half, so these reach one of 1e-7 of the largest.
 _ROUNDS = 46
 
@@ -10,8 +12,11 @@ _ROUNDS = 46
 def nuclear_norm(matrix: Tensor) -> Tensor:
     """The sum of the singular values of a tall matrix. Its gradient is the matrix's polar factor."""
     if matrix.device.type == "cpu":
-        return torch.linalg.svdvals(matrix).sum()
-    return (_polar_factor(matrix.detach()) * matrix).sum()
+        norm = torch.linalg.svdvals(matrix).sum()
+    else:
+        norm = (_polar_factor(matrix.detach()) * matrix).sum()
+    # Unlike a decomposition, the iteration has a second derivative where singular values are equal.
+    return with_second_derivative(norm, lambda moving: (_polar_factor(moving) * moving).sum(), matrix)
 
 
 def _polar_factor(matrix: Tensor) -> Tensor:

@@ -1,11 +1,15 @@
 """The primitives in plain torch: any device, any precision, any function, differentiated by autograd."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from gpumaps.ops.edges import Edges
-from gpumaps.ops.lookup_table import SMALLEST, PairFunction, value_and_slope
+from gpumaps.ops.fields import Rule, require_memory_for_pairs
+from gpumaps.ops.lookup_table import CHANGED_FUNCTION, SMALLEST, PairFunction, value_and_slope
 from gpumaps.ops.negative_sampling import Ring, Seats
 from gpumaps.ops.triplets import Triplets
 from gpumaps.runtime.devices import upload
@@ -86,12 +90,23 @@ def all_pairs_rows(Z: Tensor, sources: Tensor | None, f: PairFunction, charges: 
     blocks = list(row_blocks(len(Z), others.numel(), _BLOCK_SIZE if small else block_size(Z.device, _BLOCK_SIZE, 40)))
     if len(blocks) <= 1:
         return block_rows(Z, others, 0)
-    return torch.cat(
-        [
-            checkpoint(block_rows, Z[rows], others, rows.start, use_reentrant=False, preserve_rng_state=False)
-            for rows in blocks
-        ]
+    return in_blocks(block_rows, [(Z[rows], others, rows.start) for rows in blocks], len(Z) * len(others))
+
+
+def in_blocks(function: Callable[..., Tensor], blocks: list[tuple[Any, ...]], n_pairs: int) -> Tensor:
+    """The results of `function` for each block's arguments, which begin with points, joined end to end.
+
+    A first derivative holds one block's pairs at a time. A second one holds all `n_pairs`, so it checks the memory.
+    """
+    if len(blocks) == 1:
+        return function(*blocks[0])
+    points = blocks[0][0]
+    joined = torch.hstack(
+        [checkpoint(function, *block, use_reentrant=False, preserve_rng_state=False) for block in blocks]
     )
+    if joined.requires_grad:
+        joined.register_hook(lambda _: require_memory_for_pairs(n_pairs, points) if torch.is_grad_enabled() else None)
+    return joined
 
 
 def of_squares(f: PairFunction, s: Tensor, max_force: float | None) -> Tensor:
@@ -99,7 +114,22 @@ def of_squares(f: PairFunction, s: Tensor, max_force: float | None) -> Tensor:
     s = s + (SMALLEST - s.detach()).clamp(min=0)
     if max_force is None:
         return f(s)
-    return f(s.detach()) + (s - s.detach()) * value_and_slope(f, s, max_force)[1]
+    values, slope = f(s.detach()), value_and_slope(f, s, max_force)[1]
+    is_learnable = values.requires_grad
+
+    def plain(moving: Tensor) -> Tensor:
+        if is_learnable:
+            raise RuntimeError(
+                "There is no second derivative of a sum that has both max_force and a function f with learnable "
+                "parameters. Pass max_force=None, or detach the parameters."
+            )
+        again = value_and_slope(f, s, max_force, create_graph=True)[1]
+        if not torch.allclose(again, slope, atol=0, equal_nan=True):
+            raise RuntimeError(CHANGED_FUNCTION)
+        return moving * again
+
+    # This adds zero, with the bounded slope as its derivative.
+    return values + Rule(lambda s: [(s - s) * slope], lambda upstream, s: [upstream * slope], plain)(s)
 
 
 def triplet_rows(Z: Tensor, sources: Tensor, triplets: Triplets, f: PairFunction) -> Tensor:

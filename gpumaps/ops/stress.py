@@ -1,17 +1,20 @@
 """The sum over pairs that each have a target distance."""
 
-import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from gpumaps.ops.backends.selection import find_kernel
-from gpumaps.ops.fields import FieldSum, as_constant
-from gpumaps.ops.reference import stress_total
+from gpumaps.ops.fields import as_constant, kernel_sum, with_second_derivative
+from gpumaps.ops.reference import in_blocks, stress_total
 from gpumaps.validation.arrays import row_blocks
+
+_BLOCK_SIZE = 1 << 24
 
 
 def stress_sum(Z: Tensor, sources: Tensor, targets: Tensor, weights: Tensor | None = None, start: int = 0) -> Tensor:
-    """The sum of ``w_ij (δ_ij - |z_i - s_j|)²`` over every row of `Z` and of `sources`, differentiable in `Z` only.
+    """The sum of ``w_ij (δ_ij - |z_i - s_j|)²`` over every row of `Z` and of `sources`.
+
+    Only `Z` gets a gradient, but that gradient is differentiable in `sources` too. So where the sources are the map's
+    own points and the caller counts each pair once, the second derivative is that of the stress.
 
     Parameters
     ----------
@@ -32,16 +35,17 @@ def stress_sum(Z: Tensor, sources: Tensor, targets: Tensor, weights: Tensor | No
             f"Targets and weights of shape {tuple(targets.shape)}, from column {start}, do not pair points of shape "
             f"{tuple(Z.shape)} with sources of shape {tuple(sources.shape)}."
         )
-    sources = sources.detach()
+    window, n_pairs, constants = slice(start, start + len(sources)), len(Z) * len(sources), (sources, targets, weights)
+
+    def plain(points: Tensor, others: Tensor = sources) -> Tensor:
+        blocks = [
+            (points[rows], others, targets[rows, window], None if weights is None else weights[rows, window])
+            for rows in row_blocks(len(points), others.numel(), _BLOCK_SIZE)
+        ]
+        totals = in_blocks(stress_total, blocks, n_pairs)
+        return totals.sum() if totals.ndim else totals
+
     if kernel := find_kernel("stress_field", Z):
         others = (as_constant(sources), targets, weights, start)
-        return FieldSum.apply(Z, lambda points: kernel(points, *others), None, False, False)
-    window = slice(start, start + len(sources))
-    parts = [
-        (Z[rows], sources, targets[rows, window], None if weights is None else weights[rows, window])
-        for rows in row_blocks(len(Z), sources.numel(), 1 << 24)
-    ]
-    if len(parts) == 1:
-        return stress_total(*parts[0])
-    sums = [checkpoint(stress_total, *part, use_reentrant=False, preserve_rng_state=False) for part in parts]
-    return torch.stack(sums).sum()
+        return kernel_sum(Z, lambda points: kernel(points, *others), plain, n_pairs, constants)
+    return with_second_derivative(plain(Z, sources.detach()), plain, Z, n_pairs, constants)

@@ -6,8 +6,8 @@ from torch import Tensor
 from gpumaps.ops import reference
 from gpumaps.ops.backends.selection import backend_for, find_kernel
 from gpumaps.ops.edges import Edges
-from gpumaps.ops.fields import DrawnSums, Field, FieldSum, Kernel, any_learnable, as_constant, check_points
-from gpumaps.ops.lookup_table import PairFunction, Table, tabulate
+from gpumaps.ops.fields import Field, Kernel, Rule, any_learnable, as_constant, check_points, kernel_sum
+from gpumaps.ops.lookup_table import PairFunction, Table, tabulate, unchanged
 from gpumaps.ops.negative_sampling import Ring, Seats
 from gpumaps.ops.triplets import Triplets
 
@@ -39,7 +39,7 @@ def edge_sum(
         A factor for every edge that ends in a column.
     max_force : float, optional
         Squash each pair's force below this, by tanh. The value is unchanged, so the gradient is then
-        no longer exactly its derivative.
+        no longer exactly its derivative. A second derivative is the derivative of that bounded gradient.
 
     Returns
     -------
@@ -55,17 +55,25 @@ def edge_sum(
     fast = not any_learnable(sources, charges, edges.weights, edges.scales) and (charges is None or sources is not None)
     charged = charges is not None or (per_row and sources is None)  # The upstream gradient acts as charges.
     kernel, table = _kernel_and_table("edge_field", Z, f, max_force, *[1] * charged) if fast else (None, None)
-    if kernel is None or table is None:
-        rows = reference.edge_rows(Z, ends, edges, f, charges, max_force)
+
+    def plain(points: Tensor) -> Tensor:
+        others = points if sources is None else sources
+        rows = reference.edge_rows(points, others, edges, unchanged(f, table), charges, max_force)
         return rows if per_row else rows.sum()
 
-    def field(points: Tensor) -> Field:
+    if kernel is None or table is None:
+        return plain(Z)
+
+    def fast_sums(points: Tensor) -> Field:
         return kernel(points, points if sources is None else as_constant(sources), edges, table, as_constant(charges))
 
-    def reaction(points: Tensor, upstream: Tensor | None) -> Tensor:
+    def as_source(points: Tensor, upstream: Tensor | None) -> Tensor:
         return kernel(points, points, edges.transposed(), table, upstream)[1]
 
-    return FieldSum.apply(Z, field, reaction if sources is None else None, edges.symmetric, per_row)
+    n_pairs = len(edges.indices)
+    if sources is not None:
+        return kernel_sum(Z, fast_sums, plain, n_pairs, (sources, charges), per_row=per_row)
+    return kernel_sum(Z, fast_sums, plain, n_pairs, as_source=as_source, symmetric=edges.symmetric, per_row=per_row)
 
 
 def drawn_edge_sums(
@@ -89,13 +97,29 @@ def drawn_edge_sums(
         )
     fast = ends.dtype == Z.dtype and not any_learnable(weights, scales, charges)
     kernel, table = _kernel_and_table("drawn_field", Z, f, max_force) if fast else (None, None)
+
+    def plain(points: Tensor, others: Tensor) -> Tensor:
+        indptr = torch.arange(0, len(others) + 1, weights.shape[1], device=points.device)
+        columns = torch.arange(len(others), dtype=torch.int32, device=points.device)
+        edges = Edges(indptr, columns, weights.flatten(), len(others), scales=scales)
+        return reference.edge_rows(points, others, edges, unchanged(f, table), charges, max_force)
+
     if kernel is None or table is None:
-        indptr = torch.arange(0, len(ends) + 1, weights.shape[1], device=Z.device)
-        columns = torch.arange(len(ends), dtype=torch.int32, device=Z.device)
-        edges = Edges(indptr, columns, weights.flatten(), len(ends), scales=scales)
-        return reference.edge_rows(Z, ends, edges, f, charges, max_force)
-    factors = as_constant(weights if charges is None else weights * charges.view_as(weights))
-    return DrawnSums.apply(Z, ends, lambda points, others: kernel(points, others, factors, as_constant(scales), table))
+        return plain(Z, ends)
+
+    def forward(points: Tensor, others: Tensor) -> tuple[Tensor, ...]:
+        factors = as_constant(weights if charges is None else weights * charges.view_as(weights))
+        sums, ends_gradient = kernel(points.contiguous(), others.contiguous(), factors, as_constant(scales), table)
+        return *sums, ends_gradient
+
+    def backward(
+        upstream: Tensor, points: Tensor, others: Tensor, gradient: Tensor, ends_gradient: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        by_row = ends_gradient.unflatten(0, (len(points), -1))
+        on_ends = (by_row * upstream[:, None, None]).flatten(0, 1) if others.requires_grad else None
+        return gradient * upstream[:, None], on_ends
+
+    return Rule(forward, backward, plain, len(ends), (weights, scales, charges))(Z, ends)
 
 
 def sampled_sum(
@@ -120,13 +144,19 @@ def sampled_sum(
     check_points(Z, Z, weights)
     _check_ring(ring, Z)
     kernel, table = (None, None) if any_learnable(weights) else _kernel_and_table("ring_field", Z, f, max_force)
-    if kernel is None or table is None:
-        return ring.inverse_share * reference.sampled_total(Z, ring, f, weights, max_force)
 
-    def field(points: Tensor) -> Field:
+    def plain(points: Tensor) -> Tensor:
+        return ring.inverse_share * reference.sampled_total(points, ring, unchanged(f, table), weights, max_force)
+
+    if kernel is None or table is None:
+        return plain(Z)
+
+    def fast_sums(points: Tensor) -> Field:
         return kernel(points, ring, table, as_constant(weights))
 
-    return FieldSum.apply(Z, field, field, True, False, ring.inverse_share)
+    return kernel_sum(
+        Z, fast_sums, plain, len(Z) * len(ring.shifts), [weights], symmetric=True, scale=ring.inverse_share
+    )
 
 
 def sampled_part(
@@ -146,13 +176,18 @@ def sampled_part(
     _check_ring(ring, everyone)
     everyone = everyone.detach()
     kernel, table = (None, None) if any_learnable(weights) else _kernel_and_table("ring_field", Z, f, max_force, 1)
-    if kernel is None or table is None:
-        return ring.inverse_share * reference.sampled_rows(Z, everyone, ring, own, f, weights, max_force).sum()
 
-    def field(points: Tensor) -> Field:
+    def plain(points: Tensor) -> Tensor:
+        rows = reference.sampled_rows(points, everyone, ring, own, unchanged(f, table), weights, max_force)
+        return ring.inverse_share * rows.sum()
+
+    if kernel is None or table is None:
+        return plain(Z)
+
+    def fast_sums(points: Tensor) -> Field:
         return kernel(everyone.contiguous(), ring, table, as_constant(weights), own)
 
-    return FieldSum.apply(Z, field, None, False, False, ring.inverse_share)
+    return kernel_sum(Z, fast_sums, plain, 2 * len(Z) * len(ring.shifts), (everyone, weights), scale=ring.inverse_share)
 
 
 def _check_ring(ring: Ring, Z: Tensor) -> None:
@@ -194,10 +229,11 @@ def triplet_sum(Z: Tensor, triplets: Triplets, f: PairFunction, *, sources: Tens
         )
     kernel = find_kernel("triplet_field", Z) if sources is None and not any_learnable(triplets.weights) else None
     table = tabulate(f) if kernel else None
+
+    def plain(points: Tensor) -> Tensor:
+        others = points if sources is None else sources
+        return reference.triplet_rows(points, others, triplets, unchanged(f, table)).sum()
+
     if kernel is None or table is None:
-        return reference.triplet_rows(Z, ends, triplets, f).sum()
-
-    def whole_field(points: Tensor) -> Field:
-        return kernel(points, triplets, table)
-
-    return FieldSum.apply(Z, whole_field, None, False, False)
+        return plain(Z)
+    return kernel_sum(Z, lambda points: kernel(points, triplets, table), plain, 2 * len(triplets.indices))

@@ -1,12 +1,10 @@
 """The logarithm of each row's Gaussian sum, which a plain sum loses for a row far from all others."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from gpumaps.ops.all_pairs.summation import AllPairsMethod, all_pairs_sum, choose_field
+from gpumaps.ops.reference import in_blocks
 from gpumaps.validation.arrays import row_blocks
 
 GAUSSIAN_SPACING = 0.3
@@ -55,8 +53,5 @@ def _exactly(Z: Tensor, rows: Tensor, sources: Tensor | None) -> Tensor:
         return (exponents - largest).clamp(min=_FAINTEST).exp().sum(dim=1).log() + largest[:, 0]
 
     others = Z if sources is None else sources
-    blocks = [rows[block] for block in row_blocks(len(rows), others.numel(), _BLOCK_SIZE)]
-    if len(blocks) == 1:
-        return block_logs(Z, others, rows)
-    options: dict[str, Any] = {"use_reentrant": False, "preserve_rng_state": False}
-    return torch.cat([checkpoint(block_logs, Z, others, block, **options) for block in blocks])
+    blocks = [(Z, others, rows[block]) for block in row_blocks(len(rows), others.numel(), _BLOCK_SIZE)]
+    return in_blocks(block_logs, blocks, len(rows) * len(others))

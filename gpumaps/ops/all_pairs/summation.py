@@ -10,9 +10,9 @@ from torch import Tensor
 from gpumaps.ops import reference
 from gpumaps.ops.all_pairs import device_mesh, mesh
 from gpumaps.ops.backends.selection import backend_for, chosen_backend, find_kernel
-from gpumaps.ops.fields import Field, FieldSum, any_learnable, as_constant, check_points
+from gpumaps.ops.fields import Field, any_learnable, as_constant, check_points, kernel_sum
 from gpumaps.ops.grid import Grid, fit_grid
-from gpumaps.ops.lookup_table import PairFunction, Table, tabulate
+from gpumaps.ops.lookup_table import PairFunction, Table, tabulate, unchanged
 
 AllPairsMethod: TypeAlias = Literal["auto", "exact", "mesh", "barnes_hut"]
 ChargedField: TypeAlias = Callable[[Tensor, Tensor | None], Field]
@@ -47,6 +47,16 @@ def choose_field(
     Z: Tensor, sources: Tensor | None, f: PairFunction, method: AllPairsMethod, spacing: float
 ) -> ChargedField | None:
     """A function from points and charges to their field, or None for the reference path."""
+    return _choose_for_table(Z, sources, _table_for(Z, f), method, spacing)
+
+
+def _table_for(Z: Tensor, f: PairFunction) -> Table | None:
+    return tabulate(f) if Z.dtype == torch.float32 else None
+
+
+def _choose_for_table(
+    Z: Tensor, sources: Tensor | None, table: Table | None, method: AllPairsMethod, spacing: float
+) -> ChargedField | None:
     n, d = Z.shape
     check_method(method, d)
     if method == "auto" and d > MOST_APPROXIMATE_DIMENSIONS and n > _MOST_UNWARNED_EXACT_ROWS:
@@ -59,7 +69,6 @@ def choose_field(
     most_exact_rows = _MOST_EXACT_ROWS_ON_CUDA if _fused_on_cuda(Z) else _MOST_EXACT_ROWS
     if method == "auto" and (n <= most_exact_rows or d > MOST_APPROXIMATE_DIMENSIONS):
         method = "exact"
-    table = tabulate(f) if Z.dtype == torch.float32 else None
     if table is None:
         return None
     approximate = None if method == "exact" else _approximate_field(Z, table, method, spacing)
@@ -127,7 +136,8 @@ def all_pairs_sum(
         Pair every row of `Z` with every row of this instead. Always exact.
     method : {"auto", "exact", "mesh", "barnes_hut"}
         The last two approximate, in up to 3 dimensions. "auto" takes the quickest that suits `Z` and `f`.
-        A function that the approximations cannot serve is summed exactly.
+        A function that the approximations cannot serve is summed exactly. So is a backward pass with
+        ``create_graph=True``, which takes time and memory in proportion to the number of pairs.
     spacing : float
         The widest step of the mesh. `f` has to be smooth in distance at this scale.
 
@@ -139,8 +149,9 @@ def all_pairs_sum(
     if sources is not None:
         method = "exact"
     fast = not any_learnable(sources, charges) and (charges is None or sources is not None)
-    kernel = choose_field(Z.detach(), as_constant(sources), f, method, spacing) if fast else None
-    return sum_through(kernel, Z, f, per_row, sources, charges)
+    table = _table_for(Z, f) if fast else None
+    kernel = _choose_for_table(Z.detach(), as_constant(sources), table, method, spacing) if fast else None
+    return sum_through(kernel, Z, f if kernel is None else unchanged(f, table), per_row, sources, charges)
 
 
 def sum_through(
@@ -152,14 +163,20 @@ def sum_through(
     charges: Tensor | None = None,
 ) -> Tensor:
     """`all_pairs_sum`, through what `choose_field` gave."""
-    if kernel is None:
-        rows = reference.all_pairs_rows(Z, sources, f, charges)
+
+    def plain(points: Tensor) -> Tensor:
+        rows = reference.all_pairs_rows(points, sources, f, charges)
         return rows if per_row else rows.sum()
 
-    def field(points: Tensor) -> Field:
+    if kernel is None:
+        return plain(Z)
+
+    def fast_sums(points: Tensor) -> Field:
         return kernel(points, as_constant(charges))
 
-    def reaction(points: Tensor, upstream: Tensor | None) -> Tensor:
+    def as_source(points: Tensor, upstream: Tensor | None) -> Tensor:
         return kernel(points, upstream)[1]
 
-    return FieldSum.apply(Z, field, reaction if sources is None else None, True, per_row)
+    if sources is not None:
+        return kernel_sum(Z, fast_sums, plain, len(Z) * len(sources), (sources, charges), per_row=per_row)
+    return kernel_sum(Z, fast_sums, plain, len(Z) ** 2, as_source=as_source, symmetric=True, per_row=per_row)

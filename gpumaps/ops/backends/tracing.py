@@ -1,10 +1,14 @@
 """Writing a formula of scalars down as a short program, which one kernel can run whatever the formula."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from numbers import Real
 from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
 
 MOST_INPUTS = MOST_CONSTANTS = 8
 N_REGISTERS = 64
@@ -12,6 +16,10 @@ N_REGISTERS = 64
 FIRST_RESULT = MOST_INPUTS + MOST_CONSTANTS
 
 Operation = IntEnum("Operation", "ADD SUBTRACT MULTIPLY DIVIDE AT_LEAST AT_MOST LOG EXP SQRT DETACH")
+_BINARY = (operator.add, operator.sub, operator.mul, operator.truediv, torch.clamp_min, torch.clamp_max)
+_IN_TORCH: dict[int, Any] = dict(
+    zip(Operation, (*_BINARY, torch.log, torch.exp, torch.sqrt, torch.detach), strict=True)
+)
 
 
 @dataclass
@@ -25,6 +33,14 @@ class Program:
     instructions: list[tuple[int, int, int]] = field(default_factory=list)
     constants: list[float] = field(default_factory=list)
     differentiable: frozenset[int] = frozenset()
+
+    def run(self, *inputs: Tensor) -> Tensor:
+        """The result, in plain torch."""
+        registers: dict[int, Any] = dict(enumerate(inputs)) | dict(enumerate(self.constants, MOST_INPUTS))
+        for place, (operation, left, right) in enumerate(self.instructions, FIRST_RESULT):
+            operands = (left, right) if operation <= len(_BINARY) else (left,)
+            registers[place] = _IN_TORCH[operation](*(registers[operand] for operand in operands))
+        return registers[max(registers)]
 
 
 def trace(formula: Callable[..., Any], n_inputs: int) -> Program | None:
