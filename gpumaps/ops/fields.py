@@ -9,7 +9,9 @@ from torch import Tensor
 
 from gpumaps.runtime.memory import require_memory
 
-Field: TypeAlias = tuple[Tensor, Tensor]
+RowSums: TypeAlias = tuple[Tensor, Tensor]
+"""Each row's sum, of shape (n,), and the gradient of that sum in the row's own point, of shape (n, d)."""
+
 Kernel: TypeAlias = Callable[..., Any]
 
 # About how many numbers autograd keeps for a second derivative: for each pair, and more for each of its dimensions.
@@ -17,14 +19,14 @@ _NUMBERS_PER_PAIR, _NUMBERS_PER_DIMENSION = 30, 8
 
 
 class TotalledField(tuple[Tensor, Tensor]):
-    """A field whose kernel has saved launches by working out `total` too: the scalar that its primitive returns."""
+    """`RowSums` whose kernel has also computed `total`, the scalar that its primitive returns, to save launches."""
 
     total: Tensor
 
     def __new__(cls, values: Tensor, gradient: Tensor, total: Tensor) -> "TotalledField":
-        field = super().__new__(cls, (values, gradient))
-        field.total = total
-        return field
+        sums = super().__new__(cls, (values, gradient))
+        sums.total = total
+        return sums
 
 
 @dataclass
@@ -112,7 +114,7 @@ def require_memory_for_pairs(n_pairs: int, points: Tensor) -> None:
 
 def kernel_sum(
     Z: Tensor,
-    kernel: Callable[[Tensor], Field],
+    kernel: Callable[[Tensor], RowSums],
     plain: Callable[[Tensor], Tensor],
     n_pairs: int = 0,
     constants: Sequence[Tensor | None] = (),
@@ -163,6 +165,7 @@ def _product(gradient: Tensor, upstream: Tensor, factor: float) -> Tensor:
 
 
 def as_constant(tensor: Tensor | None) -> Tensor | None:
+    """The tensor as kernels take it: detached, contiguous and in float32."""
     return None if tensor is None else tensor.detach().float().contiguous()
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpumaps.ops.fields import Field
+from gpumaps.ops.fields import RowSums
 from gpumaps.ops.lookup_table import Table
 from gpumaps.runtime.devices import upload
 
@@ -18,7 +18,7 @@ FREE_SIDE = {1: 1024, 2: 64, 3: 24}
 MARGIN = 4
 # The cells between a grid's first node and the map's lowest corner.
 INSET = 1.5
-# The function is cut off at a side's length, and deconvolving rings from there back to distance zero.
+# The function is cut off at a side's length. On a shorter side, the ripples that this cut causes reach distance zero.
 _SHORTEST_SIDE = 16
 
 
@@ -55,7 +55,7 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class DeviceGrid:
-    """A grid whose place only the device knows. `frame` has the map's lowest corner, and then the spacing."""
+    """A grid whose position is kept on the device. `frame` has the map's lowest corner, and then the spacing."""
 
     frame: Tensor
     shape: tuple[int, ...]
@@ -83,7 +83,7 @@ def fit_grid(Z: Tensor, spacing: float) -> Grid:
     """A grid round `Z`. Sides and steps come from short lists, so that a growing map seldom needs new ones."""
     d = Z.shape[1]
     bounds = torch.stack([bound for axis in Z.unbind(dim=1) for bound in axis.aminmax()]).tolist()
-    # A map that is not finite gets some grid, and then a field of NaN.
+    # A map that is not finite gets some grid, and then sums that are NaN.
     low, high = np.reshape(bounds if math.isfinite(sum(bounds)) else [0.0] * 2 * d, (d, 2)).T
     width = max(float((high - low).max()), 1e-12)
     wanted = min(max(width / (FREE_SIDE[d] - MARGIN), spacing / 8), spacing)
@@ -120,7 +120,7 @@ def plain_spread(points: Tensor, charges: Tensor | None, grid: Grid | DeviceGrid
     return density.index_add_(0, nodes.reshape(-1), shares.reshape(-1)).reshape(grid.shape)
 
 
-def plain_gather(points: Tensor, potential: Tensor, grid: Grid | DeviceGrid, own: float = 0.0) -> Field:
+def plain_gather(points: Tensor, potential: Tensor, grid: Grid | DeviceGrid, own: float = 0.0) -> RowSums:
     """The plain-torch `gather`."""
     nodes, weights, slopes = _stencil(points, grid)
     nearby = potential.reshape(-1)[nodes]

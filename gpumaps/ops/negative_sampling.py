@@ -58,12 +58,12 @@ class Ring:
 
 @dataclass(frozen=True, eq=False)
 class Seats:
-    """A run of `rows`, and their `seats`, or positions in a `Ring.order`: int32, in rising order."""
+    """A slice of `rows`, and their `positions` in a `Ring.order`: int32, in rising order."""
 
     rows: slice
-    seats: Tensor
+    positions: Tensor
 
     @classmethod
     def of(cls, order: Tensor, rows: slice) -> "Seats":
-        """Where these rows sit in a `Ring.order`."""
+        """Find these rows in a `Ring.order`."""
         return cls(rows, order.argsort()[rows].sort().values.int())

@@ -44,9 +44,9 @@ def edge_rows(
 def sampled_total(Z: Tensor, ring: Ring, f: PairFunction, weights: Tensor | None, max_force: float | None) -> Tensor:
     """The sum over a ring's pairs, both ways round."""
     shifts = ring.shifts.tolist()
-    seated = Z.index_select(0, ring.order)
-    partners = torch.stack([seated.roll(shift, dims=0) for shift in shifts])
-    terms = of_squares(f, (seated - partners).square().sum(dim=2), max_force)
+    permuted = Z.index_select(0, ring.order)
+    partners = torch.stack([permuted.roll(shift, dims=0) for shift in shifts])
+    terms = of_squares(f, (permuted - partners).square().sum(dim=2), max_force)
     if weights is None:
         return 2 * terms.sum()
     weights = weights.index_select(0, ring.order)
@@ -63,8 +63,8 @@ def sampled_rows(
     max_force: float | None,
 ) -> Tensor:
     """The shares of `sampled_total` of the `own` rows, whose points are `Z`."""
-    rows = ring.order.index_select(0, own.seats).long()
-    ahead = own.seats[:, None] + upload(torch.from_numpy(ring.shifts_ahead), Z.device)
+    rows = ring.order.index_select(0, own.positions).long()
+    ahead = own.positions[:, None] + upload(torch.from_numpy(ring.shifts_ahead), Z.device)
     partners, places = ring.order[ahead % len(everyone)].long(), rows - own.rows.start
     terms = of_squares(f, (Z.index_select(0, places)[:, None] - everyone[partners]).square().sum(dim=2), max_force)
     if weights is not None:

@@ -6,7 +6,7 @@ from torch import Tensor
 from gpumaps.ops import reference
 from gpumaps.ops.backends.selection import backend_for, find_kernel
 from gpumaps.ops.edges import Edges
-from gpumaps.ops.fields import Field, Kernel, Rule, any_learnable, as_constant, check_points, kernel_sum
+from gpumaps.ops.fields import Kernel, RowSums, Rule, any_learnable, as_constant, check_points, kernel_sum
 from gpumaps.ops.lookup_table import PairFunction, Table, tabulate, unchanged
 from gpumaps.ops.negative_sampling import Ring, Seats
 from gpumaps.ops.triplets import Triplets
@@ -34,7 +34,7 @@ def edge_sum(
     per_row : bool
         Return each row's sum, not the total.
     sources : tensor of shape (n_columns, d), optional
-        Where the edges end, if not in `Z`. ``Z.detach()`` makes edges pull only on the rows that own them.
+        Where the edges end, if not in `Z`. ``Z.detach()`` gives each edge's gradient only to the row it starts from.
     charges : tensor of shape (n_columns,), optional
         A factor for every edge that ends in a column.
     max_force : float, optional
@@ -53,8 +53,10 @@ def edge_sum(
             f"{len(ends)} points. In a loss, call batch.edge_sum, which picks the edges of the batch."
         )
     fast = not any_learnable(sources, charges, edges.weights, edges.scales) and (charges is None or sources is not None)
-    charged = charges is not None or (per_row and sources is None)  # The upstream gradient acts as charges.
-    kernel, table = _kernel_and_table("edge_field", Z, f, max_force, *[1] * charged) if fast else (None, None)
+    # Weighting the columns takes a variant of the kernel. A backward pass of per-row sums needs it too, as it weights
+    # them by the upstream gradient.
+    variant = (1,) if charges is not None or (per_row and sources is None) else ()
+    kernel, table = _kernel_and_table("edge_field", Z, f, max_force, *variant) if fast else (None, None)
 
     def plain(points: Tensor) -> Tensor:
         others = points if sources is None else sources
@@ -64,7 +66,7 @@ def edge_sum(
     if kernel is None or table is None:
         return plain(Z)
 
-    def fast_sums(points: Tensor) -> Field:
+    def fast_sums(points: Tensor) -> RowSums:
         return kernel(points, points if sources is None else as_constant(sources), edges, table, as_constant(charges))
 
     def as_source(points: Tensor, upstream: Tensor | None) -> Tensor:
@@ -151,7 +153,7 @@ def sampled_sum(
     if kernel is None or table is None:
         return plain(Z)
 
-    def fast_sums(points: Tensor) -> Field:
+    def fast_sums(points: Tensor) -> RowSums:
         return kernel(points, ring, table, as_constant(weights))
 
     return kernel_sum(
@@ -170,7 +172,7 @@ def sampled_part(
 ) -> Tensor:
     """The part that the `own` rows have in the `sampled_sum` of `everyone`.
 
-    `Z` is those rows of `everyone`. Their partners stand still, so it gets half the gradient of the whole sum.
+    `Z` is those rows of `everyone`. Their partners are constants, so `Z` gets half the gradient of the whole sum.
     """
     check_points(Z, everyone, weights)
     _check_ring(ring, everyone)
@@ -184,7 +186,7 @@ def sampled_part(
     if kernel is None or table is None:
         return plain(Z)
 
-    def fast_sums(points: Tensor) -> Field:
+    def fast_sums(points: Tensor) -> RowSums:
         return kernel(everyone.contiguous(), ring, table, as_constant(weights), own)
 
     return kernel_sum(Z, fast_sums, plain, 2 * len(Z) * len(ring.shifts), (everyone, weights), scale=ring.inverse_share)

@@ -31,12 +31,12 @@ class _Held:
     uses: int = 0
 
 
-# By the memory that holds a map: trained coordinates find their grid again, and any other points get their own.
+# Keyed by a map's storage, so that coordinates in training keep their grid and any other points get a new one.
 _held = WeakIdKeyDictionary()
 
 
 def held_grid(Z: Tensor, spacing: float) -> Grid:
-    """A grid that had room for `Z` a few steps ago. Only its shape and its spacing then mean anything."""
+    """A grid that had room for `Z` a few steps ago. Use only its shape and its spacing, not its origin."""
     grids = _held.setdefault(Z.untyped_storage(), {})
     key = (Z.storage_offset(), Z.shape, spacing)
     if key not in grids or grids[key].uses == RESIZE_INTERVAL:

@@ -14,7 +14,7 @@ GAUSSIAN_SPACING = 0.3
 _LEAST_TRUSTED = 0.1
 _ROWS_SUMMED_AGAIN = 128
 _BLOCK_SIZE = 1 << 23
-_FAINTEST = -60.0
+_LEAST_EXPONENT = -60.0
 
 
 def gaussian(s: Tensor) -> Tensor:
@@ -26,8 +26,8 @@ def log_gaussian_sums(Z: Tensor, *, sources: Tensor | None = None, method: AllPa
     """``log Σ_j exp(-|z_i - z_j|²)`` for each row ``i``, over the other rows or over all of `sources`.
 
     Rows with a small sum are summed again exactly, in logarithms, whatever the `method`. Off the CPU, where
-    counting them would make the host wait, the 128 smallest are. Any further small sum counts as 0.1 and gives no
-    force, so that its row is drawn in until it is among those or no longer small.
+    counting them would make the host wait, the 128 smallest are. Any further small sum counts as 0.1 and has no
+    gradient, so attraction pulls its row inwards until it is among those 128 or its sum is no longer small.
     """
     rows = torch.arange(len(Z), device=Z.device)
     if choose_field(Z.detach(), sources, gaussian, method if sources is None else "exact", GAUSSIAN_SPACING) is None:
@@ -49,8 +49,8 @@ def _exactly(Z: Tensor, rows: Tensor, sources: Tensor | None) -> Tensor:
         if sources is None:
             exponents = exponents.scatter(1, chosen[:, None], -torch.inf)
         largest = exponents.detach().amax(dim=1, keepdim=True)
-        # Fainter terms count for nothing, and would be slow denormal numbers.
-        return (exponents - largest).clamp(min=_FAINTEST).exp().sum(dim=1).log() + largest[:, 0]
+        # Smaller terms are negligible, and would be denormal numbers, which are slow.
+        return (exponents - largest).clamp(min=_LEAST_EXPONENT).exp().sum(dim=1).log() + largest[:, 0]
 
     others = Z if sources is None else sources
     blocks = [(Z, others, rows[block]) for block in row_blocks(len(rows), others.numel(), _BLOCK_SIZE)]

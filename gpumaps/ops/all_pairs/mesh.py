@@ -1,4 +1,8 @@
-"""All-pairs fields on a mesh: spread charges with cubic B-splines, convolve by FFT, gather."""
+"""Sums over all pairs on a mesh: spread the points with cubic B-splines, convolve by FFT, and interpolate.
+
+The terms are those of particle-mesh methods. A point's *charge* is its weight, the *potential* is the weighted sum of
+the function over all points, and the *field* is that sum together with its gradient.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gpumaps.ops.backends.selection import find_kernel
-from gpumaps.ops.fields import Field
+from gpumaps.ops.fields import RowSums
 from gpumaps.ops.grid import DeviceGrid, Grid, plain_gather, plain_spread, sample_kernel
 from gpumaps.ops.lookup_table import Table
 
@@ -22,7 +26,7 @@ def resolves(table: Table, spacing: float) -> bool:
 
 
 class MeshField:
-    """From points like `like`, and their charges, to the field of all other points. `spectrum` is the grid's."""
+    """Gives each point the field of all other points. `spectrum` is the grid's; `like` chooses the kernels."""
 
     def __init__(self, grid: Grid | DeviceGrid, spectrum: Tensor, table: Table, like: Tensor) -> None:
         self.grid, self._spectrum, self._at_zero = grid, spectrum, float(table.entries[0, 0])
@@ -31,7 +35,7 @@ class MeshField:
 
     def __call__(
         self, points: Tensor, charges: Tensor | None, add_others: Callable[[Tensor], Tensor] | None = None
-    ) -> Field:
+    ) -> RowSums:
         """If `points` are only some of the map, `add_others` adds the rest of it to their mesh of charges."""
         density = self._spread(points, charges, self.grid)
         potential = convolve(density if add_others is None else add_others(density), self._spectrum)

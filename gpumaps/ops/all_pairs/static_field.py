@@ -1,4 +1,4 @@
-"""The field of a map that no longer moves, at any other points."""
+"""A sum over all the points of a fitted map, and its gradient, at any new points."""
 
 import numpy as np
 import torch
@@ -40,7 +40,7 @@ class StaticField:
         self._f = f if max_force is None else _softened(f, max_force, sources)
 
     def __call__(self, Z: Tensor) -> Tensor:
-        """The field at each point, differentiable in `Z`."""
+        """The sum at each point, differentiable in `Z`."""
         if self._potential is None:
             return all_pairs_sum(Z, self._f, per_row=True, sources=self._sources, charges=self._charges)
         gather, on_mesh = find_kernel("gather", Z) or plain_gather, (self._potential, self._grid)
@@ -59,7 +59,7 @@ def _integrated(table: Table, zero_at: float) -> Table:
 
 
 def _softened(f: PairFunction, max_force: float, like: Tensor) -> PairFunction:
-    """`f` with a core just wide enough to keep its force below `max_force`."""
+    """``f(s + c)``, with the smallest `c` that keeps its force below `max_force`."""
     s = torch.logspace(-6, 4, 200, dtype=like.dtype, device="cpu").to(like.device)
     cores = s[:, None]
     forces = (2 * value_and_slope(f, s + cores)[1].abs() * s.sqrt()).amax(dim=1)

@@ -10,24 +10,24 @@ from torch import Tensor
 from gpumaps.ops import reference
 from gpumaps.ops.all_pairs import device_mesh, mesh
 from gpumaps.ops.backends.selection import backend_for, chosen_backend, find_kernel
-from gpumaps.ops.fields import Field, any_learnable, as_constant, check_points, kernel_sum
+from gpumaps.ops.fields import RowSums, any_learnable, as_constant, check_points, kernel_sum
 from gpumaps.ops.grid import Grid, fit_grid
 from gpumaps.ops.lookup_table import PairFunction, Table, tabulate, unchanged
 
 AllPairsMethod: TypeAlias = Literal["auto", "exact", "mesh", "barnes_hut"]
-ChargedField: TypeAlias = Callable[[Tensor, Tensor | None], Field]
+AllPairsKernel: TypeAlias = Callable[[Tensor, Tensor | None], RowSums]
 
 MOST_APPROXIMATE_DIMENSIONS = 3
 
-# Where the methods' times cross, on a CPU.
+# On a CPU, the sizes beyond which another method is faster.
 _MOST_EXACT_ROWS = 1200
 _MOST_CELLS_PER_ROW = 3
-# Without a tree, the mesh has only the exact sum to beat.
+# Without a tree, the mesh is used where it is faster than the exact sum. A cell costs about this many pairs.
 _PAIRS_PER_CELL = 100
 # For fused kernels on CUDA. These come from counting operations and launches, not from timings.
 _MOST_EXACT_ROWS_ON_CUDA = 10_000
 _PAIRS_PER_PADDED_CELL_ON_CUDA = 64
-# KeOps makes the host wait for the device, which only a long sum can afford.
+# KeOps makes the host wait for the device, which is worth it only for a large sum.
 _FEWEST_PAIRS_FOR_KEOPS = 1 << 28
 # Without a tree, a map too wide for the mesh is summed exactly, up to this many rows.
 _MOST_RESCUED_ROWS = {False: 20_000, True: 300_000}
@@ -45,8 +45,8 @@ def check_method(method: str, n_dimensions: int, name: str = "method") -> None:
 
 def choose_field(
     Z: Tensor, sources: Tensor | None, f: PairFunction, method: AllPairsMethod, spacing: float
-) -> ChargedField | None:
-    """A function from points and charges to their field, or None for the reference path."""
+) -> AllPairsKernel | None:
+    """A function from points and optional weights to each point's sum and gradient; None for the reference path."""
     return _choose_for_table(Z, sources, _table_for(Z, f), method, spacing)
 
 
@@ -56,7 +56,7 @@ def _table_for(Z: Tensor, f: PairFunction) -> Table | None:
 
 def _choose_for_table(
     Z: Tensor, sources: Tensor | None, table: Table | None, method: AllPairsMethod, spacing: float
-) -> ChargedField | None:
+) -> AllPairsKernel | None:
     n, d = Z.shape
     check_method(method, d)
     if method == "auto" and d > MOST_APPROXIMATE_DIMENSIONS and n > _MOST_UNWARNED_EXACT_ROWS:
@@ -71,25 +71,25 @@ def _choose_for_table(
         method = "exact"
     if table is None:
         return None
-    approximate = None if method == "exact" else _approximate_field(Z, table, method, spacing)
+    approximate = None if method == "exact" else _approximate_kernel(Z, table, method, spacing)
     if approximate is not None:
         return approximate
-    long = n * len(Z if sources is None else sources) >= _FEWEST_PAIRS_FOR_KEOPS
-    closed = table.rational is not None and (long or chosen_backend() == "keops")
-    exact = (find_kernel("rational_field", Z) if closed else None) or find_kernel("exact_field", Z)
+    is_large = n * len(Z if sources is None else sources) >= _FEWEST_PAIRS_FOR_KEOPS
+    has_closed_form = table.rational is not None and (is_large or chosen_backend() == "keops")
+    exact = (find_kernel("rational_field", Z) if has_closed_form else None) or find_kernel("exact_field", Z)
     return None if exact is None else lambda points, charges: exact(points, sources, table, charges)
 
 
-def _approximate_field(Z: Tensor, table: Table, method: AllPairsMethod, spacing: float) -> ChargedField | None:
+def _approximate_kernel(Z: Tensor, table: Table, method: AllPairsMethod, spacing: float) -> AllPairsKernel | None:
     has_tree = method != "mesh" and backend_for("tree_field", Z) is not None
     if (not has_tree or (method == "auto" and Z.shape[1] < 3)) and mesh.resolves(table, spacing):
         on_host = Z.device.type == "cpu"
         grid = fit_grid(Z, spacing) if on_host else device_mesh.held_grid(Z, spacing)
         if has_tree:
-            pays = grid.spacing <= spacing and grid.n_cells <= _MOST_CELLS_PER_ROW * len(Z)
+            is_faster = grid.spacing <= spacing and grid.n_cells <= _MOST_CELLS_PER_ROW * len(Z)
         else:
-            pays = method == "mesh" or _beats_exact_sum(grid, Z, spacing)
-        if pays:
+            is_faster = method == "mesh" or _beats_exact_sum(grid, Z, spacing)
+        if is_faster:
             return mesh.field_on(grid, table, Z) if on_host else device_mesh.field_on(grid.shape, spacing, table, Z)
     tree = find_kernel("tree_field", Z) if has_tree else None
     return None if tree is None else lambda points, charges: tree(points, table, charges)
@@ -155,7 +155,7 @@ def all_pairs_sum(
 
 
 def sum_through(
-    kernel: ChargedField | None,
+    kernel: AllPairsKernel | None,
     Z: Tensor,
     f: PairFunction,
     per_row: bool,
@@ -171,7 +171,7 @@ def sum_through(
     if kernel is None:
         return plain(Z)
 
-    def fast_sums(points: Tensor) -> Field:
+    def fast_sums(points: Tensor) -> RowSums:
         return kernel(points, as_constant(charges))
 
     def as_source(points: Tensor, upstream: Tensor | None) -> Tensor:

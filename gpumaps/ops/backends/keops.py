@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpumaps.ops.fields import Field
+from gpumaps.ops.fields import RowSums
 from gpumaps.ops.lookup_table import Table
 from gpumaps.runtime.devices import upload
 
@@ -24,7 +24,7 @@ _RATIONAL_FIELD = (
 _lock = Lock()
 
 
-def rational_field(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> Field:
+def rational_field(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> RowSums:
     """See `gpumaps.ops.backends.selection`. KeOps cannot index a table, so it serves only what has a closed form."""
     others, (n, d) = targets if sources is None else sources, targets.shape
     _check_rows(len(others))

@@ -1,8 +1,9 @@
 """Choosing the kernels that serve a tensor.
 
 A back end is a module with some of the kernels below. They take contiguous float32 tensors and a `Table`, know
-nothing of autograd, and return a *field*: for each row ``i`` of `targets`, a sum of ``f(|z_i - z_j|²)`` over
-some `sources`, and that sum's gradient in ``z_i`` alone. Each row owns its result, so threads never share a sum.
+nothing of autograd, and return `RowSums`: for each row ``i`` of `targets`, a sum of ``f(|z_i - z_j|²)`` over
+some `sources`, and that sum's gradient in ``z_i`` alone. Each row has a result of its own, so threads never share a
+sum. `charges`, where given, are a weight for each source.
 
 ============================================================= =============================================
 ``edge_field(targets, sources, edges, table, charges)``       over edges
@@ -13,23 +14,23 @@ some `sources`, and that sum's gradient in ``z_i`` alone. Each row owns its resu
 ``tree_field(points, table, charges)``                        over all other points, by Barnes-Hut
 ``triplet_field(points, triplets, table)``                    over triplets, with the whole sum's gradient
 ``stress_field(points, sources, targets, weights, start)``    see `gpumaps.ops.stress`
-``gather(points, potential, grid, own=0)``                    the field of a mesh, each value less `own`
+``gather(points, potential, grid, own=0)``                    interpolated from a mesh, values less `own`
 ============================================================= =============================================
 
-The other kernels return no field:
+The other kernels return something else:
 
 ============================================================= =============================================
 ``lay_mesh(points, shape, finest, table)``                    a `DeviceGrid`, and `sample_kernel` on it
-``spread(points, charges, grid)``                             a mesh of charges
+``spread(points, charges, grid)``                             the points' weights, summed on a mesh
 ``formula(inputs, program)``                                  its value, and its derivative in each input
 ``momentum_step(...)``, ``adam_step(...)``                    see `gpumaps.ops.optimizer_steps`
 ``nearest_rows(points, queries, k, power)``                   rows nearest first, padded with -1
 ``difference_tables(queries, points, power)``                 a batch of L1 or squared L2 distance tables
 ============================================================= =============================================
 
-Each kernel is compared with plain torch when it is first wanted on a device for a number of dimensions. So a fit
-compiles only the kernels that it uses. One that fails is given up at that size alone, unless the back end's first
-kernel fails in two dimensions too.
+Each kernel is compared with plain torch when it is first used on a device for a number of dimensions, so a fit
+compiles only the kernels that it needs. A kernel that fails is disabled for that number of dimensions. If the back
+end's first kernel fails in two dimensions too, the whole back end is disabled.
 """
 
 import warnings
@@ -112,7 +113,7 @@ def use_backend(name: Backend) -> Iterator[None]:
 
 
 def host_stage() -> AbstractContextManager[None]:
-    """A block that runs on the host whatever the fit's device. Triton, which needs a card, gives way to "auto"."""
+    """A block that runs on the host whatever the fit's device. Triton needs a GPU, so it is replaced by "auto"."""
     return use_backend("auto" if _chosen.get() == "triton" else _chosen.get())
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from gpumaps.ops import reference
 from gpumaps.ops.backends.tracing import trace
 from gpumaps.ops.edges import Edges
-from gpumaps.ops.fields import Field, Kernel, TotalledField
+from gpumaps.ops.fields import Kernel, RowSums, TotalledField
 from gpumaps.ops.grid import fit_grid, plain_gather, plain_lay_mesh, plain_spread
 from gpumaps.ops.lookup_table import PairFunction, Table, tabulate
 from gpumaps.ops.negative_sampling import Ring, Seats
@@ -54,7 +54,7 @@ def _compare(results: Iterable[Tensor], truths: Iterable[Tensor], tolerance: flo
             raise ArithmeticError(f"its result differs from plain torch's by {error:.2%}")
 
 
-def _compare_field(result: Field, truth: Field, scale: float = 1.0) -> None:
+def _compare_sums(result: RowSums, truth: RowSums, scale: float = 1.0) -> None:
     _compare(result, truth)
     if isinstance(result, TotalledField):
         error = float((result.total.cpu() - scale * truth[0].sum()).abs() / (scale * truth[0].abs().sum()))
@@ -63,38 +63,38 @@ def _compare_field(result: Field, truth: Field, scale: float = 1.0) -> None:
 
 
 class _Problem:
-    """A method for each kernel. The truth is worked out on the host."""
+    """A method for each kernel. The expected results are computed on the host."""
 
     def __init__(self, device: torch.device, d: int) -> None:
         self.device, self.rng = device, np.random.default_rng(0)
         self.points, self.charges = self._random(_ROWS, d), self._random(_ROWS).abs()
 
-    def edge_field(self, kernel: Kernel, charged: int = 0) -> None:
-        charges, sources = self.charges if charged else None, self._random(*self.points.shape)
-        for f, density in ((_tabulated, 0.1), (_rational, 0.9)):  # Short rows and long ones may have kernels apart.
+    def edge_field(self, kernel: Kernel, weighted: int = 0) -> None:
+        charges, sources = self.charges if weighted else None, self._random(*self.points.shape)
+        for f, density in ((_tabulated, 0.1), (_rational, 0.9)):  # Short rows and long ones may use different kernels.
             weights = self.rng.random((_ROWS, _ROWS), dtype=np.float32) * (self.rng.random((_ROWS, _ROWS)) < density)
             weights[0], weights[1] = 0, 1  # An empty row and a full one.
             edges = Edges.from_scipy(weights, symmetric=False)
             result = self._run(kernel, self.points, sources, edges, _table(f), charges)
-            _compare_field(result, self._field(reference.edge_rows, sources, edges, f, charges, None))
+            _compare_sums(result, self._with_gradient(reference.edge_rows, sources, edges, f, charges, None))
 
     def drawn_field(self, kernel: Kernel) -> None:
         weights, ends = self._random(_ROWS, 5), self._random(5 * _ROWS, self.points.shape[1])
         edges = Edges.from_rows(torch.arange(len(ends), device="cpu").view_as(weights), weights, len(ends))
-        result, reaction = self._run(kernel, self.points, ends, weights, None, _table(_tabulated))
-        _compare_field(result, self._field(reference.edge_rows, ends, edges, _tabulated, None, None))
+        result, ends_gradient = self._run(kernel, self.points, ends, weights, None, _table(_tabulated))
+        _compare_sums(result, self._with_gradient(reference.edge_rows, ends, edges, _tabulated, None, None))
         values = reference.edge_rows(self.points, ends.requires_grad_(), edges, _tabulated, None, None)
-        _compare([reaction], torch.autograd.grad(values.sum(), ends))
+        _compare([ends_gradient], torch.autograd.grad(values.sum(), ends))
 
     def ring_field(self, kernel: Kernel, in_part: int = 0) -> None:
         ring, rows = Ring.draw(_ROWS, 6, self.rng), slice(in_part, _ROWS - in_part)
         moved, own = Ring(ring.order.to(self.device), ring.shifts), Seats.of(ring.order, rows)
-        part = [Seats(rows, own.seats.to(self.device))] * in_part
+        part = [Seats(rows, own.positions.to(self.device))] if in_part else []
         for f, weights in ((_tabulated, self.charges), (_rational, None)):
             points = self.points[rows].clone().requires_grad_()
             values = reference.sampled_rows(points, self.points, ring, own, f, weights, None)
             truth = values.detach(), torch.autograd.grad(values.sum(), points)[0]
-            _compare_field(self._run(kernel, self.points, moved, _table(f), weights, *part), truth, ring.inverse_share)
+            _compare_sums(self._run(kernel, self.points, moved, _table(f), weights, *part), truth, ring.inverse_share)
 
     def exact_field(self, kernel: Kernel) -> None:
         self.rational_field(kernel)
@@ -105,13 +105,17 @@ class _Problem:
 
     def tree_field(self, kernel: Kernel) -> None:
         values, gradient = self._run(kernel, self.points, _table(_rational), None)
-        _compare((values, 2 * gradient), self._field(reference.all_pairs_rows, None, _rational, None), _TREE_TOLERANCE)
+        _compare(
+            (values, 2 * gradient),
+            self._with_gradient(reference.all_pairs_rows, None, _rational, None),
+            _TREE_TOLERANCE,
+        )
 
     def triplet_field(self, kernel: Kernel) -> None:
         near, far = torch.from_numpy(self.rng.integers(_ROWS, size=(2, _ROWS, 3)))
         triplets = Triplets.from_pairs(near, far, self._random(_ROWS, 3).abs())
         result = self._run(kernel, self.points, triplets, _table(_tabulated))
-        _compare_field(result, self._field(lambda Z: reference.triplet_rows(Z, Z, triplets, _tabulated)))
+        _compare_sums(result, self._with_gradient(lambda Z: reference.triplet_rows(Z, Z, triplets, _tabulated)))
 
     def stress_field(self, kernel: Kernel) -> None:
         sources, targets = self._random(*self.points.shape), self._random(_ROWS, _ROWS + 3).abs()
@@ -119,7 +123,7 @@ class _Problem:
             values, gradient = result = self._run(kernel, self.points, sources, targets, weights, 2)
             total = result.total if isinstance(result, TotalledField) else values.sum()
             window = [None if part is None else part[:, 2:-1] for part in (targets, weights)]
-            _compare((total, gradient), self._field(reference.stress_total, sources, *window))
+            _compare((total, gradient), self._with_gradient(reference.stress_total, sources, *window))
 
     def lay_mesh(self, kernel: Kernel) -> None:
         arguments = (self.points, (16, 20, 8)[: self.points.shape[1]], 0.01, _table(_rational))
@@ -135,7 +139,7 @@ class _Problem:
         grid = fit_grid(self.points, 0.5)
         potential = self._random(*grid.shape)
         arguments = (self.points, potential, grid, 0.5)
-        _compare_field(self._run(kernel, *arguments), plain_gather(*arguments))
+        _compare_sums(self._run(kernel, *arguments), plain_gather(*arguments))
 
     def formula(self, kernel: Kernel) -> None:
         inputs, program = self.points.new_tensor([0.7, 1.3, 0.2], requires_grad=True), trace(_every_operation, 3)
@@ -172,12 +176,12 @@ class _Problem:
 
     def _all_pairs(self, kernel: Kernel, f: PairFunction) -> None:
         values, gradient = self._run(kernel, self.points, None, _table(f), None)
-        _compare((values, 2 * gradient), self._field(reference.all_pairs_rows, None, f, None))
+        _compare((values, 2 * gradient), self._with_gradient(reference.all_pairs_rows, None, f, None))
         sources = self._random(*self.points.shape)
         result = self._run(kernel, self.points, sources, _table(f), self.charges)
-        _compare_field(result, self._field(reference.all_pairs_rows, sources, f, self.charges))
+        _compare_sums(result, self._with_gradient(reference.all_pairs_rows, sources, f, self.charges))
 
-    def _field(self, function: Callable[..., Tensor], *arguments: Any) -> Field:
+    def _with_gradient(self, function: Callable[..., Tensor], *arguments: Any) -> RowSums:
         points = self.points.clone().requires_grad_()
         values = function(points, *arguments)
         return values.detach(), torch.autograd.grad(values.sum(), points)[0]

@@ -1,4 +1,4 @@
-"""The Barnes-Hut field. The points of a leaf walk the tree together, one to a lane."""
+"""Sums over all pairs by Barnes-Hut. The points of a leaf walk the tree together, one to a lane."""
 
 from functools import cache
 from typing import Any
@@ -8,10 +8,10 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from gpumaps.ops.backends.numba.jit import axes_of, empty_field, serial, threaded
+from gpumaps.ops.backends.numba.jit import axes_of, empty_sums, serial, threaded
 from gpumaps.ops.backends.numba.lookup import evaluate, unpack
 from gpumaps.ops.backends.numba.simd import WIDTH, put, repeat_point, squared_norm, take, without_lane, zeros
-from gpumaps.ops.fields import Field
+from gpumaps.ops.fields import RowSums
 from gpumaps.ops.lookup_table import Table
 
 # A node counts as one point when its diagonal is less than this share of its distance.
@@ -21,12 +21,12 @@ OPENING_ANGLE = 0.5
 _START, _STOP, _SIZE = range(3)
 
 
-def tree_field(points: Tensor, table: Table, charges: Tensor | None) -> Field:
+def tree_field(points: Tensor, table: Table, charges: Tensor | None) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     if not points.sum().isfinite():  # Every node would be opened.
         return points[:, 0] * torch.nan, points * torch.nan
     if charges is not None and bool((charges < 0).any()):
-        # Charges of both signs have no centre of mass.
+        # Weights of mixed signs have no centre of mass, so each sign is summed separately.
         plus, minus = (tree_field(points, table, (sign * charges).clamp(min=0)) for sign in (1, -1))
         return plus[0] - minus[0], plus[1] - minus[1]
     (n, d), axes = points.shape, axes_of(points)
@@ -41,7 +41,7 @@ def tree_field(points: Tensor, table: Table, charges: Tensor | None) -> Field:
     leaves = np.empty(n, np.int64)
     n_nodes, n_leaves = _split(keys, row_bits, np.empty((128, 2), np.int64), links, leaves)
     _weigh(points.numpy(), weights, keys, row_bits, links[:n_nodes], axes, order, bodies, masses, boxes)
-    values, gradient = empty_field(points)
+    values, gradient = empty_sums(points)
     tree = (order, bodies, links[:n_nodes], leaves[:n_leaves], masses, boxes)
     _walk(points.numpy(), *tree, *unpack(table), axes, values.numpy(), gradient.numpy())
     return values, gradient

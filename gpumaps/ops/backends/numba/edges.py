@@ -1,4 +1,4 @@
-"""The edge field, over a layout of the graph made for SIMD and for the cache."""
+"""Sums over edges, over a layout of the graph made for SIMD and for the cache."""
 
 from typing import Any, NamedTuple
 
@@ -8,10 +8,10 @@ from torch import Tensor
 
 from gpumaps.ops.backends.numba.jit import axes_of, or_empty, serial, threaded
 from gpumaps.ops.backends.numba.lookup import evaluate, unpack
-from gpumaps.ops.backends.numba.reorder import as_field, empty_results, in_order
+from gpumaps.ops.backends.numba.reorder import as_row_sums, empty_results, in_order
 from gpumaps.ops.backends.numba.simd import WIDTH, load, load_rows, prefetch, squared_norm, store_points, take, zeros
 from gpumaps.ops.edges import Edges
-from gpumaps.ops.fields import Field
+from gpumaps.ops.fields import RowSums
 from gpumaps.ops.lookup_table import Table
 
 _PATCH_ROWS = 512
@@ -31,7 +31,7 @@ class Slices(NamedTuple):
     reorders_columns: bool
 
 
-def edge_field(targets: Tensor, sources: Tensor, edges: Edges, table: Table, charges: Tensor | None) -> Field:
+def edge_field(targets: Tensor, sources: Tensor, edges: Edges, table: Table, charges: Tensor | None) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     slices = edges.derived("slices", lambda: _lay_out(edges))
     own = in_order(targets, slices.rows)
@@ -41,7 +41,7 @@ def edge_field(targets: Tensor, sources: Tensor, edges: Edges, table: Table, cha
         factors = None if factors is None else factors.take(slices.rows, mode="clip")
     results, scales = empty_results(targets), slices.scales if len(slices.scales) else None
     _edge_field(own, ends, factors, *slices[1:4], scales, *unpack(table), axes_of(targets), results)
-    return as_field(results, slices.rows, targets)
+    return as_row_sums(results, slices.rows, targets)
 
 
 @threaded

@@ -108,6 +108,6 @@ def axes_of(points: Tensor) -> tuple[int, ...]:
     return (0,) * points.shape[1]
 
 
-def empty_field(points: Tensor) -> tuple[Tensor, Tensor]:
+def empty_sums(points: Tensor) -> tuple[Tensor, Tensor]:
     """Room for a value and a gradient at each point."""
     return points.new_empty(len(points)), torch.empty_like(points)

@@ -1,4 +1,4 @@
-"""Spreading charges onto a mesh and gathering its field, in 2-D. A line is a plane of four equal rows."""
+"""Spreading charges onto a mesh and gathering its field, in 2-D. A 1-D mesh is treated as four equal rows."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from gpumaps.ops.backends.numba.jit import empty_field, or_empty, serial, threaded
+from gpumaps.ops.backends.numba.jit import empty_sums, or_empty, serial, threaded
 from gpumaps.ops.backends.numba.simd import (
     WIDTH,
     add_square,
@@ -18,7 +18,7 @@ from gpumaps.ops.backends.numba.simd import (
     take_fours,
     zeros,
 )
-from gpumaps.ops.fields import Field
+from gpumaps.ops.fields import RowSums
 from gpumaps.ops.grid import Grid, plain_gather, plain_spread
 
 _TILE = 256
@@ -40,11 +40,11 @@ def spread(points: Tensor, charges: Tensor | None, grid: Grid) -> Tensor:
     return parts.reshape(-1, *grid.shape).sum(dim=0)
 
 
-def gather(points: Tensor, potential: Tensor, grid: Grid, own: float = 0.0) -> Field:
+def gather(points: Tensor, potential: Tensor, grid: Grid, own: float = 0.0) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     if points.shape[1] > 2:
         return plain_gather(points, potential, grid, own)
-    values, gradient = empty_field(points)
+    values, gradient = empty_sums(points)
     plane = potential.expand(_as_plane(grid.shape)).contiguous().numpy()
     _gather(points.numpy(), plane, _frame(grid), _SPLINE, _SLOPES, np.float32(own), values.numpy(), gradient.numpy())
     return values, gradient

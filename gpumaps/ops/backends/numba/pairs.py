@@ -1,4 +1,4 @@
-"""Fields over sampled pairs and over all pairs."""
+"""Sums over sampled pairs and over all pairs."""
 
 from typing import Any
 
@@ -6,9 +6,9 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
-from gpumaps.ops.backends.numba.jit import axes_of, empty_field, or_empty, serial, threaded
+from gpumaps.ops.backends.numba.jit import axes_of, empty_sums, or_empty, serial, threaded
 from gpumaps.ops.backends.numba.lookup import evaluate, unpack
-from gpumaps.ops.backends.numba.reorder import FEWEST_FOR_THREADS, PART, as_field, empty_results, in_order
+from gpumaps.ops.backends.numba.reorder import FEWEST_FOR_THREADS, PART, as_row_sums, empty_results, in_order
 from gpumaps.ops.backends.numba.simd import (
     WIDTH,
     load,
@@ -22,7 +22,7 @@ from gpumaps.ops.backends.numba.simd import (
     without_lane,
     zeros,
 )
-from gpumaps.ops.fields import Field
+from gpumaps.ops.fields import RowSums
 from gpumaps.ops.lookup_table import Table
 from gpumaps.ops.negative_sampling import Ring, Seats
 
@@ -32,26 +32,26 @@ _TILE = 512
 _AHEAD = 32
 
 
-def ring_field(points: Tensor, ring: Ring, table: Table, weights: Tensor | None, own: Seats | None = None) -> Field:
+def ring_field(points: Tensor, ring: Ring, table: Table, weights: Tensor | None, own: Seats | None = None) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     n, d = points.shape
     order = ring.order.int().contiguous().numpy()
     if order.view(np.uint32).max() >= n:
         raise ValueError("A ring's order must hold each row number once. Make it with Ring.draw.")
     if own is not None:
-        return _field_of_seats(points, order, ring.shifts_ahead, table, weights, own)
+        return _sum_at_positions(points, order, ring.shifts_ahead, table, weights, own)
     # A row for each axis and one for the weights, running on past the end so that no load has to wrap round.
-    seated = np.empty((d + 1, n + 2 * WIDTH), np.float32)
-    seat = _seat if n < FEWEST_FOR_THREADS else _seat_in_threads
-    seat(points.numpy(), or_empty(weights), order, axes_of(points), seated, 0, seated.shape[1])
+    permuted = np.empty((d + 1, n + 2 * WIDTH), np.float32)
+    permute = _permute if n < FEWEST_FOR_THREADS else _permute_in_threads
+    permute(points.numpy(), or_empty(weights), order, axes_of(points), permuted, 0, permuted.shape[1])
     results = empty_results(points)
-    _ring_field(seated, n, ring.shifts_ahead, *unpack(table), axes_of(points), results)
-    return as_field(results, order, points)
+    _ring_field(permuted, n, ring.shifts_ahead, *unpack(table), axes_of(points), results)
+    return as_row_sums(results, order, points)
 
 
-def exact_field(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> Field:
+def exact_field(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
-    values, gradient = empty_field(targets)
+    values, gradient = empty_sums(targets)
     rows = np.arange(len(targets) + WIDTH, dtype=np.int32).clip(max=len(targets) - 1)
     others = targets if sources is None else sources
     arguments = (*unpack(table), axes_of(targets), values.numpy(), gradient.numpy())
@@ -59,43 +59,43 @@ def exact_field(targets: Tensor, sources: Tensor | None, table: Table, charges: 
     return values, gradient
 
 
-def _field_of_seats(
+def _sum_at_positions(
     points: Tensor, order: np.ndarray, shifts: np.ndarray, table: Table, weights: Tensor | None, own: Seats
-) -> Field:
-    seats, results = own.seats.numpy(), empty_results(points[own.rows])
+) -> RowSums:
+    positions, results = own.positions.numpy(), empty_results(points[own.rows])
     halves = np.full(len(order), 0.5, np.float32) if weights is None else weights.numpy()[order] / 2
-    padded = np.pad(seats, (0, -len(seats) % WIDTH))
-    _scattered_ring_field(in_order(points, order), halves, padded, shifts, *unpack(table), axes_of(points), results)
-    return as_field(results, order[seats] - own.rows.start, points[own.rows])
+    padded = np.pad(positions, (0, -len(positions) % WIDTH))
+    _sum_scattered_ring(in_order(points, order), halves, padded, shifts, *unpack(table), axes_of(points), results)
+    return as_row_sums(results, order[positions] - own.rows.start, points[own.rows])
 
 
 @threaded
-def _seat_in_threads(
-    points: np.ndarray, weights: np.ndarray, order: np.ndarray, axes: Any, seated: np.ndarray, start: int, stop: int
+def _permute_in_threads(
+    points: np.ndarray, weights: np.ndarray, order: np.ndarray, axes: Any, permuted: np.ndarray, start: int, stop: int
 ) -> None:
     for part in prange((stop - start + PART - 1) // PART):
         first: Any = start + np.int64(part) * PART
-        _seat(points, weights, order, axes, seated, first, min(first + PART, stop))
+        _permute(points, weights, order, axes, permuted, first, min(first + PART, stop))
 
 
 @serial
-def _seat(
-    points: np.ndarray, weights: np.ndarray, order: np.ndarray, axes: Any, seated: np.ndarray, start: int, stop: int
+def _permute(
+    points: np.ndarray, weights: np.ndarray, order: np.ndarray, axes: Any, permuted: np.ndarray, start: int, stop: int
 ) -> None:
     n, d = len(points), len(axes)
-    for seat in range(start, stop):
-        ahead = np.int64(order[min(seat + _AHEAD, n - 1)])
+    for position in range(start, stop):
+        ahead = np.int64(order[min(position + _AHEAD, n - 1)])
         prefetch(points, ahead * d)
         prefetch(weights, ahead)
-        row = np.uint32(order[seat if seat < n else seat % n])
+        row = np.uint32(order[position if position < n else position % n])
         for axis in range(d):
-            seated[axis, seat] = points[row, axis]
-        seated[d, seat] = weights[row] * np.float32(0.5) if len(weights) else np.float32(0.5)
+            permuted[axis, position] = points[row, axis]
+        permuted[d, position] = weights[row] * np.float32(0.5) if len(weights) else np.float32(0.5)
 
 
 @threaded
 def _ring_field(
-    seated: np.ndarray,
+    permuted: np.ndarray,
     n: int,
     shifts: np.ndarray,
     entries: np.ndarray,
@@ -104,16 +104,16 @@ def _ring_field(
     axes: Any,
     results: np.ndarray,
 ) -> None:
-    d, stride = len(axes), seated.shape[1]
-    # A tile of seats at a time, shift by shift, so that memory is read in a few long runs.
+    d, stride = len(axes), permuted.shape[1]
+    # A tile of positions at a time, shift by shift, so that memory is read in a few long runs.
     for tile in prange((n + _TILE - 1) // _TILE):
         start: Any = np.int64(tile) * _TILE
         for draw in range(len(shifts)):
             for first in range(start, min(start + _TILE, n), WIDTH):
                 other, at = first + shifts[draw], first * (d + 1)
                 other = other - n if other >= n else other
-                difference = load_points(seated, first, stride, axes) - load_points(seated, other, stride, axes)
-                weight = load(seated, d * stride + first) + load(seated, d * stride + other)
+                difference = load_points(permuted, first, stride, axes) - load_points(permuted, other, stride, axes)
+                weight = load(permuted, d * stride + first) + load(permuted, d * stride + other)
                 value, slope = evaluate(entries, cauchy, form, squared_norm(difference))
                 total, pull = weight * value, 2.0 * weight * slope * difference
                 if draw:
@@ -123,10 +123,10 @@ def _ring_field(
 
 
 @threaded
-def _scattered_ring_field(
-    seated: np.ndarray,
+def _sum_scattered_ring(
+    permuted: np.ndarray,
     half_weights: np.ndarray,
-    seats: np.ndarray,
+    positions: np.ndarray,
     shifts: np.ndarray,
     entries: np.ndarray,
     cauchy: np.ndarray,
@@ -134,18 +134,18 @@ def _scattered_ring_field(
     axes: Any,
     results: np.ndarray,
 ) -> None:
-    n, d = len(seated), len(axes)
-    for tile in prange((len(seats) + _TILE - 1) // _TILE):
+    n, d = len(permuted), len(axes)
+    for tile in prange((len(positions) + _TILE - 1) // _TILE):
         start: Any = np.int64(tile) * _TILE
         others = np.empty(WIDTH, np.int32)
-        for first in range(start, min(start + _TILE, len(seats)), WIDTH):
-            here, own_half = take(seated, seats, first, axes), take(half_weights, seats, first, (0,))
+        for first in range(start, min(start + _TILE, len(positions)), WIDTH):
+            here, own_half = take(permuted, positions, first, axes), take(half_weights, positions, first, (0,))
             total, pull = zeros((0,)), zeros(axes)
             for shift in shifts:
                 for lane in range(WIDTH):
-                    other = seats[first + lane] + shift
+                    other = positions[first + lane] + shift
                     others[lane] = other - n if other >= n else other
-                difference = here - take(seated, others, 0, axes)
+                difference = here - take(permuted, others, 0, axes)
                 weight = own_half + take(half_weights, others, 0, (0,))
                 value, slope = evaluate(entries, cauchy, form, squared_norm(difference))
                 total = total + weight * value

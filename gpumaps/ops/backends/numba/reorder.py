@@ -10,12 +10,12 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
-from gpumaps.ops.backends.numba.jit import axes_of, empty_field, serial, threaded
+from gpumaps.ops.backends.numba.jit import axes_of, empty_sums, serial, threaded
 from gpumaps.ops.backends.numba.simd import WIDTH
-from gpumaps.ops.fields import Field
+from gpumaps.ops.fields import RowSums
 
 FEWEST_FOR_THREADS, PART = 1 << 18, 4096
-"""From so many points, moving them waits on memory and not on the cache, and threads take them in parts."""
+"""From this many points on, they no longer fit in the cache, so threads move them in parts."""
 
 
 def in_order(points: Tensor, order: np.ndarray) -> np.ndarray:
@@ -29,9 +29,9 @@ def empty_results(points: Tensor) -> np.ndarray:
     return np.empty((-(-len(points) // WIDTH), points.shape[1] + 1, WIDTH), np.float32)
 
 
-def as_field(results: np.ndarray, order: np.ndarray, points: Tensor) -> Field:
+def as_row_sums(results: np.ndarray, order: np.ndarray, points: Tensor) -> RowSums:
     """The results of the points ``points[order]``, in the order of `points`."""
-    values, gradient = empty_field(points)
+    values, gradient = empty_sums(points)
     scatter = _scatter if len(points) < FEWEST_FOR_THREADS else _scatter_in_threads
     scatter(results, order, axes_of(points), values.numpy(), gradient.numpy(), 0, len(points))
     return values, gradient

@@ -67,7 +67,7 @@ def join_with_reverse(indices: Tensor, weights: Tensor, overlap: float) -> tuple
 
     n_bands = min(n_threads * -(-len(ends) // (_EDGES_PER_BAND * n_threads)), _MOST_BANDS)
     bands = pairwise(n * band // n_bands for band in range(n_bands + 1))
-    # Room that is never written to takes no memory.
+    # Pages that are never written to take no memory, so allocating too much costs nothing.
     columns, joined, filled = np.empty(2 * starts[-1], np.int32), np.empty(2 * starts[-1], np.float32), 0
     for more_columns, more_joined in in_threads(join, bands):
         place = slice(filled, filled := filled + len(more_columns))

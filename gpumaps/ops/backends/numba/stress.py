@@ -1,4 +1,4 @@
-"""The field of stress."""
+"""Each row's stress, and its gradient."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from numba import prange, types
 from numba.core import cgutils
 from torch import Tensor
 
-from gpumaps.ops.backends.numba.jit import axes_of, empty_field, or_empty, threaded
+from gpumaps.ops.backends.numba.jit import axes_of, empty_sums, or_empty, threaded
 from gpumaps.ops.backends.numba.simd import (
     FLAGS,
     FLOAT,
@@ -25,13 +25,13 @@ from gpumaps.ops.backends.numba.simd import (
     squared_norm,
     zeros,
 )
-from gpumaps.ops.fields import Field
+from gpumaps.ops.fields import RowSums
 from gpumaps.ops.reference import TINY
 
 
-def stress_field(points: Tensor, sources: Tensor, targets: Tensor, weights: Tensor | None, start: int) -> Field:
+def stress_field(points: Tensor, sources: Tensor, targets: Tensor, weights: Tensor | None, start: int) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
-    values, gradient = empty_field(points)
+    values, gradient = empty_sums(points)
     flat_targets = targets.float().contiguous().view(-1).numpy()
     flat_weights = or_empty(None if weights is None else weights.float().contiguous().view(-1))
     by_axis = sources.float().T.contiguous().numpy()

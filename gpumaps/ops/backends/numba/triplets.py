@@ -1,4 +1,4 @@
-"""The triplet field. A triplet is visited once for each of its three rows, so that no two threads share a sum."""
+"""Sums over triplets. A triplet is visited once for each of its three rows, so that no two threads share a sum."""
 
 from typing import Any, NamedTuple
 
@@ -8,10 +8,10 @@ from llvmlite import ir
 from numba import prange
 from torch import Tensor
 
-from gpumaps.ops.backends.numba.jit import axes_of, empty_field, serial, threaded
+from gpumaps.ops.backends.numba.jit import axes_of, empty_sums, serial, threaded
 from gpumaps.ops.backends.numba.lookup import evaluate, unpack
 from gpumaps.ops.backends.numba.simd import FLOAT, FLOATS, WIDTH, Lanes, load, primitive, put, squared_norm, take, zeros
-from gpumaps.ops.fields import Field
+from gpumaps.ops.fields import RowSums
 from gpumaps.ops.lookup_table import Table
 from gpumaps.ops.triplets import Triplets
 
@@ -30,14 +30,14 @@ class _Role(NamedTuple):
     weights: np.ndarray
 
 
-def triplet_field(points: Tensor, triplets: Triplets, table: Table) -> Field:
+def triplet_field(points: Tensor, triplets: Triplets, table: Table) -> RowSums:
     """Each row's sum as an anchor, and the gradient of the whole sum in that row."""
-    fields = []
+    by_role = []
     for role, slices in enumerate(triplets.derived("roles", lambda: _lay_out(triplets))):
-        values, gradient = empty_field(points)
-        _role_field(points.numpy(), role, *slices, *unpack(table), axes_of(points), values.numpy(), gradient.numpy())
-        fields.append((values, gradient))
-    return fields[_ANCHOR][0], fields[_ANCHOR][1].add_(fields[_NEAR][1]).add_(fields[_FAR][1])
+        values, gradient = empty_sums(points)
+        _sum_in_role(points.numpy(), role, *slices, *unpack(table), axes_of(points), values.numpy(), gradient.numpy())
+        by_role.append((values, gradient))
+    return by_role[_ANCHOR][0], by_role[_ANCHOR][1].add_(by_role[_NEAR][1]).add_(by_role[_FAR][1])
 
 
 @primitive(lambda *_: Lanes(1))
@@ -46,7 +46,7 @@ def _reciprocal(builder: Any, values: Any) -> Any:
 
 
 @threaded
-def _role_field(
+def _sum_in_role(
     points: np.ndarray,
     role: int,
     rows: np.ndarray,

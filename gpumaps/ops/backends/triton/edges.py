@@ -1,4 +1,4 @@
-"""Triton kernels for fields over lists that are stored: edges, a mini-batch's edges and triplets."""
+"""Triton kernels for sums over stored lists: edges, a mini-batch's edges and triplets."""
 
 # Triton reads annotations as types of its own, so only compile-time constants have them.
 # ruff: noqa: ANN001, ANN202
@@ -13,15 +13,15 @@ from torch import Tensor
 
 from gpumaps.ops.backends.triton.tiles import (
     add_up,
-    launch_field,
+    launch_sums,
     load_points,
     look_up,
     own_places,
-    store_field,
+    store_sums,
     tiling,
 )
 from gpumaps.ops.edges import Edges
-from gpumaps.ops.fields import Field, as_constant
+from gpumaps.ops.fields import RowSums, as_constant
 from gpumaps.ops.lookup_table import Table
 from gpumaps.ops.triplets import Triplets
 
@@ -41,29 +41,29 @@ class _Memberships(NamedTuple):
     weights: Tensor
 
 
-def edge_field(targets: Tensor, sources: Tensor, edges: Edges, table: Table, charges: Tensor | None) -> Field:
+def edge_field(targets: Tensor, sources: Tensor, edges: Edges, table: Table, charges: Tensor | None) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     n, d = targets.shape
     order = edges.derived("longest first", lambda: _longest_first(edges.indptr))
     graph = (order, edges.indptr.long().contiguous(), edges.indices.contiguous(), as_constant(edges.weights))
     arguments = (table.on(targets.device), sources, charges, *graph, as_constant(edges.scales))
     lanes = _MANY_LANES if len(edges.indices) >= _LONG_ROW * n else _FEW_LANES
-    return launch_field(_edge_field, targets, n, *arguments, **tiling(d, lanes))
+    return launch_sums(_edge_field, targets, n, *arguments, **tiling(d, lanes))
 
 
 def drawn_field(
     targets: Tensor, ends: Tensor, weights: Tensor, scales: Tensor | None, table: Table
-) -> tuple[Field, Tensor]:
+) -> tuple[RowSums, Tensor]:
     """See `gpumaps.ops.backends.selection`."""
-    (n, d), reaction = targets.shape, torch.empty_like(ends)
-    arguments = (table.on(targets.device), ends, reaction, weights.shape[1], weights, scales)
-    return launch_field(_drawn_field, targets, n, *arguments, **tiling(d, _FEW_LANES)), reaction
+    (n, d), ends_gradient = targets.shape, torch.empty_like(ends)
+    arguments = (table.on(targets.device), ends, ends_gradient, weights.shape[1], weights, scales)
+    return launch_sums(_drawn_field, targets, n, *arguments, **tiling(d, _FEW_LANES)), ends_gradient
 
 
-def triplet_field(points: Tensor, triplets: Triplets, table: Table) -> Field:
+def triplet_field(points: Tensor, triplets: Triplets, table: Table) -> RowSums:
     """Each row's sum as an anchor, and the gradient of the whole sum in that row."""
     (n, d), memberships = points.shape, triplets.derived("memberships", lambda: _list_memberships(triplets))
-    return launch_field(_triplet_field, points, n, table.on(points.device), *memberships, **tiling(d, _MANY_LANES))
+    return launch_sums(_triplet_field, points, n, table.on(points.device), *memberships, **tiling(d, _MANY_LANES))
 
 
 def _longest_first(indptr: Tensor) -> Tensor:
@@ -123,12 +123,12 @@ def _edge_field(
         value, slope = _edge_terms(entries, difference, weight, scales, edges, present)
         terms += value
         pull += slope[:, :, None] * difference
-    add_up(total, subtotals, finished, store_field(values, gradient, rows, owned, terms, pull, D, AXES), 1.0)
+    add_up(total, subtotals, finished, store_sums(values, gradient, rows, owned, terms, pull, D, AXES), 1.0)
 
 
 @triton.jit(do_not_specialize=["n", "count"])
 def _drawn_field(
-    targets, n, values, gradient, total, subtotals, finished, entries, ends, reaction, count, weights, scales,
+    targets, n, values, gradient, total, subtotals, finished, entries, ends, ends_gradient, count, weights, scales,
     D: tl.constexpr, AXES: tl.constexpr, LANES: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
     rows, owned = own_places(n, ROWS)
@@ -143,10 +143,10 @@ def _drawn_field(
         weight = tl.load(weights + edges, mask=present, other=0.0)
         value, slope = _edge_terms(entries, difference, weight, scales, edges, present)
         force = slope[:, :, None] * difference
-        tl.store(reaction + (edges[:, :, None] * D + axes), -2 * force, mask=present[:, :, None] & (axes < D))
+        tl.store(ends_gradient + (edges[:, :, None] * D + axes), -2 * force, mask=present[:, :, None] & (axes < D))
         terms += value
         pull += force
-    add_up(total, subtotals, finished, store_field(values, gradient, rows, owned, terms, pull, D, AXES), 1.0)
+    add_up(total, subtotals, finished, store_sums(values, gradient, rows, owned, terms, pull, D, AXES), 1.0)
 
 
 @triton.jit(do_not_specialize=["n"])
@@ -180,4 +180,4 @@ def _triplet_field(
         outward = ratio[:, :, None] * from_far
         direction = tl.where(is_anchor, from_near - outward, tl.where(is_near, -from_near, outward))
         pull += tl.where(present, weight * slope * q_far, 0.0)[:, :, None] * direction
-    add_up(total, subtotals, finished, store_field(values, gradient, rows, owned, terms, pull, D, AXES), 1.0)
+    add_up(total, subtotals, finished, store_sums(values, gradient, rows, owned, terms, pull, D, AXES), 1.0)

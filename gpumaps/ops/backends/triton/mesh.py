@@ -16,8 +16,8 @@ import triton.language as tl
 from torch import Tensor
 
 from gpumaps.ops.backends.triton.launch import launch
-from gpumaps.ops.backends.triton.tiles import TILE, add_up, launch_field, look_up, own_places
-from gpumaps.ops.fields import Field
+from gpumaps.ops.backends.triton.tiles import TILE, add_up, launch_sums, look_up, own_places
+from gpumaps.ops.fields import RowSums
 from gpumaps.ops.grid import INSET, MARGIN, DeviceGrid, Grid
 from gpumaps.ops.lookup_table import Table
 
@@ -55,11 +55,11 @@ def spread(points: Tensor, charges: Tensor | None, grid: Grid | DeviceGrid) -> T
     return density if largest is None else density.mul_(largest)
 
 
-def gather(points: Tensor, potential: Tensor, grid: Grid | DeviceGrid, own: float = 0.0) -> Field:
+def gather(points: Tensor, potential: Tensor, grid: Grid | DeviceGrid, own: float = 0.0) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     n, d = points.shape
     arguments = (grid.frame_on(points.device), *_sides(grid.shape), potential.contiguous(), float(own))
-    return launch_field(_gather, points, n, *arguments, **_tiling(d))
+    return launch_sums(_gather, points, n, *arguments, **_tiling(d))
 
 
 def _sides(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""Triton kernels for fields over pairs that need no list: sampled pairs, all pairs, and those of stress."""
+"""Triton kernels for sums over pairs that need no list: sampled pairs, all pairs, and those of stress."""
 
 # Triton reads annotations as types of its own, so only compile-time constants have them.
 # ruff: noqa: ANN001, ANN202
@@ -13,14 +13,14 @@ from gpumaps.ops.backends.triton.launch import launch
 from gpumaps.ops.backends.triton.tiles import (
     TILE,
     add_up,
-    launch_field,
+    launch_sums,
     load_points,
     look_up,
     own_places,
-    store_field,
+    store_sums,
     tiling,
 )
-from gpumaps.ops.fields import Field, as_constant
+from gpumaps.ops.fields import RowSums, as_constant
 from gpumaps.ops.lookup_table import Table
 from gpumaps.ops.negative_sampling import Ring, Seats
 from gpumaps.ops.reference import TINY
@@ -29,76 +29,76 @@ from gpumaps.runtime.devices import upload
 _TINY = tl.constexpr(TINY)
 
 
-def ring_field(points: Tensor, ring: Ring, table: Table, weights: Tensor | None, own: Seats | None = None) -> Field:
+def ring_field(points: Tensor, ring: Ring, table: Table, weights: Tensor | None, own: Seats | None = None) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     (n, d), device, order = points.shape, points.device, ring.order.contiguous()
     shifts = upload(torch.from_numpy(ring.shifts_ahead), device)
-    seated, seated_weights = torch.empty_like(points), None if weights is None else torch.empty_like(weights)
+    permuted, permuted_weights = torch.empty_like(points), None if weights is None else torch.empty_like(weights)
     axes = triton.next_power_of_2(d)
-    seating = (points, n, weights, order, seated, seated_weights)
-    launch(_seat, n, device, *seating, D=d, AXES=axes, ROWS=max(1, TILE // axes))
-    n_own, part = (n, (None, 0)) if own is None else (len(own.seats), (own.seats, own.rows.start))
-    arguments = (table.on(device), seated_weights, order, n, shifts, len(shifts), ring.inverse_share, *part)
-    return launch_field(_ring_field, seated, n_own, *arguments, **tiling(d, 16))
+    to_permute = (points, n, weights, order, permuted, permuted_weights)
+    launch(_seat, n, device, *to_permute, D=d, AXES=axes, ROWS=max(1, TILE // axes))
+    n_own, part = (n, (None, 0)) if own is None else (len(own.positions), (own.positions, own.rows.start))
+    arguments = (table.on(device), permuted_weights, order, n, shifts, len(shifts), ring.inverse_share, *part)
+    return launch_sums(_ring_field, permuted, n_own, *arguments, **tiling(d, 16))
 
 
-def exact_field(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> Field:
+def exact_field(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     (n, d), others = targets.shape, targets if sources is None else sources
     arguments = (table.on(targets.device), others, charges, len(others), *(table.rational or (0.0, 0.0)))
     constants = {"SKIP_OWN": sources is None, "RATIONAL": table.rational is not None}
-    return launch_field(_exact_field, targets, n, *arguments, **constants, **tiling(d, 64))
+    return launch_sums(_exact_field, targets, n, *arguments, **constants, **tiling(d, 64))
 
 
-def stress_field(points: Tensor, sources: Tensor, targets: Tensor, weights: Tensor | None, start: int) -> Field:
+def stress_field(points: Tensor, sources: Tensor, targets: Tensor, weights: Tensor | None, start: int) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     n, d = points.shape
     arguments = (sources, len(sources), as_constant(targets), as_constant(weights), start, targets.shape[1])
-    return launch_field(_stress_field, points, n, *arguments, **tiling(d, 64))
+    return launch_sums(_stress_field, points, n, *arguments, **tiling(d, 64))
 
 
 @triton.jit(do_not_specialize=["n"])
 def _seat(
-    points, n, weights, order, seated, seated_weights, D: tl.constexpr, AXES: tl.constexpr, ROWS: tl.constexpr
+    points, n, weights, order, permuted, permuted_weights, D: tl.constexpr, AXES: tl.constexpr, ROWS: tl.constexpr
 ):  # fmt: skip
-    seats, owned = own_places(n, ROWS)
-    rows = tl.load(order + seats, mask=owned, other=0).to(tl.int64)
+    positions, owned = own_places(n, ROWS)
+    rows = tl.load(order + positions, mask=owned, other=0).to(tl.int64)
     axes = tl.arange(0, AXES).to(tl.int64)[None, :]
     present = owned[:, None] & (axes < D)
     point = tl.load(points + (rows[:, None] * D + axes), mask=present, other=0.0)
-    tl.store(seated + (seats[:, None] * D + axes), point, mask=present)
+    tl.store(permuted + (positions[:, None] * D + axes), point, mask=present)
     if weights is not None:
-        tl.store(seated_weights + seats, tl.load(weights + rows, mask=owned, other=0.0), mask=owned)
+        tl.store(permuted_weights + positions, tl.load(weights + rows, mask=owned, other=0.0), mask=owned)
 
 
-@triton.jit(do_not_specialize=["n", "n_seats", "n_shifts", "first_row"])
+@triton.jit(do_not_specialize=["n", "n_positions", "n_shifts", "first_row"])
 def _ring_field(
-    seated, n, values, gradient, total, subtotals, finished,
-    entries, weights, order, n_seats, shifts, n_shifts, inverse_share, own_seats, first_row,
+    permuted, n, values, gradient, total, subtotals, finished,
+    entries, weights, order, n_positions, shifts, n_shifts, inverse_share, own_positions, first_row,
     D: tl.constexpr, AXES: tl.constexpr, LANES: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
-    seats, owned = own_places(n, ROWS)
-    if own_seats is not None:
-        seats = tl.load(own_seats + seats, mask=owned, other=0).to(tl.int64)
-    here = load_points(seated, seats[:, None], owned[:, None], D, AXES)
+    positions, owned = own_places(n, ROWS)
+    if own_positions is not None:
+        positions = tl.load(own_positions + positions, mask=owned, other=0).to(tl.int64)
+    here = load_points(permuted, positions[:, None], owned[:, None], D, AXES)
     terms = tl.full((ROWS, LANES), 0, tl.float32)
     pull = tl.full((ROWS, LANES, AXES), 0, tl.float32)
     for first in range(0, n_shifts, LANES):
         draws = first + tl.arange(0, LANES).to(tl.int64)
         present = owned[:, None] & (draws < n_shifts)[None, :]
-        others = seats[:, None] + tl.load(shifts + draws, mask=draws < n_shifts, other=0)[None, :]
-        others = tl.where(others >= n_seats, others - n_seats, others)
-        difference = here - load_points(seated, others, present, D, AXES)
+        others = positions[:, None] + tl.load(shifts + draws, mask=draws < n_shifts, other=0)[None, :]
+        others = tl.where(others >= n_positions, others - n_positions, others)
+        difference = here - load_points(permuted, others, present, D, AXES)
         value, slope = look_up(entries, tl.sum(difference * difference, axis=2))
         if weights is not None:
-            own_weight = tl.load(weights + seats, mask=owned, other=0.0)[:, None]
+            own_weight = tl.load(weights + positions, mask=owned, other=0.0)[:, None]
             weight = 0.5 * (own_weight + tl.load(weights + others, mask=present, other=0.0))
             value *= weight
             slope *= weight
         terms += tl.where(present, value, 0.0)
         pull += tl.where(present, slope, 0.0)[:, :, None] * difference
-    rows = tl.load(order + seats, mask=owned, other=0).to(tl.int64) - first_row
-    add_up(total, subtotals, finished, store_field(values, gradient, rows, owned, terms, pull, D, AXES), inverse_share)
+    rows = tl.load(order + positions, mask=owned, other=0).to(tl.int64) - first_row
+    add_up(total, subtotals, finished, store_sums(values, gradient, rows, owned, terms, pull, D, AXES), inverse_share)
 
 
 @triton.jit(do_not_specialize=["n", "n_sources"])
@@ -131,7 +131,7 @@ def _exact_field(
             present &= rows[:, None] != columns
         terms += tl.where(present, value, 0.0)
         pull += tl.where(present, slope, 0.0)[:, :, None] * difference
-    add_up(total, subtotals, finished, store_field(values, gradient, rows, owned, terms, pull, D, AXES), 1.0)
+    add_up(total, subtotals, finished, store_sums(values, gradient, rows, owned, terms, pull, D, AXES), 1.0)
 
 
 @triton.jit(do_not_specialize=["n", "n_sources", "start", "stride"])
@@ -155,4 +155,4 @@ def _stress_field(
             force = error * tl.load(weights + pairs, mask=present, other=0.0)
         terms += force * error
         pull += force[:, :, None] * (difference * (1 / length)[:, :, None])
-    add_up(total, subtotals, finished, store_field(values, gradient, rows, owned, terms, pull, D, AXES), 1.0)
+    add_up(total, subtotals, finished, store_sums(values, gradient, rows, owned, terms, pull, D, AXES), 1.0)

@@ -1,4 +1,4 @@
-"""What the field kernels share.
+"""What the kernels that return `RowSums` share.
 
 A program owns ``ROWS`` rows, and takes ``LANES`` partners of each at a time. Points are tiles whose last dimension
 is the map's ``D`` axes, padded with zeros to the power of two ``AXES``. Every offset is 64 bits wide.
@@ -35,8 +35,8 @@ def tiling(d: int, lanes: int) -> dict[str, int]:
     return {"D": d, "AXES": axes, "LANES": lanes, "ROWS": max(1, min(_MOST_ROWS, TILE // (lanes * axes)))}
 
 
-def launch_field(kernel: Any, points: Tensor, n: int, *arguments: Any, **constants: Any) -> TotalledField:
-    """The field of `n` rows, from a kernel whose first arguments are `points`, `n` and those of `add_up`."""
+def launch_sums(kernel: Any, points: Tensor, n: int, *arguments: Any, **constants: Any) -> TotalledField:
+    """The sums of `n` rows, from a kernel whose first arguments are `points`, `n` and those of `add_up`."""
     values, gradient = points.new_empty(n), points.new_empty((n, points.shape[1]))
     total = points.new_empty(()) if n else points.new_zeros(())
     subtotals = points.new_empty(triton.cdiv(n, constants["ROWS"]))
@@ -49,7 +49,7 @@ def launch_field(kernel: Any, points: Tensor, n: int, *arguments: Any, **constan
 
 @cache
 def _counter(device: torch.device, stream: int) -> Tensor:
-    """Each kernel leaves it at 0. Those of one stream run in turn, so they can share it."""
+    """The count of finished programs. Each kernel resets it, so the kernels of one stream can share it."""
     with torch.inference_mode(False):
         return torch.zeros((), dtype=torch.int32, device=device)
 
@@ -94,7 +94,7 @@ def look_up(entries, s):
 
 
 @triton.jit
-def store_field(values, gradient, rows, owned, terms, pull, D: tl.constexpr, AXES: tl.constexpr):
+def store_sums(values, gradient, rows, owned, terms, pull, D: tl.constexpr, AXES: tl.constexpr):
     """Add up each row's lanes and store them. Returns the rows' values."""
     axes = tl.arange(0, AXES).to(tl.int64)[None, :]
     sums = tl.sum(terms, axis=1)
