@@ -23,14 +23,14 @@ from gpumaps.losses import Batch
 from gpumaps.models import Coordinates
 from gpumaps.ops import Edges
 from gpumaps.ops.all_pairs.mesh import MeshField
-from gpumaps.ops.all_pairs.summation import AllPairsMethod, choose_field, sum_through
-from gpumaps.ops.fields import any_learnable, check_points
+from gpumaps.ops.all_pairs.summation import AllPairsMethod, choose_kernel, sum_through
+from gpumaps.ops.gradients import any_learnable, check_points
 from gpumaps.ops.lookup_table import PairFunction
-from gpumaps.ops.negative_sampling import Seats
+from gpumaps.ops.negative_sampling import RingPositions
 from gpumaps.ops.sums import sampled_part
 
 # By a ring's order, which the batches of a fit share.
-_own_seats = WeakIdKeyDictionary()
+_own_positions = WeakIdKeyDictionary()
 
 
 class _Exchange(torch.autograd.Function):
@@ -101,10 +101,10 @@ class ShardBatch(Batch):
         if any_learnable(options.get("weights"), f(Z.new_ones(1))):
             return super().sampled_sum(Z, f, n_samples, **options)
         ring = self._draw_ring(Z, n_samples)
-        if ring.order not in _own_seats:
-            _own_seats[ring.order] = Seats.of(ring.order, self.ranks.rows(len(ring.order)))
+        if ring.order not in _own_positions:
+            _own_positions[ring.order] = RingPositions.of(ring.order, self.ranks.rows(len(ring.order)))
         # Every rank draws the same ring, on which a row is the partner of each of its own partners.
-        part = sampled_part(_own_rows(Z, self.ranks, 2), Z, ring, _own_seats[ring.order], f, **options)
+        part = sampled_part(_own_rows(Z, self.ranks, 2), Z, ring, _own_positions[ring.order], f, **options)
         return _joined(part, self.ranks, len(Z), False)
 
     def all_pairs_sum(
@@ -117,7 +117,7 @@ class ShardBatch(Batch):
         spacing: float = 0.5,
     ) -> Tensor:
         check_points(Z, Z, None)
-        field = choose_field(Z.detach(), None, f, method, spacing)
+        field = choose_kernel(Z.detach(), None, f, method, spacing)
         # A GPU sizes its mesh by its own free memory, and only equal meshes can be added.
         layouts = self.ranks.objects(field.grid.layout if isinstance(field, MeshField) else None)
         if not isinstance(field, MeshField) or len(set(layouts)) > 1:

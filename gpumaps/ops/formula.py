@@ -6,7 +6,7 @@ from torch import Tensor
 
 from gpumaps.ops.backends.selection import backend_for, find_kernel
 from gpumaps.ops.backends.tracing import trace
-from gpumaps.ops.fields import Rule
+from gpumaps.ops.gradients import Rule
 
 
 def combine(formula: Callable[..., Tensor], *sums: Tensor) -> Tensor:

@@ -57,13 +57,13 @@ class Ring:
 
 
 @dataclass(frozen=True, eq=False)
-class Seats:
+class RingPositions:
     """A slice of `rows`, and their `positions` in a `Ring.order`: int32, in rising order."""
 
     rows: slice
     positions: Tensor
 
     @classmethod
-    def of(cls, order: Tensor, rows: slice) -> "Seats":
+    def of(cls, order: Tensor, rows: slice) -> "RingPositions":
         """Find these rows in a `Ring.order`."""
         return cls(rows, order.argsort()[rows].sort().values.int())

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gpumaps.ops.fields import with_second_derivative
+from gpumaps.ops.gradients import with_second_derivative
 
 # Each round raises a small singular value by half, so these reach one of 1e-7 of the largest.
 _ROUNDS = 46

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from gpumaps.ops.edges import Edges
-from gpumaps.ops.fields import Rule, require_memory_for_pairs
+from gpumaps.ops.gradients import Rule, require_memory_for_pairs
 from gpumaps.ops.lookup_table import CHANGED_FUNCTION, SMALLEST, PairFunction, value_and_slope
-from gpumaps.ops.negative_sampling import Ring, Seats
+from gpumaps.ops.negative_sampling import Ring, RingPositions
 from gpumaps.ops.triplets import Triplets
 from gpumaps.runtime.devices import upload
 from gpumaps.runtime.memory import block_size
@@ -57,7 +57,7 @@ def sampled_rows(
     Z: Tensor,
     everyone: Tensor,
     ring: Ring,
-    own: Seats,
+    own: RingPositions,
     f: PairFunction,
     weights: Tensor | None,
     max_force: float | None,

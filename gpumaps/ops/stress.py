@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from gpumaps.ops.backends.selection import find_kernel
-from gpumaps.ops.fields import as_constant, kernel_sum, with_second_derivative
+from gpumaps.ops.gradients import as_constant, kernel_sum, with_second_derivative
 from gpumaps.ops.reference import in_blocks, stress_total
 from gpumaps.validation.arrays import row_blocks
 
@@ -45,7 +45,7 @@ def stress_sum(Z: Tensor, sources: Tensor, targets: Tensor, weights: Tensor | No
         totals = in_blocks(stress_total, blocks, n_pairs)
         return totals.sum() if totals.ndim else totals
 
-    if kernel := find_kernel("stress_field", Z):
+    if kernel := find_kernel("sum_stress", Z):
         others = (as_constant(sources), targets, weights, start)
         return kernel_sum(Z, lambda points: kernel(points, *others), plain, n_pairs, constants)
     return with_second_derivative(plain(Z, sources.detach()), plain, Z, n_pairs, constants)

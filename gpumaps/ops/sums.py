@@ -6,9 +6,9 @@ from torch import Tensor
 from gpumaps.ops import reference
 from gpumaps.ops.backends.selection import backend_for, find_kernel
 from gpumaps.ops.edges import Edges
-from gpumaps.ops.fields import Kernel, RowSums, Rule, any_learnable, as_constant, check_points, kernel_sum
+from gpumaps.ops.gradients import Kernel, RowSums, Rule, any_learnable, as_constant, check_points, kernel_sum
 from gpumaps.ops.lookup_table import PairFunction, Table, tabulate, unchanged
-from gpumaps.ops.negative_sampling import Ring, Seats
+from gpumaps.ops.negative_sampling import Ring, RingPositions
 from gpumaps.ops.triplets import Triplets
 
 
@@ -56,7 +56,7 @@ def edge_sum(
     # Weighting the columns takes a variant of the kernel. A backward pass of per-row sums needs it too, as it weights
     # them by the upstream gradient.
     variant = (1,) if charges is not None or (per_row and sources is None) else ()
-    kernel, table = _kernel_and_table("edge_field", Z, f, max_force, *variant) if fast else (None, None)
+    kernel, table = _kernel_and_table("sum_edges", Z, f, max_force, *variant) if fast else (None, None)
 
     def plain(points: Tensor) -> Tensor:
         others = points if sources is None else sources
@@ -98,7 +98,7 @@ def drawn_edge_sums(
             f"{len(ends)} points. Give its sums the whole of Z."
         )
     fast = ends.dtype == Z.dtype and not any_learnable(weights, scales, charges)
-    kernel, table = _kernel_and_table("drawn_field", Z, f, max_force) if fast else (None, None)
+    kernel, table = _kernel_and_table("sum_drawn", Z, f, max_force) if fast else (None, None)
 
     def plain(points: Tensor, others: Tensor) -> Tensor:
         indptr = torch.arange(0, len(others) + 1, weights.shape[1], device=points.device)
@@ -145,7 +145,7 @@ def sampled_sum(
     """
     check_points(Z, Z, weights)
     _check_ring(ring, Z)
-    kernel, table = (None, None) if any_learnable(weights) else _kernel_and_table("ring_field", Z, f, max_force)
+    kernel, table = (None, None) if any_learnable(weights) else _kernel_and_table("sum_ring", Z, f, max_force)
 
     def plain(points: Tensor) -> Tensor:
         return ring.inverse_share * reference.sampled_total(points, ring, unchanged(f, table), weights, max_force)
@@ -165,7 +165,7 @@ def sampled_part(
     Z: Tensor,
     everyone: Tensor,
     ring: Ring,
-    own: Seats,
+    own: RingPositions,
     f: PairFunction,
     weights: Tensor | None = None,
     max_force: float | None = None,
@@ -177,7 +177,7 @@ def sampled_part(
     check_points(Z, everyone, weights)
     _check_ring(ring, everyone)
     everyone = everyone.detach()
-    kernel, table = (None, None) if any_learnable(weights) else _kernel_and_table("ring_field", Z, f, max_force, 1)
+    kernel, table = (None, None) if any_learnable(weights) else _kernel_and_table("sum_ring", Z, f, max_force, 1)
 
     def plain(points: Tensor) -> Tensor:
         rows = reference.sampled_rows(points, everyone, ring, own, unchanged(f, table), weights, max_force)
@@ -229,7 +229,7 @@ def triplet_sum(Z: Tensor, triplets: Triplets, f: PairFunction, *, sources: Tens
             f"The triplets join {triplets.n_rows} rows to {triplets.n_columns} columns, but there are {len(Z)} and "
             f"{len(ends)} points. In a loss, call batch.triplet_sum, which picks the triplets of the batch."
         )
-    kernel = find_kernel("triplet_field", Z) if sources is None and not any_learnable(triplets.weights) else None
+    kernel = find_kernel("sum_triplets", Z) if sources is None and not any_learnable(triplets.weights) else None
     table = tabulate(f) if kernel else None
 
     def plain(points: Tensor) -> Tensor:

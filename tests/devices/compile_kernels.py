@@ -20,7 +20,7 @@ from gpumaps.ops.backends.tracing import trace
 from gpumaps.ops.backends.triton import distance_tables, mesh, optimizer_steps, pairs, scalars, tiles
 from gpumaps.ops.grid import fit_grid
 from gpumaps.ops.lookup_table import tabulate
-from gpumaps.ops.negative_sampling import Seats
+from gpumaps.ops.negative_sampling import RingPositions
 
 
 def compile_instead(kernel, n_rows, device, *arguments, **constants):
@@ -46,12 +46,12 @@ for d, f, degree, optional in ((2, lambda s: 1 / (1 + s), 1, None), (3, torch.lo
 
     edges = replace(Edges.from_rows(ends), scales=given(torch.ones(ends.numel())))
     grid, ring = fit_grid(Z, 0.5), Ring.draw(5, 2, np.random.default_rng(0))
-    kernels.edge_field(Z, Z, edges, table, optional)
-    kernels.drawn_field(Z, Z, torch.ones(5, 1), optional, table)
-    kernels.ring_field(Z, ring, table, optional, given(Seats.of(ring.order, slice(1, 3))))
-    kernels.exact_field(Z, given(Z), table, optional)
-    kernels.triplet_field(Z, Triplets.from_pairs(ends, ends), table)
-    kernels.stress_field(Z, Z, torch.ones(5, 5), given(torch.ones(5, 5)), 0)
+    kernels.sum_edges(Z, Z, edges, table, optional)
+    kernels.sum_drawn(Z, Z, torch.ones(5, 1), optional, table)
+    kernels.sum_ring(Z, ring, table, optional, given(RingPositions.of(ring.order, slice(1, 3))))
+    kernels.sum_exact(Z, given(Z), table, optional)
+    kernels.sum_triplets(Z, Triplets.from_pairs(ends, ends), table)
+    kernels.sum_stress(Z, Z, torch.ones(5, 5), given(torch.ones(5, 5)), 0)
     kernels.lay_mesh(Z, grid.shape, 0.1, table)
     kernels.spread(Z, optional, grid)
     kernels.gather(Z, torch.ones(grid.shape), grid)

@@ -11,7 +11,7 @@ from gpumaps.methods import MDS, TSNE, UMAP, TriMap
 from gpumaps.ops import Edges, use_backend
 from gpumaps.ops.backends import numba, selection
 from gpumaps.ops.backends.selection import KERNELS, BackendError, backend_for, checked_kernel
-from gpumaps.ops.fields import TotalledField
+from gpumaps.ops.gradients import RowSumsWithTotal
 from gpumaps.runs import doctor
 from gpumaps.runtime import memory
 from gpumaps.runtime.memory import TooLargeError, block_size, explain_out_of_memory
@@ -37,13 +37,13 @@ def fails_to_compile(*arguments):
 @pytest.fixture(params=["import", "compile", "answer"])
 def reason(request, monkeypatch):
     """Breaks the Numba back end, and gives what the message should say."""
-    edge_field = numba.edge_field
+    sum_edges = numba.sum_edges
     if request.param == "import":
         monkeypatch.setitem(selection._MODULES, "numba", "gpumaps.absent")
     elif request.param == "compile":
-        monkeypatch.setattr(numba, "edge_field", fails_to_compile)
+        monkeypatch.setattr(numba, "sum_edges", fails_to_compile)
     else:
-        monkeypatch.setattr(numba, "edge_field", lambda *given: (edge_field(*given)[0], 1.05 * edge_field(*given)[1]))
+        monkeypatch.setattr(numba, "sum_edges", lambda *given: (sum_edges(*given)[0], 1.05 * sum_edges(*given)[1]))
     return {"import": "No module named", "compile": "no compiler", "answer": "differs from plain torch"}[request.param]
 
 
@@ -87,13 +87,13 @@ def test_every_triton_self_check_fails_a_wrong_kernel(monkeypatch, device, name)
 
 
 def test_the_self_check_fails_a_wrong_total(monkeypatch):
-    kernel = numba.edge_field
-    monkeypatch.setattr(numba, "edge_field", lambda *given: TotalledField(*kernel(*given), torch.zeros(())))
+    kernel = numba.sum_edges
+    monkeypatch.setattr(numba, "sum_edges", lambda *given: RowSumsWithTotal(*kernel(*given), torch.zeros(())))
     with pytest.raises(BackendError, match="total differs"):
-        checked_kernel("numba", "edge_field", HOST, 2)
+        checked_kernel("numba", "sum_edges", HOST, 2)
 
 
-@pytest.mark.parametrize("name", ["edge_field", "ring_field"])
+@pytest.mark.parametrize("name", ["sum_edges", "sum_ring"])
 def test_a_failure_at_one_size_leaves_the_back_end_on_for_the_rest(monkeypatch, name):
     kernel = getattr(numba, name)
     monkeypatch.setattr(numba, name, lambda Z, *rest: fails_to_compile() if Z.shape[1] == 3 else kernel(Z, *rest))
@@ -112,7 +112,7 @@ def test_a_map_too_wide_for_numba_fits_without_a_warning(method, backend, d):
     rows = np.random.default_rng(0).standard_normal((210, 205), dtype=np.float32)
     Z = method(n_components=d, max_iter=2, backend=backend, device="cpu").fit_transform(rows)
     assert Z.shape == (210, d) and np.isfinite(Z).all()
-    assert backend_for("edge_field", torch.zeros(5, 2)) == "numba"
+    assert backend_for("sum_edges", torch.zeros(5, 2)) == "numba"
 
 
 @pytest.mark.parametrize("backend", ["numba", pytest.param("triton", marks=pytest.mark.needs("triton"))])
@@ -122,13 +122,13 @@ def test_every_kernel_of_a_back_end_is_listed(backend):
 
 def test_a_fit_checks_only_the_kernels_that_it_uses():
     umap("auto").fit(X)
-    assert {key[1] for key in selection._passed} == {"edge_field", "ring_field", "adam_step"}
+    assert {key[1] for key in selection._passed} == {"sum_edges", "sum_ring", "adam_step"}
 
 
 def test_what_auto_takes_on_each_device():
     def choices(device):
         points = type("Points", (), {"device": torch.device(device), "dtype": torch.float32, "shape": (9, 2)})
-        return [backend_for(name, points) for name in ("edge_field", "nearest_rows", "tree_field")]
+        return [backend_for(name, points) for name in ("sum_edges", "nearest_rows", "sum_by_tree")]
 
     assert choices("cpu") == ["numba", None, "numba"]
     assert choices("cuda:0") == ["triton", "keops", None]

@@ -40,7 +40,7 @@ def test_stress_is_summed_on_the_card_and_new_rows_are_placed_on_the_host():
     with COUNTING["recording"]() as recorder:
         model = gpumaps.MDS(max_iter=3, device=recorder.device, backend="triton", random_state=0).fit(rows[:40])
         placed = model.transform(rows[40:45])
-    assert "triton _stress_field" in recorder.launches
+    assert "triton _sum_stress" in recorder.launches
     truth = gpumaps.MDS(max_iter=3, device="cpu", backend="torch", random_state=0).fit(rows[:40]).transform(rows[40:45])
     np.testing.assert_allclose(placed, truth, atol=1e-2)
 
@@ -116,7 +116,7 @@ def test_most_lanes_of_the_edge_kernel_have_work(monkeypatch, k, affinities):
     from triton.runtime.interpreter import InterpreterBuilder
 
     edges = affinities(nearest_neighbors(load_digits().data, k, device="cpu"))
-    kernel, load = checked_kernel("triton", "edge_field", torch.device("cpu"), 2), InterpreterBuilder.create_masked_load
+    kernel, load = checked_kernel("triton", "sum_edges", torch.device("cpu"), 2), InterpreterBuilder.create_masked_load
     first, masks = edges.indices.data_ptr(), []
 
     def noting(builder, pointers, mask, *rest):

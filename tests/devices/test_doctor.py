@@ -61,7 +61,7 @@ def test_the_warning_and_the_doctor_name_the_cure(machine, monkeypatch, backend,
         monkeypatch.setattr(selection, name, value)
     points = type("Points", (), {"device": CARD, "dtype": torch.float32, "shape": (9, 2)})
     with pytest.warns(RuntimeWarning) as caught:
-        assert selection.find_kernel("edge_field" if backend == "triton" else "rational_field", points) is None
+        assert selection.find_kernel("sum_edges" if backend == "triton" else "sum_rational", points) is None
     assert found in str(caught[0].message) and found in next(doctor._checks(backend, CARD))
 
 
@@ -76,7 +76,7 @@ def test_no_other_process_may_compile_while_keops_is_checked(monkeypatch, tmp_pa
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     monkeypatch.setattr(selection, "_passed", {})
     monkeypatch.setattr(selection, "check_kernel", try_from_another_process)
-    selection.checked_kernel("keops", "rational_field", HOST, 2)
+    selection.checked_kernel("keops", "sum_rational", HOST, 2)
     try_from_another_process()
     assert turns == [False, True]
 
@@ -117,7 +117,7 @@ def test_a_fault_of_tritons_cache_names_its_variable(fault, monkeypatch, tmp_pat
     monkeypatch.setattr(selection, "_passed", {})
     monkeypatch.setattr(selection, "check_kernel", use_the_cache)
     with pytest.raises(selection.BackendError, match="set TRITON_CACHE_DIR to an empty folder"):
-        selection.checked_kernel("triton", "edge_field", HOST, 2)
+        selection.checked_kernel("triton", "sum_edges", HOST, 2)
 
 
 def test_the_benchmark_times_every_stage_and_goes_on_after_a_failure(hurried):

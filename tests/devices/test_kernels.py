@@ -16,7 +16,7 @@ from gpumaps.ops import Edges, Ring, Triplets, all_pairs_sum, edge_sum, sampled_
 from gpumaps.ops.backends import selection
 from gpumaps.ops.grid import fit_grid, plain_gather, plain_spread
 from gpumaps.ops.lookup_table import tabulate
-from gpumaps.ops.negative_sampling import Seats
+from gpumaps.ops.negative_sampling import RingPositions
 from gpumaps.ops.stress import stress_sum
 from gpumaps.ops.sums import drawn_edge_sums, sampled_part
 
@@ -91,7 +91,7 @@ def test_triton_edge_sum(device, used, n, d, kind):
     assert_matches(
         "triton", device, lambda Z, to: edge_sum(Z, to(edges), power, per_row=kind == "per row"), random(n, d)
     )
-    assert used == {("triton", "edge_field")}
+    assert used == {("triton", "sum_edges")}
 
 
 def test_triton_sums_in_200_dimensions(device, used, unchecked):
@@ -101,7 +101,7 @@ def test_triton_sums_in_200_dimensions(device, used, unchecked):
         return edge_sum(Z, to(edges), power) + sampled_sum(Z, Ring(to(ring.order), ring.shifts), power)
 
     assert_matches("triton", device, primitive, random(9, 200))
-    assert used == {("triton", "edge_field"), ("triton", "ring_field")}
+    assert used == {("triton", "sum_edges"), ("triton", "sum_ring")}
 
 
 def test_triton_edge_sum_with_a_very_long_row_and_charges(device, used):
@@ -111,7 +111,7 @@ def test_triton_edge_sum_with_a_very_long_row_and_charges(device, used):
         return edge_sum(Z, to(edges), lambda s: -s.log(), per_row=True, sources=to(sources), charges=to(charges))
 
     assert_matches("triton", device, primitive, random(5, 2))
-    assert used == {("triton", "edge_field")}
+    assert used == {("triton", "sum_edges")}
 
 
 def test_triton_edge_sum_without_edges(device):
@@ -132,7 +132,7 @@ def test_triton_sampled_sum(device, used, n, d, n_samples, weighted):
         return sampled_sum(Z, moved, power, weights=to(weights) if weighted else None, max_force=0.5)
 
     assert_matches("triton", device, primitive, random(n, d))
-    assert used == {("triton", "ring_field")}
+    assert used == {("triton", "sum_ring")}
 
 
 @pytest.mark.parametrize("backend", ["triton", "numba", "torch"])
@@ -145,12 +145,14 @@ def test_the_parts_of_a_sampled_sum_make_the_whole(device, used, backend, weight
         whole = sampled_sum(Z, ring, power, weights=weights, max_force=0.5)
     with use_backend(backend):
         runs = (slice(0, 1), slice(1, 1), slice(1, 70), slice(70, 131))
-        parts = sum(sampled_part(Z[rows], Z, ring, Seats.of(ring.order, rows), power, weights, 0.5) for rows in runs)
+        parts = sum(
+            sampled_part(Z[rows], Z, ring, RingPositions.of(ring.order, rows), power, weights, 0.5) for rows in runs
+        )
     torch.testing.assert_close(parts, whole, rtol=1e-4, atol=0)
     torch.testing.assert_close(
         2 * torch.autograd.grad(parts, Z)[0], torch.autograd.grad(whole, Z)[0], rtol=0, atol=0.05
     )
-    assert used == (set() if backend == "torch" else {(backend, "ring_field")})
+    assert used == (set() if backend == "torch" else {(backend, "sum_ring")})
 
 
 @pytest.mark.parametrize(("d", "count", "extras"), [(2, 2, False), (3, 5, True)])
@@ -162,7 +164,7 @@ def test_triton_sums_over_drawn_edges(device, used, d, count, extras):
         return drawn_edge_sums(Z[:70], Z[70:], to(weights), power, *options)
 
     assert_matches("triton", device, primitive, random(70 * (1 + count), d))
-    assert used == {("triton", "drawn_field")}
+    assert used == {("triton", "sum_drawn")}
 
 
 @pytest.mark.parametrize(("n", "d"), [(70, 1), (131, 2), (21, 9)])
@@ -171,7 +173,7 @@ def test_triton_triplet_sum(device, used, n, d):
     far = torch.randint(n, edges.indices.shape, generator=torch.Generator().manual_seed(0)).int()
     triplets = Triplets(edges.indptr, edges.indices, edges.weights, n, far=far)
     assert_matches("triton", device, lambda Z, to: triplet_sum(Z, to(triplets), lambda r: r / (1 + r)), random(n, d))
-    assert used == {("triton", "triplet_field")}
+    assert used == {("triton", "sum_triplets")}
 
 
 @pytest.mark.parametrize("backend", ["triton", "numba"])
@@ -184,7 +186,7 @@ def test_stress_sum(device, used, backend, d, weighted):
         return stress_sum(Z, to(sources), to(targets), to(weights) if weighted else None, start=4)
 
     assert_matches(backend, "cpu" if backend == "numba" else device, primitive, Z)
-    assert used == {(backend, "stress_field")}
+    assert used == {(backend, "sum_stress")}
 
 
 def test_a_total_is_added_up_over_many_programs_and_again(device, monkeypatch, unchecked):
@@ -209,7 +211,7 @@ def test_exact_sum(device, used, backend, f, d, kind):
         return all_pairs_sum(Z, f, per_row=kind != "total", method="exact", **others)
 
     assert_matches(backend, device, primitive, random(67, d))
-    assert used == {(backend, "exact_field" if backend == "triton" else "rational_field")}
+    assert used == {(backend, "sum_exact" if backend == "triton" else "sum_rational")}
 
 
 @pytest.mark.parametrize("backend", ["triton", "keops"])
@@ -266,7 +268,7 @@ def test_offsets_hold_past_two_to_the_31(device):
     Z, ends = random(2, 2).to(device), random(3, 2, seed=1).to(device)
     indices[first:], weights[first:], sources[far_rows] = torch.tensor(far_rows), 2.0, ends
     edges = Edges(torch.tensor([first, first + 1, first + 3], device=device), indices, weights, len(sources))
-    values, _ = selection.checked_kernel("triton", "edge_field", device, 2)(Z, sources, edges, tabulate(power), None)
+    values, _ = selection.checked_kernel("triton", "sum_edges", device, 2)(Z, sources, edges, tabulate(power), None)
     terms = 2 * power((Z[[0, 1, 1]] - ends).square().sum(dim=1))
     assert values.tolist() == pytest.approx([terms[0].item(), terms[1:].sum().item()], rel=1e-4)
 
@@ -286,13 +288,13 @@ def test_keops_neighbours(device, used, capfd, metric, p, n):
 @pytest.mark.parametrize(
     ("method", "backend", "kernels"),
     [
-        (UMAP(max_iter=60), "triton", {"edge_field", "ring_field", "formula", "adam_step"}),
+        (UMAP(max_iter=60), "triton", {"sum_edges", "sum_ring", "formula", "adam_step"}),
         (
             TSNE(perplexity=2, max_iter=100, repulsion="mesh"),
             "triton",
-            {"edge_field", "spread", "gather", "formula", "momentum_step"},
+            {"sum_edges", "spread", "gather", "formula", "momentum_step"},
         ),
-        (TSNE(perplexity=2, max_iter=100), "keops", {"rational_field", "nearest_rows"}),
+        (TSNE(perplexity=2, max_iter=100), "keops", {"sum_rational", "nearest_rows"}),
     ],
     ids=["umap-triton", "tsne-triton", "tsne-keops"],
 )

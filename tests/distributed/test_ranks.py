@@ -98,7 +98,7 @@ def test_the_loss_and_its_gradient_are_those_of_one_process(ranks, name):
         np.testing.assert_allclose(gradients[1:], in_parameters, rtol=1e-4)
 
 
-@pytest.mark.parametrize(("name", "kernel"), [("umap", "ring_field"), ("tsne mesh", "spread"), ("tsne mesh", "gather")])
+@pytest.mark.parametrize(("name", "kernel"), [("umap", "sum_ring"), ("tsne mesh", "spread"), ("tsne mesh", "gather")])
 def test_each_rank_works_out_the_repulsion_of_its_own_rows_only(ranks, name, kernel):
     assert fits["rows_served"](name)[kernel] == 151
     assert [found["served"][name][kernel] for found in ranks] == [75, 76]

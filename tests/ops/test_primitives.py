@@ -278,7 +278,7 @@ def test_points_that_threads_move_give_the_same_bits(monkeypatch):
     n, rng = 2 * reorder.PART + 37, np.random.default_rng(0)
     Z, weights = torch.from_numpy(rng.normal(size=(n, 2))).float(), torch.from_numpy(rng.random(n)).float()
     arguments = (Z, Ring.draw(n, 4, rng), tabulate(torch.log1p), weights)
-    alone = numba_pairs.ring_field(*arguments)
+    alone = numba_pairs.sum_ring(*arguments)
     for module in (numba_pairs, reorder):
         monkeypatch.setattr(module, "FEWEST_FOR_THREADS", 0)
-    assert all(map(torch.equal, numba_pairs.ring_field(*arguments), alone))
+    assert all(map(torch.equal, numba_pairs.sum_ring(*arguments), alone))

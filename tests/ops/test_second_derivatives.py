@@ -14,7 +14,7 @@ from gpumaps.ops import Edges, Ring, Triplets, all_pairs_sum, combine, edge_sum,
 from gpumaps.ops.all_pairs.gaussian import log_gaussian_sums
 from gpumaps.ops.all_pairs.static_field import StaticField
 from gpumaps.ops.backends import selection
-from gpumaps.ops.negative_sampling import Seats
+from gpumaps.ops.negative_sampling import RingPositions
 from gpumaps.ops.nuclear_norm import nuclear_norm
 from gpumaps.ops.stress import stress_sum
 from gpumaps.ops.sums import drawn_edge_sums, sampled_part
@@ -82,57 +82,57 @@ def stress_of_pairs(Z):
 
 # For each case: the kernel that serves it, the primitive, and its dense formula.
 CASES = {
-    "edges": ("edge_field", lambda Z: edge_sum(Z, DIRECTED, power), lambda Z: rows(Z, W, power).sum()),
-    "symmetric": ("edge_field", lambda Z: edge_sum(Z, SYMMETRIC, power), lambda Z: rows(Z, W + W.T, power).sum()),
-    "edges per row": ("edge_field", lambda Z: edge_sum(Z, DIRECTED, power, per_row=True), lambda Z: rows(Z, W, power)),
+    "edges": ("sum_edges", lambda Z: edge_sum(Z, DIRECTED, power), lambda Z: rows(Z, W, power).sum()),
+    "symmetric": ("sum_edges", lambda Z: edge_sum(Z, SYMMETRIC, power), lambda Z: rows(Z, W + W.T, power).sum()),
+    "edges per row": ("sum_edges", lambda Z: edge_sum(Z, DIRECTED, power, per_row=True), lambda Z: rows(Z, W, power)),
     "scales": (
-        "edge_field",
+        "sum_edges",
         lambda Z: edge_sum(Z, SCALED, power),
         lambda Z: rows(Z, W, lambda s: power(s * (3 * W + (W == 0)))).sum(),
     ),
     "edges to sources": (
-        "edge_field",
+        "sum_edges",
         lambda Z: edge_sum(Z, DIRECTED, power, per_row=True, sources=FIXED.to(Z), charges=CHARGES),
         lambda Z: rows(Z, W * CHARGES, power, FIXED),
     ),
     "one-sided": (
-        "edge_field",
+        "sum_edges",
         lambda Z: edge_sum(Z, SYMMETRIC, cauchy, sources=Z.detach()),
         lambda Z: rows(Z, W + W.T, cauchy, Z.detach()).sum(),
     ),
     "drawn": (
-        "drawn_field",
+        "sum_drawn",
         lambda Z: drawn_edge_sums(Z[:3], Z[3:], TARGETS[:3, 3:6], power, CHARGES[:9], CHARGES[3:]),
         drawn_rows,
     ),
     "sampled": (
-        "ring_field",
+        "sum_ring",
         lambda Z: sampled_sum(Z, EVERY_PAIR, power, weights=CHARGES),
         lambda Z: rows(Z, OTHERS * (CHARGES + CHARGES[:, None]) / 2, power).sum(),
     ),
     "sampled part": (
-        "ring_field",
-        lambda Z: sampled_part(Z[:5], Z, EVERY_PAIR, Seats.of(EVERY_PAIR.order, slice(0, 5)), cauchy),
+        "sum_ring",
+        lambda Z: sampled_part(Z[:5], Z, EVERY_PAIR, RingPositions.of(EVERY_PAIR.order, slice(0, 5)), cauchy),
         lambda Z: rows(Z, OTHERS, cauchy, Z.detach())[:5].sum(),
     ),
-    "all pairs": ("exact_field", lambda Z: all_pairs_sum(Z, cauchy), lambda Z: rows(Z, OTHERS, cauchy).sum()),
+    "all pairs": ("sum_exact", lambda Z: all_pairs_sum(Z, cauchy), lambda Z: rows(Z, OTHERS, cauchy).sum()),
     "all pairs per row": (
-        "exact_field",
+        "sum_exact",
         lambda Z: all_pairs_sum(Z, cauchy, per_row=True),
         lambda Z: rows(Z, OTHERS, cauchy),
     ),
     "all sources": (
-        "exact_field",
+        "sum_exact",
         lambda Z: all_pairs_sum(Z, cauchy, sources=FIXED.to(Z), charges=CHARGES),
         lambda Z: rows(Z, CHARGES, cauchy, FIXED).sum(),
     ),
-    "gaussian": ("exact_field", log_gaussian_sums, lambda Z: rows(Z, OTHERS, lambda s: (-s).exp()).log()),
+    "gaussian": ("sum_exact", log_gaussian_sums, lambda Z: rows(Z, OTHERS, lambda s: (-s).exp()).log()),
     "triplets": (
-        "triplet_field",
+        "sum_triplets",
         lambda Z: triplet_sum(Z, Triplets.from_pairs(NEAR, FAR, W[:, :2]), power),
         triplet_total,
     ),
-    "stress": ("stress_field", stress_of_pairs, lambda Z: rows(Z, W, lambda s: (s.sqrt() - TARGETS) ** 2).sum()),
+    "stress": ("sum_stress", stress_of_pairs, lambda Z: rows(Z, W, lambda s: (s.sqrt() - TARGETS) ** 2).sum()),
     "formula": (
         "formula",
         lambda Z: combine(every_operation, Z.square().sum(), Z.exp().sum()),
@@ -188,7 +188,7 @@ def test_hessian_products(device, served, backend, name):
 def test_hessian_products_on_keops(served):
     with use_backend("keops"):
         assert_same_hessian(*CASES["all pairs per row"][1:])
-    assert served() == {("keops", "rational_field")}
+    assert served() == {("keops", "sum_rational")}
 
 
 # Finite differences would also move what these detach.
@@ -197,7 +197,7 @@ def test_gradgradcheck(name):
     assert gradgradcheck(CASES[name][1], POINTS.double().requires_grad_())
 
 
-@pytest.mark.parametrize(("method", "kernel"), [("mesh", "gather"), ("barnes_hut", "tree_field")])
+@pytest.mark.parametrize(("method", "kernel"), [("mesh", "gather"), ("barnes_hut", "sum_by_tree")])
 @pytest.mark.parametrize("per_row", [True, False])
 def test_an_approximate_sum_has_the_exact_second_derivative(served, method, kernel, per_row):
     weights = CHARGES if per_row else 1
@@ -270,7 +270,7 @@ def test_sums_in_blocks_are_right_or_refused(monkeypatch, name, dtype):
     _, ours, dense = CASES[name]
     Z = POINTS.to(dtype, copy=True).requires_grad_()
     assert_same_hessian(ours, dense, Z=Z)
-    monkeypatch.setattr("gpumaps.ops.fields._NUMBERS_PER_PAIR", 1 << 50)
+    monkeypatch.setattr("gpumaps.ops.gradients._NUMBERS_PER_PAIR", 1 << 50)
     grad(ours(Z).sum(), Z)
     with pytest.raises(TooLargeError, match=r"second derivative .* all 144 pairs .* fewer rows"):
         grad(ours(Z).sum(), Z, create_graph=True)

@@ -6,7 +6,7 @@ from torch import Tensor
 from gpumaps.neighbors.engines import with_torch
 from gpumaps.neighbors.engines.with_torch import FROM_PRODUCTS, rerank, smallest
 from gpumaps.ops.backends.selection import chosen_backend, find_kernel
-from gpumaps.ops.fields import Kernel
+from gpumaps.ops.gradients import Kernel
 
 __all__ = ["FROM_PRODUCTS", "Scanner", "rerank", "smallest"]
 

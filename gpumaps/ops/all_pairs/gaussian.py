@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gpumaps.ops.all_pairs.summation import AllPairsMethod, all_pairs_sum, choose_field
+from gpumaps.ops.all_pairs.summation import AllPairsMethod, all_pairs_sum, choose_kernel
 from gpumaps.ops.reference import in_blocks
 from gpumaps.validation.arrays import row_blocks
 
@@ -30,7 +30,7 @@ def log_gaussian_sums(Z: Tensor, *, sources: Tensor | None = None, method: AllPa
     gradient, so attraction pulls its row inwards until it is among those 128 or its sum is no longer small.
     """
     rows = torch.arange(len(Z), device=Z.device)
-    if choose_field(Z.detach(), sources, gaussian, method if sources is None else "exact", GAUSSIAN_SPACING) is None:
+    if choose_kernel(Z.detach(), sources, gaussian, method if sources is None else "exact", GAUSSIAN_SPACING) is None:
         return _exactly(Z, rows, sources)
     sums = all_pairs_sum(Z, gaussian, per_row=True, sources=sources, method=method, spacing=GAUSSIAN_SPACING)
     if Z.device.type == "cpu":

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gpumaps.ops.backends.selection import find_kernel
-from gpumaps.ops.fields import RowSums
+from gpumaps.ops.gradients import RowSums
 from gpumaps.ops.grid import DeviceGrid, Grid, plain_gather, plain_spread, sample_kernel
 from gpumaps.ops.lookup_table import Table
 

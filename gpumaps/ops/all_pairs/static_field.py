@@ -7,7 +7,7 @@ from torch import Tensor
 from gpumaps.ops.all_pairs import mesh
 from gpumaps.ops.all_pairs.summation import all_pairs_sum
 from gpumaps.ops.backends.selection import find_kernel
-from gpumaps.ops.fields import kernel_sum
+from gpumaps.ops.gradients import kernel_sum
 from gpumaps.ops.grid import fit_grid, plain_gather, plain_spread
 from gpumaps.ops.lookup_table import FRACTION_BITS, N_BINS, PairFunction, Table, tabulate, value_and_slope
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from gpumaps.ops import reference
 from gpumaps.ops.all_pairs import device_mesh, mesh
 from gpumaps.ops.backends.selection import backend_for, chosen_backend, find_kernel
-from gpumaps.ops.fields import RowSums, any_learnable, as_constant, check_points, kernel_sum
+from gpumaps.ops.gradients import RowSums, any_learnable, as_constant, check_points, kernel_sum
 from gpumaps.ops.grid import Grid, fit_grid
 from gpumaps.ops.lookup_table import PairFunction, Table, tabulate, unchanged
 
@@ -43,7 +43,7 @@ def check_method(method: str, n_dimensions: int, name: str = "method") -> None:
         raise ValueError(f"{name}={method!r} serves maps of up to 3 dimensions, not {n_dimensions}. Use 'exact'.")
 
 
-def choose_field(
+def choose_kernel(
     Z: Tensor, sources: Tensor | None, f: PairFunction, method: AllPairsMethod, spacing: float
 ) -> AllPairsKernel | None:
     """A function from points and optional weights to each point's sum and gradient; None for the reference path."""
@@ -76,12 +76,12 @@ def _choose_for_table(
         return approximate
     is_large = n * len(Z if sources is None else sources) >= _FEWEST_PAIRS_FOR_KEOPS
     has_closed_form = table.rational is not None and (is_large or chosen_backend() == "keops")
-    exact = (find_kernel("rational_field", Z) if has_closed_form else None) or find_kernel("exact_field", Z)
+    exact = (find_kernel("sum_rational", Z) if has_closed_form else None) or find_kernel("sum_exact", Z)
     return None if exact is None else lambda points, charges: exact(points, sources, table, charges)
 
 
 def _approximate_kernel(Z: Tensor, table: Table, method: AllPairsMethod, spacing: float) -> AllPairsKernel | None:
-    has_tree = method != "mesh" and backend_for("tree_field", Z) is not None
+    has_tree = method != "mesh" and backend_for("sum_by_tree", Z) is not None
     if (not has_tree or (method == "auto" and Z.shape[1] < 3)) and mesh.resolves(table, spacing):
         on_host = Z.device.type == "cpu"
         grid = fit_grid(Z, spacing) if on_host else device_mesh.held_grid(Z, spacing)
@@ -91,7 +91,7 @@ def _approximate_kernel(Z: Tensor, table: Table, method: AllPairsMethod, spacing
             is_faster = method == "mesh" or _beats_exact_sum(grid, Z, spacing)
         if is_faster:
             return mesh.field_on(grid, table, Z) if on_host else device_mesh.field_on(grid.shape, spacing, table, Z)
-    tree = find_kernel("tree_field", Z) if has_tree else None
+    tree = find_kernel("sum_by_tree", Z) if has_tree else None
     return None if tree is None else lambda points, charges: tree(points, table, charges)
 
 
@@ -112,7 +112,7 @@ def _beats_exact_sum(grid: Grid, Z: Tensor, spacing: float) -> bool:
 
 
 def _fused_on_cuda(Z: Tensor) -> bool:
-    return Z.is_cuda and any(backend_for(name, Z) for name in ("exact_field", "rational_field"))
+    return Z.is_cuda and any(backend_for(name, Z) for name in ("sum_exact", "sum_rational"))
 
 
 def all_pairs_sum(
@@ -162,7 +162,7 @@ def sum_through(
     sources: Tensor | None = None,
     charges: Tensor | None = None,
 ) -> Tensor:
-    """`all_pairs_sum`, through what `choose_field` gave."""
+    """`all_pairs_sum`, through what `choose_kernel` gave."""
 
     def plain(points: Tensor) -> Tensor:
         rows = reference.all_pairs_rows(points, sources, f, charges)

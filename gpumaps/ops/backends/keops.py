@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpumaps.ops.fields import RowSums
+from gpumaps.ops.gradients import RowSums
 from gpumaps.ops.lookup_table import Table
 from gpumaps.runtime.devices import upload
 
@@ -16,7 +16,7 @@ from gpumaps.runtime.devices import upload
 _MOST_ROWS = 16_000_000
 _Q = "Inv(IntCst(1) + SqDist(x, y))"
 # The value b q + c q², and its gradient in x. Abs(Sign(i - j)) leaves out a row's pair with itself.
-_RATIONAL_FIELD = (
+_RATIONAL_SUMS = (
     f"(Abs(Sign(i - j)) * w * {_Q}) * Concat(b + c * {_Q}, (IntCst(-2) * {_Q} * (b + IntCst(2) * c * {_Q})) * (x - y))"
 )
 
@@ -24,7 +24,7 @@ _RATIONAL_FIELD = (
 _lock = Lock()
 
 
-def rational_field(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> RowSums:
+def sum_rational(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> RowSums:
     """See `gpumaps.ops.backends.selection`. KeOps cannot index a table, so it serves only what has a closed form."""
     others, (n, d) = targets if sources is None else sources, targets.shape
     _check_rows(len(others))
@@ -33,7 +33,7 @@ def rational_field(targets: Tensor, sources: Tensor | None, table: Table, charge
     weights = torch.ones_like(numbers) if charges is None else charges[:, None]
     b, c = upload(torch.tensor(table.rational, dtype=torch.float32, device="cpu"), targets.device).split(1)
     aliases = (f"x=Vi({d})", f"y=Vj({d})", "i=Vi(1)", "j=Vj(1)", "w=Vj(1)", "b=Pm(1)", "c=Pm(1)")
-    sums = _reduce(_reduction(_RATIONAL_FIELD, aliases, "Sum", None), targets, others, own, numbers, weights, b, c)
+    sums = _reduce(_reduction(_RATIONAL_SUMS, aliases, "Sum", None), targets, others, own, numbers, weights, b, c)
     return sums[:, 0].contiguous(), sums[:, 1:].contiguous()
 
 

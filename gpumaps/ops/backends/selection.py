@@ -6,14 +6,14 @@ some `sources`, and that sum's gradient in ``z_i`` alone. Each row has a result 
 sum. `charges`, where given, are a weight for each source.
 
 ============================================================= =============================================
-``edge_field(targets, sources, edges, table, charges)``       over edges
-``drawn_field(targets, ends, weights, scales, table)``        over a row's own ends; and the ends' gradient
-``ring_field(points, ring, table, weights, own=None)``        over a ring's pairs, for all or some `Seats`
-``exact_field(targets, sources, table, charges)``             over all sources; None means the other targets
-``rational_field(targets, sources, table, charges)``          the same, for a table that is `rational`
-``tree_field(points, table, charges)``                        over all other points, by Barnes-Hut
-``triplet_field(points, triplets, table)``                    over triplets, with the whole sum's gradient
-``stress_field(points, sources, targets, weights, start)``    see `gpumaps.ops.stress`
+``sum_edges(targets, sources, edges, table, charges)``        over edges
+``sum_drawn(targets, ends, weights, scales, table)``          over a row's own ends; and the ends' gradient
+``sum_ring(points, ring, table, weights, own=None)``          over a ring's pairs, for all rows or `own`
+``sum_exact(targets, sources, table, charges)``               over all sources; None means the other targets
+``sum_rational(targets, sources, table, charges)``            the same, for a table that is `rational`
+``sum_by_tree(points, table, charges)``                       over all other points, by Barnes-Hut
+``sum_triplets(points, triplets, table)``                     over triplets, with the whole sum's gradient
+``sum_stress(points, sources, targets, weights, start)``      see `gpumaps.ops.stress`
 ``gather(points, potential, grid, own=0)``                    interpolated from a mesh, values less `own`
 ============================================================= =============================================
 
@@ -45,31 +45,31 @@ from torch import Tensor
 
 from gpumaps.ops.backends.self_check import check_kernel
 from gpumaps.ops.backends.toolchain import cures, turn_to_compile
-from gpumaps.ops.fields import Kernel
+from gpumaps.ops.gradients import Kernel
 from gpumaps.runtime.memory import is_out_of_memory
 
 Backend: TypeAlias = Literal["auto", "torch", "numba", "triton", "keops"]
 
 KERNELS = {
     "numba": (
-        "edge_field",
-        "ring_field",
-        "exact_field",
-        "tree_field",
-        "triplet_field",
-        "stress_field",
+        "sum_edges",
+        "sum_ring",
+        "sum_exact",
+        "sum_by_tree",
+        "sum_triplets",
+        "sum_stress",
         "spread",
         "gather",
         "momentum_step",
         "adam_step",
     ),
     "triton": (
-        "edge_field",
-        "drawn_field",
-        "ring_field",
-        "exact_field",
-        "triplet_field",
-        "stress_field",
+        "sum_edges",
+        "sum_drawn",
+        "sum_ring",
+        "sum_exact",
+        "sum_triplets",
+        "sum_stress",
         "lay_mesh",
         "spread",
         "gather",
@@ -78,7 +78,7 @@ KERNELS = {
         "adam_step",
         "difference_tables",
     ),
-    "keops": ("rational_field", "nearest_rows"),
+    "keops": ("sum_rational", "nearest_rows"),
 }
 _MODULES = {
     "numba": "gpumaps.ops.backends.numba",

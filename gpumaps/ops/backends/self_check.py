@@ -11,10 +11,10 @@ from torch import Tensor
 from gpumaps.ops import reference
 from gpumaps.ops.backends.tracing import trace
 from gpumaps.ops.edges import Edges
-from gpumaps.ops.fields import Kernel, RowSums, TotalledField
+from gpumaps.ops.gradients import Kernel, RowSums, RowSumsWithTotal
 from gpumaps.ops.grid import fit_grid, plain_gather, plain_lay_mesh, plain_spread
 from gpumaps.ops.lookup_table import PairFunction, Table, tabulate
-from gpumaps.ops.negative_sampling import Ring, Seats
+from gpumaps.ops.negative_sampling import Ring, RingPositions
 from gpumaps.ops.triplets import Triplets
 
 # More than one block of every pair kernel in two dimensions, and a multiple of none.
@@ -56,7 +56,7 @@ def _compare(results: Iterable[Tensor], truths: Iterable[Tensor], tolerance: flo
 
 def _compare_sums(result: RowSums, truth: RowSums, scale: float = 1.0) -> None:
     _compare(result, truth)
-    if isinstance(result, TotalledField):
+    if isinstance(result, RowSumsWithTotal):
         error = float((result.total.cpu() - scale * truth[0].sum()).abs() / (scale * truth[0].abs().sum()))
         if not error <= _TOLERANCE:
             raise ArithmeticError(f"its total differs from plain torch's by {error:.2%}")
@@ -69,7 +69,7 @@ class _Problem:
         self.device, self.rng = device, np.random.default_rng(0)
         self.points, self.charges = self._random(_ROWS, d), self._random(_ROWS).abs()
 
-    def edge_field(self, kernel: Kernel, weighted: int = 0) -> None:
+    def sum_edges(self, kernel: Kernel, weighted: int = 0) -> None:
         charges, sources = self.charges if weighted else None, self._random(*self.points.shape)
         for f, density in ((_tabulated, 0.1), (_rational, 0.9)):  # Short rows and long ones may use different kernels.
             weights = self.rng.random((_ROWS, _ROWS), dtype=np.float32) * (self.rng.random((_ROWS, _ROWS)) < density)
@@ -78,7 +78,7 @@ class _Problem:
             result = self._run(kernel, self.points, sources, edges, _table(f), charges)
             _compare_sums(result, self._with_gradient(reference.edge_rows, sources, edges, f, charges, None))
 
-    def drawn_field(self, kernel: Kernel) -> None:
+    def sum_drawn(self, kernel: Kernel) -> None:
         weights, ends = self._random(_ROWS, 5), self._random(5 * _ROWS, self.points.shape[1])
         edges = Edges.from_rows(torch.arange(len(ends), device="cpu").view_as(weights), weights, len(ends))
         result, ends_gradient = self._run(kernel, self.points, ends, weights, None, _table(_tabulated))
@@ -86,24 +86,24 @@ class _Problem:
         values = reference.edge_rows(self.points, ends.requires_grad_(), edges, _tabulated, None, None)
         _compare([ends_gradient], torch.autograd.grad(values.sum(), ends))
 
-    def ring_field(self, kernel: Kernel, in_part: int = 0) -> None:
+    def sum_ring(self, kernel: Kernel, in_part: int = 0) -> None:
         ring, rows = Ring.draw(_ROWS, 6, self.rng), slice(in_part, _ROWS - in_part)
-        moved, own = Ring(ring.order.to(self.device), ring.shifts), Seats.of(ring.order, rows)
-        part = [Seats(rows, own.positions.to(self.device))] if in_part else []
+        moved, own = Ring(ring.order.to(self.device), ring.shifts), RingPositions.of(ring.order, rows)
+        part = [RingPositions(rows, own.positions.to(self.device))] if in_part else []
         for f, weights in ((_tabulated, self.charges), (_rational, None)):
             points = self.points[rows].clone().requires_grad_()
             values = reference.sampled_rows(points, self.points, ring, own, f, weights, None)
             truth = values.detach(), torch.autograd.grad(values.sum(), points)[0]
             _compare_sums(self._run(kernel, self.points, moved, _table(f), weights, *part), truth, ring.inverse_share)
 
-    def exact_field(self, kernel: Kernel) -> None:
-        self.rational_field(kernel)
+    def sum_exact(self, kernel: Kernel) -> None:
+        self.sum_rational(kernel)
         self._all_pairs(kernel, _tabulated)
 
-    def rational_field(self, kernel: Kernel) -> None:
+    def sum_rational(self, kernel: Kernel) -> None:
         self._all_pairs(kernel, _rational)
 
-    def tree_field(self, kernel: Kernel) -> None:
+    def sum_by_tree(self, kernel: Kernel) -> None:
         values, gradient = self._run(kernel, self.points, _table(_rational), None)
         _compare(
             (values, 2 * gradient),
@@ -111,17 +111,17 @@ class _Problem:
             _TREE_TOLERANCE,
         )
 
-    def triplet_field(self, kernel: Kernel) -> None:
+    def sum_triplets(self, kernel: Kernel) -> None:
         near, far = torch.from_numpy(self.rng.integers(_ROWS, size=(2, _ROWS, 3)))
         triplets = Triplets.from_pairs(near, far, self._random(_ROWS, 3).abs())
         result = self._run(kernel, self.points, triplets, _table(_tabulated))
         _compare_sums(result, self._with_gradient(lambda Z: reference.triplet_rows(Z, Z, triplets, _tabulated)))
 
-    def stress_field(self, kernel: Kernel) -> None:
+    def sum_stress(self, kernel: Kernel) -> None:
         sources, targets = self._random(*self.points.shape), self._random(_ROWS, _ROWS + 3).abs()
         for weights in (None, self._random(*targets.shape).abs()):
             values, gradient = result = self._run(kernel, self.points, sources, targets, weights, 2)
-            total = result.total if isinstance(result, TotalledField) else values.sum()
+            total = result.total if isinstance(result, RowSumsWithTotal) else values.sum()
             window = [None if part is None else part[:, 2:-1] for part in (targets, weights)]
             _compare((total, gradient), self._with_gradient(reference.stress_total, sources, *window))
 

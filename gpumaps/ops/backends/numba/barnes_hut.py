@@ -11,7 +11,7 @@ from torch import Tensor
 from gpumaps.ops.backends.numba.jit import axes_of, empty_sums, serial, threaded
 from gpumaps.ops.backends.numba.lookup import evaluate, unpack
 from gpumaps.ops.backends.numba.simd import WIDTH, put, repeat_point, squared_norm, take, without_lane, zeros
-from gpumaps.ops.fields import RowSums
+from gpumaps.ops.gradients import RowSums
 from gpumaps.ops.lookup_table import Table
 
 # A node counts as one point when its diagonal is less than this share of its distance.
@@ -21,13 +21,13 @@ OPENING_ANGLE = 0.5
 _START, _STOP, _SIZE = range(3)
 
 
-def tree_field(points: Tensor, table: Table, charges: Tensor | None) -> RowSums:
+def sum_by_tree(points: Tensor, table: Table, charges: Tensor | None) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     if not points.sum().isfinite():  # Every node would be opened.
         return points[:, 0] * torch.nan, points * torch.nan
     if charges is not None and bool((charges < 0).any()):
         # Weights of mixed signs have no centre of mass, so each sign is summed separately.
-        plus, minus = (tree_field(points, table, (sign * charges).clamp(min=0)) for sign in (1, -1))
+        plus, minus = (sum_by_tree(points, table, (sign * charges).clamp(min=0)) for sign in (1, -1))
         return plus[0] - minus[0], plus[1] - minus[1]
     (n, d), axes = points.shape, axes_of(points)
     row_bits = n.bit_length()

@@ -11,7 +11,7 @@ from gpumaps.ops.backends.numba.lookup import evaluate, unpack
 from gpumaps.ops.backends.numba.reorder import as_row_sums, empty_results, in_order
 from gpumaps.ops.backends.numba.simd import WIDTH, load, load_rows, prefetch, squared_norm, store_points, take, zeros
 from gpumaps.ops.edges import Edges
-from gpumaps.ops.fields import RowSums
+from gpumaps.ops.gradients import RowSums
 from gpumaps.ops.lookup_table import Table
 
 _PATCH_ROWS = 512
@@ -31,7 +31,7 @@ class Slices(NamedTuple):
     reorders_columns: bool
 
 
-def edge_field(targets: Tensor, sources: Tensor, edges: Edges, table: Table, charges: Tensor | None) -> RowSums:
+def sum_edges(targets: Tensor, sources: Tensor, edges: Edges, table: Table, charges: Tensor | None) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     slices = edges.derived("slices", lambda: _lay_out(edges))
     own = in_order(targets, slices.rows)
@@ -40,12 +40,12 @@ def edge_field(targets: Tensor, sources: Tensor, edges: Edges, table: Table, cha
         ends = own if sources.data_ptr() == targets.data_ptr() else in_order(sources, slices.rows)
         factors = None if factors is None else factors.take(slices.rows, mode="clip")
     results, scales = empty_results(targets), slices.scales if len(slices.scales) else None
-    _edge_field(own, ends, factors, *slices[1:4], scales, *unpack(table), axes_of(targets), results)
+    _sum_edges(own, ends, factors, *slices[1:4], scales, *unpack(table), axes_of(targets), results)
     return as_row_sums(results, slices.rows, targets)
 
 
 @threaded
-def _edge_field(
+def _sum_edges(
     targets: np.ndarray,
     sources: np.ndarray,
     charges: np.ndarray | None,

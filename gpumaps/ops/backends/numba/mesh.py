@@ -18,7 +18,7 @@ from gpumaps.ops.backends.numba.simd import (
     take_fours,
     zeros,
 )
-from gpumaps.ops.fields import RowSums
+from gpumaps.ops.gradients import RowSums
 from gpumaps.ops.grid import Grid, plain_gather, plain_spread
 
 _TILE = 256

@@ -22,9 +22,9 @@ from gpumaps.ops.backends.numba.simd import (
     without_lane,
     zeros,
 )
-from gpumaps.ops.fields import RowSums
+from gpumaps.ops.gradients import RowSums
 from gpumaps.ops.lookup_table import Table
-from gpumaps.ops.negative_sampling import Ring, Seats
+from gpumaps.ops.negative_sampling import Ring, RingPositions
 
 # Adding up in runs keeps float32 sums of very many terms accurate.
 _RUN = 2048
@@ -32,7 +32,9 @@ _TILE = 512
 _AHEAD = 32
 
 
-def ring_field(points: Tensor, ring: Ring, table: Table, weights: Tensor | None, own: Seats | None = None) -> RowSums:
+def sum_ring(
+    points: Tensor, ring: Ring, table: Table, weights: Tensor | None, own: RingPositions | None = None
+) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     n, d = points.shape
     order = ring.order.int().contiguous().numpy()
@@ -45,22 +47,22 @@ def ring_field(points: Tensor, ring: Ring, table: Table, weights: Tensor | None,
     permute = _permute if n < FEWEST_FOR_THREADS else _permute_in_threads
     permute(points.numpy(), or_empty(weights), order, axes_of(points), permuted, 0, permuted.shape[1])
     results = empty_results(points)
-    _ring_field(permuted, n, ring.shifts_ahead, *unpack(table), axes_of(points), results)
+    _sum_ring(permuted, n, ring.shifts_ahead, *unpack(table), axes_of(points), results)
     return as_row_sums(results, order, points)
 
 
-def exact_field(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> RowSums:
+def sum_exact(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     values, gradient = empty_sums(targets)
     rows = np.arange(len(targets) + WIDTH, dtype=np.int32).clip(max=len(targets) - 1)
     others = targets if sources is None else sources
     arguments = (*unpack(table), axes_of(targets), values.numpy(), gradient.numpy())
-    _exact_field(targets.numpy(), rows, others.numpy(), or_empty(charges), sources is None, *arguments)
+    _sum_exact(targets.numpy(), rows, others.numpy(), or_empty(charges), sources is None, *arguments)
     return values, gradient
 
 
 def _sum_at_positions(
-    points: Tensor, order: np.ndarray, shifts: np.ndarray, table: Table, weights: Tensor | None, own: Seats
+    points: Tensor, order: np.ndarray, shifts: np.ndarray, table: Table, weights: Tensor | None, own: RingPositions
 ) -> RowSums:
     positions, results = own.positions.numpy(), empty_results(points[own.rows])
     halves = np.full(len(order), 0.5, np.float32) if weights is None else weights.numpy()[order] / 2
@@ -94,7 +96,7 @@ def _permute(
 
 
 @threaded
-def _ring_field(
+def _sum_ring(
     permuted: np.ndarray,
     n: int,
     shifts: np.ndarray,
@@ -155,7 +157,7 @@ def _sum_scattered_ring(
 
 
 @threaded
-def _exact_field(
+def _sum_exact(
     targets: np.ndarray,
     rows: np.ndarray,
     sources: np.ndarray,

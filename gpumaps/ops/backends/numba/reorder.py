@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpumaps.ops.backends.numba.jit import axes_of, empty_sums, serial, threaded
 from gpumaps.ops.backends.numba.simd import WIDTH
-from gpumaps.ops.fields import RowSums
+from gpumaps.ops.gradients import RowSums
 
 FEWEST_FOR_THREADS, PART = 1 << 18, 4096
 """From this many points on, they no longer fit in the cache, so threads move them in parts."""

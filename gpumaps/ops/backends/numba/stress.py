@@ -25,18 +25,18 @@ from gpumaps.ops.backends.numba.simd import (
     squared_norm,
     zeros,
 )
-from gpumaps.ops.fields import RowSums
+from gpumaps.ops.gradients import RowSums
 from gpumaps.ops.reference import TINY
 
 
-def stress_field(points: Tensor, sources: Tensor, targets: Tensor, weights: Tensor | None, start: int) -> RowSums:
+def sum_stress(points: Tensor, sources: Tensor, targets: Tensor, weights: Tensor | None, start: int) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     values, gradient = empty_sums(points)
     flat_targets = targets.float().contiguous().view(-1).numpy()
     flat_weights = or_empty(None if weights is None else weights.float().contiguous().view(-1))
     by_axis = sources.float().T.contiguous().numpy()
     layout = (start, targets.shape[1], np.float32(TINY), axes_of(points))
-    _stress_field(points.numpy(), by_axis, flat_targets, flat_weights, *layout, values.numpy(), gradient.numpy())
+    _sum_stress(points.numpy(), by_axis, flat_targets, flat_weights, *layout, values.numpy(), gradient.numpy())
     return values, gradient
 
 
@@ -55,7 +55,7 @@ def _store_sums(builder: Any, array: Any, start: Any, values: Any) -> None:
 
 
 @threaded
-def _stress_field(
+def _sum_stress(
     points: np.ndarray,
     sources: np.ndarray,
     targets: np.ndarray,

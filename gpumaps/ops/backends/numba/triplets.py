@@ -11,7 +11,7 @@ from torch import Tensor
 from gpumaps.ops.backends.numba.jit import axes_of, empty_sums, serial, threaded
 from gpumaps.ops.backends.numba.lookup import evaluate, unpack
 from gpumaps.ops.backends.numba.simd import FLOAT, FLOATS, WIDTH, Lanes, load, primitive, put, squared_norm, take, zeros
-from gpumaps.ops.fields import RowSums
+from gpumaps.ops.gradients import RowSums
 from gpumaps.ops.lookup_table import Table
 from gpumaps.ops.triplets import Triplets
 
@@ -30,7 +30,7 @@ class _Role(NamedTuple):
     weights: np.ndarray
 
 
-def triplet_field(points: Tensor, triplets: Triplets, table: Table) -> RowSums:
+def sum_triplets(points: Tensor, triplets: Triplets, table: Table) -> RowSums:
     """Each row's sum as an anchor, and the gradient of the whole sum in that row."""
     by_role = []
     for role, slices in enumerate(triplets.derived("roles", lambda: _lay_out(triplets))):

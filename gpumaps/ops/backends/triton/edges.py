@@ -21,7 +21,7 @@ from gpumaps.ops.backends.triton.tiles import (
     tiling,
 )
 from gpumaps.ops.edges import Edges
-from gpumaps.ops.fields import RowSums, as_constant
+from gpumaps.ops.gradients import RowSums, as_constant
 from gpumaps.ops.lookup_table import Table
 from gpumaps.ops.triplets import Triplets
 
@@ -41,29 +41,29 @@ class _Memberships(NamedTuple):
     weights: Tensor
 
 
-def edge_field(targets: Tensor, sources: Tensor, edges: Edges, table: Table, charges: Tensor | None) -> RowSums:
+def sum_edges(targets: Tensor, sources: Tensor, edges: Edges, table: Table, charges: Tensor | None) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     n, d = targets.shape
     order = edges.derived("longest first", lambda: _longest_first(edges.indptr))
     graph = (order, edges.indptr.long().contiguous(), edges.indices.contiguous(), as_constant(edges.weights))
     arguments = (table.on(targets.device), sources, charges, *graph, as_constant(edges.scales))
     lanes = _MANY_LANES if len(edges.indices) >= _LONG_ROW * n else _FEW_LANES
-    return launch_sums(_edge_field, targets, n, *arguments, **tiling(d, lanes))
+    return launch_sums(_sum_edges, targets, n, *arguments, **tiling(d, lanes))
 
 
-def drawn_field(
+def sum_drawn(
     targets: Tensor, ends: Tensor, weights: Tensor, scales: Tensor | None, table: Table
 ) -> tuple[RowSums, Tensor]:
     """See `gpumaps.ops.backends.selection`."""
     (n, d), ends_gradient = targets.shape, torch.empty_like(ends)
     arguments = (table.on(targets.device), ends, ends_gradient, weights.shape[1], weights, scales)
-    return launch_sums(_drawn_field, targets, n, *arguments, **tiling(d, _FEW_LANES)), ends_gradient
+    return launch_sums(_sum_drawn, targets, n, *arguments, **tiling(d, _FEW_LANES)), ends_gradient
 
 
-def triplet_field(points: Tensor, triplets: Triplets, table: Table) -> RowSums:
+def sum_triplets(points: Tensor, triplets: Triplets, table: Table) -> RowSums:
     """Each row's sum as an anchor, and the gradient of the whole sum in that row."""
     (n, d), memberships = points.shape, triplets.derived("memberships", lambda: _list_memberships(triplets))
-    return launch_sums(_triplet_field, points, n, table.on(points.device), *memberships, **tiling(d, _MANY_LANES))
+    return launch_sums(_sum_triplets, points, n, table.on(points.device), *memberships, **tiling(d, _MANY_LANES))
 
 
 def _longest_first(indptr: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ def _edge_terms(entries, difference, weight, scales, edges, present):
 
 
 @triton.jit(do_not_specialize=["n"])
-def _edge_field(
+def _sum_edges(
     targets, n, values, gradient, total, subtotals, finished,
     entries, sources, charges, order, indptr, indices, weights, scales,
     D: tl.constexpr, AXES: tl.constexpr, LANES: tl.constexpr, ROWS: tl.constexpr,
@@ -127,7 +127,7 @@ def _edge_field(
 
 
 @triton.jit(do_not_specialize=["n", "count"])
-def _drawn_field(
+def _sum_drawn(
     targets, n, values, gradient, total, subtotals, finished, entries, ends, ends_gradient, count, weights, scales,
     D: tl.constexpr, AXES: tl.constexpr, LANES: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
@@ -150,7 +150,7 @@ def _drawn_field(
 
 
 @triton.jit(do_not_specialize=["n"])
-def _triplet_field(
+def _sum_triplets(
     points, n, values, gradient, total, subtotals, finished, entries, order, indptr, roles, firsts, seconds, weights,
     D: tl.constexpr, AXES: tl.constexpr, LANES: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip

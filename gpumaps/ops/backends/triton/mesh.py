@@ -17,7 +17,7 @@ from torch import Tensor
 
 from gpumaps.ops.backends.triton.launch import launch
 from gpumaps.ops.backends.triton.tiles import TILE, add_up, launch_sums, look_up, own_places
-from gpumaps.ops.fields import RowSums
+from gpumaps.ops.gradients import RowSums
 from gpumaps.ops.grid import INSET, MARGIN, DeviceGrid, Grid
 from gpumaps.ops.lookup_table import Table
 

@@ -20,45 +20,47 @@ from gpumaps.ops.backends.triton.tiles import (
     store_sums,
     tiling,
 )
-from gpumaps.ops.fields import RowSums, as_constant
+from gpumaps.ops.gradients import RowSums, as_constant
 from gpumaps.ops.lookup_table import Table
-from gpumaps.ops.negative_sampling import Ring, Seats
+from gpumaps.ops.negative_sampling import Ring, RingPositions
 from gpumaps.ops.reference import TINY
 from gpumaps.runtime.devices import upload
 
 _TINY = tl.constexpr(TINY)
 
 
-def ring_field(points: Tensor, ring: Ring, table: Table, weights: Tensor | None, own: Seats | None = None) -> RowSums:
+def sum_ring(
+    points: Tensor, ring: Ring, table: Table, weights: Tensor | None, own: RingPositions | None = None
+) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     (n, d), device, order = points.shape, points.device, ring.order.contiguous()
     shifts = upload(torch.from_numpy(ring.shifts_ahead), device)
     permuted, permuted_weights = torch.empty_like(points), None if weights is None else torch.empty_like(weights)
     axes = triton.next_power_of_2(d)
     to_permute = (points, n, weights, order, permuted, permuted_weights)
-    launch(_seat, n, device, *to_permute, D=d, AXES=axes, ROWS=max(1, TILE // axes))
+    launch(_permute, n, device, *to_permute, D=d, AXES=axes, ROWS=max(1, TILE // axes))
     n_own, part = (n, (None, 0)) if own is None else (len(own.positions), (own.positions, own.rows.start))
     arguments = (table.on(device), permuted_weights, order, n, shifts, len(shifts), ring.inverse_share, *part)
-    return launch_sums(_ring_field, permuted, n_own, *arguments, **tiling(d, 16))
+    return launch_sums(_sum_ring, permuted, n_own, *arguments, **tiling(d, 16))
 
 
-def exact_field(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> RowSums:
+def sum_exact(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     (n, d), others = targets.shape, targets if sources is None else sources
     arguments = (table.on(targets.device), others, charges, len(others), *(table.rational or (0.0, 0.0)))
     constants = {"SKIP_OWN": sources is None, "RATIONAL": table.rational is not None}
-    return launch_sums(_exact_field, targets, n, *arguments, **constants, **tiling(d, 64))
+    return launch_sums(_sum_exact, targets, n, *arguments, **constants, **tiling(d, 64))
 
 
-def stress_field(points: Tensor, sources: Tensor, targets: Tensor, weights: Tensor | None, start: int) -> RowSums:
+def sum_stress(points: Tensor, sources: Tensor, targets: Tensor, weights: Tensor | None, start: int) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     n, d = points.shape
     arguments = (sources, len(sources), as_constant(targets), as_constant(weights), start, targets.shape[1])
-    return launch_sums(_stress_field, points, n, *arguments, **tiling(d, 64))
+    return launch_sums(_sum_stress, points, n, *arguments, **tiling(d, 64))
 
 
 @triton.jit(do_not_specialize=["n"])
-def _seat(
+def _permute(
     points, n, weights, order, permuted, permuted_weights, D: tl.constexpr, AXES: tl.constexpr, ROWS: tl.constexpr
 ):  # fmt: skip
     positions, owned = own_places(n, ROWS)
@@ -72,7 +74,7 @@ def _seat(
 
 
 @triton.jit(do_not_specialize=["n", "n_positions", "n_shifts", "first_row"])
-def _ring_field(
+def _sum_ring(
     permuted, n, values, gradient, total, subtotals, finished,
     entries, weights, order, n_positions, shifts, n_shifts, inverse_share, own_positions, first_row,
     D: tl.constexpr, AXES: tl.constexpr, LANES: tl.constexpr, ROWS: tl.constexpr,
@@ -102,7 +104,7 @@ def _ring_field(
 
 
 @triton.jit(do_not_specialize=["n", "n_sources"])
-def _exact_field(
+def _sum_exact(
     targets, n, values, gradient, total, subtotals, finished, entries, sources, charges, n_sources, b, c,
     SKIP_OWN: tl.constexpr, RATIONAL: tl.constexpr,
     D: tl.constexpr, AXES: tl.constexpr, LANES: tl.constexpr, ROWS: tl.constexpr,
@@ -135,7 +137,7 @@ def _exact_field(
 
 
 @triton.jit(do_not_specialize=["n", "n_sources", "start", "stride"])
-def _stress_field(
+def _sum_stress(
     points, n, values, gradient, total, subtotals, finished, sources, n_sources, targets, weights, start, stride,
     D: tl.constexpr, AXES: tl.constexpr, LANES: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip

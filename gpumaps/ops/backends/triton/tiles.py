@@ -17,7 +17,7 @@ import triton.language as tl
 from torch import Tensor
 
 from gpumaps.ops.backends.triton.launch import launch
-from gpumaps.ops.fields import TotalledField
+from gpumaps.ops.gradients import RowSumsWithTotal
 from gpumaps.ops.lookup_table import FRACTION_BITS, N_BINS
 
 TILE = 2048
@@ -35,7 +35,7 @@ def tiling(d: int, lanes: int) -> dict[str, int]:
     return {"D": d, "AXES": axes, "LANES": lanes, "ROWS": max(1, min(_MOST_ROWS, TILE // (lanes * axes)))}
 
 
-def launch_sums(kernel: Any, points: Tensor, n: int, *arguments: Any, **constants: Any) -> TotalledField:
+def launch_sums(kernel: Any, points: Tensor, n: int, *arguments: Any, **constants: Any) -> RowSumsWithTotal:
     """The sums of `n` rows, from a kernel whose first arguments are `points`, `n` and those of `add_up`."""
     values, gradient = points.new_empty(n), points.new_empty((n, points.shape[1]))
     total = points.new_empty(()) if n else points.new_zeros(())
@@ -44,7 +44,7 @@ def launch_sums(kernel: Any, points: Tensor, n: int, *arguments: Any, **constant
     finished = _counter(device, torch.cuda.current_stream(device).cuda_stream if device.type == "cuda" else 0)
     results = (values, gradient, total, subtotals, finished)
     launch(kernel, n, device, points, n, *results, *arguments, **constants)
-    return TotalledField(values, gradient, total)
+    return RowSumsWithTotal(values, gradient, total)
 
 
 @cache

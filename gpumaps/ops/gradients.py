@@ -18,12 +18,12 @@ Kernel: TypeAlias = Callable[..., Any]
 _NUMBERS_PER_PAIR, _NUMBERS_PER_DIMENSION = 30, 8
 
 
-class TotalledField(tuple[Tensor, Tensor]):
+class RowSumsWithTotal(tuple[Tensor, Tensor]):
     """`RowSums` whose kernel has also computed `total`, the scalar that its primitive returns, to save launches."""
 
     total: Tensor
 
-    def __new__(cls, values: Tensor, gradient: Tensor, total: Tensor) -> "TotalledField":
+    def __new__(cls, values: Tensor, gradient: Tensor, total: Tensor) -> "RowSumsWithTotal":
         sums = super().__new__(cls, (values, gradient))
         sums.total = total
         return sums
@@ -137,7 +137,7 @@ def kernel_sum(
         values, gradient = result = kernel(points.contiguous())
         if per_row:
             return values, gradient
-        if isinstance(result, TotalledField):
+        if isinstance(result, RowSumsWithTotal):
             return result.total, gradient
         return values.sum() if scale == 1 else scale * values.sum(), gradient
 
