@@ -31,7 +31,7 @@ def read_images(folder: Path) -> Dataset:
     X = np.empty((len(files), *shape), dtype=np.float32)
     for row, file in enumerate(progress(files, "images")):
         X[row] = _pixels(folder, file, size).transpose(2, 0, 1)
-    notes = (f"The images were resized to {size[0]} x {size[1]} pixels.",) * (set(sizes) != {size})
+    notes = (f"The images were resized to {size[0]} x {size[1]} pixels.",) if set(sizes) != {size} else ()
     return replace(_with_files(X.reshape(len(X), -1), folder, files), notes=notes, row_shape=shape)
 
 

@@ -115,6 +115,6 @@ def _as_features(array: Any) -> Matrix:
     elif is_mapped(array) and dtype != array.dtype:
         return converted_on_disk(array, lambda rows: rows, dtype)
     else:
-        require_room(array.size * dtype.itemsize * (dtype != array.dtype))
+        require_room(0 if dtype == array.dtype else array.size * dtype.itemsize)
         array = array.reshape(len(array), -1)
     return array.astype(dtype, copy=False)

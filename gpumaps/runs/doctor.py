@@ -55,8 +55,8 @@ def _version(package: str) -> str:
 
 def _devices() -> Iterator[tuple[torch.device, str, list[str]]]:
     n_cards = torch.cuda.device_count()
-    interpreted = ["triton"] if os.environ.get("TRITON_INTERPRET") == "1" else []
-    yield torch.device("cpu"), f"{thread_count()} threads", ["numba", *interpreted] + ["keops"] * (not n_cards)
+    backends = ["numba", "triton"] if os.environ.get("TRITON_INTERPRET") == "1" else ["numba"]
+    yield torch.device("cpu"), f"{thread_count()} threads", backends if n_cards else [*backends, "keops"]
     for index in range(n_cards):
         yield torch.device("cuda", index), _card_name(index), ["triton", "keops"]
     if torch.backends.mps.is_available():

@@ -80,7 +80,8 @@ def _choose_features(table: Table, options: ReadOptions, named: list[int]) -> li
             verdict = _is_feature(name, columns[column], options.rules)
             if verdict is not None:
                 undecided.remove(column)
-                features += [column] * verdict
+            if verdict:
+                features.append(column)
         if not undecided:
             break
     if not features and not (options.text or options.categorical):

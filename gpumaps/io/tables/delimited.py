@@ -43,7 +43,7 @@ class TextFile:
         self.path = path
         self.encoding = options.encoding or find_encoding(path)
         guessed = options.encoding is None and self.encoding == "cp1252"
-        self.notes = ["It is not UTF-8, so it was read as Windows-1252 (see data.encoding)."] * guessed
+        self.notes = ["It is not UTF-8, so it was read as Windows-1252 (see data.encoding)."] if guessed else []
         self.skip = options.skip_rows or 0
         if options.text:
             csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_DOCUMENT))

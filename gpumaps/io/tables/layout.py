@@ -99,7 +99,7 @@ def _used_width(row: list[str]) -> int:
 
 def _numbers_its_columns(row: list[str]) -> bool:
     """Whether a row reads (1), (2), ..., which are headings and no negative numbers."""
-    headings = row[row[0] != "(1)" :]
+    headings = row if row[0] == "(1)" else row[1:]
     return len(headings) > 1 and all(cell == f"({place})" for place, cell in enumerate(headings, start=1))
 
 
