@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict
@@ -15,6 +15,7 @@ from gpumaps.validation.arrays import Matrix, dense, row_blocks
 from gpumaps.validation.names import find_all
 
 Missing: TypeAlias = Literal["error", "drop", "mean", "median"]
+_Values: TypeAlias = list[float] | None
 
 
 class Preprocessing(BaseModel):
@@ -41,14 +42,9 @@ class Preprocessing(BaseModel):
         fitted = cls(n_features=data.X.shape[1], columns=data.feature_names, missing=missing, row_shape=data.row_shape)
         if missing in ("mean", "median"):
             _rows_with_gaps(data, missing)
-            fitted = fitted.model_copy(update={"fill": _fill_values(data, missing)})
-        if standardize:
-            X = fitted.apply(data).X
-            if X.shape[0]:
-                mean, spread = _moments(X)
-                center = None if sparse.issparse(X) else mean.tolist()
-                scale = np.where(spread > 0, spread, 1).tolist()
-                fitted = fitted.model_copy(update={"center": center, "scale": scale})
+            fitted = fitted.model_copy(update={"fill": fill_values(data, missing)})
+        if standardize and (X := fitted.apply(data).X).shape[0]:
+            fitted = fitted.model_copy(update=center_and_scale(X))
         return fitted
 
     def apply(self, data: Dataset) -> Dataset:
@@ -63,25 +59,34 @@ class Preprocessing(BaseModel):
         gaps = _rows_with_gaps(data, self.missing)
         if self.missing == "drop" and gaps.any():
             data = data.take(np.flatnonzero(~gaps))
-        if self.scale is None and (self.fill is None or not gaps.any()):
-            return data
-        if sparse.issparse(data.X) and self.center is None:
-            X = data.X.copy()
-            self._adjust(X.data, X.indices)
-        else:
-            size = data.X.shape[0] * data.X.shape[1] * data.X.dtype.itemsize
-            require_room(size, "Filling or standardising the rows", "Do it beforehand, or map a sample of them.")
-            X = data.X.toarray() if sparse.issparse(data.X) else np.array(data.X, order="C")
-            self._adjust(X, slice(None))
-        return replace(data, X=X)
+        return adjusted(data, self.fill, self.center, self.scale)
 
-    def _adjust(self, values: np.ndarray, columns: np.ndarray | slice) -> None:
-        if self.fill is not None:
-            np.copyto(values, np.array(self.fill)[columns], where=np.isnan(values))
-        if self.center is not None:
-            values -= np.array(self.center)[columns]
-        if self.scale is not None:
-            values /= np.array(self.scale)[columns]
+
+def adjusted(data: Dataset, fill: _Values = None, center: _Values = None, scale: _Values = None) -> Dataset:
+    """`data` with each column's gaps filled, less its `center` and divided by its `scale`."""
+    if scale is None and (fill is None or not any(len(rows) for rows, _, _ in _faults(data.X))):
+        return data
+    if sparse.issparse(data.X) and center is None:
+        X = data.X.copy()
+        values, columns = X.data, X.indices
+    else:
+        size = data.X.shape[0] * data.X.shape[1] * data.X.dtype.itemsize
+        require_room(size, "Filling or standardising the rows", "Do it beforehand, or map a sample of them.")
+        X = data.X.toarray() if sparse.issparse(data.X) else np.array(data.X, order="C")
+        values, columns = X, slice(None)
+    if fill is not None:
+        np.copyto(values, np.array(fill)[columns], where=np.isnan(values))
+    if center is not None:
+        values -= np.array(center)[columns]
+    if scale is not None:
+        values /= np.array(scale)[columns]
+    return replace(data, X=X)
+
+
+def center_and_scale(X: Matrix) -> dict[str, Any]:
+    """The `center` and the `scale` that standardise the columns. Sparse data is not centred."""
+    mean, spread = _moments(X)
+    return {"center": None if sparse.issparse(X) else mean.tolist(), "scale": np.where(spread > 0, spread, 1).tolist()}
 
 
 def warn_of_swamping(data: Dataset) -> None:
@@ -131,7 +136,8 @@ def _rows_with_gaps(data: Dataset, missing: Missing) -> np.ndarray:
     return gaps
 
 
-def _fill_values(data: Dataset, missing: Missing) -> list[float]:
+def fill_values(data: Dataset, missing: Missing) -> list[float]:
+    """Each column's mean or median."""
     average = np.nanmean if missing == "mean" else np.nanmedian
     X = data.X.tocsc() if sparse.issparse(data.X) else data.X
     fill = []

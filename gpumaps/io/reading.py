@@ -1,5 +1,6 @@
 """The front door: any supported file as a `Dataset`, whole or in chunks."""
 
+import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -88,6 +89,14 @@ def read_image_measures(folder: Path, options: ReadOptions) -> Dataset:
 
     (data,) = _read(folder, options, None, measures)
     return data
+
+
+def read_versioned(path: Path) -> Any:
+    """The content of one of a run's JSON files, unless its format is of a later version."""
+    stored = json.loads(path.read_bytes())
+    if stored["version"] != 1:
+        raise ValueError(f"It has format version {stored['version']}. Upgrade gpumaps.")
+    return stored
 
 
 def labels_file(labels: str | None) -> Path | None:
@@ -180,7 +189,7 @@ def _read_labels(path: Path) -> np.ndarray:
         raise ValueError("A file of labels must have one column.")
     labels = [cells[0].strip() for cells in rows]
     has_header = bool(labels) and labels[0].lower() in ("label", "labels") and labels[0] not in labels[1:]
-    return np.array(labels[has_header:], dtype=object)
+    return np.array(labels[1:] if has_header else labels, dtype=object)
 
 
 @contextmanager

@@ -12,8 +12,9 @@ from gpumaps.io.preprocessing import columns_with_gaps, warn_of_swamping
 from gpumaps.io.reading import is_table
 from gpumaps.neighbors.metrics import standard_metric
 from gpumaps.neighbors.minkowski import Minkowski
-from gpumaps.runs.features import Prepared, spare_categories
-from gpumaps.runs.sources import Say
+from gpumaps.runs.features import lack_words, spare_categories
+from gpumaps.runs.step import Say
+from gpumaps.runs.steps import Prepared
 from gpumaps.validation.names import listed
 
 _OF_QUANTITIES = ("euclidean", "sqeuclidean", "manhattan", "chebyshev", "cosine", "correlation")
@@ -40,7 +41,7 @@ def advise(source: Source, prepared: Prepared, estimators: Sequence[Any], say: S
         scale_themselves = all(getattr(estimator, "standardize", False) for estimator in estimators)
         if not (source.standardize or source.is_encoded or scale_themselves):
             warn_of_swamping(prepared.data)
-    wordless = prepared.features.lack_words(prepared.data)
+    wordless = lack_words(prepared.data)
     if wordless.mean() > _FEW_WITHOUT_WORDS:
         cure = " For very short texts, use --pretrained." if are_quantities else ""
         warnings.warn(
@@ -52,10 +53,10 @@ def advise(source: Source, prepared: Prepared, estimators: Sequence[Any], say: S
 
 def _harms(source: Source, prepared: Prepared, metric: str) -> Iterator[str]:
     """How the settings take from the rows what a metric of `_NEEDS` goes by, each with its cure."""
-    X, table = prepared.raw.X, prepared.features.table
+    X, table = prepared.rows.X, prepared.steps.features.table
     # Equal values stay equal when they are scaled. Sparse rows are not centred, and so keep their zeros and signs.
     if metric != "hamming":
-        if prepared.preprocessing.scale is not None and (metric == "haversine" or not sparse.issparse(X)):
+        if source.standardize and not source.is_encoded and (metric == "haversine" or not sparse.issparse(X)):
             yield "data.standardize shifts and scales the columns, which ruins that. Remove it"
         if table is not None and table.numeric_:
             yield (

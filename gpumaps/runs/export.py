@@ -1,4 +1,4 @@
-"""A run's encoder or projection, with the run's scaling, as an ONNX file."""
+"""A run's encoder or projection, after the run's steps, as an ONNX file."""
 
 import json
 import logging
@@ -8,16 +8,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from gpumaps import __version__
-from gpumaps.io import Preprocessing
 from gpumaps.io.atomic import atomic_path
 from gpumaps.io.extras import import_extra
 from gpumaps.methods.core.serialization import load
-from gpumaps.runs.features import Features
 from gpumaps.runs.finished import open_run
 from gpumaps.runs.folder import NEEDED, check_file
 
@@ -28,12 +25,15 @@ _MOST_ROWS = 2**31 - 1  # Without a bound, torch 2.6 fixes the batch at the size
 def export_run(folder: Path, out: Path, overwrite: bool, double: bool = False) -> int:
     """Write a graph from "rows", as a file holds them, to "points". Returns how many columns it takes."""
     config, steps = open_run(folder)
-    features = Features.load(folder, config.data)
-    if features.columns:
-        raise ValueError(
-            f"The run makes its features from {_sources(features)}, which an ONNX graph of numbers cannot do. Place "
-            "rows with gpumaps transform, or fit a run on a file of the finished features and export that."
-        )
+    dtype, modules = torch.float64 if double else torch.float32, nn.Sequential()
+    for step in steps.fitted:
+        try:
+            modules.append(step.to_module(dtype))
+        except NotImplementedError as reason:
+            raise ValueError(
+                f"The run's step {step.name!r} cannot be exported, as {reason}. Place rows with gpumaps transform, or "
+                "fit a run on a file of the finished features and export that."
+            ) from None
     model = load(folder / "model.safetensors", device="cpu")
     if not hasattr(model, "to_module"):
         raise ValueError(
@@ -43,49 +43,30 @@ def export_run(folder: Path, out: Path, overwrite: bool, double: bool = False) -
     check_file(out, overwrite, [config.data.path, *(folder / name for name in NEEDED)])
     for module in ("onnx", "onnxscript"):
         import_extra(module, "onnx", "Exporting")
-    dtype = torch.float64 if double else torch.float32
-    graph = _traced(_FromFileRows(model.to_module(), steps, features, dtype), steps.n_features, dtype)
+    # Many runtimes have no float64, so a PCA that was fitted in it gives that up unless it is asked for.
+    encoder = model.to_module() if double else model.to_module().float()
+    graph = _traced(_FromFileRows(modules, encoder), steps.selection.n_features, dtype)
     graph.producer_name, graph.producer_version = "gpumaps", __version__
-    for key, value in {"method": type(model).__name__, "columns": json.dumps(steps.columns)}.items():
+    for key, value in {"method": type(model).__name__, "columns": json.dumps(steps.selection.columns)}.items():
         graph.metadata_props.add(key=key, value=value)
     out.parent.mkdir(parents=True, exist_ok=True)
     with atomic_path(out, overwrite) as temporary:
         temporary.write_bytes(graph.SerializeToString())
-    return steps.n_features
+    return steps.selection.n_features
 
 
 class _FromFileRows(nn.Module):
     """What `gpumaps transform` does to flat rows of numbers. A row that it would refuse or drop gets NaN."""
 
-    fill: Tensor | None
-    centre: Tensor | None
-    scale: Tensor | None
-
-    def __init__(self, module: nn.Module, steps: Preprocessing, features: Features, dtype: torch.dtype) -> None:
+    def __init__(self, steps: nn.Module, encoder: nn.Module) -> None:
         super().__init__()
-        centre, scale = np.array(steps.center or 0.0), np.array(steps.scale or 1.0)
-        if features.table is not None:  # It found only numbers, and standardises those.
-            learned = features.table._learned
-            centre, scale = centre + scale * learned.center, scale / learned.weights
-        # Many runtimes have no float64, so a PCA that was fitted in it gives that up unless it is asked for.
-        self.module = module.float() if dtype == torch.float32 else module
-        for name, values, neutral in (("fill", steps.fill, None), ("centre", centre, 0), ("scale", scale, 1)):
-            is_needed = np.any(np.asarray(values) != neutral)
-            self.register_buffer(name, torch.tensor(values, dtype=dtype, device="cpu") if is_needed else None)
+        self.steps, self.encoder = steps, encoder
 
     def forward(self, rows: Tensor) -> Tensor:
-        rows = rows if self.fill is None else torch.where(rows.isnan(), self.fill, rows)
+        rows = self.steps(rows)
         # A runtime's ReLU or argmax may turn NaN into a plausible point.
         is_broken = (rows - rows).sum(dim=1, keepdim=True).isnan()
-        rows = rows if self.centre is None else rows - self.centre
-        rows = rows if self.scale is None else rows / self.scale
-        return self.module(rows).to(rows.dtype).masked_fill(is_broken, torch.nan)
-
-
-def _sources(features: Features) -> str:
-    if features.table is None:
-        return "a pretrained network's view of images"
-    return f"the texts or categories in {', '.join(map(repr, features.columns))}"
+        return self.encoder(rows).to(rows.dtype).masked_fill(is_broken, torch.nan)
 
 
 def _traced(module: nn.Module, n_columns: int, dtype: torch.dtype) -> Any:

@@ -1,42 +1,54 @@
-"""A run's categories, texts and pretrained vectors: making them, keeping them, and making them again for new rows."""
+"""The step that makes numbers of a run's categories, texts and images."""
 
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy import sparse
 
-from gpumaps.config.schema import Source
-from gpumaps.io import Dataset, Preprocessing, TableFeatures
+from gpumaps.config.schema import Config, Source
+from gpumaps.io import Dataset, TableFeatures
 from gpumaps.io.arrays import read_npy
 from gpumaps.io.dataset import named_features
 from gpumaps.io.features.categories import holds_categories
-from gpumaps.io.features.pretrained import Pretrained
+from gpumaps.io.features.pretrained import Inputs, Pretrained
+from gpumaps.io.file_set import Writers
 from gpumaps.io.reading import naming
 from gpumaps.io.safetensors_file import checksum
+from gpumaps.runs.scaling import Adjust
+from gpumaps.runs.step import Say, Step
 from gpumaps.validation.names import find, find_all
 
 FILES = TABLE, MODEL, VECTORS = "table_features.json", "pretrained.json", "pretrained_vectors.npy"
 
 
 @dataclass(frozen=True)
-class Features:
-    """What makes the method's rows from a file's, once those are preprocessed. With no parts, it changes nothing."""
+class Features(Step):
+    """Encodes a `table`'s categories and texts, with or without a pretrained `model`; or images, by a model alone."""
 
+    name = "features"
     table: TableFeatures | None = None
     model: Pretrained | None = None
     vectors: np.ndarray | None = None
-    """The model's vectors for the rows of the fit."""
+    """The model's vectors for the rows of the map."""
 
     @classmethod
-    def fit(
-        cls, source: Source, rows: Dataset, model: Pretrained | None, vectors: np.ndarray | None
-    ) -> tuple[Self, Dataset]:
-        """Learn from `rows`, whose `vectors` are by `model`, and give them as the method is to see them."""
+    def fit(cls, rows: Dataset, config: Config, say: Say, earlier: Step | None) -> tuple[Self, Dataset]:
+        source, model, vectors = config.data, None, None
+        if source.pretrained is not None:
+            if isinstance(earlier, Features):
+                model, vectors = earlier.model, earlier.vectors
+            if vectors is None or len(vectors) != rows.X.shape[0]:
+                inputs: Inputs = "images" if source.text is None else "texts"
+                items = _model_inputs(rows, source.text)
+                say(f"Running {source.pretrained} on {len(items):,} {inputs} ...")
+                model = Pretrained.find(source.pretrained, inputs, source.prompt)
+                vectors = model.vectors(items, config.device)
         if source.text is None and source.categorical is None:
             return cls(None, model, vectors), _with_features(rows, vectors)
         names = list(rows.carried)
@@ -56,37 +68,28 @@ class Features:
         X = table.fit_transform(_frame(rows), vectors=vectors)
         return cls(table, model, vectors), _with_features(rows, X, table)
 
-    @classmethod
-    def load(cls, folder: Path, source: Source) -> Self:
-        """The features of the run in `folder`, whose data section is `source`."""
-        table = model = None
-        if source.text is not None or source.categorical is not None:
-            with naming(folder / TABLE):
-                table = TableFeatures.load(folder / TABLE).set_output(transform="default")
-        if source.pretrained is not None:
-            with naming(folder / MODEL):
-                model = _read_model(folder)[0]
-        return cls(table, model)
+    def apply(self, rows: Dataset, config: Config) -> Dataset:
+        return self._encode(rows, self._run_model(rows, config))
 
-    def with_stored_vectors(self, folder: Path) -> Self:
-        """With the `vectors` of the run in `folder`, if it has a model."""
+    def apply_again(self, rows: Dataset, config: Config, folder: Path) -> tuple[Self, Dataset]:
         if self.model is None:
-            return self
+            return self, self._encode(rows, None)
         with naming(folder / VECTORS):
             vectors = np.array(read_npy(folder / VECTORS)["X"])  # Windows cannot replace a file that is mapped.
             if _read_model(folder)[1] not in (None, checksum("", {"vectors": vectors})):
                 raise ValueError(f"It is damaged: its content does not match the checksum in {MODEL}. Copy it again.")
-        return replace(self, vectors=vectors)
+        if len(vectors) < rows.X.shape[0]:
+            vectors = np.concatenate([vectors, self._run_model(rows.take(slice(len(vectors), None)), config)])
+        return replace(self, vectors=vectors), self._encode(rows, vectors)
 
     @property
     def columns(self) -> list[str]:
-        """The carried columns that the features are made from."""
         if self.table is None:
             return [] if self.model is None else ["file"]
         return [*self.table.categories_, *filter(None, [self.table.text_])]
 
     @property
-    def writers(self) -> dict[str, Callable[[Path], object]]:
+    def files(self) -> Writers:
         """What writes each of its files."""
         writers: dict[str, Callable[[Path], object]] = {} if self.table is None else {TABLE: self.table.save}
         if self.model is not None and (vectors := self.vectors) is not None:
@@ -95,37 +98,51 @@ class Features:
             writers[VECTORS] = lambda path: np.save(path, vectors)
         return writers
 
-    def apply(self, rows: Dataset, vectors: np.ndarray | None) -> Dataset:
-        """`rows`, whose `vectors` are by the run's model, as the method is to see them."""
+    def save(self) -> dict[str, Any]:
+        return {"has_table": self.table is not None, "has_model": self.model is not None}
+
+    @classmethod
+    def load(cls, saved: dict[str, Any], folder: Path) -> Self:
+        table = model = None
+        if saved["has_table"]:
+            with naming(folder / TABLE):
+                table = TableFeatures.load(folder / TABLE).set_output(transform="default")
+        if saved["has_model"]:
+            with naming(folder / MODEL):
+                model = _read_model(folder)[0]
+        return cls(table, model)
+
+    def to_module(self, dtype: torch.dtype) -> torch.nn.Module:
+        if self.table is None:
+            raise NotImplementedError("it runs a pretrained network on images")
+        if self.columns:
+            raise NotImplementedError(f"it encodes the texts or categories in {', '.join(map(repr, self.columns))}")
+        learned = self.table._learned  # It found only numbers, and standardises those.
+        return Adjust(dtype, center=learned.center, scale=1 / np.array(learned.weights))
+
+    def _run_model(self, rows: Dataset, config: Config) -> Any:
+        if self.model is None:
+            return None
+        items = _model_inputs(rows, self.table and self.table.text_)
+        return self.model.moved_to(config.data.pretrained).vectors(items, config.device)
+
+    def _encode(self, rows: Dataset, vectors: np.ndarray | None) -> Dataset:
         if self.table is None:
             return _with_features(rows, vectors)
         numbers = replace(rows, feature_names=self.table.numeric_)
         return _with_features(rows, self.table.transform(_frame(numbers), vectors=vectors), self.table)
 
-    def lack_words(self, data: Dataset) -> np.ndarray:
-        """Which of the rows that it has made have none of the map's words, if it has any."""
-        if self.table is None or self.table.text_ is None or self.model is not None:
-            return np.zeros(data.X.shape[0], dtype=bool)
-        n_others = len(self.table.numeric_) + sum(map(len, self.table.categories_.values()))
-        return np.diff(data.X[:, n_others:].indptr) == 0
-
 
 @dataclass(frozen=True)
-class Prepared:
-    """A file's rows as they were read, what was done to them, and the `data` that the method sees."""
+class _WithWords(Dataset):
+    """Rows whose features include words. Later steps may mix the features, but they pass on `is_wordless`."""
 
-    raw: Dataset
-    preprocessing: Preprocessing
-    features: Features
-    data: Dataset
+    is_wordless: Any = None
 
 
-def model_inputs(source: Source, rows: Dataset) -> list[str] | list[Path]:
-    """What a pretrained model is given: the texts, or else the images' files."""
-    if source.text is not None:
-        return list(column(rows, source.text, "data.text"))
-    assert rows.files is not None
-    return list(map(Path, rows.files))
+def lack_words(data: Dataset) -> np.ndarray:
+    """Which rows have none of the map's words, if it has any."""
+    return data.is_wordless if isinstance(data, _WithWords) else np.zeros(data.X.shape[0], dtype=bool)
 
 
 def column(rows: Dataset, name: str, option: str) -> np.ndarray:
@@ -147,6 +164,14 @@ def spare_categories(source: Source, rows: Dataset) -> list[str]:
     ]
 
 
+def _model_inputs(rows: Dataset, text: str | None) -> list[str] | list[Path]:
+    """What a pretrained model is given: a column of texts, or else the images' files."""
+    if text is not None:
+        return list(column(rows, text, "data.text"))
+    assert rows.files is not None
+    return list(map(Path, rows.files))
+
+
 def _read_model(folder: Path) -> tuple[Pretrained, str | None]:
     """A run's model, and the checksum of its vectors if the run has one."""
     record = dict(json.loads((folder / MODEL).read_bytes()))
@@ -161,7 +186,9 @@ def _frame(rows: Dataset) -> pd.DataFrame:
     return pd.concat([numbers, pd.DataFrame(rows.carried, dtype=object)], axis=1)
 
 
-def _with_features(rows: Dataset, X: np.ndarray | None, table: TableFeatures | None = None) -> Dataset:
-    if X is None:
+def _with_features(rows: Dataset, X: Any, table: TableFeatures | None = None) -> Dataset:
+    rows = replace(rows, X=X, feature_names=table and list(table.get_feature_names_out()), row_shape=None)
+    if table is None or table.text_ is None or table.pretrained is not None:
         return rows
-    return replace(rows, X=X, feature_names=table and list(table.get_feature_names_out()), row_shape=None)
+    n_others = len(table.numeric_) + sum(map(len, table.categories_.values()))
+    return _WithWords(**vars(rows), is_wordless=np.diff(X[:, n_others:].indptr) == 0)

@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,18 @@ import numpy as np
 
 from gpumaps.config import Config, load_config, make_config
 from gpumaps.config.schema import Source
-from gpumaps.io import Dataset, Preprocessing, read_chunks
+from gpumaps.io import Dataset, read_chunks
 from gpumaps.io.atomic import atomic_path
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.reading import has_column_names, labels_file, naming
 from gpumaps.methods.core.serialization import load, saved_map
-from gpumaps.runs.features import Features, model_inputs
-from gpumaps.runs.folder import NEEDED, RUN_FILES, check_file, read_versioned
+from gpumaps.runs.features import lack_words
+from gpumaps.runs.folder import NEEDED, RUN_FILES, check_file
 from gpumaps.runs.outputs import embedding_table, write_report, write_table
-from gpumaps.runs.sources import Say, read_options, read_source
-from gpumaps.runs.updates import grow_run, read_rows, steps_for_file
+from gpumaps.runs.sources import read_options, read_source
+from gpumaps.runs.step import Say
+from gpumaps.runs.steps import Steps
+from gpumaps.runs.updates import grow_run, read_rows
 from gpumaps.runtime.progress import show_progress
 from gpumaps.validation.names import distinct
 
@@ -33,9 +36,7 @@ def transform_file(
     folder: Path, path: Path, out: Path, overrides: Sequence[str], overwrite: bool, say: Say, *, novelty: bool = False
 ) -> tuple[int, int]:
     """Place a file's rows on a run's map, a chunk at a time. Returns how many were placed and how many dropped."""
-    _, steps, features, config = _open_for(path, folder, out, overrides, "transform")
-    network = features.model and features.model.moved_to(config.data.pretrained)
-    steps = steps_for_file(steps, config.data)
+    _, steps, config = _open_for(path, folder, out, overrides, "transform")
     check_file(out, overwrite, [path, labels_file(config.data.labels), *(folder / name for name in NEEDED)])
     model = load(folder / "model.safetensors", device=config.device).set_params(backend=config.backend)
     vars(model).pop("feature_names_in_", None)  # `steps` has matched the names by the time that it sees rows.
@@ -45,17 +46,14 @@ def transform_file(
         for chunk in _chunks(config.data):
             for note in () if n_read else chunk.notes:
                 say(f"{path}: {note}")
-            with naming(path):
-                rows = steps.apply(chunk)
+            rows = steps.select(chunk, config.data)
             n_read += chunk.X.shape[0]
             if rows.X.shape[0]:
                 with show_progress("auto"):
-                    vectors = network.vectors(model_inputs(config.data, rows), config.device) if network else None
-                with naming(path):
-                    data = features.apply(rows, vectors)
-                X, wordless = data.X, features.lack_words(data)
+                    data = steps.apply(rows, config)
+                X, wordless = data.X, lack_words(data)
                 n_wordless += wordless.sum()
-                table = embedding_table(np.asarray(model.transform(X)), rows, numbered=steps.missing == "drop")
+                table = embedding_table(np.asarray(model.transform(X)), rows, numbered=config.data.missing == "drop")
                 if novelty:
                     table[distinct([*table, "novelty"])[-1]] = np.where(wordless, 1, model.novelty(X))
                 write_table(table, rows, temporary, append=n_placed > 0)
@@ -83,9 +81,10 @@ def rewrite_report(folder: Path, out: Path | None, overrides: Sequence[str], ove
     inputs = [config.data.path, labels_file(config.data.labels), *(folder / name for name in NEEDED)]
     target = out or folder / "report.html"
     check_file(target, overwrite or out is None, inputs)
-    features = Features.load(folder, fitted.data)
-    steps = steps.model_copy(update={"row_shape": None})  # The values must be the same; their shape may be mended.
-    prepared = read_rows(folder, config.data, steps, features, "Name the original with data.path=FILE.")
+    # The values must be the same; their shape may be mended.
+    steps = replace(steps, selection=steps.selection.model_copy(update={"row_shape": None}))
+    rows = read_rows(folder, config, steps, "Name the original with data.path=FILE.")
+    prepared = steps.apply_again(rows, config, folder)
     arguments = config.method.model_extra or {}
     Z = saved_map(folder / "model.safetensors")  # Not from embedding.csv, which people sort and filter.
     if len(Z) != prepared.data.X.shape[0]:
@@ -95,32 +94,27 @@ def rewrite_report(folder: Path, out: Path | None, overrides: Sequence[str], ove
     return target
 
 
-def open_run(folder: Path) -> tuple[Config, Preprocessing]:
-    """A finished run's config and preprocessing."""
+def open_run(folder: Path) -> tuple[Config, Steps]:
+    """A finished run's config and steps."""
     RUN_FILES.finish(folder)
     if not (folder / "config.yaml").is_file():
         raise ValueError(f"{folder} is not a finished run: it has no config.yaml. Name a folder that a run wrote.")
-    path = folder / "preprocessing.json"
-    with naming(path):
-        stored = read_versioned(path)
-        return load_config(folder / "config.yaml"), Preprocessing.model_validate(stored)
+    config = load_config(folder / "config.yaml")
+    return config, Steps.load(folder, config.data)
 
 
 def _open_for(
     path: Path, folder: Path, out: Path, overrides: Sequence[str], command: str
-) -> tuple[Config, Preprocessing, Features, Config]:
-    """A run's config, preprocessing and features, and the config by which to read the new rows at `path`."""
+) -> tuple[Config, Steps, Config]:
+    """A run's config and steps, and the config by which to read the new rows at `path`."""
     _allow_only(overrides, [*_READING_KEYS, "data.missing", "data.pretrained", "device", "backend"], command)
     fitted, steps = open_run(folder)
-    features = Features.load(folder, fitted.data)
-    config = make_config(
-        {"data": _reading(path, fitted, steps, features), "method": "fitted", "output": out}, overrides
-    )
-    if config.data.pretrained != fitted.data.pretrained and (features.model is None or not config.data.pretrained):
+    config = make_config({"data": _reading(path, fitted, steps), "method": "fitted", "output": out}, overrides)
+    if config.data.pretrained != fitted.data.pretrained and not (fitted.data.pretrained and config.data.pretrained):
         raise ValueError("A run's features are fixed by its fit. Here data.pretrained only says where its model is.")
-    if config.data.missing not in (steps.missing, "error", "drop"):
+    if config.data.missing not in (steps.selection.missing, "error", "drop"):
         raise ValueError("A run's fill values are fixed by its fit. Here data.missing can be error or drop.")
-    return fitted, steps, features, config
+    return fitted, steps, config
 
 
 def _chunks(source: Source) -> Iterator[Dataset]:
@@ -129,18 +123,19 @@ def _chunks(source: Source) -> Iterator[Dataset]:
     return read_chunks(str(source.path), **read_options(source))
 
 
-def _reading(path: Path, fitted: Config, steps: Preprocessing, features: Features) -> dict[str, Any]:
+def _reading(path: Path, fitted: Config, steps: Steps) -> dict[str, Any]:
     """How to read new rows: the run's columns, and its way of reading if the file is of the same kind."""
+    selection, features = steps.selection, steps.features
     is_alike = fitted.data.path is not None and fitted.data.path.suffix.lower() == path.suffix.lower()
     keys = fitted.data.model_dump(include=_FORMAT_KEYS) if is_alike else {}
     with naming(path):
         if features.model is not None and features.table is None:
-            return {"path": path, "pretrained": fitted.data.pretrained, "missing": steps.missing}
-        if has_column_names(path) or all(re.fullmatch(r"column\d+", name) for name in steps.columns or ()):
-            keys["columns"] = steps.columns
+            return {"path": path, "pretrained": fitted.data.pretrained, "missing": selection.missing}
+        if has_column_names(path) or all(re.fullmatch(r"column\d+", name) for name in selection.columns or ()):
+            keys["columns"] = selection.columns
     if features.table is not None:
         keys |= {"text": features.table.text_, "categorical": list(features.table.categories_)}
-    return keys | fitted.data.model_dump(include={"rules", "pretrained"}) | {"path": path, "missing": steps.missing}
+    return keys | fitted.data.model_dump(include={"rules", "pretrained"}) | {"path": path, "missing": selection.missing}
 
 
 def _stored_scores(folder: Path) -> dict[str, float] | None:

@@ -1,30 +1,20 @@
 """The run folder: checked before the fit, and filled only after it."""
 
-import json
 import tempfile
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from gpumaps.io.atomic import PARTIAL
 from gpumaps.io.file_set import FileSet, Writers
-from gpumaps.runs import features
+from gpumaps.runs import features, steps
 from gpumaps.runs.outputs import ESSENTIAL, OPTIONAL, Run
 
 UPDATES = "updates.json"
-NEEDED = (*features.FILES, UPDATES, *ESSENTIAL)
+NEEDED = (*features.FILES, UPDATES, steps.LIST, steps.PREPROCESSING, *ESSENTIAL)
 """The files without which a run that has them cannot be used."""
 
 RUN_FILES = FileSet("run", (*OPTIONAL, *NEEDED))
-
-
-def read_versioned(path: Path) -> Any:
-    """The content of one of a run's JSON files, unless its format is of a later version."""
-    stored = json.loads(path.read_bytes())
-    if stored["version"] != 1:
-        raise ValueError(f"It has format version {stored['version']}. Upgrade gpumaps.")
-    return stored
 
 
 def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = (), files: FileSet = RUN_FILES) -> None:
@@ -61,7 +51,7 @@ def write_folder(run: Run, folder: Path, overwrite: bool, more: Writers | None =
     essential, optional = (
         {name: partial(write, run) for name, write in part.items()} for part in (ESSENTIAL, OPTIONAL)
     )
-    return RUN_FILES.write(folder, {**essential, **run.prepared.features.writers, **(more or {})}, optional, overwrite)
+    return RUN_FILES.write(folder, {**essential, **run.prepared.steps.files, **(more or {})}, optional, overwrite)
 
 
 def _check_writable(folder: Path) -> None:

@@ -15,7 +15,7 @@ from gpumaps.config.schema import Source
 from gpumaps.config.yaml_text import to_yaml
 from gpumaps.io import Dataset
 from gpumaps.io.cell_text import spreadsheet_safe
-from gpumaps.runs.features import Prepared
+from gpumaps.runs.steps import Prepared
 from gpumaps.runs.terms import own_terms
 from gpumaps.validation.labels import are_continuous
 from gpumaps.validation.names import distinct
@@ -63,7 +63,8 @@ def embedding_table(Z: np.ndarray, data: Dataset, *, numbered: bool = False, axe
     axes = axes or [f"z{axis + 1}" for axis in range(Z.shape[1])]
     columns: list[tuple[str, Any]] = list(zip(axes, Z.T, strict=True))
     columns += [(name, list(map(spreadsheet_safe, texts))) for name, texts in data.carried.items()]
-    columns += [("row", data.row_numbers)] * numbered
+    if numbered:
+        columns.append(("row", data.row_numbers))
     names = distinct(spreadsheet_safe(name) for name, _ in columns)
     return pd.DataFrame({name: values for name, (_, values) in zip(names, columns, strict=True)})
 
@@ -93,7 +94,7 @@ def write_report(
 
 
 def _write_embedding(run: Run, path: Path) -> None:
-    numbered = run.prepared.preprocessing.missing == "drop"
+    numbered = run.prepared.steps.selection.missing == "drop"
     write_table(embedding_table(run.Z, run.data, numbered=numbered), run.data, path)
 
 
@@ -104,10 +105,6 @@ def _write_model(run: Run, path: Path) -> None:
 def _write_report(run: Run, path: Path) -> None:
     method, source = run.config["method"]["name"], Source.model_validate(run.config["data"])
     write_report(run.prepared, run.Z, path, method, run.metric, source, run.scores)
-
-
-def _write_preprocessing(run: Run, path: Path) -> None:
-    path.write_text(run.prepared.preprocessing.model_dump_json(indent=2) + "\n", encoding="utf-8")
 
 
 def _write_config(run: Run, path: Path) -> None:
@@ -134,10 +131,9 @@ def _write_picture(run: Run, path: Path) -> None:
 ESSENTIAL: dict[str, Writer] = {
     "embedding.csv": _write_embedding,
     "model.safetensors": _write_model,
-    "preprocessing.json": _write_preprocessing,
     "config.yaml": _write_config,
 }
-"""Written all or none. The last marks a folder as a run."""
+"""Written all or none, together with the steps' files. The last marks a folder as a run."""
 
 OPTIONAL: dict[str, Writer] = {
     "history.csv": _write_history,

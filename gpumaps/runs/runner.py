@@ -27,6 +27,7 @@ from gpumaps.runs.checkpoints import (
 from gpumaps.runs.folder import RUN_FILES, check_folder, write_folder
 from gpumaps.runs.outputs import ESSENTIAL, Run
 from gpumaps.runs.sources import Say, fingerprint, prepare, rows_for, supervision
+from gpumaps.runs.steps import PREPROCESSING
 from gpumaps.runtime.progress import show_progress
 from gpumaps.runtime.ranks import active_ranks
 from gpumaps.runtime.signals import Stop, stopping_in_order
@@ -90,11 +91,11 @@ def _run(config: Config, overwrite: bool, resume: bool, distributed: bool, say: 
         with show_progress(estimator.verbose):
             prepared = prepare(config, say, earlier)
         advise(config.data, prepared, [estimator], say)
-        data, rows = prepared.data, str(prepared.preprocessing.fingerprint)
+        data, rows = prepared.data, str(prepared.steps.selection.fingerprint)
         y = supervision(config, data)
         rows = rows if y is None else f"{rows} {fingerprint(y)}"
         checkpoints = Checkpoints(config.output, resolved, rows, ranks, stop, inherits=found == "checkpoint")
-        checkpoints.keep_vectors(prepared.features)
+        checkpoints.keep_vectors(prepared.steps.features)
         checkpoints.check_same_on_all_ranks()
         if resume:
             say(checkpoints.resume() if found else "There is no checkpoint, so the run starts from the beginning.")
@@ -117,7 +118,8 @@ def _run(config: Config, overwrite: bool, resume: bool, distributed: bool, say: 
             raise Interrupted from None
         raise
     checkpoints.remove()
-    say(f"Fitted {type(estimator).__name__} in {seconds:.1f} s{f' on {ranks.size} ranks' * (ranks.size > 1)}.")
+    where = f" on {ranks.size} ranks" if ranks.size > 1 else ""
+    say(f"Fitted {type(estimator).__name__} in {seconds:.1f} s{where}.")
     shown = {"picture": folder / "map.png", "report": folder / "report.html"}
     say("; ".join([f"Wrote {folder}", *(f"the {kind} is {path}" for kind, path in shown.items() if path.exists())]))
     return folder
@@ -151,7 +153,7 @@ def _rules_of_earlier_run(folder: Path, overwrite: bool) -> int | None:
 
 def _is_finished(folder: Path, resolved: dict[str, Any]) -> bool:
     """Whether the folder holds this run. One with other settings is refused."""
-    if not all(os.path.isfile(folder / name) for name in ESSENTIAL):  # noqa: PTH113
+    if not all(os.path.isfile(folder / name) for name in (*ESSENTIAL, PREPROCESSING)):  # noqa: PTH113
         return False
     earlier = load_config(folder / "config.yaml")
     if change := changed_setting(settings_of(_resolved(earlier, build_estimator(earlier))), settings_of(resolved)):

@@ -2,27 +2,28 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from gpumaps.config.schema import Config, Source
 from gpumaps.io import Dataset, Preprocessing, load_named, read_data
-from gpumaps.io.features.pretrained import Inputs, Pretrained
 from gpumaps.io.named_arrays import apply_choices
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.reading import read_image_measures
-from gpumaps.runs.features import Features, Prepared, column, model_inputs
+from gpumaps.runs.features import column
 from gpumaps.runs.outputs import classes_of
+from gpumaps.runs.scaling import Scaling
+from gpumaps.runs.step import Say, Step
+from gpumaps.runs.steps import Prepared, Steps, wanted_steps
 from gpumaps.validation.arrays import Matrix, row_blocks
 from gpumaps.validation.labels import encode
 from gpumaps.validation.names import listed
-
-Say: TypeAlias = Callable[[str], object]
 
 
 def read_options(source: Source) -> dict[str, Any]:
@@ -45,30 +46,32 @@ def read_source(source: Source) -> Dataset:
     return data if source.image_shape is None else _as_images(data, source.image_shape)
 
 
-def prepare(config: Config, say: Say, earlier: Features | None = None) -> Prepared:
-    """Read, preprocess and encode the rows, and say what was done. `earlier` has the vectors of a checkpoint."""
-    source = config.data
-    raw = read_source(source)
-    preprocessing = Preprocessing.fit(raw, source.missing, source.standardize and not source.is_encoded)
-    rows = preprocessing.apply(raw)
+def prepare(config: Config, say: Say, earlier: Step | None = None) -> Prepared:
+    """Read the rows, fit the steps that the config asks for, and say what was done. `earlier` is a checkpoint's."""
+    raw = read_source(config.data)
+    selection = Preprocessing.fit(raw).model_copy(update={"missing": config.data.missing})
+    scaled = data = rows = selection.apply(raw)
     if rows.X.shape[0] == 0:
         raise ValueError("Every row has a missing value. Set data.missing to median, or use data.exclude.")
+    say_how_it_was_read(config.data, raw, rows, say)
+    fitted: tuple[Step, ...] = ()
+    for kind in wanted_steps(config.data):
+        step, data = kind.fit(data, config, say, earlier)
+        fitted += (step,)
+        if all(isinstance(step, Scaling) for step in fitted):
+            scaled = data
+    steps = Steps(selection, fitted)
+    say(_describe(data, steps))
+    selection = selection.model_copy(update={"fingerprint": _fingerprint_with(scaled, steps.columns)})
+    return Prepared(rows, Steps(selection, fitted), data)
+
+
+def say_how_it_was_read(source: Source, raw: Dataset, selected: Dataset, say: Say) -> None:
+    """Say what was assumed in reading a file, and how many of its rows were dropped."""
     for note in raw.notes:
         say(f"{source.path}: {note}")
-    if dropped := raw.X.shape[0] - rows.X.shape[0]:
+    if dropped := raw.X.shape[0] - selected.X.shape[0]:
         say(f"Dropped {dropped:,} row(s) with missing values.")
-    model = vectors = None
-    if source.pretrained and earlier and earlier.vectors is not None and len(earlier.vectors) == rows.X.shape[0]:
-        model, vectors = earlier.model, earlier.vectors
-    elif source.pretrained is not None:
-        items = model_inputs(source, rows)
-        say(f"Running {source.pretrained} on {len(items):,} {_inputs(source)} ...")
-        model = Pretrained.find(source.pretrained, _inputs(source), source.prompt)
-        vectors = model.vectors(items, config.device)
-    features, data = Features.fit(source, rows, model, vectors)
-    say(_describe(data, features))
-    preprocessing = preprocessing.model_copy(update={"fingerprint": fingerprint_inputs(rows, features)})
-    return Prepared(raw, preprocessing, features, data)
 
 
 def rows_for(estimator: Any, data: Dataset) -> Any:
@@ -104,12 +107,18 @@ def fingerprint(X: Matrix) -> str:
     return digest.hexdigest()
 
 
-def fingerprint_inputs(rows: Dataset, features: Features) -> str:
-    """A SHA-256 sum of all that the features are made from. A network's vectors may differ between machines."""
-    if not features.columns:
+def fingerprint_inputs(rows: Dataset, steps: Steps, config: Config) -> str:
+    """The fingerprint of a file's selected `rows`. It is taken before any step that may differ between machines."""
+    for step in takewhile(lambda step: isinstance(step, Scaling), steps.fitted):
+        rows = step.apply(rows, config)
+    return _fingerprint_with(rows, steps.columns)
+
+
+def _fingerprint_with(rows: Dataset, columns: list[str]) -> str:
+    if not columns:
         return fingerprint(rows.X)
     digest = hashlib.sha256(fingerprint(rows.X).encode())
-    for name in features.columns:
+    for name in columns:
         for text in column(rows, name, "The map's columns"):
             digest.update(text.encode(errors="backslashreplace") + b"\0")
     return digest.hexdigest()
@@ -126,22 +135,19 @@ def _as_images(data: Dataset, shape: list[int]) -> Dataset:
     return replace(data, row_shape=(1, *shape)[-3:])
 
 
-def _inputs(source: Source) -> Inputs:
-    return "images" if source.text is None else "texts"
-
-
-def _describe(data: Dataset, features: Features) -> str:
+def _describe(data: Dataset, steps: Steps) -> str:
     parts = [f"Using {data.X.shape[0]:,} rows and {data.X.shape[1]:,} columns"]
-    if (table := features.table) is not None:
-        made_of = [listed(table.numeric_)] * bool(table.numeric_)
-        made_of += [f"the categories in {listed(list(table.categories_))}"] * bool(table.categories_)
+    if (table := steps.features.table) is not None:
+        made_of = [listed(table.numeric_)] if table.numeric_ else []
+        if table.categories_:
+            made_of.append(f"the categories in {listed(list(table.categories_))}")
         if table.text_ is not None:
-            made_of.append(f"the {'words' if features.model is None else 'vectors'} of {listed([table.text_])}")
+            made_of.append(f"the {'words' if table.pretrained is None else 'vectors'} of {listed([table.text_])}")
         parts[0] += f": {'; '.join(made_of)}"
     elif data.feature_names:
         parts[0] += f": {listed(data.feature_names)}"
     if data.label_column:
         parts.append(f"labels: {listed([data.label_column])}")
-    if others := [name for name in data.carried if name not in (data.label_column, *features.columns)]:
+    if others := [name for name in data.carried if name not in (data.label_column, *steps.columns)]:
         parts.append(f"carried, not used: {listed(others)}")
     return "; ".join(parts) + "."

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from gpumaps.analysis.description.feature_table import with_words
 from gpumaps.io import Dataset, TableFeatures
 from gpumaps.io.dataset import named_features
 from gpumaps.io.features.categories import as_categories
-from gpumaps.io.preprocessing import columns_with_gaps
-from gpumaps.runs.features import Prepared, column
+from gpumaps.io.preprocessing import columns_with_gaps, fill_values
+from gpumaps.runs.features import column
+from gpumaps.runs.scaling import Fill
+from gpumaps.runs.steps import Prepared
 from gpumaps.validation.images import is_image
 from gpumaps.validation.names import find_all
 
@@ -23,16 +26,16 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 def own_terms(prepared: Prepared, id_columns: Sequence[str]) -> dict[str, Any]:
     """The arguments of `gpumaps.report` that tell of the rows."""
-    rows = prepared.preprocessing.model_copy(update={"center": None, "scale": None}).apply(prepared.raw)
+    rows = _without_gaps(prepared)
     return _columns(prepared, id_columns) | _features(prepared, rows) | {"images": _images(rows)}
 
 
 def _columns(prepared: Prepared, id_columns: Sequence[str]) -> dict[str, Any]:
     """Rows go by the first id column, or else by the first carried one that tells them apart. The rest is metadata."""
-    data, text = prepared.data, prepared.features.table and prepared.features.table.text_
+    data, table = prepared.data, prepared.steps.features.table
     names = list(data.carried)
     ids = [names[place] for place in find_all(id_columns, names, "data.id")]
-    others = [name for name in names if name not in (data.label_column, text)]
+    others = [name for name in names if name not in (data.label_column, table and table.text_)]
     naming = ids[0] if ids else next((name for name in others if _tells_apart(data, name)), None)
     metadata = {name: data.carried[name] if name in ids else _typed(data, name) for name in others if name != naming}
     return {
@@ -66,26 +69,28 @@ def _images(rows: Dataset) -> Any:
 
 def _features(prepared: Prepared, rows: Dataset) -> dict[str, Any]:
     """The `features`, `feature_names` and `texts` by which groups are described; `rows` are not scaled."""
-    table, names = prepared.features.table, _marking_gaps(prepared, rows)
-    if prepared.preprocessing.scale is None and prepared.features.model is None and table is None:
+    table, names = prepared.steps.features.table, rows.feature_names
+    if all(isinstance(step, Fill) for step in prepared.steps.fitted):
         return {"feature_names": names}
     if table is not None:
         frame = _with_categories(rows, names or table.numeric_, list(table.categories_))
         return (
             {"features": frame} if table.text_ is None else _with_words(frame, column(rows, table.text_, "data.text"))
         )
-    if prepared.features.model is not None:  # Images: their measures, and their sub-folders.
+    if prepared.steps.features.model is not None:  # Images: their measures, and their sub-folders.
         return {"features": _with_categories(rows, rows.feature_names or [], list({"label"} & set(rows.carried)))}
     return {"features": rows.X, "feature_names": names}
 
 
-def _marking_gaps(prepared: Prepared, rows: Dataset) -> list[str] | None:
-    """The columns' names. One whose gaps were filled says so, as those values are not the rows' own."""
-    if prepared.preprocessing.fill is None or not (gappy := columns_with_gaps(prepared.raw.X)):
-        return rows.feature_names
-    names = named_features(prepared.raw)
-    marked = {names[column]: f"{names[column]} (gaps filled)" for column in gappy}
-    return [marked.get(name, name) for name in named_features(rows)]
+def _without_gaps(prepared: Prepared) -> Dataset:
+    """The rows in the file's units. A column whose gaps are filled says so, as those values are not the rows' own."""
+    rows = prepared.rows
+    if not (gappy := columns_with_gaps(rows.X)):
+        return rows
+    names = [f"{name} (gaps filled)" if place in gappy else name for place, name in enumerate(named_features(rows))]
+    first = prepared.steps.fitted[0]  # Only the first step's values are in those units.
+    fill = first if isinstance(first, Fill) else Fill(fill_values(rows, "median"))
+    return replace(fill.apply(rows), feature_names=names)
 
 
 def _with_categories(rows: Dataset, numeric: list[str], categorical: list[str]) -> pd.DataFrame:

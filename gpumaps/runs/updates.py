@@ -12,14 +12,15 @@ from pydantic import BaseModel, ConfigDict
 
 from gpumaps.config.schema import Config, Source
 from gpumaps.config.yaml_text import from_yaml
-from gpumaps.io import Dataset, Preprocessing
-from gpumaps.io.reading import labels_file, naming
+from gpumaps.io import Dataset
+from gpumaps.io.reading import labels_file, naming, read_versioned
 from gpumaps.methods.core.serialization import load
 from gpumaps.neighbors.stacking import stack_rows
-from gpumaps.runs.features import Features, Prepared, model_inputs
-from gpumaps.runs.folder import UPDATES, check_folder, read_versioned, write_folder
+from gpumaps.runs.folder import UPDATES, check_folder, write_folder
 from gpumaps.runs.outputs import Run
-from gpumaps.runs.sources import Say, fingerprint_inputs, read_source, supervision
+from gpumaps.runs.sources import fingerprint_inputs, read_source, say_how_it_was_read, supervision
+from gpumaps.runs.step import Say
+from gpumaps.runs.steps import Steps
 from gpumaps.runtime.progress import show_progress
 
 
@@ -53,26 +54,23 @@ class Updates(BaseModel):
         path.write_text(self.model_dump_json(indent=2, exclude_none=True) + "\n", encoding="utf-8")
 
 
-def read_rows(folder: Path, source: Source, steps: Preprocessing, features: Features, cure: str) -> Prepared:
-    """Every row of a run's map, from `source` and the files added since. If the first has changed, say the `cure`."""
-    raw = read_source(source)
-    if steps.fingerprint not in (None, fingerprint_inputs(steps.apply(raw), features)):
+def read_rows(folder: Path, config: Config, steps: Steps, cure: str) -> Dataset:
+    """The selected rows of a run's first file and of those added since. If the first has changed, say the `cure`."""
+    rows = steps.selection.apply(read_source(config.data))
+    if steps.selection.fingerprint not in (None, fingerprint_inputs(rows, steps, config)):
         raise ValueError(f"The data have changed since {folder} was made. {cure}")
     for added in Updates.load(folder).added:
         path, complaint = Path(str(added.data.path)), f"Name the original in {folder / UPDATES}."
         if not path.exists():
             raise ValueError(f"{path} was added to {folder}, and is no longer there. {complaint}")
-        more = read_source(added.data)
-        if fingerprint_inputs(steps_for_file(steps, added.data).apply(more), features) != added.fingerprint:
+        more = steps.select(read_source(added.data), added.data)
+        if fingerprint_inputs(more, steps, config) != added.fingerprint:
             raise ValueError(f"{path} has changed since it was added to {folder}. {complaint}")
-        raw = _joined(raw, more, steps, added.data)
-    features = features.with_stored_vectors(folder)
-    return Prepared(raw, steps, features, features.apply(steps.apply(raw), features.vectors))
+        rows = _joined(rows, more, steps)
+    return rows
 
 
-def grow_run(
-    folder: Path, fitted: Config, steps: Preprocessing, features: Features, new: Config, overwrite: bool, say: Say
-) -> Path:
+def grow_run(folder: Path, fitted: Config, steps: Steps, new: Config, overwrite: bool, say: Say) -> Path:
     """Add the rows of `new` to the run in `folder`, whose config is `fitted`, and write the run folder of `new`."""
     earlier = Updates.load(folder).added
     sources = [fitted.data, *(added.data for added in earlier), new.data]
@@ -82,40 +80,29 @@ def grow_run(
     if model.metric == "precomputed":
         raise ValueError("A run of precomputed distances grows only from Python: see model.update.")
     source, raw = _read_new(new.data, fitted.data)
-    path = Path(str(new.data.path))
-    for note in raw.notes:
-        say(f"{path}: {note}")
-    with naming(path):
-        rows = steps_for_file(steps, source).apply(raw)
-        added = Added(data=source, fingerprint=fingerprint_inputs(rows, features))
+    rows = steps.select(raw, new.data)
     if not rows.X.shape[0]:
-        raise ValueError(f"Every row of {path} has a missing value, so none can be added.")
-    if dropped := raw.X.shape[0] - rows.X.shape[0]:
-        say(f"Dropped {dropped:,} row(s) with missing values.")
-    if added.fingerprint in (steps.fingerprint, *(other.fingerprint for other in earlier)):
-        warnings.warn(f"The rows of {path} are on the map already, and are added again.", stacklevel=2)
+        raise ValueError(f"Every row of {new.data.path} has a missing value, so none can be added.")
+    say_how_it_was_read(new.data, raw, rows, say)
+    added = Added(data=source, fingerprint=fingerprint_inputs(rows, steps, new))
+    if added.fingerprint in (steps.selection.fingerprint, *(other.fingerprint for other in earlier)):
+        warnings.warn(f"The rows of {new.data.path} are on the map already, and are added again.", stacklevel=2)
 
-    old = read_rows(folder, fitted.data, steps, features, f"Name the original as data.path in {folder}/config.yaml.")
-    vectors = None
-    if features.model is not None:
-        with show_progress("auto"):
-            vectors = features.model.moved_to(source.pretrained).vectors(model_inputs(source, rows), new.device)
-        features = replace(features, vectors=np.concatenate([np.asarray(old.features.vectors), vectors]))
-    with naming(path):
-        X, everything = features.apply(rows, vectors).X, _joined(old.raw, raw, steps, source)
-    data = features.apply(steps.apply(everything), features.vectors)
+    old = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")
+    with show_progress("auto"):
+        prepared = steps.apply_again(_joined(old, rows, steps), new, folder)
 
     names = vars(model).pop("feature_names_in_", None)  # `steps` has matched them.
     start = time.perf_counter()
-    model.update(X, supervision(fitted, data))
+    model.update(prepared.data.X[old.X.shape[0] :], supervision(fitted, prepared.data))
     seconds = time.perf_counter() - start
     if names is not None:
         model.feature_names_in_ = names
     config: dict[str, Any] = from_yaml((folder / "config.yaml").read_text(encoding="utf-8"), "config.yaml")
     config["output"], record = str(new.output.absolute()), Updates(added=[*earlier, added])
-    run = Run(config, Prepared(everything, steps, features, data), model, model.embedding_, seconds)
+    run = Run(config, prepared, model, model.embedding_, seconds)
     written = write_folder(run, new.output, overwrite, {UPDATES: record.save})
-    say(f"Added {X.shape[0]:,} row(s) to {old.data.X.shape[0]:,} in {seconds:.1f} s.")
+    say(f"Added {rows.X.shape[0]:,} row(s) to {old.X.shape[0]:,} in {seconds:.1f} s.")
     return written
 
 
@@ -131,23 +118,15 @@ def _read_new(source: Source, fitted: Source) -> tuple[Source, Dataset]:
     return source, read_source(source)
 
 
-def steps_for_file(steps: Preprocessing, source: Source) -> Preprocessing:
-    """A run's preprocessing, with what was chosen for the missing values of one file."""
-    return (
-        steps if source.missing == steps.missing else steps.model_copy(update={"missing": source.missing, "fill": None})
-    )
-
-
-def _joined(old: Dataset, new: Dataset, steps: Preprocessing, source: Source) -> Dataset:
-    """Two files' rows in their own units, with any gaps. A column that only one carries is empty for the other."""
-    unscaled = steps.model_copy(update={"center": None, "scale": None, "fill": None})
-    old, new = unscaled.apply(old), steps_for_file(unscaled, source).apply(new)
+def _joined(old: Dataset, new: Dataset, steps: Steps) -> Dataset:
+    """Two files' selected rows. A column that only one carries is empty for the other."""
     by_case = {name.casefold(): name for name in old.carried}
     renamed = {name: name if name in old.carried else by_case.get(name.casefold(), name) for name in new.carried}
-    if old.label_column is not None and new.label_column is not None:
-        renamed = {name: to for name, to in renamed.items() if to != old.label_column}
-        renamed[new.label_column] = old.label_column
     theirs = {to: new.carried[name] for name, to in renamed.items()}
+    # The new labels continue the old, but a column that the steps read must keep its values.
+    if old.label_column is not None and new.label_column is not None and old.label_column not in steps.columns:
+        own = renamed[new.label_column]
+        theirs[old.label_column] = theirs[own] if own in steps.columns else theirs.pop(own)
     blanks = [np.full(part.X.shape[0], "", dtype=object) for part in (old, new)]
     carried = {
         name: np.concatenate([old.carried.get(name, blanks[0]), theirs.get(name, blanks[1])])

@@ -16,6 +16,7 @@ from gpumaps.methods.core.registry import METHODS
 from gpumaps.runs import outputs
 
 EMBED = ["embed", "t.csv", "--method", "columns", "--labels", "kind", "--out", "out"]
+FILES = {*outputs.ESSENTIAL, "steps.safetensors", "preprocessing.json", *outputs.OPTIONAL}
 
 
 @dataclass(repr=False, eq=False)
@@ -61,7 +62,7 @@ def fail(run, path):
 
 def test_run_folder(capsys):
     assert main(EMBED) == 0
-    assert set(contents()) == {*outputs.ESSENTIAL, *outputs.OPTIONAL}
+    assert set(contents()) == FILES
     expected = "z1,z2,Kind,z1.1\n1.0,2.0,x,007\n3.0,5.0,y,'=1+1\n4.0,1.0,,c\n6.0,7.0,x,d\n"
     assert Path("out/embedding.csv").read_text() == expected
     said = capsys.readouterr().out
@@ -137,7 +138,7 @@ def test_a_failing_picture_costs_nothing_else(monkeypatch, capsys):
     main(EMBED)
     monkeypatch.setitem(outputs.OPTIONAL, "map.png", fail)
     assert main([*EMBED, "--overwrite"]) == 0
-    assert set(contents()) == {*outputs.ESSENTIAL, *outputs.OPTIONAL} - {"map.png"}
+    assert set(contents()) == FILES - {"map.png"}
     assert "Warning: The map is saved, but map.png" in capsys.readouterr().err
 
 

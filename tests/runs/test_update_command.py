@@ -75,6 +75,15 @@ def test_the_grown_run_is_a_whole_run(table, options):
     assert "item 89" in Path("run2/report.html").read_text()
 
 
+@pytest.mark.parametrize(("category", "labels"), [("shelf", "shelf"), ("kind", "name")])
+def test_other_labels_do_not_change_the_features(category, labels):
+    assert main([*EMBED, f"data.categorical=[{category}]"]) == 0
+    Path("new.csv").write_text("kind,name,shelf,mass,width\nfruit,pear,top,3000,1\ntools,saw,low,5000,5\n")
+    assert main(UPDATE) == main([*UPDATE[:-1], "labelled", f"data.labels={labels}"]) == 0
+    plain, labelled = (pd.read_csv(f"{folder}/embedding.csv")[[*AXES, category]] for folder in ("run2", "labelled"))
+    pd.testing.assert_frame_equal(labelled, plain)
+
+
 def test_missing_values(table, capsys):
     assert main([*EMBED, "data.standardize=true"]) == 0
     table[60:].assign(mass=table.mass.mask(table.index == 62)).to_csv("new.csv", index=False)

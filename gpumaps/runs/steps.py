@@ -1,0 +1,126 @@
+"""A run's ordered list of fitted steps, which lead from a file to the rows that its method sees."""
+
+from collections import ChainMap
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+from gpumaps.config.schema import Config, Source
+from gpumaps.io import Dataset, Preprocessing
+from gpumaps.io.file_set import Writers
+from gpumaps.io.reading import naming, read_versioned
+from gpumaps.io.safetensors_file import read_saved, write_saved
+from gpumaps.runs.features import Features
+from gpumaps.runs.scaling import Fill, Scaling, Standardize
+from gpumaps.runs.step import Step
+
+STEPS: dict[type[Step], Callable[[Source], bool]] = {
+    Fill: lambda source: source.missing in ("mean", "median"),
+    Standardize: lambda source: source.standardize and not source.is_encoded,
+    Features: lambda source: source.is_encoded,
+}
+"""Each kind of step, in the order in which a new run takes them, and whether a config asks for it."""
+
+LIST, PREPROCESSING = "steps.safetensors", "preprocessing.json"
+_KIND, _VERSION = "steps", 1
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The `fitted` steps. Before them, the `selection` matches a file's columns and refuses or drops rows with gaps."""
+
+    selection: Preprocessing
+    fitted: tuple[Step, ...]
+
+    @property
+    def features(self) -> Features:
+        """The step that encodes categories, texts or images, or an empty one."""
+        return next((step for step in self.fitted if isinstance(step, Features)), Features())
+
+    @property
+    def columns(self) -> list[str]:
+        """The carried columns that the steps read."""
+        return [name for step in self.fitted for name in step.columns]
+
+    def select(self, raw: Dataset, source: Source) -> Dataset:
+        """The rows and columns of a later file that the steps take. Its `source` says what to do about gaps."""
+        with naming(Path(str(source.path))):
+            return self.selection.model_copy(update={"missing": source.missing}).apply(raw)
+
+    def apply(self, rows: Dataset, config: Config) -> Dataset:
+        """New rows, once selected, as the method is to see them."""
+        for step in self.fitted:
+            rows = step.apply(rows, config)
+        return rows
+
+    def apply_again(self, rows: Dataset, config: Config, folder: Path) -> "Prepared":
+        """The selected rows of the run in `folder`, followed by any that are being added."""
+        data, fitted = rows, list(self.fitted)
+        for place, step in enumerate(self.fitted):
+            fitted[place], data = step.apply_again(data, config, folder)
+        return Prepared(rows, replace(self, fitted=tuple(fitted)), data)
+
+    @property
+    def files(self) -> Writers:
+        """What writes each of their files in a run folder."""
+        entries = [{"name": step.name, "state": step.save()} for step in self.fitted]
+        content = {"fingerprint": self.selection.fingerprint, "steps": entries}
+        scalings = [step.save() for step in self.fitted if isinstance(step, Scaling)]
+        whole = self.selection.model_copy(update=dict(ChainMap(*scalings))).model_dump_json(indent=2)
+        return {
+            LIST: lambda path: write_saved(path, _KIND, _VERSION, content),
+            PREPROCESSING: lambda path: path.write_text(whole + "\n", encoding="utf-8"),
+            **self.features.files,
+        }
+
+    @classmethod
+    def load(cls, folder: Path, source: Source) -> Self:
+        """The steps of the run in `folder`, whose data section is `source`."""
+        with naming(folder / PREPROCESSING):
+            stored = Preprocessing.model_validate(read_versioned(folder / PREPROCESSING))
+        # Runs from before the list had only these three kinds.
+        if not (folder / LIST).exists() and set(wanted_steps(source)) <= {Fill, Standardize, Features}:
+            fitted = list(_steps_before_the_list(folder, source, stored))
+        else:
+            fitted = _read_list(folder / LIST, stored.fingerprint)
+        return cls(stored.model_copy(update=dict.fromkeys(["fill", "center", "scale"])), tuple(fitted))
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A map's `rows` in their file's own units, the steps, and the `data` that those make for the method."""
+
+    rows: Dataset
+    steps: Steps
+    data: Dataset
+
+
+def wanted_steps(source: Source) -> list[type[Step]]:
+    """The kinds of step that a config asks for, in order."""
+    return [kind for kind, is_wanted in STEPS.items() if is_wanted(source)]
+
+
+def _read_list(path: Path, fingerprint: str | None) -> list[Step]:
+    saved, kinds = read_saved(path, _KIND, _VERSION), {kind.name: kind for kind in STEPS}
+    try:
+        if saved["fingerprint"] != fingerprint:
+            raise ValueError(
+                f"{path} is of another run than {PREPROCESSING}. Restore the run's own files, or delete it if an "
+                "earlier gpumaps has written this run over another."
+            )
+        if unknown := [entry["name"] for entry in saved["steps"] if entry["name"] not in kinds]:
+            raise ValueError(f"{path} has the step {unknown[0]!r}, which this gpumaps does not know. Upgrade gpumaps.")
+        return [kinds[entry["name"]].load(entry["state"], path.parent) for entry in saved["steps"]]
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged ({error!r}). Copy it again.") from None
+
+
+def _steps_before_the_list(folder: Path, source: Source, stored: Preprocessing) -> Iterator[Step]:
+    if stored.fill is not None:
+        yield Fill(stored.fill)
+    if stored.scale is not None:
+        yield Standardize(stored.center, stored.scale)
+    if source.is_encoded:
+        has_table = source.text is not None or source.categorical is not None
+        yield Features.load({"has_table": has_table, "has_model": source.pretrained is not None}, folder)
