@@ -44,8 +44,9 @@ class _Exchange(torch.autograd.Function):
         return ahead(tensor).detach()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("A map that is shared among processes has no second derivatives. Take them in one.")
         return ctx.back(gradient), None, None, None
 
 

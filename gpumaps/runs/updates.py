@@ -77,8 +77,8 @@ def grow_run(folder: Path, fitted: Config, steps: Steps, new: Config, overwrite:
     check_folder(new.output, overwrite, filter(None, (p for s in sources for p in (s.path, labels_file(s.labels)))))
     model = load(folder / "model.safetensors", device=new.device).set_params(backend=new.backend)
     model._require_updatable()
-    if model.metric == "precomputed":
-        raise ValueError("A run of precomputed distances grows only from Python: see model.update.")
+    if not model._kind_of_input.has_features:
+        raise ValueError(f"A run with metric={model.metric} grows only from Python: see model.update.")
     source, raw = _read_new(new.data, fitted.data)
     rows = steps.select(raw, new.data)
     if not rows.X.shape[0]:
