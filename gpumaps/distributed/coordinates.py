@@ -65,9 +65,8 @@ class ShardedCoordinates(Coordinates):
 
     def constrain(self, learning_rate: float) -> None:
         self.gather()
-        if self.constraint is not None:
-            self.everyone.copy_(self.constraint.project(self.everyone))
-            self.points.copy_(self.everyone[self.rows])
+        self.everyone.copy_(self.constraint.project(self.everyone))
+        self.points.copy_(self.everyone[self.rows])
 
     def gather(self) -> None:
         """Fetch the other ranks' rows, always into one tensor, as a GPU's mesh knows a map by its memory."""

@@ -21,6 +21,11 @@ def inverse_cholesky(matrices: Tensor) -> Tensor:
     return torch.stack(rows, dim=-2)
 
 
+def whitener(covariances: Tensor) -> Tensor:
+    """The same of covariance matrices, with a slight ridge in case one is singular."""
+    return inverse_cholesky(covariances + torch.diag_embed(1e-5 * covariances.diagonal(dim1=-2, dim2=-1) + 1e-20))
+
+
 def gram_schmidt(columns: Tensor) -> Tensor:
     """Orthonormal columns, each the part of the given one that the earlier ones leave."""
     if has_factorizations(columns.device):

@@ -11,14 +11,12 @@ from gpumaps.graph import Data
 from gpumaps.graph.neighborhoods import nearest_rows
 from gpumaps.graph.spectral_weights import gaussian_weights, reconstruction_graph, reconstruction_weights, typical_reach
 from gpumaps.linalg.graph_eigenvectors import connected_parts
-from gpumaps.linalg.small_factors import inverse_cholesky
+from gpumaps.linalg.small_factors import whitener
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
 from gpumaps.ops import Edges
 from gpumaps.ops.symmetrize import symmetrize
 from gpumaps.validation.arguments import Positive, Share, check_arguments
-
-_RIDGE = 1e-5
 
 
 class Spectral(Loss):
@@ -92,7 +90,7 @@ class Spectral(Loss):
         covariances = part_sums((shares * centred)[:, :, None] * centred[:, None])
         # A part with too few rows to fill every axis is only shrunk.
         covariances = covariances + torch.diag_embed((self._sizes <= d).to(Z.dtype)[:, None].expand(-1, d))
-        return (_whitener(covariances).index_select(0, self.parts) * centred[:, None]).sum(dim=2)
+        return (whitener(covariances).index_select(0, self.parts) * centred[:, None]).sum(dim=2)
 
     def _walk(self, data: Data) -> Any:
         neighbors = nearest_rows(data, self.n_neighbors, counting_itself=True)
@@ -117,10 +115,4 @@ def _whitened(Z: Tensor, sample: Tensor, masses: Tensor) -> Tensor:
     shares = (masses / masses.sum()).to(Z.dtype)[:, None]
     mean = (shares * sample).sum(dim=0)
     centred = sample - mean
-    return (Z - mean) @ _whitener((shares * centred).T @ centred).T
-
-
-def _whitener(covariance: Tensor) -> Tensor:
-    """The inverse of the Cholesky factor."""
-    ridge = torch.diag_embed(_RIDGE * covariance.diagonal(dim1=-2, dim2=-1) + 1e-20)
-    return inverse_cholesky(covariance + ridge)
+    return (Z - mean) @ whitener((shares * centred).T @ centred).T

@@ -9,10 +9,11 @@ from sklearn.base import clone
 from torch import Tensor
 
 from gpumaps.losses.base import data_unit
+from gpumaps.methods.core.coordinate_fit import CoordinateFit
 from gpumaps.methods.core.estimator import Estimator, like
 from gpumaps.methods.core.serialization import host_copy
 from gpumaps.models import Coordinates
-from gpumaps.models.constraints import Constraint
+from gpumaps.models.pins import Pins
 from gpumaps.out_of_sample.arrivals import N_LINKS, start_among
 from gpumaps.out_of_sample.continuation import Continuation, continued
 from gpumaps.runtime.settings import own_settings
@@ -76,25 +77,26 @@ def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any
         model.set_params(n_components=maps[0].shape[1])  # A share of the variance would give each set its own number.
     fit = model._fit
     for X, (earlier, later) in zip(datasets[1:], all_pairs, strict=True):
-        targets, draft = host_copy(maps[-1])[earlier], model._unfitted_copy()
+        draft = model._unfitted_copy()
         if trains_on:
             with draft._working() as device:
-                fit = draft._continue(
-                    draft._read(X, None, None, device), _Alignment(later, targets, data_unit(fit.loss))
-                )
+                fit = draft._continue(draft._read(X, None, None, device), _Alignment(fit, earlier, later))
         Z = (draft if trains_on else draft.fit(X)).embedding_
-        # A tether would bend a map of distances, so that is only turned.
-        maps.append(like(X, Z if trains_on and not data_unit(fit.loss) else _turned(Z, later, targets)))
+        # A tether would bend a map of distances, so that is only turned. Moving it would break a constraint.
+        if not trains_on or (data_unit(fit.loss) and model.constraint is None):
+            Z = _turned(Z, later, host_copy(maps[-1])[earlier])
+        maps.append(like(X, Z))
     return maps
 
 
 class _Alignment(Continuation):
-    """Starts with `rows` at these points of an earlier map, whose loss had this `data_unit`."""
+    """Starts with `rows` at the points that an `earlier` fit has for their `partners`."""
 
-    def __init__(self, rows: np.ndarray, targets: Tensor, unit: float) -> None:
-        self.rows, self.targets, self.unit = rows, targets, unit
+    def __init__(self, earlier: CoordinateFit, partners: np.ndarray, rows: np.ndarray) -> None:
+        self.rows, self.targets = rows, earlier.map[partners]
+        self.unit, self.constraint = data_unit(earlier.loss), earlier.constraint
 
-    def pose(self, problem: Problem, constraint: Constraint | None) -> Problem:
+    def pose(self, problem: Problem, pins: Pins | None) -> Problem:
         data, unit = problem.data, data_unit(problem.loss)
         # Of several points for one row, the first counts: their mean may lie between clusters.
         tied, firsts = np.unique(data.to_all_rows(np.arange(data.n))[self.rows], return_index=True)
@@ -107,7 +109,8 @@ class _Alignment(Continuation):
             loose = data.index.narrowed(data.matrix[np.flatnonzero(~held)], tied)
             start = start_among(data, anchors, held, data.index.subset(tied).neighbors_or_gaps(N_LINKS, loose))
         # The whole plan, as rows whose cluster has changed can reach it only while the repulsion is weak.
-        return continued(problem, Coordinates(start).under(constraint), held, tether=0 if unit else _TETHER)
+        model = Coordinates(start, constraint=self.constraint)
+        return continued(problem, model, held, tether=0 if unit else _TETHER)
 
 
 @own_settings()

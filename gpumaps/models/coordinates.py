@@ -1,7 +1,5 @@
 """Maps whose points are their parameters."""
 
-from typing import Self
-
 import torch
 from torch import Tensor, nn
 
@@ -17,27 +15,26 @@ class Coordinates(nn.Module):
     start : tensor of shape (n, d)
     pinned : int64 tensor, optional
         Rows that stay where they start.
+    constraint : Constraint, optional
+        Projects the points after each step.
     """
 
-    constraint: Constraint | None = None
+    constraint = Constraint()
 
-    def __init__(self, start: Tensor, pinned: Tensor | None = None) -> None:
+    def __init__(self, start: Tensor, pinned: Tensor | None = None, *, constraint: Constraint | None = None) -> None:
         super().__init__()
         self.points = nn.Parameter(start.detach().clone().contiguous())
         if pinned is not None:
-            self.constraint = Pins(pinned, start[pinned].detach())
-
-    def under(self, constraint: Constraint | None) -> Self:
-        self.constraint = constraint
-        return self
+            constraint = Pins(pinned, start[pinned].detach(), constraint)
+        self.constraint = constraint or self.constraint
 
     def forward(self, inputs: Tensor | None = None) -> Tensor:
         return self.points
 
     def constrain(self, learning_rate: float) -> None:
         """Move the points to the nearest places that are allowed."""
-        if self.constraint is not None:
-            self.points.copy_(self.constraint.project(self.points))
+        if (allowed := self.constraint.project(self.points)) is not self.points:
+            self.points.copy_(allowed)
 
 
 class Offsets(nn.Module):

@@ -1,6 +1,7 @@
 """A network from rows to map points, with the scaling at both of its ends."""
 
 import math
+from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
@@ -22,6 +23,7 @@ class Encoder(nn.Module):
 
     map_centre: Tensor
     map_scale: Tensor
+    projection: Callable[[Tensor], Tensor] | None = None  # Holds the points to a constraint.
 
     def __init__(
         self, encoder: Any, row_shape: tuple[int, ...], n_components: int, rng: np.random.Generator, n_anchors: int = 0
@@ -77,7 +79,8 @@ class Encoder(nn.Module):
             raise ValueError(
                 f"The encoder must give a tensor of {len(self.map_centre)} columns, as n_components says; got {found}."
             )
-        return points.float() * self.map_scale + self.map_centre
+        points = points.float() * self.map_scale + self.map_centre
+        return points if self.projection is None else self.projection(points)
 
     def outputs(self, rows: Tensor, scaled: bool = False) -> Any:
         """What the network gives."""

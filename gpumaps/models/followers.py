@@ -52,6 +52,9 @@ class Followers(Constraint):
         # Only towards the pin. Where pins hold against the loss the shifts never end, and would carry loose rows off.
         return points.addcmul_(shifts, ((places - points) * shifts).sum(dim=1, keepdim=True).sign().clamp(min=0))
 
+    def place(self, points: Tensor) -> Tensor:
+        return points
+
 
 def find_followers(rows: np.ndarray, places: np.ndarray, data: Data) -> Followers | None:
     """Each free row follows the pinned row that a random walk from it visits most. Dense pins need no followers."""

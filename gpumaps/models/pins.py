@@ -14,7 +14,7 @@ from gpumaps.validation.arrays import as_matrix
 
 
 class Pins(Constraint):
-    """Holds `rows` at their `places`, after whatever the constraint `first` does."""
+    """Holds `rows` at their `places`, except where those are NaN, after whatever the constraint `first` does."""
 
     def __init__(self, rows: Tensor, places: Tensor, first: Constraint | None = None) -> None:
         self.rows, self.places, self.first = rows, places, first or Constraint()
@@ -24,45 +24,54 @@ class Pins(Constraint):
         """The pins among the rows of `data`, from what `read_pins` gave."""
         places = places[data.rows]
         rows = np.flatnonzero(~np.isnan(places).all(axis=1))
-        followers = find_followers(rows, places[rows], data) if with_followers else None
+        whole = np.flatnonzero(~np.isnan(places).any(axis=1))
+        followers = find_followers(whole, places[whole], data) if with_followers else None
         return cls(torch.from_numpy(rows).to(data.device), torch.from_numpy(places[rows]).to(data.device), followers)
 
     def start(self, Z: Tensor) -> Tensor:
         """The start turned and moved to best fit the pins."""
         if not len(self.rows):
             return Z
-        centre, target = Z[self.rows].mean(dim=0), self.places.mean(dim=0)
-        left, _, right = torch.linalg.svd(((Z[self.rows] - centre).T @ (self.places - target)).cpu())
-        return self.place(self.first.start((Z - centre) @ (left @ right).to(Z.device) + target))
+        centre, target = Z[self.rows].mean(dim=0), self.places.nanmean(dim=0).nan_to_num()
+        left, _, right = torch.linalg.svd(((Z[self.rows] - centre).T @ (self.places - target).nan_to_num()).cpu())
+        return self._hold(self.first.start((Z - centre) @ (left @ right).to(Z.device) + target))
 
     def project(self, Z: Tensor) -> Tensor:
-        return self.place(self.first.project(Z))
+        return self._hold(self.first.project(Z))
 
     def place(self, points: Tensor) -> Tensor:
-        return points.index_put_((self.rows,), self.places)
+        return self._hold(self.first.place(points))
+
+    def _hold(self, points: Tensor) -> Tensor:
+        return points.index_put_((self.rows,), torch.where(self.places.isnan(), points[self.rows], self.places))
 
 
 def read_pins(pinned: Any, n: int, n_components: int) -> np.ndarray:
     """A `pinned` argument as a float32 array with a place for every row, and NaN where that is free."""
+    places = np.full((n, n_components), np.nan, np.float32)
+    if pinned is None:
+        return places
     if isinstance(pinned, Mapping):
         try:
             rows = np.array([int(str(row)) for row in pinned], dtype=np.int64)
         except ValueError:
             raise ValueError("The keys of pinned must be row numbers, counting from 0.") from None
-        given = as_matrix([np.atleast_1d(point) for point in pinned.values()], "pinned")
+        points = [[np.nan if x is None else x for x in np.atleast_1d(point)] for point in pinned.values()]
+        given = as_matrix(points, "pinned", allow_nan=True)
     else:
         given, rows = as_matrix(pinned, "pinned", allow_nan=True), np.arange(n)
         if len(given) != n:
             raise ValueError(f"pinned has {len(given)} rows but X has {n}. Mark unpinned rows with NaN.")
-    if given.shape[1] != n_components or (np.isnan(given).any(axis=1) != np.isnan(given).all(axis=1)).any():
-        raise ValueError(f"Each position in pinned must have {n_components} numbers, as n_components says.")
+    if given.shape[1] != n_components:
+        raise ValueError(
+            f"Each position in pinned must have {n_components} numbers, as n_components says. NaN leaves one free."
+        )
     for row in rows[(rows < 0) | (rows >= n)][:1]:
         raise ValueError(f"pinned names row {row}, but X's rows are 0 to {n - 1}.")
-    places = np.full((n, n_components), np.nan, np.float32)
     places[rows] = given
     return places
 
 
 def marks_of(places: np.ndarray | None) -> list[np.ndarray]:
-    """What tells equal rows apart that are pinned: each is a row of its own."""
-    return [] if places is None else [np.where(np.isnan(places).any(axis=1), -1, np.arange(len(places)))]
+    """What tells equal rows apart that are pinned: their places, and one that is wholly pinned is by itself."""
+    return [] if places is None else [places, np.where(np.isnan(places).any(axis=1), -1, np.arange(len(places)))]

@@ -12,7 +12,7 @@ from gpumaps.graph import Data
 from gpumaps.losses import Loss
 from gpumaps.losses.tether import Tethered
 from gpumaps.models import Coordinates
-from gpumaps.models.constraints import Constraint
+from gpumaps.models.pins import Pins
 from gpumaps.out_of_sample.arrivals import width_of
 from gpumaps.runtime.devices import median
 from gpumaps.training import Plan, whole_batches
@@ -28,7 +28,7 @@ class Continuation:
     def find_neighbors(self, data: Data) -> None:
         """Give `data` what is known of its neighbours, before the loss is prepared."""
 
-    def pose(self, problem: Problem, constraint: Constraint | None) -> Problem:
+    def pose(self, problem: Problem, pins: Pins | None) -> Problem:
         """Give a start to a problem that has the method's loss and plan, and adapt those."""
         raise NotImplementedError
 

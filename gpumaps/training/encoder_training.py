@@ -49,6 +49,7 @@ class EncoderTraining:
     learning_rate: float | None = None
     distill: float | None = None
     callbacks: Sequence[Callable[..., Any]] = field(default_factory=list)
+    projection: Callable[[Tensor], Tensor] | None = None  # Of each batch's points, while the loss trains them.
     schedules: dict[str, Any] = field(default_factory=dict)  # Of the loss's attributes.
     _scaled: Rows | None = None
 
@@ -60,7 +61,7 @@ class EncoderTraining:
             model.scale_map(_map_unit(loss))
             model.jitter *= all(part.tolerates_jitter for part in parts_of(loss))
         plan = self._plan(steps, self.learning_rate or LEARNING_RATE, self.schedules, free_plan)
-        return self._train(model, loss, plan, self.callbacks, "encoder")
+        return self._lower(model, loss, plan)
 
     def from_map(self, model: Encoder, loss: Loss, free: Fit) -> Fit:
         """Train `model` to copy the map of a `free` fit, and then on the prepared `loss` as that fit left it."""
@@ -75,7 +76,7 @@ class EncoderTraining:
         plan = self._plan(
             steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE), free.settings | self.schedules
         )
-        return replace(self._train(model, loss, plan, self.callbacks, "encoder"), settings=free.settings)
+        return replace(self._lower(model, loss, plan), settings=free.settings)
 
     def total_steps(self, epochs: int = _EPOCHS) -> int:
         """The steps of the warm start and of the loss together."""
@@ -141,6 +142,12 @@ class EncoderTraining:
         if free_plan is not None and free_plan.steps:
             phases = stretched(free_plan, steps, rate_at, schedules)
         return Plan(phases, partial(Adam, betas=(0.9, 0.99), eps=1e-10))
+
+    def _lower(self, model: Encoder, loss: Loss, plan: Plan) -> Fit:
+        model.projection = self.projection
+        fit = self._train(model, loss, plan, self.callbacks, "encoder")
+        model.projection = None
+        return fit
 
     def _train(
         self, model: nn.Module, loss: Loss, plan: Plan, callbacks: Sequence[Callable[..., Any]], stage: str

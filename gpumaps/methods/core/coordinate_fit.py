@@ -12,10 +12,9 @@ from torch import Tensor
 from gpumaps.graph import Data, Neighbors
 from gpumaps.losses import Loss
 from gpumaps.losses.base import graphs_of, is_sharded
-from gpumaps.losses.decoders import saved_weights
 from gpumaps.methods.core.estimator_fit import EstimatorFit
 from gpumaps.methods.core.serialization import host_copy, load_weights
-from gpumaps.models import Coordinates
+from gpumaps.models import Constraint, Coordinates
 from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.metrics import in_unit
 from gpumaps.out_of_sample.growing_neighbors import as_lists, measure_lists
@@ -55,7 +54,7 @@ class CoordinateFit(EstimatorFit):
     learnt: dict[str, Tensor] | None = None
 
     @classmethod
-    def of(cls, fit: Fit, data: Data) -> Self:
+    def of(cls, fit: Fit, data: Data, constraint: Constraint) -> Self:
         """Keep a fit whose map has all rows, and let go of what only training needed."""
         searches = data.found_neighbors.values() if data.index.has_features else ()  # Others are read, not searched.
         lists = [as_lists(found) for found in searches if found.own is found]
@@ -65,11 +64,15 @@ class CoordinateFit(EstimatorFit):
         learnt = (
             {name: value.clone() for name, value in fit.loss.state_dict().items()} if is_sharded(fit.loss) else None
         )
-        kept: dict[str, Any] = vars(fit) | {"model": Coordinates(fit.map), "map": host_copy(fit.map)}
+        kept: dict[str, Any] = vars(fit) | {
+            "model": Coordinates(fit.map),
+            "map": host_copy(fit.map),
+            "constraint": constraint,
+        }
         return cls(**kept, seed=data.seed, row_shape=data.row_shape, data=data, neighbor_lists=lists, learnt=learnt)
 
     @classmethod
-    def restored(cls, content: dict[str, Any], data: Data, Z: Tensor, **fields: Any) -> Self:
+    def restored(cls, content: dict[str, Any], data: Data, **fields: Any) -> Self:
         """The fit whose `saved_parts` are in `content`."""
         lists = [np.asarray(saved) for saved in content.get("neighbor_lists", [])]
         for saved in lists:  # The kernels that read them do not check their bounds.
@@ -79,7 +82,9 @@ class CoordinateFit(EstimatorFit):
                 or not -1 <= saved.min() <= saved.max() < data.n
             ):
                 raise IndexError("its neighbour lists are not those of its rows")
-        fit = cls(model=Coordinates(Z.to(data.device)), map=Z, data=data, neighbor_lists=lists, learnt={}, **fields)
+        fit = cls(
+            model=Coordinates(fields["map"].to(data.device)), data=data, neighbor_lists=lists, learnt={}, **fields
+        )
         if not content["loss_weights"]:
             return fit
         load_weights(fit.prepared_loss(), content["loss_weights"], "loss", strict=False)
@@ -87,10 +92,7 @@ class CoordinateFit(EstimatorFit):
 
     def saved_parts(self, attributes: dict[str, Any]) -> dict[str, Any]:
         data, given = self.data.whole, self.data.given_neighbors
-        parts = {"loss_settings": self.settings, **saved_weights(self.loss)}
-        if not np.array_equal(host_copy(attributes["embedding_"]), self.map):  # The caller may have changed that.
-            parts["map"] = self.map
-        return parts | {
+        return super().saved_parts(attributes) | {
             "rows": data.X,
             "labels": data.labels if data.measurements is None else data.measurements,
             "neighbors": None if given is None else (given.indices, given.distances),
@@ -113,7 +115,7 @@ class CoordinateFit(EstimatorFit):
 
     def inverse(self, Z: Tensor, device: torch.device) -> Tensor:
         """The rows that points stand for, interpolated from the fitted ones."""
-        return interpolate_rows(Z.cpu(), self.map, self.data.whole.X, self.data.metric)
+        return interpolate_rows(Z.cpu(), self.constraint(self.map), self.data.whole.X, self.data.metric)
 
     @computed_once
     def usable_baseline(self) -> Baseline:

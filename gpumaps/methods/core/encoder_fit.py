@@ -10,9 +10,10 @@ from torch import Tensor
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
 from gpumaps.losses.base import parts_of
-from gpumaps.losses.decoders import decoder_of, saved_weights
+from gpumaps.losses.decoders import decoder_of
 from gpumaps.methods.core.estimator_fit import EstimatorFit
 from gpumaps.methods.core.serialization import load_weights
+from gpumaps.models import Constraint
 from gpumaps.models.encoders import Encoder
 from gpumaps.neighbors.metrics import standard_metric
 from gpumaps.out_of_sample.novelty import nearest_rows
@@ -24,10 +25,10 @@ from gpumaps.training.row_loader import Rows
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EncoderFit(EstimatorFit):
-    """Its model is an `Encoder`. The loss of one that was loaded stays unprepared, for want of rows."""
+    """Its model is an `Encoder`, and its `map` is from before the constraint. A loaded loss stays unprepared."""
 
     @classmethod
-    def of(cls, fit: Fit, data: Data, rows: Rows) -> Self:
+    def of(cls, fit: Fit, data: Data, rows: Rows, constraint: Constraint) -> Self:
         """Keep a fit, with what novelty needs to know of all the caller's `rows`, and let go of those."""
         if data.index.has_features:
             baseline = baseline_of_centres(rows, data.metric, data.rng("novelty"))
@@ -36,7 +37,7 @@ class EncoderFit(EstimatorFit):
         data.end_fit()
         for part in parts_of(fit.loss):
             part.forget_rows()
-        return cls(**vars(fit), seed=data.seed, row_shape=data.row_shape, baseline=baseline)
+        return cls(**vars(fit), seed=data.seed, row_shape=data.row_shape, baseline=baseline, constraint=constraint)
 
     @classmethod
     def restored(cls, content: dict[str, Any], model: Encoder, loss: Loss, **fields: Any) -> Self:
@@ -50,8 +51,7 @@ class EncoderFit(EstimatorFit):
         return cls(model=model.eval(), loss=loss, **fields)
 
     def saved_parts(self, attributes: dict[str, Any]) -> dict[str, Any]:
-        weights = dict(attributes["model_"].state_dict())
-        return {"loss_settings": self.settings, **saved_weights(self.loss), "encoder_weights": weights}
+        return super().saved_parts(attributes) | {"encoder_weights": dict(attributes["model_"].state_dict())}
 
     def inverse(self, Z: Tensor, device: torch.device) -> Tensor:
         """The rows that the loss's decoder makes of points."""

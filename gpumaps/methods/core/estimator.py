@@ -168,7 +168,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             rows, baseline = fitted._new_rows(X, device), fitted._fit.usable_baseline()
             return like(X, baseline.shares_below(fitted._gaps(rows, device)))
 
-    def update(self, X: Any, y: Any = None) -> Self:
+    def update(self, X: Any, y: Any = None, *, pinned: Any = None) -> Self:
         """Grow the fitted map by more rows, which may form clusters of their own. The old rows move only a little.
 
         `embedding_` then has the old rows first. A model with an encoder, a linear or spectral method, or one that
@@ -181,6 +181,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         y : array of shape (n + m,), optional
             The labels of all rows, old and new, as a model does not keep the names of its classes. By default the
             old rows keep theirs, and the new ones have none.
+        pinned : mapping or array, optional
+            As the argument of that name, for the new rows, which count from 0. The old rows keep their pins.
 
         Returns
         -------
@@ -190,7 +192,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         def work(draft: Self) -> EstimatorFit:
             with draft._working() as device:
-                fit = draft._grow(X, y if self.takes_labels else None, device)
+                fit = draft._grow(X, y if self.takes_labels else None, pinned, device)
                 draft.embedding_ = like(self.embedding_, draft.embedding_)
             return fit
 
@@ -274,7 +276,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """Pose the problem and fit it. Sets the method's own attributes, and `embedding_` as a tensor."""
         raise NotImplementedError
 
-    def _grow(self, X: Any, y: Any, device: torch.device) -> EstimatorFit:
+    def _grow(self, X: Any, y: Any, pinned: Any, device: torch.device) -> EstimatorFit:
         """The same, going on from the present fit with more rows."""
         raise NotImplementedError
 

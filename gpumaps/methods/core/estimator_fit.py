@@ -7,9 +7,13 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from gpumaps.losses import Loss
+from gpumaps.losses.decoders import saved_weights
+from gpumaps.methods.core.serialization import host_copy
+from gpumaps.models import Constraint
 from gpumaps.out_of_sample.novelty.baseline import Baseline
 from gpumaps.training.problem import Fit
 
@@ -27,6 +31,8 @@ class EstimatorFit(Fit):
     row_shape : tuple
     baseline : Baseline or None
         What novelty is measured against, if the rows are not kept.
+    constraint : Constraint
+        Fitted to the `map`, which is at the scale of training. Called on that, it gives `embedding_`.
     arguments : dict
         The estimator's, as they were when the fit began.
     attributes : dict
@@ -36,6 +42,7 @@ class EstimatorFit(Fit):
     seed: int
     row_shape: tuple[int, ...]
     baseline: Baseline | None = None
+    constraint: Constraint = field(default_factory=Constraint)
     arguments: dict[str, Any] = field(default_factory=dict)
     attributes: dict[str, Any] = field(default_factory=dict)
 
@@ -54,7 +61,11 @@ class EstimatorFit(Fit):
 
     def saved_parts(self, attributes: dict[str, Any]) -> dict[str, Any]:
         """What a saved model holds beside the arguments and the estimator's present `attributes`."""
-        return {}
+        if self.map is None:  # A linear method's attributes are all that it needs.
+            return {}
+        parts = {"loss_settings": self.settings, **saved_weights(self.loss)}
+        # They differ under a constraint, or if the caller has changed the attribute.
+        return parts if np.array_equal(host_copy(attributes["embedding_"]), self.map) else parts | {"map": self.map}
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from gpumaps.losses import Loss
 from gpumaps.losses.base import data_unit
 from gpumaps.methods.core.coordinate_fit import CoordinateFit
 from gpumaps.models import Coordinates
-from gpumaps.models.constraints import Constraint
+from gpumaps.models.constraints import AsFitted, Constraint
 from gpumaps.models.pins import Pins
 from gpumaps.out_of_sample.arrivals import N_LINKS, far_from_arrivals, start_among
 from gpumaps.out_of_sample.continuation import Continuation, continued
@@ -62,17 +62,18 @@ class Growth(Continuation):
             else:
                 data.given_neighbors = known
 
-    def pose(self, problem: Problem, constraint: Constraint | None) -> Problem:
+    def pose(self, problem: Problem, pins: Pins | None) -> Problem:
         data, rows = problem.data, self._held_rows(problem.data)
         self._pass_on_parameters(problem.loss)
         held, anchors = np.arange(data.n) < len(rows), self.old.map[rows].float()
         start = anchors.to(data.device) if self._to_held is None else start_among(data, anchors, held, self._to_held)
+        constraint: Constraint = pins or AsFitted(self.old.constraint)
         # A map in the data's units is at its minimum. Any other would swell a little with each further training.
         if not data_unit(problem.loss) and len(far := far_from_arrivals(start.cpu().numpy(), held)):
             frozen = torch.from_numpy(far).to(data.device)
             constraint = Pins(frozen, start[frozen], constraint)
         skipped, length = min(held.mean(), _MOST_SKIPPED), float(np.clip(2 - 2 * held.mean(), _FEWEST_STEPS, 1))
-        model = Coordinates(start).under(constraint)
+        model = Coordinates(constraint.place(start), constraint=constraint)
         return continued(problem, model, held, tether=_TETHER, skipped=skipped, length=length)
 
     def _held_rows(self, data: Data) -> np.ndarray:

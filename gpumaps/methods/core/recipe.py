@@ -1,7 +1,6 @@
 """A method as a recipe: a loss, a start and a plan. Encoders, `transform` and saving follow from those."""
 
 import warnings
-from collections.abc import Mapping
 from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import replace
@@ -31,6 +30,7 @@ from gpumaps.methods.core.estimator_fit import EstimatorFit, known_early
 from gpumaps.methods.core.growth import Growth
 from gpumaps.methods.core.serialization import host_copy
 from gpumaps.models import Coordinates
+from gpumaps.models.constraints import as_constraint
 from gpumaps.models.encoders import Encoder
 from gpumaps.models.networks import Architecture, Head
 from gpumaps.models.pins import Pins, marks_of, read_pins
@@ -61,7 +61,10 @@ class Recipe(Estimator, abstract=True):
     init : {"auto", "pca", "spectral", "random"} or array of shape (n, n_components)
         Where the points start. Without features to take axes from, "pca" becomes "spectral".
     pinned : mapping or array, optional
-        Rows that keep given positions: ``{row: position}``, or an (n, n_components) array with NaN in the others.
+        Rows that keep given positions: ``{row: position}``, or an (n, n_components) array with NaN in the others. NaN
+        in a single cell leaves that coordinate free, so a column of times makes a time axis.
+    constraint : {"sphere", "standardized"} or gpumaps.models.Constraint, optional
+        Where the points may lie: at a distance of 1 from the origin; or with centred, uncorrelated axes of variance 1.
     encoder : {"linear", "mlp", "conv"}, mapping or torch.nn.Module, optional
         Train a network from rows to points (a parametric embedding), not the points themselves. A module is copied.
     distill : float, optional
@@ -89,6 +92,7 @@ class Recipe(Estimator, abstract=True):
     metric: Metric = "euclidean"
     init: Any = "auto"
     pinned: Any = None
+    constraint: Any = None
     encoder: Any = None
     distill: Share | None = None
     max_iter: Steps | None = None
@@ -137,7 +141,7 @@ class Recipe(Estimator, abstract=True):
 
     def place(self, X: Matrix, neighbors: Neighbors) -> Tensor:
         """The points of new rows on a map without an encoder: each settles against the fitted map."""
-        return self._fit.place(X, neighbors)
+        return self._fit.place(X, neighbors) / self._fit.constraint.unit
 
     @available_if(lambda self: self._fitted_or_not().encoder is not None)
     def to_module(self) -> nn.Module:
@@ -150,6 +154,7 @@ class Recipe(Estimator, abstract=True):
         standard_metric(self.metric)
         if self.init is None or (isinstance(self.init, str) and self.init not in get_args(Start)):
             raise ValueError(f"init must be one of {', '.join(get_args(Start))}, or an array; got {self.init!r}.")
+        self._check_constraint(self.pinned)
         if not isinstance(self.init, str):
             self._refuse_starts("init gives the one start")
         if self.encoder is None:
@@ -165,6 +170,15 @@ class Recipe(Estimator, abstract=True):
             raise ValueError("Rows cannot be pinned when an encoder draws the map. Leave out either pinned or encoder.")
         if self.distill == 0:
             check_loss_alone(loss, self._has_init)
+
+    def _check_constraint(self, pinned: Any) -> None:
+        as_constraint(self.constraint)
+        if self.constraint is not None and pinned is not None:
+            raise ValueError("A constraint would move pinned rows. Leave out either pinned or constraint.")
+        if self.constraint is not None and decoder_of(self.make_loss()) is not None:
+            raise ValueError("A decoder is trained on points that are free. Leave out constraint.")
+        if self.constraint == "sphere" and self.n_components < 2:
+            raise ValueError("A sphere needs n_components=2 for a circle, or 3 for a globe.")
 
     @property
     def _has_init(self) -> bool:
@@ -207,7 +221,8 @@ class Recipe(Estimator, abstract=True):
         pins = None if places is None else Pins.of(places, data, with_followers=False)
         return self._keep(self._free_map(earlier.pose(problem, pins)), data)
 
-    def _grow(self, X: Any, y: Any, device: torch.device) -> EstimatorFit:
+    def _grow(self, X: Any, y: Any, pinned: Any, device: torch.device) -> EstimatorFit:
+        self._check_constraint(pinned)
         old, growth, host = self._fit.data.whole, Growth(self._fit), torch.device("cpu")
         rows = old.index.stacked(self._new_rows(X, host) if old.index.has_features else old.index.read_new(X, host))
         if rows.shape[1] != self.n_features_in_:  # Each new row has brought a column.
@@ -215,12 +230,11 @@ class Recipe(Estimator, abstract=True):
         data = self._make_data(rows, growth.all_labels(y, rows.shape[0]), device=device, seed=old.seed)
         data.may_merge &= old.given_neighbors is None
         self._require_room_for_map(data, self.n_components)
-        places = None
-        if self.pinned is not None:
-            places = read_pins(self.pinned, old.n, self.n_components)
-            places = np.pad(places, ((0, data.n - old.n), (0, 0)), constant_values=np.nan)
-        fit = self._continue(data, growth, places)
-        return fit if isinstance(self.pinned, Mapping | None) else replace(fit, arguments={"pinned": places})
+        if self.pinned is None and pinned is None:
+            return self._continue(data, growth)
+        parts = ((self.pinned, old.n), (pinned, data.n - old.n))
+        self.pinned = places = np.vstack([read_pins(part, n, self.n_components) for part, n in parts])
+        return replace(self._continue(data, growth, places), arguments={"pinned": places})
 
     def _rows_for_loss(self, data: Data, marks: list[np.ndarray]) -> Data:
         """Make `loss_`, and give the rows to prepare it on: without duplicates, if it allows that."""
@@ -234,19 +248,19 @@ class Recipe(Estimator, abstract=True):
     def _pose(self, data: Data, loss: Loss, places: np.ndarray | None = None) -> Problem:
         """The problem of free coordinates under a prepared loss."""
         if (solved := self.solve(data)) is not None:
-            if places is not None:
-                raise ValueError("A closed-form solution cannot keep rows pinned. Choose a solver that takes steps.")
+            if places is not None or self.constraint is not None:
+                raise ValueError("A closed-form solution keeps no pin or constraint. Choose a solver that takes steps.")
             self._refuse_starts("this map has a closed form")
             return Problem(data, loss, [Coordinates(solved)])
         starts = [self.make_start(data.for_start(number)) for number in range(self.n_init)]
         starts = [start if len(start) == data.n else start[data.rows] for start in starts]  # A subclass may give all.
-        plan, pins = self._whole_plan(data), None
+        plan, constraint = self._whole_plan(data), as_constraint(self.constraint)
         if places is not None:
             if not plan.steps:
                 raise ValueError("A fit without steps cannot keep rows pinned. Raise max_iter, or give init= instead.")
             leads = isinstance(self.init, str) and not data_unit(loss) and data.defaults.pins_have_followers
-            pins = Pins.of(places, data, with_followers=leads)
-        models = [Coordinates(start if pins is None else pins.start(start)).under(pins) for start in starts]
+            constraint = Pins.of(places, data, with_followers=leads)
+        models = [Coordinates(constraint.start(start), constraint=constraint) for start in starts]
         return Problem(data, loss, models, plan, callbacks=self.callbacks or () if self.encoder is None else ())
 
     def _free_map(self, problem: Problem) -> Fit:
@@ -257,13 +271,17 @@ class Recipe(Estimator, abstract=True):
         Z = self._map_from_trained(data, fit.map)
         Z = with_isolated_rows_drawn_in(Z, data) if problem.plan.steps else Z
         constraint: Any = problem.models[0].constraint
-        return replace(fit, map=Z if constraint is None else constraint.place(Z))
+        constraint.fit(Z)
+        return replace(fit, map=constraint.place(Z))
 
     def _keep(self, fit: Fit, data: Data) -> CoordinateFit:
         # Without steps, the start is the map, and duplicates stay where it has them.
-        self.embedding_ = Z = data.to_all_rows(fit.map) if self.max_iter == 0 else one_point_each(fit.map, data)
+        Z = data.to_all_rows(fit.map) if self.max_iter == 0 else one_point_each(fit.map, data)
+        constraint = as_constraint(self.constraint)
+        constraint.fit(Z := constraint.project(Z))
+        self.embedding_ = constraint(Z)
         self._describe(data, Z)
-        return CoordinateFit.of(replace(fit, loss=self.loss_, map=Z), data)
+        return CoordinateFit.of(replace(fit, loss=self.loss_, map=Z), data, constraint)
 
     def _fit_encoder(self, data: Data, device: torch.device) -> EncoderFit:
         """Train the network: by the loss alone, or first to copy the free map."""
@@ -280,16 +298,22 @@ class Recipe(Estimator, abstract=True):
             self._refuse_starts("this encoder has no start but its weights")
             fit = training.from_weights(encoder, loss, None if free_loss is None else self._whole_plan(data))
         rows = self._rows(data.whole.matrix, data.row_shape, device)
-        self.embedding_ = data.whole.for_each_row(partial(rows.through, encoder))
-        self._describe(data, self.embedding_)
-        return EncoderFit.of(fit, data, rows)
+        Z, constraint = data.whole.for_each_row(partial(rows.through, encoder)), as_constraint(self.constraint)
+        constraint.fit(Z)
+        self.embedding_, encoder.projection = constraint(Z), None if self.constraint is None else constraint
+        self._describe(data, constraint.place(Z))
+        return EncoderFit.of(replace(fit, map=Z), data, rows, constraint)
 
     def _restored(self, content: dict[str, Any], **fields: Any) -> EstimatorFit:
+        Z, constraint = host_copy(content.get("map", self.embedding_)), as_constraint(self.constraint)
+        constraint.fit(Z)
         fields |= {"loss": self._whole_loss().eval(), "settings": content["loss_settings"]}
+        fields |= {"map": Z, "constraint": constraint}
         self.twins_ = vars(self).get("twins_")
         if self.encoder is not None:
             n_anchors = len(content["encoder_weights"].get("head.keys", ()))
             model = self._new_encoder(fields["row_shape"], np.random.default_rng(0), n_anchors)
+            model.projection = None if self.constraint is None else constraint
             return EncoderFit.restored(content, model, **fields)
         # Not as a pair of arrays, which would be sorted again and have their ties broken another way.
         given = content["neighbors"] and Neighbors(
@@ -297,7 +321,7 @@ class Recipe(Estimator, abstract=True):
         )
         options = {"neighbors": given, "device": resolve_device(self.device), "seed": fields["seed"]}
         data = without_duplicates(self._make_data(content["rows"], content["labels"], **options), self.twins_)
-        return CoordinateFit.restored(content, data, host_copy(content.get("map", self.embedding_)), **fields)
+        return CoordinateFit.restored(content, data, **fields)
 
     def _make_data(self, X: Any, y: Any, **options: Any) -> Data:
         if self.encoder is not None:  # The network stays on the device, even if its graph has no room there.
@@ -347,7 +371,7 @@ class Recipe(Estimator, abstract=True):
 
     def _encoder_training(self, data: Data, rows: Rows) -> EncoderTraining:
         settings = (self.batch_size, self.max_iter, self.learning_rate, self.distill, self.callbacks or ())
-        return EncoderTraining(data, rows, *settings)
+        return EncoderTraining(data, rows, *settings, as_constraint(self.constraint).project)
 
     def _rows(self, X: Any, row_shape: tuple[int, ...], device: torch.device) -> Rows:
         return Rows(X, row_shape, device)
@@ -367,8 +391,8 @@ class Recipe(Estimator, abstract=True):
         parts, has_formula = [], type(self).place is not Recipe.place  # A formula is given host rows.
         for rows in row_blocks(X.shape[0], 1, 1 << 17):
             neighbors = fit.neighbors(X[rows], self.n_links)
-            placed = self.place(on_host(X[rows]) if has_formula else X[rows], neighbors)
-            parts.append(placement.snap_to_equal_rows(placed, neighbors, fit.map))
+            placed = self.place(on_host(X[rows]) if has_formula else X[rows], neighbors) * fit.constraint.unit
+            parts.append(fit.constraint(placement.snap_to_equal_rows(placed, neighbors, fit.map)))
         return torch.cat(parts)
 
     def _gaps(self, X: Matrix, device: torch.device) -> np.ndarray:

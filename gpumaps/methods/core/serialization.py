@@ -21,7 +21,7 @@ from gpumaps.pickle_migration import saved_model_of_old_pickle
 KIND, VERSION = "model", 1
 # They describe a machine or one run, not the model.
 _NOT_SAVED = ("device", "backend", "n_jobs", "callbacks")
-_NEEDED_AGAIN = ("encoder", "decoder", "loss", "metric")
+_NEEDED_AGAIN = ("encoder", "decoder", "loss", "metric", "constraint")
 _OF_THE_MACHINE = ("device", "backend", "n_jobs", "verbose")
 # A pickle holds the saved model in their place. Only the first release's have the last four.
 _OF_THE_FIT = ("_fit", "_checkpointer", "model_", "loss_", "_fitted", "_used_arguments", "_used_seed", "_row_shape")
@@ -49,7 +49,8 @@ def load(path: str | os.PathLike[str], *, device: Any = "auto", **own: Any) -> A
     device : str or torch.device
     **own
         Arguments that were objects of your own, which a file cannot hold: `encoder` or `decoder` (a module of the
-        same shape, which gets the saved weights), `loss` or `metric`. Also `backend`, `n_jobs` and `verbose`.
+        same shape, which gets the saved weights), `loss`, `metric` or `constraint`. Also `backend`, `n_jobs` and
+        `verbose`.
 
     Returns
     -------

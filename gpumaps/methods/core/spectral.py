@@ -37,8 +37,8 @@ class SpectralRecipe(Recipe, abstract=True):
         Make each axis a smooth mixture of eigenvectors that local regression cannot predict from the axes before it,
         and warn if there is none. Use it when a long shape comes out as a horseshoe. It takes ten eigenvectors for
         each axis, and under ``solver="auto"`` up to 160 in all if it needs them.
-    pinned : None
-        Rows cannot be pinned.
+    pinned, constraint : None
+        Eigenvectors allow neither.
 
     Attributes
     ----------
@@ -109,10 +109,10 @@ class SpectralRecipe(Recipe, abstract=True):
         super().check_params()
         if self.solver == "auto":
             self._refuse_init("The eigen-solver takes no init. Leave it out, or use solver='gradient'.")
-        if self.pinned is not None:
+        if self.pinned is not None or self.constraint is not None:
             raise ValueError(
-                f"{type(self).__name__} cannot keep rows pinned, as its map is made of eigenvectors. "
-                "Leave out pinned, or use MDS or a neighbour method such as UMAP."
+                f"{type(self).__name__} cannot keep rows pinned or constrained, as its map is made of eigenvectors. "
+                "Leave that out, or use MDS or a neighbour method such as UMAP."
             )
 
     @property

@@ -84,8 +84,8 @@ class StressRecipe(Recipe, abstract=True):
 
     def make_plan(self, data: Data) -> Plan:
         solver, loss, rate = self._chosen_solver(), self._stress, self.learning_rate or 1.0
-        # The exact transform moves all rows together, which pinned rows would upset.
-        solve = loss.inverse_curvature(exact=solver == "smacof" and self.pinned is None)
+        # The exact transform moves all rows together, which pins or a constraint would upset.
+        solve = loss.inverse_curvature(exact=solver == "smacof" and self.pinned is None and self.constraint is None)
         rule = partial(Majorization, solve=solve, momentum=0.0 if solver == "smacof" else 0.8)
         if loss.targets.sampled:
             return Plan([Phase(self.steps(200), Ramp(rate, rate / 200, "geometric"))], rule)
@@ -142,7 +142,8 @@ class StressRecipe(Recipe, abstract=True):
 
     def _settle(self, distances: Tensor, neighbors: Neighbors) -> Tensor:
         sammon = getattr(self, "weights", None) == "sammon"
-        return settle_by_stress(self._fit.map, self.landmarks_, distances, neighbors, sammon, self._as_targets)
+        points = settle_by_stress(self._fit.map, self.landmarks_, distances, neighbors, sammon, self._as_targets)
+        return points / self._fit.constraint.unit
 
     def _as_targets(self, distances: Tensor) -> Tensor:
         """The distances on the map that these in the data call for."""
