@@ -23,6 +23,7 @@ _N_RANKED_AGAINST = 2000
 _MOST_ROWS_OF_A_SMALL_MAP = 200  # It has fewer pairs than are sampled from a larger one.
 _ROUNDING = 1e-6  # On a small map, distances that differ by less than this share are equal.
 _MOST_TRUE_TIES = 4  # As the corners of a square have with its centre.
+_MOST_TIED_EDGES = 1000
 _WHY_NAN = {
     "spearman": "no two distances in the data differ",
     "density": "all rows are equally crowded in the data",
@@ -52,7 +53,7 @@ def evaluate(
     ----------
     X : array, sparse matrix, DataFrame or tensor of shape (n_rows, n_features)
         The data; images count as flat rows. With ``metric="precomputed"``, its distances or a sparse graph of
-        neighbours' distances.
+        neighbours' distances. With ``metric="affinity"``, a graph of weights, whose edges give the neighbours.
     Z : array of shape (n_rows, n_components)
         The map.
     labels : array of shape (n_rows,), optional
@@ -182,9 +183,11 @@ class _Sample:
         self.map_distances = self.map.pairs(*self.pairs)
 
     def neighbors(self, k: int) -> np.ndarray:
-        """Each sampled row's nearest in the data, or -1. On a small map, ties go to the row that is drawn nearest."""
+        """Each sampled row's nearest in the data, or -1. On a small map or in a graph, the map breaks ties."""
         k = min(k, self.n_rows - 2)
-        if not (self.is_small and self.data.knows_all_distances):
+        if not self.data.knows_all_distances:
+            return self._graph_neighbors(k)
+        if not self.is_small:
             return self.data.neighbors(self.rows, k)
         drawn = self._drawn_nearest(self.n_rows - 1)
         distances = np.take_along_axis(self.data.table(self.rows, np.arange(self.n_rows)), drawn, 1)
@@ -248,6 +251,15 @@ class _Sample:
         # A search for fewer rows may break ties in another way.
         return self.map.neighbors(self.rows, self.n_rows - 1 if self.is_small else k)[:, :k]
 
+    def _graph_neighbors(self, k: int) -> np.ndarray:
+        """Of a hub's many equal edges, any are as good as any others."""
+        lists = self.data.neighbors(self.rows, max(k, min(int(np.diff(self.data.X.indptr).max()), _MOST_TIED_EDGES)))
+        known, rows = lists >= 0, np.broadcast_to(self.rows[:, None], lists.shape)
+        lengths = np.full((2, *lists.shape), np.inf)
+        if known.any():
+            lengths[:, known] = self.map.pairs(rows[known], lists[known]), self.data.pairs(rows[known], lists[known])
+        return np.take_along_axis(lists, np.lexsort(lengths, axis=1)[:, :k], 1)
+
     def _distance_scores(self) -> dict[str, float]:
         """Rank correlation, and the stress of the map at its best scale."""
         if not self.data.knows_all_distances:
@@ -276,7 +288,9 @@ class _Sample:
 
     def _rank_correlation(self, in_data: np.ndarray, in_map: np.ndarray) -> float:
         ranks = _centred_ranks(in_data, self.rounding)
-        return np.nan if self.is_small and not ranks.any() else _cosine(ranks, _centred_ranks(in_map, self.rounding))
+        if not ranks.any() and (self.is_small or not self.data.knows_all_distances):
+            return np.nan
+        return _cosine(ranks, _centred_ranks(in_map, self.rounding))
 
     def _ranks(self, index: "ExactIndex", others: np.ndarray, nearest: np.ndarray) -> np.ndarray:
         """The place of `others` in each row's order of distance in `index`, whose head is `nearest`."""

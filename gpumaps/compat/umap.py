@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from gpumaps import methods
 from gpumaps.compat.adapter import Adapter, with_options
-from gpumaps.losses.base import weighted_terms
 from gpumaps.validation.arguments import NonNegative, Positive, Steps
 
 
@@ -121,16 +119,5 @@ class UMAP(Adapter):
         return self.estimator_.inverse_transform(X)
 
     def _with_graph(self) -> Self:
-        graph: Any = weighted_terms(self.estimator_.loss_)[0][0].affinities
-        self.graph_ = _with_repeats(sparse.csr_matrix(graph.to_scipy(), copy=True), self.estimator_.twins_)
+        self.graph_ = sparse.csr_matrix(self.estimator_.graph_)
         return self
-
-
-def _with_repeats(graph: Any, twins: np.ndarray | None) -> Any:
-    """The graph of the distinct rows over all rows, with each repeat tied to its twin alone."""
-    if twins is None:
-        return graph
-    n, is_repeat, edges = len(twins), twins != np.arange(len(twins)), graph.tocoo()
-    firsts, repeats = np.flatnonzero(~is_repeat), np.flatnonzero(is_repeat)
-    ties = sparse.csr_matrix((np.ones(len(repeats), np.float32), (repeats, twins[repeats])), (n, n))
-    return sparse.csr_matrix((edges.data, (firsts[edges.row], firsts[edges.col])), (n, n)) + ties + ties.T

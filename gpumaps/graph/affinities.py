@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from gpumaps.ops import Edges
 from gpumaps.runtime.devices import running_sums
 from gpumaps.runtime.memory import allocate, block_size
 from gpumaps.runtime.row_iteration import settle_rows
+from gpumaps.validation.arguments import Perplexities
 from gpumaps.validation.arrays import row_blocks
 
 _LOG_RATE_BOUNDS = (-20.0, 30.0)
@@ -22,18 +24,25 @@ _LARGEST_EXPONENT = 60.0
 _BLOCK_PER_THREAD = 1 << 17
 
 
-def perplexity_weights(distances: Tensor, perplexity: float, tail: float = 0.0) -> Tensor:
-    """Gaussian weights that sum to 1 in each row, at the bandwidth that gives this perplexity, less their `tail`."""
+def perplexity_weights(distances: Tensor, perplexity: Perplexities, tail: float = 0.0) -> Tensor:
+    """Gaussian weights that sum to 1 in each row, at the bandwidth that gives this perplexity, less their `tail`.
+
+    Those of several perplexities are averaged.
+    """
 
     def entropy(exponents: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         total, weighted = weights.sum(dim=1), weights.mul_(exponents)
         mean = weighted.sum(dim=1) / total
         return total.log() + mean, mean.square() - weighted.mul_(exponents).sum(dim=1) / total
 
+    def at(squares: Tensor, perplexity: float) -> Tensor:
+        weights = _calibrate(squares - squares[:, :1], entropy, math.log(perplexity))
+        return weights.div_(weights.sum(dim=1, keepdim=True).clamp_(min=1))
+
     def weigh(relative: Tensor) -> Tensor:
         squares = relative.square_()
-        weights = _calibrate(squares - squares[:, :1], entropy, math.log(perplexity))
-        return without_tail(weights.div_(weights.sum(dim=1, keepdim=True).clamp_(min=1)), tail)
+        first, *others = (at(squares, each) for each in np.atleast_1d(perplexity))
+        return without_tail(sum(others, first) / (1 + len(others)) if others else first, tail)
 
     return _in_blocks(weigh, distances)
 
@@ -52,14 +61,15 @@ def fuzzy_weights(distances: Tensor) -> Tensor:
     return _in_blocks(weigh, distances)
 
 
-def perplexity_affinities(neighbors: Neighbors, perplexity: float = 30.0, tail: float = 0.0) -> Edges:
+def perplexity_affinities(neighbors: Neighbors, perplexity: Perplexities = 30.0, tail: float = 0.0) -> Edges:
     """t-SNE's joint probabilities ``(p(j|i) + p(i|j)) / 2n``, which sum to 1.
 
     Parameters
     ----------
     neighbors : Neighbors
-        About three times `perplexity` are needed.
-    perplexity : float
+        About three times the largest `perplexity` are needed.
+    perplexity : float or list of float
+        The affinities of several are averaged.
     tail : float
         Drop each row's lightest edges, up to this share of its weight.
 

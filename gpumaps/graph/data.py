@@ -29,6 +29,7 @@ T = TypeVar("T")
 
 # A row's nearest neighbour is nearer than a random row nearly always, and by chance half the time.
 _COMPARED_ROWS, _FEWEST_COMPARED, _LEAST_AGREEMENT = 500, 10, 0.7
+_GRAPH_NEIGHBORS = 15
 
 
 class Data:
@@ -109,7 +110,9 @@ class Data:
 
     @property
     def known_neighbors(self) -> Neighbors | None:
-        """The most neighbours that were given or have been searched for."""
+        """The most neighbours that were given or have been searched for. A graph's are always at hand."""
+        if not self.found_neighbors and self.index.affinities() is not None:
+            self.neighbors(_GRAPH_NEIGHBORS, at_least=1)
         return self.given_neighbors or self.found_neighbors.get(max(self.found_neighbors, default=0))
 
     def neighbors(self, k: int, at_least: int | None = None) -> Neighbors:

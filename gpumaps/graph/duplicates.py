@@ -44,6 +44,16 @@ def one_point_each(Z: Tensor, data: Data) -> Tensor:
     return Z[torch.from_numpy(order[np.cumsum(sizes) - sizes][groups]).to(Z.device)]
 
 
+def over_all_rows(graph: Any, firsts: np.ndarray | None) -> Any:
+    """A copy of the distinct rows' sparse graph, in which each duplicate has one heaviest edge, to its original."""
+    if firsts is None:
+        return graph.copy()
+    n, edges = len(firsts), graph.tocoo()
+    distinct, later = np.unique(firsts), np.flatnonzero(firsts != np.arange(n))
+    ties = sparse.csr_array((np.full(len(later), graph.max()), (later, firsts[later])), (n, n))
+    return sparse.csr_array((edges.data, (distinct[edges.row], distinct[edges.col])), (n, n)) + ties + ties.T
+
+
 def find_duplicates(X: Matrix, marks: Iterable[Any] = ()) -> np.ndarray | None:
     """For each row the first that equals it, in `X` and in each array of `marks`; None if no row is repeated."""
     (n, d), rows = X.shape, np.arange(X.shape[0])

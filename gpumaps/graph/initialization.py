@@ -125,7 +125,8 @@ def _sparse_principal(data: Data, rows: Any) -> Tensor:
 def _spectral(data: Data) -> Tensor:
     """Each connected part is laid out by itself, round its place among the principal axes if there are any."""
     k, rng = data.n_components, data.rng("spectral")
-    graph = fuzzy_affinities(data.neighbors(14, at_least=1)).to_scipy()
+    if (graph := data.index.affinities()) is None:
+        graph = fuzzy_affinities(data.neighbors(14, at_least=1)).to_scipy()
     parts = split_parts(graph, connected_parts(graph))
     n_parts = len(parts)
     anchors = _standardized(_principal(data)).cpu().numpy() if n_parts > 1 and _has_axes(data) else None

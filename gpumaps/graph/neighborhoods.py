@@ -1,28 +1,48 @@
-"""Asking for neighbourhoods that small data, or a row unlike all others, may not have."""
+"""The neighbourhoods and graphs that a method's arguments ask for, as far as the input has them."""
 
 import math
 import warnings
+from typing import Any
 
+import numpy as np
+from sklearn.preprocessing import normalize
 from torch import Tensor
 
 from gpumaps.graph import Data, Neighbors
-from gpumaps.graph.affinities import perplexity_weights
+from gpumaps.graph.affinities import fuzzy_affinities, perplexity_affinities, perplexity_weights
+from gpumaps.ops import Edges
+from gpumaps.validation.arguments import Perplexities
 
 _RIM = 1.1
 
 
-def perplexity_neighbors(data: Data, perplexity: float) -> tuple[Neighbors, float]:
-    """The neighbours that a perplexity needs, and that perplexity, lowered if there are too few rows."""
-    most = _most_perplexity(data.n)
-    if perplexity > most:
-        data.warn_of_few_rows("perplexity", perplexity, most)
-        perplexity = most
-    return data.neighbors(math.ceil(3 * perplexity), at_least=math.floor(perplexity) + 1), perplexity
+def fuzzy_graph(data: Data, n_neighbors: int) -> Edges:
+    """UMAP's graph of neighbourhoods of this size, counting the row itself; or the caller's own graph."""
+    if (given := data.index.affinities()) is not None:
+        return _as_edges(given, data, symmetric=True)
+    return fuzzy_affinities(nearest_rows(data, n_neighbors, counting_itself=True))
 
 
-def perplexity_links(neighbors: Neighbors, perplexity: float, n: int) -> Tensor:
+def conditional_probabilities(data: Data, perplexity: Perplexities) -> Edges:
+    """SNE's graph, whose rows sum to 1. In the caller's own graph, they are each node's shares of its weight."""
+    if (given := data.index.affinities()) is not None:
+        return _as_edges(normalize(given, "l1"), data, symmetric=False)
+    neighbors, perplexity = _perplexity_neighbors(data, perplexity)
+    return Edges.from_rows(neighbors.indices, perplexity_weights(neighbors.distances, perplexity))
+
+
+def joint_probabilities(data: Data, perplexity: Perplexities, tail: float = 0.0) -> Edges:
+    """t-SNE's graph: the mean of those in the two directions, scaled to a sum of 1."""
+    if (given := data.index.affinities()) is not None:
+        shares = normalize(given, "l1")
+        return _as_edges((shares + shares.T) / (2 * shares.sum()), data, symmetric=True)
+    return perplexity_affinities(*_perplexity_neighbors(data, perplexity), tail)
+
+
+def perplexity_links(neighbors: Neighbors, perplexity: Perplexities, n: int) -> Tensor:
     """A new row's weights to `n` rows. It has no part in shaping the map, so only its few nearest rows need count."""
-    return perplexity_weights(neighbors.distances, min(perplexity, _most_perplexity(n), max(neighbors.k / 2, 1)))
+    lowest = float(np.min(perplexity))
+    return perplexity_weights(neighbors.distances, min(lowest, _most_perplexity(n), max(neighbors.k / 2, 1)))
 
 
 def nearest_rows(data: Data, n_neighbors: int, counting_itself: bool = False) -> Neighbors:
@@ -47,6 +67,19 @@ def with_isolated_rows_drawn_in(Z: Tensor, data: Data) -> Tensor:
     radii = (Z - centre).norm(dim=1)
     shrink = (_RIM * radii[~isolated].max() / radii.clamp(min=1e-30)).clamp(max=1)
     return Z.where(~isolated[:, None], centre + (Z - centre) * shrink[:, None])
+
+
+def _perplexity_neighbors(data: Data, perplexity: Perplexities) -> tuple[Neighbors, list[float]]:
+    """The neighbours that the perplexities need, and those, lowered if there are too few rows."""
+    most, wanted = _most_perplexity(data.n), np.atleast_1d(perplexity).tolist()
+    if max(wanted) > most:
+        data.warn_of_few_rows("perplexity", max(wanted), most)
+    used = [min(each, most) for each in wanted]
+    return data.neighbors(math.ceil(3 * max(used)), at_least=math.floor(max(used)) + 1), used
+
+
+def _as_edges(graph: Any, data: Data, symmetric: bool) -> Edges:
+    return Edges.from_scipy(graph.astype(np.float32), symmetric).to(data.device)
 
 
 def _most_perplexity(n: int) -> float:

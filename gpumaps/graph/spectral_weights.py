@@ -29,8 +29,10 @@ def gaussian_weights(distances: Tensor, bandwidth: float) -> Tensor:
 def reconstruction_weights(index: Index, neighbors: Neighbors, reg: float) -> Tensor:
     """Float64 host weights, summing to 1, whose mean of each row's neighbours is nearest the row.
 
-    The local Gram matrices come from distances alone, so any metric serves.
+    The local Gram matrices come from distances alone, so any metric serves. A graph has weights of its own.
     """
+    if index.affinities() is not None:
+        return torch.nn.functional.normalize(index.edge_weights(neighbors.distances.cpu().double()), p=1, eps=1e-300)
     k, power = neighbors.k, 1 if index.metric in ("cosine", "correlation", "sqeuclidean") else 2
     indices, distances = neighbors.indices.cpu().numpy(), neighbors.distances.cpu().numpy().astype(np.float64)
     present, (first, second) = np.isfinite(distances), np.triu_indices(k, 1)
@@ -56,10 +58,8 @@ def reconstruction_weights(index: Index, neighbors: Neighbors, reg: float) -> Te
     return torch.from_numpy(weights)
 
 
-def reconstruction_graph(indices: Tensor, weights: Tensor) -> Any:
-    """The signed symmetric weights whose Laplacian is ``(I - R)ᵀ(I - R)``, for reconstruction weights `R`."""
-    n, k = indices.shape
-    mixing = sparse.csr_array((weights.numpy().ravel(), indices.cpu().numpy().ravel(), np.arange(n + 1) * k), (n, n))
-    errors = sparse.eye_array(n) - mixing
+def reconstruction_graph(mixing: Any) -> Any:
+    """The signed symmetric weights whose Laplacian is ``(I - R)ᵀ(I - R)``, for sparse reconstruction weights `R`."""
+    errors = sparse.eye_array(mixing.shape[0]) - mixing
     upper = sparse.triu(errors.T @ errors, k=1)
     return sparse.csr_array(-(upper + upper.T))

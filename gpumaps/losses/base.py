@@ -1,14 +1,16 @@
 """The contract of a loss, and sums of losses."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from inspect import getattr_static
 from numbers import Real
+from typing import Any
 
 from torch import Tensor, nn
 
 from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.affinities import fuzzy_weights
 from gpumaps.losses.batch import Batch
-from gpumaps.ops import Edges
+from gpumaps.ops import Edges, Triplets
 
 
 class Loss(nn.Module):
@@ -27,8 +29,9 @@ class Loss(nn.Module):
         Whether it may be prepared on the distinct rows alone, where duplicates would crowd out true neighbours. It is
         not inherited, as a subclass may hold values of its own for each row.
     has_true_gradient : bool
-        False if training follows a rule that does not lower the value. `n_init` then keeps the best recall, and
-        ``distill=0`` is refused.
+        Whether the gradient is the derivative of the value, when all rows are in the batch. A loss of your own that
+        sets it to False is taken to follow a rule that need not lower the value: `n_init` then keeps the best recall,
+        and ``distill=0`` is refused.
 
     Examples
     --------
@@ -121,6 +124,22 @@ class WeightedSum(Loss):
         return sum(others, first)
 
 
+class TrueUnless:
+    """`has_true_gradient` for a loss whose gradient some settings bend, though following it still lowers the value."""
+
+    def __init__(self, is_bent: Callable[[Any], bool]) -> None:
+        self.is_bent = is_bent
+
+    def __get__(self, loss: Any, owner: type) -> Any:
+        return self if loss is None else not self.is_bent(loss)
+
+
+def is_lowered_by_training(loss: Loss) -> bool:
+    """Whether following the gradient of every part of a loss lowers its value."""
+    claims = ((part.has_true_gradient, getattr_static(part, "has_true_gradient")) for part in parts_of(loss))
+    return all(is_true or isinstance(claim, TrueUnless) for is_true, claim in claims)
+
+
 def weighted_terms(loss: Loss) -> list[tuple[Loss, float]]:
     """Each term of a sum with its weight. Any other loss is its own one term."""
     if not isinstance(loss, WeightedSum):
@@ -148,6 +167,15 @@ def graphs_of(loss: nn.Module) -> list[Edges]:
     held = (value for module in loss.modules() for value in vars(module).values())
     found = (item for value in held for item in _items(value))
     return list(dict.fromkeys(value for value in found if isinstance(value, Edges)))
+
+
+def affinities_of(loss: Loss) -> Edges:
+    """What a prepared loss is to match: the `affinities` of the first term that has a graph, or else that graph."""
+    for term, _ in weighted_terms(loss):
+        for edges in (getattr(term, "affinities", None), *graphs_of(term)):
+            if isinstance(edges, Edges) and not isinstance(edges, Triplets) and edges.scales is None:
+                return edges
+    raise AttributeError(f"There is no graph_, as {type(loss).__name__} holds no graph of affinities.")
 
 
 def is_sharded(loss: nn.Module) -> bool:

@@ -3,19 +3,20 @@
 from itertools import islice
 from typing import Literal, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from gpumaps.graph import Data, Neighbors, fuzzy_affinities, perplexity_affinities
+from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.affinities import fuzzy_weights
 from gpumaps.graph.contraction import contraction_rates
-from gpumaps.graph.neighborhoods import nearest_rows, perplexity_links, perplexity_neighbors
+from gpumaps.graph.neighborhoods import fuzzy_graph, joint_probabilities, perplexity_links
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
 from gpumaps.ops import Edges, combine
 from gpumaps.ops.all_pairs.gaussian import GAUSSIAN_SPACING, gaussian
 from gpumaps.ops.all_pairs.summation import AllPairsMethod, check_method
-from gpumaps.validation.arguments import Count, Perplexity, Steps, Tail, check_arguments
+from gpumaps.validation.arguments import Count, Perplexities, Steps, Tail, check_arguments
 
 MapKernel: TypeAlias = Literal["cauchy", "gaussian"]
 Affinity: TypeAlias = Literal["perplexity", "fuzzy"]
@@ -53,7 +54,7 @@ class CauchySchwarz(Loss):
 
     Parameters
     ----------
-    perplexity : float
+    perplexity : float or list of float
     n_neighbors : int
         With 0 there are no marginals, and this is t-SNE under the Cauchy-Schwarz divergence.
     gradient : {"paper", "exact"}
@@ -89,7 +90,7 @@ class CauchySchwarz(Loss):
 
     def __init__(
         self,
-        perplexity: Perplexity = 15.0,
+        perplexity: Perplexities = 15.0,
         n_neighbors: Steps = 10,
         gradient: Literal["paper", "exact"] = "paper",
         repulsion: AllPairsMethod = "auto",
@@ -103,6 +104,10 @@ class CauchySchwarz(Loss):
         super().__init__()
         if tail and affinity == "fuzzy":
             raise ValueError("tail trims t-SNE's affinities, not UMAP's. Leave out tail, or affinity='fuzzy'.")
+        if np.size(perplexity) > 1 and affinity == "fuzzy":
+            raise ValueError(
+                "UMAP's affinities have one size of neighbourhood. Give one perplexity, or leave out affinity."
+            )
         self.perplexity, self.n_neighbors, self.gradient, self.tail = perplexity, n_neighbors, gradient, tail
         self.repulsion, self.non_neighbors, self.kernel, self.affinity = repulsion, non_neighbors, kernel, affinity
         self.exaggeration = 1.0
@@ -114,9 +119,9 @@ class CauchySchwarz(Loss):
     def prepare(self, data: Data) -> None:
         check_method(self.repulsion, data.n_components, "repulsion")
         if self.affinity == "fuzzy":  # They need not sum to 1: neither the value nor the rule depends on p's scale.
-            self.affinities = fuzzy_affinities(nearest_rows(data, max(round(self.perplexity), 2), counting_itself=True))
+            self.affinities = fuzzy_graph(data, max(round(float(np.max(self.perplexity))), 2))
         else:
-            self.affinities = perplexity_affinities(*perplexity_neighbors(data, self.perplexity), self.tail)
+            self.affinities = joint_probabilities(data, self.perplexity, self.tail)
         p_norm = self.affinities.total(torch.square)
         if self.n_neighbors:
             self.near_p = self.affinities.heaviest(self.n_neighbors)

@@ -1,17 +1,17 @@
 """UMAP's loss."""
 
 from functools import lru_cache
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor
 
-from gpumaps.graph import Data, fuzzy_affinities
-from gpumaps.graph.neighborhoods import nearest_rows
+from gpumaps.graph import Data
+from gpumaps.graph.neighborhoods import fuzzy_graph
 from gpumaps.graph.supervision import supervise
-from gpumaps.losses.base import Loss
+from gpumaps.losses.base import Loss, TrueUnless
 from gpumaps.losses.batch import Batch
 from gpumaps.ops import Edges, combine
 from gpumaps.validation.arguments import Count, NonNegative, Positive, Share, check_arguments
@@ -37,7 +37,8 @@ class FuzzyCrossEntropy(Loss):
     n_samples : int
         The negative samples drawn for each row, in each step, to estimate the repulsion.
     max_force : float or None
-        A bound on one pair's repulsive force, which is otherwise infinite at distance 0.
+        A bound on one pair's repulsive force, which is otherwise infinite at distance 0. It acts on the gradient
+        alone, which is then not the value's derivative, and may differ from it by half or more. For that, pass None.
     a, b : float, optional
         The similarity's own parameters, in place of `min_dist` and `spread`. Give both or neither.
 
@@ -54,6 +55,9 @@ class FuzzyCrossEntropy(Loss):
 
     merges_repeats = True
     shows_full_repulsion = False
+    has_true_gradient: Any = TrueUnless(
+        lambda self: self.max_force is not None or (self.shows_full_repulsion and self.repulsion_weight != 1)
+    )
 
     def __init__(
         self,
@@ -89,7 +93,7 @@ class FuzzyCrossEntropy(Loss):
 
     def make_affinities(self, data: Data) -> Edges:
         """The symmetric graph to match."""
-        affinities = fuzzy_affinities(nearest_rows(data, self.n_neighbors, counting_itself=True))
+        affinities = fuzzy_graph(data, self.n_neighbors)
         labels = data.labels if data.measurements is None else data.measurements
         return affinities if labels is None else supervise(affinities, labels, self.target_weight)
 

@@ -4,14 +4,12 @@ import torch
 from torch import Tensor
 
 from gpumaps.graph import Data
-from gpumaps.graph.affinities import perplexity_weights
-from gpumaps.graph.neighborhoods import perplexity_neighbors
+from gpumaps.graph.neighborhoods import conditional_probabilities
 from gpumaps.losses.batch import Batch
 from gpumaps.losses.kl_divergence import KLDivergence
-from gpumaps.ops import Edges
 from gpumaps.ops.all_pairs.gaussian import GAUSSIAN_SPACING, gaussian
 from gpumaps.ops.all_pairs.summation import AllPairsMethod, check_method
-from gpumaps.validation.arguments import Perplexity, check_arguments
+from gpumaps.validation.arguments import Perplexities, check_arguments
 
 
 class GaussianKLDivergence(KLDivergence):
@@ -19,8 +17,8 @@ class GaussianKLDivergence(KLDivergence):
 
     Parameters
     ----------
-    perplexity : float
-        About how many neighbours each row attends to.
+    perplexity : float or list of float
+        About how many neighbours each row attends to. The affinities of several are averaged.
     symmetric : bool
         Compare one distribution over all pairs instead, as t-SNE does.
     repulsion : {"auto", "exact", "mesh", "barnes_hut"}
@@ -37,7 +35,7 @@ class GaussianKLDivergence(KLDivergence):
     merges_repeats = True
 
     def __init__(
-        self, perplexity: Perplexity = 30.0, symmetric: bool = False, repulsion: AllPairsMethod = "auto"
+        self, perplexity: Perplexities = 30.0, symmetric: bool = False, repulsion: AllPairsMethod = "auto"
     ) -> None:
         check_arguments(GaussianKLDivergence, locals())
         super().__init__(perplexity, repulsion=repulsion)
@@ -48,10 +46,8 @@ class GaussianKLDivergence(KLDivergence):
             super().prepare(data)
             return
         check_method(self.repulsion, data.n_components, "repulsion")
-        neighbors, perplexity = perplexity_neighbors(data, self.perplexity)
-        weights = perplexity_weights(neighbors.distances, perplexity)
-        self.affinities = Edges.from_rows(neighbors.indices, weights)
-        self.entropies = -torch.xlogy(weights, weights).sum(dim=1)
+        self.affinities = conditional_probabilities(data, self.perplexity)
+        self.entropies = -self.affinities.reweighted(lambda p: torch.xlogy(p, p)).degrees()
 
     def forward(self, Z: Tensor, batch: Batch) -> Tensor:
         attraction = batch.edge_sum(Z, self.affinities, lambda s: s, per_row=not self.symmetric)

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from gpumaps.graph import Data, Neighbors, perplexity_affinities
-from gpumaps.graph.neighborhoods import perplexity_links, perplexity_neighbors
+from gpumaps.graph import Data, Neighbors
+from gpumaps.graph.neighborhoods import joint_probabilities, perplexity_links
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
 from gpumaps.ops import Edges, combine
 from gpumaps.ops.all_pairs.summation import AllPairsMethod, check_method
-from gpumaps.validation.arguments import Perplexity, Positive, Tail, check_arguments
+from gpumaps.validation.arguments import Perplexities, Positive, Tail, check_arguments
 
 
 class KLDivergence(Loss):
@@ -17,8 +17,8 @@ class KLDivergence(Loss):
 
     Parameters
     ----------
-    perplexity : float
-        About how many neighbours each row attends to.
+    perplexity : float or list of float
+        About how many neighbours each row attends to. The affinities of several are averaged.
     dof : float
         Similarity is ``(1 + s / dof) ** -dof``. Below 1 the tail is heavier, and clusters split more finely.
     repulsion : {"auto", "exact", "mesh", "barnes_hut"}
@@ -37,7 +37,7 @@ class KLDivergence(Loss):
     merges_repeats = True
 
     def __init__(
-        self, perplexity: Perplexity = 30.0, dof: Positive = 1.0, repulsion: AllPairsMethod = "auto", tail: Tail = 0.0
+        self, perplexity: Perplexities = 30.0, dof: Positive = 1.0, repulsion: AllPairsMethod = "auto", tail: Tail = 0.0
     ) -> None:
         check_arguments(KLDivergence, locals())
         super().__init__()
@@ -46,7 +46,7 @@ class KLDivergence(Loss):
 
     def prepare(self, data: Data) -> None:
         check_method(self.repulsion, data.n_components, "repulsion")
-        self.affinities = perplexity_affinities(*perplexity_neighbors(data, self.perplexity), self.tail)
+        self.affinities = joint_probabilities(data, self.perplexity, self.tail)
         self.negative_entropy = float(self.affinities.total(lambda p: torch.xlogy(p, p)))
 
     def link(self, edges: Edges, neighbors: Neighbors) -> Tensor | None:

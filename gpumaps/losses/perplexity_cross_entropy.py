@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from gpumaps.graph import Data, Neighbors, perplexity_affinities
-from gpumaps.graph.neighborhoods import perplexity_links, perplexity_neighbors
+from gpumaps.graph import Data, Neighbors
+from gpumaps.graph.neighborhoods import joint_probabilities, perplexity_links
 from gpumaps.losses.fuzzy_cross_entropy import FuzzyCrossEntropy
 from gpumaps.ops import Edges
-from gpumaps.validation.arguments import Count, NonNegative, Perplexity, Positive, check_arguments
+from gpumaps.validation.arguments import Count, NonNegative, Perplexities, Positive, check_arguments
 
 _NEGATIVES_PER_EDGE = 5
 
@@ -16,8 +16,8 @@ class PerplexityCrossEntropy(FuzzyCrossEntropy):
 
     Parameters
     ----------
-    perplexity : float
-        About how many neighbours each row attends to.
+    perplexity : float or list of float
+        About how many neighbours each row attends to. The affinities of several are averaged.
     gamma : float
         The weight of each of the five negative samples that an edge stands against.
     n_samples, max_force
@@ -28,7 +28,7 @@ class PerplexityCrossEntropy(FuzzyCrossEntropy):
 
     def __init__(
         self,
-        perplexity: Perplexity = 30.0,
+        perplexity: Perplexities = 30.0,
         gamma: NonNegative = 7.0,
         n_samples: Count = 32,
         max_force: Positive | None = 1.0,
@@ -39,7 +39,7 @@ class PerplexityCrossEntropy(FuzzyCrossEntropy):
         self.a = self.b = 1.0
 
     def make_affinities(self, data: Data) -> Edges:
-        joint = perplexity_affinities(*perplexity_neighbors(data, self.perplexity))
+        joint = joint_probabilities(data, self.perplexity)
         return joint.reweighted(lambda p: p * data.n)
 
     def link(self, edges: Edges, neighbors: Neighbors) -> Tensor:

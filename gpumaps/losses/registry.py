@@ -46,7 +46,11 @@ def as_mapping(loss: Loss) -> dict[str, Any] | None:
 def _settings(loss: Loss) -> dict[str, Any]:
     """The public attributes; any that is not a plain value equals nothing."""
     public = {name: value for name, value in vars(loss).items() if name[0] != "_" and name != "training"}
-    return {name: value if isinstance(value, str | Real | None) else object() for name, value in public.items()}
+    return {name: value if _is_plain(value) else object() for name, value in public.items()}
+
+
+def _is_plain(value: Any) -> bool:
+    return all(map(_is_plain, value)) if isinstance(value, list | tuple) else isinstance(value, str | Real | None)
 
 
 def _from_mapping(terms: Mapping[str, Any] | str) -> Loss:

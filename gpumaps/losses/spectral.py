@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import torch
 from pydantic import Field
+from sklearn.preprocessing import normalize
 from torch import Tensor
 
 from gpumaps.graph import Data
@@ -93,21 +94,25 @@ class Spectral(Loss):
         return (whitener(covariances).index_select(0, self.parts) * centred[:, None]).sum(dim=2)
 
     def _walk(self, data: Data) -> Any:
-        neighbors = nearest_rows(data, self.n_neighbors, counting_itself=True)
-        if self.weights == "connectivity":
-            return (
-                symmetrize(neighbors.indices, neighbors.distances.isfinite().float() / 2).to_scipy().astype(np.float64)
-            )
-        self.used_bandwidth = self.bandwidth or typical_reach(neighbors)
-        kernel = symmetrize(neighbors.indices, gaussian_weights(neighbors.distances, self.used_bandwidth) / 2)
-        graph = kernel.to_scipy().astype(np.float64)
-        self.densities = 1 + graph.sum(axis=1)
-        graph.data *= (np.repeat(self.densities, np.diff(graph.indptr)) * self.densities[graph.indices]) ** -self.alpha
+        self.used_bandwidth = 1.0  # That at which the lengths of a given graph's edges turn back into their weights.
+        if (graph := data.index.affinities()) is None:
+            neighbors = nearest_rows(data, self.n_neighbors, counting_itself=True)
+            weights = neighbors.distances.isfinite().float()
+            if self.weights == "diffusion":
+                self.used_bandwidth = self.bandwidth or typical_reach(neighbors)
+                weights = gaussian_weights(neighbors.distances, self.used_bandwidth)
+            graph = symmetrize(neighbors.indices, weights / 2).to_scipy().astype(np.float64)
+        if self.weights == "diffusion":
+            self.densities = densities = 1 + graph.sum(axis=1)
+            graph.data *= (np.repeat(densities, np.diff(graph.indptr)) * densities[graph.indices]) ** -self.alpha
         return graph
 
     def _reconstruction(self, data: Data) -> Any:
+        if (graph := data.index.affinities()) is not None:
+            return reconstruction_graph(normalize(graph, "l1"))
         neighbors = nearest_rows(data, self.n_neighbors)
-        return reconstruction_graph(neighbors.indices, reconstruction_weights(data.index, neighbors, self.reg))
+        weights = reconstruction_weights(data.index, neighbors, self.reg)
+        return reconstruction_graph(Edges.from_rows(neighbors.indices.cpu(), weights).to_scipy())
 
 
 def _whitened(Z: Tensor, sample: Tensor, masses: Tensor) -> Tensor:

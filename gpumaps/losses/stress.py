@@ -1,7 +1,7 @@
 """The loss of MDS and Isomap."""
 
 from collections.abc import Callable
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpumaps.graph import Data
 from gpumaps.graph.target_distances import TargetDistances, edge_error, weighted
-from gpumaps.losses.base import Loss
+from gpumaps.losses.base import Loss, TrueUnless
 from gpumaps.losses.batch import Batch
 from gpumaps.ops import reference
 from gpumaps.ops.stress import stress_sum
@@ -34,13 +34,17 @@ class Stress(Loss):
         w is 1, or 1 / δ. It is 0 where δ is missing, and under "sammon" where δ is 0.
     metric_mds : bool
         If False, only the order of the distances counts: isotonic regression refits δ to the map at every step.
+        Second derivatives treat the refitted δ as constant.
     sampled : bool, optional
-        Pair each row with some of the landmarks in a step, not with all rows. By default, on large data.
+        Pair each row with some of the landmarks in a step, not with all rows. By default, on large data. Only the row
+        then moves, and not its landmark, so the gradient is an estimate and not the derivative of the step's value.
     n_landmarks : int, optional
         How many rows to draw as landmarks.
     n_neighbors : int, optional
         Measure δ along the graph of this many neighbours, as Isomap does.
     """
+
+    has_true_gradient: Any = TrueUnless(lambda self: getattr(self, "targets", self).sampled or False)
 
     def __init__(
         self,
@@ -59,7 +63,7 @@ class Stress(Loss):
 
     @property
     def merges_repeats(self) -> bool:  # type: ignore[override]
-        """Between plain distances a repeat crowds nothing out, and counts as often as it occurs."""
+        """Between plain distances a duplicate crowds nothing out, and counts as often as it occurs."""
         return self.n_neighbors is not None
 
     def prepare(self, data: Data) -> None:

@@ -1,6 +1,5 @@
 """Laplacian eigenmaps (Belkin and Niyogi, 2003)."""
 
-import torch
 from torch import Tensor
 
 from gpumaps.graph import Neighbors
@@ -44,4 +43,4 @@ class LaplacianEigenmaps(SpectralRecipe):
         return Spectral(self.n_neighbors)
 
     def place(self, X: Matrix, neighbors: Neighbors) -> Tensor:
-        return self._nystrom(neighbors, torch.ones_like(neighbors.distances))
+        return self._nystrom(neighbors, self._fit.data.index.edge_weights(neighbors.distances))

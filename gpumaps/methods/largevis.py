@@ -7,7 +7,7 @@ from gpumaps.losses import Loss
 from gpumaps.losses.perplexity_cross_entropy import PerplexityCrossEntropy
 from gpumaps.methods.core.neighbor_method import NeighborMethod, TermScales
 from gpumaps.training import Phase, Plan, Ramp
-from gpumaps.validation.arguments import NonNegative, Perplexity
+from gpumaps.validation.arguments import NonNegative, Perplexities
 
 
 class LargeVis(NeighborMethod):
@@ -15,8 +15,8 @@ class LargeVis(NeighborMethod):
 
     Parameters
     ----------
-    perplexity : float
-        Roughly how many neighbours each row attends to.
+    perplexity : float or list of float
+        Roughly how many neighbours each row attends to. The affinities of several are averaged.
     gamma : float
         The weight of each of the five random pairs that repel for every edge. A lower one draws tighter clusters.
     max_iter : int, optional
@@ -35,7 +35,7 @@ class LargeVis(NeighborMethod):
     True
     """
 
-    perplexity: Perplexity = 30.0
+    perplexity: Perplexities = 30.0
     gamma: NonNegative = 7.0
 
     _widest_start: ClassVar[float | None] = 20.0

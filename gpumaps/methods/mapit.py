@@ -14,7 +14,7 @@ from gpumaps.methods.core.neighbor_method import NeighborMethod, TermScales
 from gpumaps.ops.all_pairs.summation import AllPairsMethod, check_method
 from gpumaps.training import Momentum, Phase, Plan, Ramp
 from gpumaps.training.plan import Schedule
-from gpumaps.validation.arguments import Count, Perplexity, Share
+from gpumaps.validation.arguments import Count, Perplexities, Share
 
 
 class MAPIT(NeighborMethod):
@@ -26,8 +26,8 @@ class MAPIT(NeighborMethod):
 
     Parameters
     ----------
-    perplexity : float
-        Roughly how many neighbours each row attends to.
+    perplexity : float or list of float
+        Roughly how many neighbours each row attends to. The affinities of several are averaged.
     n_neighbors : int
         The size of the neighbourhoods; 5 to 15 is useful. Smaller ones keep loops open that would be pressed into
         lines, and larger ones part classes further.
@@ -77,7 +77,7 @@ class MAPIT(NeighborMethod):
     True
     """
 
-    perplexity: Perplexity = 15.0
+    perplexity: Perplexities = 15.0
     n_neighbors: Count = 10
     gradient: Literal["paper", "exact"] = "paper"
     repulsion: AllPairsMethod = "auto"

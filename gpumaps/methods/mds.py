@@ -85,6 +85,11 @@ class MDS(StressRecipe):
             raise ValueError("solver='classical' has no weights and no non-metric form. Use solver='smacof'.")
         return Stress(self.weights, self.metric_mds, sampled, self.n_landmarks)
 
+    def check_params(self) -> None:
+        super().check_params()
+        if self.metric == "affinity":
+            raise ValueError("MDS keeps distances, which a graph lacks. Use Isomap, which takes those along its paths.")
+
     def _distances_to_landmarks(self, X: Matrix, neighbors: Neighbors) -> Tensor:
         return self._fit.data.whole.index.distances(X, self.landmarks_).cpu()
 

@@ -8,7 +8,7 @@ from gpumaps.losses.gaussian_kl_divergence import GaussianKLDivergence
 from gpumaps.methods.core.neighbor_method import NeighborMethod, TermScales
 from gpumaps.ops.all_pairs.summation import AllPairsMethod, check_method
 from gpumaps.training import Phase, Plan, Ramp
-from gpumaps.validation.arguments import Perplexity
+from gpumaps.validation.arguments import Perplexities
 
 
 class SNE(NeighborMethod):
@@ -19,8 +19,8 @@ class SNE(NeighborMethod):
 
     Parameters
     ----------
-    perplexity : float
-        Roughly how many neighbours each row attends to.
+    perplexity : float or list of float
+        Roughly how many neighbours each row attends to. The affinities of several are averaged.
     symmetric : bool
         Match joint probabilities over all pairs, as t-SNE does, in place of conditional ones for each row.
     repulsion : {"auto", "exact", "mesh", "barnes_hut"}
@@ -44,7 +44,7 @@ class SNE(NeighborMethod):
     True
     """
 
-    perplexity: Perplexity = 30.0
+    perplexity: Perplexities = 30.0
     symmetric: bool = False
     repulsion: AllPairsMethod = "auto"
 

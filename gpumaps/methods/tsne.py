@@ -8,7 +8,7 @@ from gpumaps.losses import CauchySchwarz, KLDivergence, Loss
 from gpumaps.methods.core.neighbor_method import NeighborMethod, TermScales
 from gpumaps.ops.all_pairs.summation import AllPairsMethod, check_method
 from gpumaps.training import Momentum, Phase, Plan, Ramp
-from gpumaps.validation.arguments import Perplexity, Positive, Tail
+from gpumaps.validation.arguments import Perplexities, Positive, Tail
 
 
 class TSNE(NeighborMethod):
@@ -19,8 +19,9 @@ class TSNE(NeighborMethod):
 
     Parameters
     ----------
-    perplexity : float
-        Roughly how many neighbours each row attends to. Three times as many are searched for.
+    perplexity : float or list of float
+        Roughly how many neighbours each row attends to. Three times as many are searched for. The affinities of several
+        are averaged: ``[30, 300]`` keeps more of the broad layout, and takes as long as the largest.
     early_exaggeration : float
         A factor on the attraction while the clusters form.
     exaggeration : float
@@ -57,7 +58,7 @@ class TSNE(NeighborMethod):
     True
     """
 
-    perplexity: Perplexity = 30.0
+    perplexity: Perplexities = 30.0
     early_exaggeration: Positive = 12.0
     exaggeration: Positive = 1.0
     dof: Positive = 1.0

@@ -54,7 +54,8 @@ def nearest_neighbors(
     metric : str, mapping or callable
         "euclidean", "sqeuclidean", "manhattan", "chebyshev", ``{"name": "minkowski", "p": 3}``, "cosine",
         "correlation", "hellinger", "jaccard", "hamming", "haversine", or a function of two rows. With "precomputed",
-        `X` is a square matrix of distances, dense or sparse.
+        `X` is a square matrix of distances, dense or sparse. With "affinity", it is a graph's adjacency matrix: a
+        node's neighbours are the ends of its heaviest edges, and then the nodes that are two steps away.
     search : {"auto", "exact", "approximate"}
         "auto" is exact on small data. An approximate search widens until it finds about 96% of the true
         neighbours of a sample of rows, and warns if it cannot reach 90%.
@@ -136,6 +137,14 @@ class Index:
     def has_axes(self) -> bool:
         """Whether principal axes say anything about distances. Hamming's values may be mere codes."""
         return self.has_features and isinstance(self.metric, str) and self.metric != "hamming"
+
+    def affinities(self) -> Any:
+        """The caller's own graph, if `X` is one: a symmetric SciPy array of weights, of which the largest is 1."""
+        return None
+
+    def edge_weights(self, distances: Tensor) -> Tensor:
+        """The weights of the edges to neighbours at these distances: 1, unless the caller's graph says otherwise."""
+        return torch.ones_like(distances)
 
     def warn_of_suspect_values(self) -> None:
         """Say so if `X` is unlikely to be what the caller means."""

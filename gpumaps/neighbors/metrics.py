@@ -21,7 +21,7 @@ from gpumaps.validation.magnitudes import SINGLE_DIGITS, spaced_sample, typical_
 
 MetricName: TypeAlias = Literal[
     "euclidean", "l2", "sqeuclidean", "manhattan", "l1", "cityblock", "chebyshev", "minkowski", "cosine",
-    "correlation", "hellinger", "jaccard", "hamming", "haversine", "precomputed",
+    "correlation", "hellinger", "jaccard", "hamming", "haversine", "precomputed", "affinity",
 ]  # fmt: skip
 Metric: TypeAlias = MetricName | Mapping[str, Any] | Callable[[Any, Any], Any]
 
@@ -41,8 +41,10 @@ def standard_metric(metric: Metric) -> Any:
     name: Any = options.pop("name", None)
     if not callable(name) and name not in get_args(MetricName):
         raise ValueError(f"metric must be a callable or one of {', '.join(get_args(MetricName))}, not {metric!r}.")
-    if name == "precomputed" and isinstance(metric, Mapping):  # It says what X is, which callers read off the text.
-        raise ValueError(f"Write metric='precomputed', which has no options, in place of {metric!r}.")
+    if name in ("precomputed", "affinity") and isinstance(
+        metric, Mapping
+    ):  # It says what X is, which callers read off the text.
+        raise ValueError(f"Write metric={name!r}, which has no options, in place of {metric!r}.")
     p: Any = options.pop("p", 2) if name == "minkowski" else None
     if options or not (p is None or (isinstance(p, Real) and float(p) > 0)):
         raise ValueError(f"The only option of a metric is minkowski's p, which is above 0; got {metric!r}.")

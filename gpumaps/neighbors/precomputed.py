@@ -51,6 +51,26 @@ def unit_of(D: Matrix) -> float:
 
 def warn_of_similarities(D: Matrix, name: str) -> None:
     """Warn if the larger entries of a square matrix join the rows that are more alike in their other entries."""
+    if _likeness_of_large_entries(D) > _SIMILAR:
+        warnings.warn(
+            f"{name} looks like similarities, as its larger entries join rows that are more alike, but it is read as "
+            "distances. Convert it, as by 1 - S, or fit a graph of weights with metric='affinity'.",
+            stacklevel=2,
+        )
+
+
+def warn_of_distances(weights: Matrix) -> None:
+    """Warn if the heavier edges of a graph join the nodes that have fewer neighbours in common."""
+    if _likeness_of_large_entries(weights) < -_SIMILAR:
+        warnings.warn(
+            "X looks like distances, as its larger entries join nodes that are less alike, but they are read as "
+            "weights. If they are distances, use metric='precomputed'.",
+            stacklevel=2,
+        )
+
+
+def _likeness_of_large_entries(D: Matrix) -> float:
+    """How an entry's size correlates with how alike its two rows are, in a sample; 0 if there are too few to tell."""
     rows = np.sort(np.random.default_rng(0).permutation(D.shape[0])[:_JUDGED_ROWS])
     if sparse.issparse(D):
         pattern = sparse.csr_array((np.ones(D.nnz, np.float32), D.indices, D.indptr), D.shape)
@@ -61,12 +81,7 @@ def warn_of_similarities(D: Matrix, name: str) -> None:
         among = np.nan_to_num(D[np.ix_(rows, rows)].astype(np.float64))
         owners, columns = np.nonzero(~np.eye(len(rows), dtype=bool))
         entries, likeness = among[owners, columns], -cdist(among, among, "cityblock")[owners, columns]
-    if len(owners) >= _FEWEST_JUDGED and _correlation_within_rows(owners, entries, likeness) > _SIMILAR:
-        warnings.warn(
-            f"{name} looks like similarities, as its larger entries join rows that are more alike, but it is read as "
-            "distances. Convert it, as by 1 - S, or pass a graph's distances in place of its connectivities.",
-            stacklevel=2,
-        )
+    return _correlation_within_rows(owners, entries, likeness) if len(owners) >= _FEWEST_JUDGED else 0.0
 
 
 def neighbors_in_graph(graph: Any) -> Neighbors:

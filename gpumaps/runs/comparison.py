@@ -127,7 +127,7 @@ def _entries(
 def _neighbors_wanted(estimator: Any) -> int:
     own = estimator.get_params(deep=False)
     counted = (own.get("n_neighbors") or own.get("n_inliers") or 0) + _SPARE_NEIGHBORS
-    return max(_FEWEST_NEIGHBORS, math.ceil(3 * (own.get("perplexity") or 0)), counted)
+    return max(_FEWEST_NEIGHBORS, math.ceil(3 * np.max(own.get("perplexity") or 0)), counted)
 
 
 class _SharedSearches(Checkpointer):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
-from gpumaps.losses.base import parts_of
+from gpumaps.losses.base import is_lowered_by_training
 from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.training.batches import whole_batches
 from gpumaps.training.plan import Plan, loss_settings, owners_of, set_on_loss
@@ -20,7 +20,7 @@ _N_RECALLED, _MOST_SCORED_ROWS = 15, 20_000
 
 def badness(points: Tensor, data: Data, loss: Loss, plan: Plan) -> float:
     """The loss of a trained map; or if training does not lower that, how few neighbours it keeps."""
-    is_lowered = all(part.has_true_gradient for part in parts_of(loss))
+    is_lowered = is_lowered_by_training(loss)
     return data.agreed(_final_loss(points, data, loss, plan) if is_lowered else -_neighbors_kept(points, data))
 
 

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
-from gpumaps.losses.base import parts_of
+from gpumaps.losses.base import is_lowered_by_training, parts_of
 from gpumaps.losses.decoders import without_decoders
 from gpumaps.models.anchors import default_anchors
 from gpumaps.models.networks import Architecture, Head
@@ -19,7 +20,7 @@ def check_loss_alone(loss: Loss, has_init: bool) -> None:
     """Refuse what ``distill=0`` cannot train."""
     if has_init:
         raise ValueError("With distill=0 the encoder has no start but its weights. Leave out init.")
-    if not all(part.has_true_gradient for part in parts_of(loss)):
+    if not is_lowered_by_training(loss):
         raise ValueError(
             "distill=0 needs a true gradient: this loss follows a rule that blows up an untrained network's "
             "map. Leave out distill, or give MAP IT gradient='exact'."
@@ -47,5 +48,5 @@ def graph_bytes_a_row(loss: Loss) -> int:
     if without_decoders(loss) is None:
         return 0
     asked = (vars(part) for part in parts_of(loss))
-    counts = [max(3 * own.get("perplexity", 0), own.get("n_neighbors") or 0) for own in asked]
+    counts = [max(3 * np.max(own.get("perplexity") or 0), own.get("n_neighbors") or 0) for own in asked]
     return int(_BYTES_A_NEIGHBOR * max(max(counts) or _UNKNOWN_NEIGHBORS, _FEWEST_NEIGHBORS))

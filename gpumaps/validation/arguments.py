@@ -1,14 +1,14 @@
 """Checking arguments against their type annotations."""
 
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import is_dataclass
 from functools import cache
 from numbers import Integral
 from typing import Annotated, Any, TypeAlias, get_type_hints
 
 import numpy as np
-from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import ConfigDict, Field, PlainValidator, TypeAdapter, ValidationError
 
 from gpumaps.validation.names import suggestion
 
@@ -19,9 +19,17 @@ Positive: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative: TypeAlias = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Share: TypeAlias = Annotated[float, Field(ge=0, le=1)]
 Tail: TypeAlias = Annotated[float, Field(ge=0, lt=1)]
-Perplexity: TypeAlias = Annotated[float, Field(ge=1, allow_inf_nan=False)]
 
 _STRICT = ConfigDict(strict=True, arbitrary_types_allowed=True)
+_PERPLEXITY: TypeAdapter[float] = TypeAdapter(Annotated[float, Field(ge=1, allow_inf_nan=False)], config=_STRICT)
+
+
+def _each_a_perplexity(value: Any) -> None:
+    for each in value if isinstance(value, list | tuple) and value else [value]:
+        _PERPLEXITY.validate_python(each.item() if isinstance(each, np.generic) else each)
+
+
+Perplexities: TypeAlias = Annotated[float | Sequence[float], PlainValidator(_each_a_perplexity)]
 
 
 def check_arguments(owner: Any, values: Mapping[str, Any]) -> None:

@@ -7,9 +7,19 @@ from torch.autograd.functional import hvp, jacobian, vhp
 
 from gpumaps import losses
 from gpumaps.graph import Data
-from gpumaps.losses import Batch, FuzzyCrossEntropy, KLDivergence, Stress, WithinBatch
+from gpumaps.losses import (
+    Batch,
+    CauchySchwarz,
+    FuzzyCrossEntropy,
+    KLDivergence,
+    PerplexityCrossEntropy,
+    Stress,
+    WithinBatch,
+)
 from gpumaps.losses.registry import named_losses
 from gpumaps.ops import Ring
+from gpumaps.training import whole_batches
+from gpumaps.training.encoder_choices import check_loss_alone
 
 N = 25
 RNG = np.random.default_rng(0)
@@ -78,3 +88,35 @@ def test_within_a_batch_it_is_the_change_of_the_gradient(name, width):
 
     wanted = (jacobian(value, Z + 1e-5 * direction) - jacobian(value, Z - 1e-5 * direction)) / 2e-5
     assert_products(value, Z, direction, wanted)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        FuzzyCrossEntropy(5),
+        FuzzyCrossEntropy(5, max_force=None),
+        PerplexityCrossEntropy(5),
+        PerplexityCrossEntropy(5, max_force=None),
+        CauchySchwarz(5, 3),
+        CauchySchwarz(5, 3, "exact"),
+        KLDivergence(5),
+        Stress(),
+        Stress(n_landmarks=10),
+    ],
+)
+def test_a_loss_claims_a_true_gradient_exactly_if_it_has_one(loss):
+    rows = torch.randn(40, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    loss.prepare(data := Data(rows))
+    batches, points = whole_batches(data), (0.5 * rows[:, :2]).requires_grad_()
+    is_true = torch.autograd.gradcheck(lambda Z: loss(Z, batches(0)), points, raise_exception=False, atol=1e-5)
+    assert loss.has_true_gradient == is_true
+
+
+@pytest.mark.parametrize("is_instances", [False, True])
+def test_a_bounded_force_is_no_bar_to_distill_0_but_a_users_own_denial_is(is_instances):
+    check_loss_alone(FuzzyCrossEntropy(), has_init=False)
+    loss = FuzzyCrossEntropy() if is_instances else type("Mine", (FuzzyCrossEntropy,), {"has_true_gradient": False})()
+    if is_instances:
+        loss.has_true_gradient = False
+    with pytest.raises(ValueError, match="needs a true gradient"):
+        check_loss_alone(loss, has_init=False)

@@ -137,7 +137,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         Parameters
         ----------
         X : array, data frame, sparse matrix or tensor of shape (m, d)
-            With ``metric="precomputed"``, the distances to the fitted rows.
+            With ``metric="precomputed"``, the distances to the fitted rows; with ``"affinity"``, the edges to them.
 
         Returns
         -------
@@ -178,6 +178,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         ----------
         X : array, data frame, sparse matrix or tensor of shape (m, d)
             With ``metric="precomputed"``, of shape (m, n + m): the distances to the fitted rows and to each other.
+            With ``"affinity"``, the edges likewise.
         y : array of shape (n + m,), optional
             The labels of all rows, old and new, as a model does not keep the names of its classes. By default the
             old rows keep theirs, and the new ones have none.

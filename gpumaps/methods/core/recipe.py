@@ -16,11 +16,11 @@ from torch import Tensor, nn
 
 from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.data import device_with_room
-from gpumaps.graph.duplicates import merge_duplicates, one_point_each, without_duplicates
+from gpumaps.graph.duplicates import merge_duplicates, one_point_each, over_all_rows, without_duplicates
 from gpumaps.graph.initialization import Start, check_start, make_start, within_scale
 from gpumaps.graph.neighborhoods import with_isolated_rows_drawn_in
 from gpumaps.losses import Loss
-from gpumaps.losses.base import data_unit, merges_repeats
+from gpumaps.losses.base import affinities_of, data_unit, merges_repeats
 from gpumaps.losses.decoders import decoder_of, move_networks, without_decoders
 from gpumaps.methods.core.collapse import warn_of_collapse
 from gpumaps.methods.core.coordinate_fit import CoordinateFit
@@ -58,6 +58,7 @@ class Recipe(Estimator, abstract=True):
     ----------
     metric : str, mapping or callable
         How rows are compared: see `gpumaps.nearest_neighbors`. With "precomputed", `X` is a square matrix of distances.
+        With "affinity", it is a graph's adjacency matrix, in which a heavier edge is a closer pair.
     init : {"auto", "pca", "spectral", "random"} or array of shape (n, n_components)
         Where the points start. Without features to take axes from, "pca" becomes "spectral".
     pinned : mapping or array, optional
@@ -85,6 +86,9 @@ class Recipe(Estimator, abstract=True):
 
     Attributes
     ----------
+    graph_ : SciPy CSR array of shape (n, n)
+        The affinities that the map matches, made anew each time. A duplicate that was merged has one edge, to the row
+        that it equals. A method without a graph, such as MDS or TriMap, has none, nor has an encoder that was loaded.
     twins_ : array of shape (n,) or None
         If `loss_` was prepared without the duplicate rows: for each row, the index of the first that equals it.
     """
@@ -108,6 +112,7 @@ class Recipe(Estimator, abstract=True):
     _map_is_coordinates: ClassVar[bool] = True  # False where `_map_from_trained` changes them.
     _cure_for_collapse: ClassVar[str] = "Look for outliers in X, and try other arguments or another method."
     twins_ = known_early("twins_")
+    graph_ = known_early("graph_", lambda self: over_all_rows(affinities_of(self.loss_).to_scipy(), self.twins_))
 
     def make_loss(self) -> Loss:
         """A new loss, not yet prepared."""

@@ -159,9 +159,10 @@ class SpectralRecipe(Recipe, abstract=True):
                 stacklevel=2,
             )
         if len(parts) > 1:
+            cure = " Raise n_neighbors to join them." if data.index.affinities() is None else ""
             warnings.warn(
                 f"The neighbour graph has {len(parts)} separate parts. They are mapped side by side, and the gaps "
-                "between them mean nothing. Raise n_neighbors to join them.",
+                f"between them mean nothing.{cure}",
                 stacklevel=2,
             )
         if not settled:

@@ -18,6 +18,7 @@ BY_ANGLE = ("cosine", "correlation", "hellinger", "jaccard")
 _OBSTACLES = {
     "few rows": "it was fitted on too few distinct rows to tell what is ordinary. Fit it on more rows",
     "many axes": "its axes are enough to reconstruct all of its few rows exactly. Lower n_components",
+    "graph": "a graph's weights do not say how far a node is from the others. Fit a model on the nodes' features",
     "token ids": (
         "its encoder takes integers, such as token ids, and the distance between those means nothing. "
         "Fit a model on vectors that stand for them, or pass floats if they are quantities"
@@ -41,7 +42,7 @@ class Baseline:
 
     gaps: np.ndarray = field(default_factory=lambda: np.empty(0))
     centres: np.ndarray | None = None
-    obstacle: Literal["few rows", "many axes", "token ids"] | None = None
+    obstacle: Literal["few rows", "many axes", "graph", "token ids"] | None = None
 
     def usable(self) -> Self:
         """Itself, or a ValueError that says why the model has no novelty."""
