@@ -18,6 +18,7 @@ from gpumaps.analysis.naming import name_groups
 from gpumaps.analysis.results import Explanation, Group
 from gpumaps.analysis.support import ENOUGH_ROWS, SUPPORTED_FROM, separations
 from gpumaps.neighbors.exact import ExactIndex
+from gpumaps.neighbors.index import kind_of_input
 from gpumaps.neighbors.metrics import Metric
 from gpumaps.validation.arguments import check_count
 from gpumaps.validation.arrays import as_map
@@ -80,9 +81,9 @@ def explain(
         Its groups are in order of size if found on the map, and of label if given.
     """
     _check_arguments(selection, groups, min_group_size, namer)
+    if not kind_of_input(metric).has_features and features is None and texts is None:
+        raise ValueError("Distances or edges alone cannot describe a group. Give the rows' features= or texts= too.")
     index = ExactIndex(X, metric)
-    if not index.has_features and features is None and texts is None:
-        raise ValueError("Distances alone cannot describe a group. Give the rows' features= or texts= as well.")
     Z = as_map(Z, index.n)
     table = read_features(X, index, features, feature_names)
     documents = texts if isinstance(texts, Texts | None) else Texts(texts, index.n)
@@ -145,7 +146,7 @@ def _check_arguments(selection: Any, groups: Any, min_size: Any, namer: Any) -> 
 def _summary(group: Group, contrast: Contrast, place: int) -> str:
     """What marks `group`, which is at `place` in `contrast`, and whether it is real."""
     size, n_rows, rule = len(group.indices), len(contrast.strata), group.rule
-    opening = f"{size:,} row{'s' * (size != 1)} ({100 * size / n_rows:.3g}%)"
+    opening = f"{size:,} row{'' if size == 1 else 's'} ({100 * size / n_rows:.3g}%)"
     marked = ", ".join(_marks(contrast, place, group.keywords))
     if group.keywords:
         opening += f" about {', '.join(group.keywords[:_N_SUMMARY_KEYWORDS])}" + (f"; with {marked}" if marked else "")

@@ -51,7 +51,7 @@ def _largest_first(found: np.ndarray) -> np.ndarray:
 
 def _is_continent(points: np.ndarray, found: np.ndarray) -> bool:
     """Whether group 0 is drawn in clumps, or is nearly the whole map with no clear gap to the other groups."""
-    spots = np.unique(points[found == 0], axis=0)  # repeats of a row are no clump
+    spots = np.unique(points[found == 0], axis=0)  # Duplicates of a row are not a cluster.
     if len(spots) <= 50:
         return False
     tree = KDTree(spots)

@@ -29,7 +29,7 @@ class Rule:
 
     def __str__(self) -> str:
         return " and ".join(
-            "not " * (sign == "<") + name if name in self.categories else f"{name} {sign} {threshold:.15g}"
+            (f"not {name}" if sign == "<" else name) if name in self.categories else f"{name} {sign} {threshold:.15g}"
             for name, sign, threshold in self.conditions
         )
 

@@ -5,11 +5,11 @@ import warnings
 from typing import Any
 
 import numpy as np
-from sklearn.preprocessing import normalize
 from torch import Tensor
 
 from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.affinities import fuzzy_affinities, perplexity_affinities, perplexity_weights
+from gpumaps.linalg.graph_eigenvectors import random_walk
 from gpumaps.ops import Edges
 from gpumaps.validation.arguments import Perplexities
 
@@ -26,7 +26,7 @@ def fuzzy_graph(data: Data, n_neighbors: int) -> Edges:
 def conditional_probabilities(data: Data, perplexity: Perplexities) -> Edges:
     """SNE's graph, whose rows sum to 1. In the caller's own graph, they are each node's shares of its weight."""
     if (given := data.index.affinities()) is not None:
-        return _as_edges(normalize(given, "l1"), data, symmetric=False)
+        return _as_edges(random_walk(given), data, symmetric=False)
     neighbors, perplexity = _perplexity_neighbors(data, perplexity)
     return Edges.from_rows(neighbors.indices, perplexity_weights(neighbors.distances, perplexity))
 
@@ -34,12 +34,12 @@ def conditional_probabilities(data: Data, perplexity: Perplexities) -> Edges:
 def joint_probabilities(data: Data, perplexity: Perplexities, tail: float = 0.0) -> Edges:
     """t-SNE's graph: the mean of those in the two directions, scaled to a sum of 1."""
     if (given := data.index.affinities()) is not None:
-        shares = normalize(given, "l1")
+        shares = random_walk(given)
         return _as_edges((shares + shares.T) / (2 * shares.sum()), data, symmetric=True)
     return perplexity_affinities(*_perplexity_neighbors(data, perplexity), tail)
 
 
-def perplexity_links(neighbors: Neighbors, perplexity: Perplexities, n: int) -> Tensor:
+def new_row_weights(neighbors: Neighbors, perplexity: Perplexities, n: int) -> Tensor:
     """A new row's weights to `n` rows. It has no part in shaping the map, so only its few nearest rows need count."""
     lowest = float(np.min(perplexity))
     return perplexity_weights(neighbors.distances, min(lowest, _most_perplexity(n), max(neighbors.k / 2, 1)))

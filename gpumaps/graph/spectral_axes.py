@@ -16,7 +16,9 @@ _MOST_MODES = 160
 _SAMPLE, _REGRESSION_ROWS, _MOST_LINKS = 5000, 10, 60
 # The share of a mixture's variance that regression leaves: about 1 for a new direction, and near 0 for a wave.
 _NEW, _PARTLY_NEW = 0.25, 0.1
-_MOST_ROUGHENED = 2.5  # Evening out may raise the mean eigenvalue so many times. Beyond that, there was no tie.
+_MOST_ROUGHENED = (
+    2.5  # Mixing modes may raise the mean eigenvalue by this factor. Beyond it, their eigenvalues were not tied.
+)
 
 
 def independent_axes(
@@ -79,14 +81,14 @@ def _sides(known: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """1 or -1 for each row: the side that it is on, across the shape whose length the `known` axes run along.
 
     Rows that are level are on one side if the `columns` agree at them, and else on opposite ones. Sides are handed on
-    along the surest of those links, as any mixture's own signs may flip where it fades.
+    along the surest of those edges, as any mixture's own signs may flip where it fades.
     """
     count = min((len(known) - 1) // columns.shape[1], _MOST_LINKS)
     near = KDTree(known).query(known, count + 1)[1][:, 1:]
     sureness = np.abs(np.column_stack([np.einsum("ij,ij->i", columns, columns[rows]) for rows in near.T]))
-    # Rows that no link reaches keep the side that the smoothest column gives them.
+    # Rows that no edge reaches keep the side that the smoothest column gives them.
     sides, root = np.sign(columns[:, 0]), np.abs(columns[:, 0]).argmax()
-    order, parents = breadth_first_order(minimum_spanning_tree(_links(near, -sureness)), root, directed=False)
+    order, parents = breadth_first_order(minimum_spanning_tree(_edges_to(near, -sureness)), root, directed=False)
     for row in order[1:]:
         sides[row] = sides[parents[row]] * np.copysign(1, columns[row] @ columns[parents[row]])
     return sides
@@ -101,10 +103,10 @@ def _predicted(known: np.ndarray, targets: np.ndarray) -> np.ndarray:
     design = np.concatenate([np.ones((*near.shape, 1)), steps], axis=2)
     # Where the known axes draw a curve, its slight thickness is not something that a reader could see.
     mixing = np.linalg.pinv(design, rcond=0.25)[:, 0]
-    return _links(near, mixing) @ targets
+    return _edges_to(near, mixing) @ targets
 
 
-def _links(near: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
+def _edges_to(near: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
     n, count = near.shape
     indices = near.ravel().astype(np.int32), count * np.arange(n + 1, dtype=np.int32)  # As older SciPy's graphs need.
     return sparse.csr_array((weights.ravel(), *indices), shape=(n, n))

@@ -16,6 +16,11 @@ _QUICK_FACTOR_WORK = 2e9
 _MOST_RESTARTS = 150
 
 
+def random_walk(weights: Any) -> Any:
+    """Each node's edges as shares of its weight. A node without any has none."""
+    return sparse.csr_array(sparse.diags_array(1 / weights.sum(axis=1).clip(min=1e-30)) @ weights)
+
+
 def laplacian(weights: Any) -> Any:
     """The float64 Laplacian of symmetric weights, which may be negative."""
     weights = weights.astype(np.float64)

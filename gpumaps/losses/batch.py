@@ -34,15 +34,15 @@ class Batch:
         Decides every random draw of this batch.
     inputs : tensor, optional
         What the model is given to make `Z` from.
-    seating : callable, optional
+    order : callable, optional
         Returns the permutation of the rows that negative sampling uses, so that batches can share one.
     """
 
     def __init__(
-        self, n: int, seed: Any = 0, inputs: Tensor | None = None, seating: Callable[[], Tensor] | None = None
+        self, n: int, seed: Any = 0, inputs: Tensor | None = None, order: Callable[[], Tensor] | None = None
     ) -> None:
         self.n, self.inputs = n, inputs
-        self._seed, self._seating = seed, seating
+        self._seed, self._order = seed, order
 
     @cached_property
     def rng(self) -> np.random.Generator:
@@ -134,7 +134,7 @@ class Batch:
             per_row.copy_(values)
 
     def _draw_ring(self, Z: Tensor, n_samples: int) -> Ring:
-        return Ring.draw(len(Z), n_samples, self.rng, Z.device, self._seating() if self._seating else None)
+        return Ring.draw(len(Z), n_samples, self.rng, Z.device, self._order() if self._order else None)
 
     def _mean_stress_of_edges(self, Z: Tensor, targets: TargetDistances) -> Tensor:
         assert targets.edges is not None

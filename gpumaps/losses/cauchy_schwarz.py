@@ -10,7 +10,7 @@ from torch import Tensor
 from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.affinities import fuzzy_weights
 from gpumaps.graph.contraction import contraction_rates
-from gpumaps.graph.neighborhoods import fuzzy_graph, joint_probabilities, perplexity_links
+from gpumaps.graph.neighborhoods import fuzzy_graph, joint_probabilities, new_row_weights
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
 from gpumaps.ops import Edges, combine
@@ -152,7 +152,7 @@ class CauchySchwarz(Loss):
         if self.affinity == "fuzzy":
             weights = fuzzy_weights(neighbors.distances)
         else:
-            weights = perplexity_links(neighbors, self.perplexity, edges.n_rows)
+            weights = new_row_weights(neighbors, self.perplexity, edges.n_rows)
         if edges is self.affinities:
             return weights
         return weights[:, : self.n_neighbors] if edges is self.near_p else weights[:, : self.n_neighbors].sign()

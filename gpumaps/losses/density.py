@@ -96,11 +96,11 @@ class Density(Loss):
 
 
 def _standardized_logs(radii: Tensor) -> Tensor:
-    """Of mean 0, with the extremes drawn in, such as the radius 0 of a row among its repeats."""
+    """Of mean 0, with the extremes drawn in, such as the radius 0 of a row among its duplicates."""
     usual = radii[(radii > 0) & radii.isfinite()]
     if not len(usual):
         return torch.zeros_like(radii)
     least, most = (kth_smallest(usual, math.ceil(share * len(usual))) for share in (_EXTREME_SHARE, 1 - _EXTREME_SHARE))
     logs = (radii.clamp(least, most) / most).log()
-    # Radii that differ by a few per cent, as on a lattice, are no call for a map of dense and sparse parts.
+    # Radii that differ by only a few per cent, as on a lattice, should not be drawn as dense and sparse parts.
     return (logs - logs.mean()) / logs.std().clamp(min=0.05)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from gpumaps.graph import Data, Neighbors
-from gpumaps.graph.neighborhoods import joint_probabilities, perplexity_links
+from gpumaps.graph.neighborhoods import joint_probabilities, new_row_weights
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
 from gpumaps.ops import Edges, combine
@@ -50,7 +50,7 @@ class KLDivergence(Loss):
         self.negative_entropy = float(self.affinities.total(lambda p: torch.xlogy(p, p)))
 
     def link(self, edges: Edges, neighbors: Neighbors) -> Tensor | None:
-        return perplexity_links(neighbors, self.perplexity, edges.n_rows)
+        return new_row_weights(neighbors, self.perplexity, edges.n_rows)
 
     def forward(self, Z: Tensor, batch: Batch) -> Tensor:
         dof = self.dof

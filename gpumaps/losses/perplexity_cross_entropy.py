@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from gpumaps.graph import Data, Neighbors
-from gpumaps.graph.neighborhoods import joint_probabilities, perplexity_links
+from gpumaps.graph.neighborhoods import joint_probabilities, new_row_weights
 from gpumaps.losses.fuzzy_cross_entropy import FuzzyCrossEntropy
 from gpumaps.ops import Edges
 from gpumaps.validation.arguments import Count, NonNegative, Perplexities, Positive, check_arguments
@@ -43,4 +43,4 @@ class PerplexityCrossEntropy(FuzzyCrossEntropy):
         return joint.reweighted(lambda p: p * data.n)
 
     def link(self, edges: Edges, neighbors: Neighbors) -> Tensor:
-        return perplexity_links(neighbors, self.perplexity, edges.n_rows)
+        return new_row_weights(neighbors, self.perplexity, edges.n_rows)

@@ -5,13 +5,12 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import torch
 from pydantic import Field
-from sklearn.preprocessing import normalize
 from torch import Tensor
 
 from gpumaps.graph import Data
 from gpumaps.graph.neighborhoods import nearest_rows
 from gpumaps.graph.spectral_weights import gaussian_weights, reconstruction_graph, reconstruction_weights, typical_reach
-from gpumaps.linalg.graph_eigenvectors import connected_parts
+from gpumaps.linalg.graph_eigenvectors import connected_parts, random_walk
 from gpumaps.linalg.small_factors import whitener
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
@@ -109,7 +108,7 @@ class Spectral(Loss):
 
     def _reconstruction(self, data: Data) -> Any:
         if (graph := data.index.affinities()) is not None:
-            return reconstruction_graph(normalize(graph, "l1"))
+            return reconstruction_graph(random_walk(graph))
         neighbors = nearest_rows(data, self.n_neighbors)
         weights = reconstruction_weights(data.index, neighbors, self.reg)
         return reconstruction_graph(Edges.from_rows(neighbors.indices.cpu(), weights).to_scipy())

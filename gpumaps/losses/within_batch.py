@@ -147,9 +147,9 @@ def _class_numbers(labels: Any, n: int, device: torch.device) -> Tensor | None:
 
 def _sharing_parameters(module: Module) -> Module:
     """A copy on which attributes and parts can be set without reaching the original. It copies no tensor."""
-    twin = copy(module)
-    vars(twin).update({name: copy(held) for name, held in vars(module).items() if isinstance(held, dict | list | set)})
-    twin._modules.update(
+    other = copy(module)
+    vars(other).update({name: copy(held) for name, held in vars(module).items() if isinstance(held, dict | list | set)})
+    other._modules.update(
         {name: _sharing_parameters(part) for name, part in module._modules.items() if part is not None}
     )
-    return twin
+    return other

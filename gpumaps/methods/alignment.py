@@ -14,7 +14,7 @@ from gpumaps.methods.core.estimator import Estimator, like
 from gpumaps.methods.core.serialization import host_copy
 from gpumaps.models import Coordinates
 from gpumaps.models.pins import Pins
-from gpumaps.out_of_sample.arrivals import N_LINKS, start_among
+from gpumaps.out_of_sample.arrivals import N_NEAREST, start_among
 from gpumaps.out_of_sample.continuation import Continuation, continued
 from gpumaps.runtime.settings import own_settings
 from gpumaps.training.problem import Problem
@@ -107,7 +107,7 @@ class _Alignment(Continuation):
             start = anchors.to(data.device)
         else:
             loose = data.index.narrowed(data.matrix[np.flatnonzero(~held)], tied)
-            start = start_among(data, anchors, held, data.index.subset(tied).neighbors_or_gaps(N_LINKS, loose))
+            start = start_among(data, anchors, held, data.index.subset(tied).neighbors_or_gaps(N_NEAREST, loose))
         # The whole plan, as rows whose cluster has changed can reach it only while the repulsion is weak.
         model = Coordinates(start, constraint=self.constraint)
         return continued(problem, model, held, tether=0 if unit else _TETHER)

@@ -16,7 +16,7 @@ from gpumaps.methods.core.spectral import SpectralRecipe
 from gpumaps.validation.arguments import Positive
 from gpumaps.validation.arrays import Matrix
 
-# A sharper inverse would magnify the rounding of float32 gradients.
+# A smaller shift would magnify the rounding of float32 gradients.
 _SHIFT = 5e-7
 
 

@@ -24,6 +24,7 @@ class Constraint:
     --------
     >>> from sklearn.datasets import load_iris
     >>> from gpumaps import UMAP
+    >>> from gpumaps.models import Constraint
     >>> class Strip(Constraint):
     ...     def project(self, Z):
     ...         return Z.clamp(Z.new_tensor([-50, 0]), Z.new_tensor([50, 2]))

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from torch import Tensor, nn
 
 from gpumaps.graph import Data, fuzzy_affinities
+from gpumaps.linalg.graph_eigenvectors import random_walk
 from gpumaps.models.constraints import Constraint
 from gpumaps.runtime.devices import median
 from gpumaps.validation.arrays import sample_rows
@@ -78,7 +78,7 @@ def _visits(data: Data, rows: np.ndarray) -> np.ndarray:
     assert data.known_neighbors is not None
     weights = fuzzy_affinities(data.neighbors(min(_N_NEIGHBORS, data.known_neighbors.k), at_least=1))
     graph = weights.gathered().to_scipy()
-    walk = sparse.diags_array(1 / graph.sum(axis=1).clip(min=1e-30)) @ graph
+    walk = random_walk(graph)
     # A row that is too far for the walk goes with the one that is fewest edges away.
     nearest = dijkstra(graph, indices=rows, unweighted=True, min_only=True, return_predecessors=True)[2]
     visits = np.float32(_FAINT) * (nearest[:, None] == rows)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
-from sklearn.preprocessing import normalize
 from torch import Tensor
 
+from gpumaps.linalg.graph_eigenvectors import random_walk
 from gpumaps.neighbors.distance_index import DistanceIndex
 from gpumaps.neighbors.neighbor_lists import Neighbors
 from gpumaps.neighbors.precomputed import warn_of_distances
@@ -71,7 +71,7 @@ class GraphIndex(DistanceIndex, metric="affinity"):
         if queries is not None:
             return self._with_a_neighbor_each(_heaviest(queries.power(-1), k))
         # Nodes that are two steps away come after all those that are one, in the order of how often a walk gets there.
-        walk = normalize(Edges.from_scipy(self.affinities(), True).heaviest(k).to_scipy(), "l1")
+        walk = random_walk(Edges.from_scipy(self.affinities(), True).heaviest(k).to_scipy())
         first_steps = sparse.diags_array((np.diff(self.X.indptr) < k).astype(float)) @ walk
         lengths, longest, found = self.measured(), self.measured().max(), []
         for rows in row_blocks(self.n, k * k):

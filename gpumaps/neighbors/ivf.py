@@ -88,10 +88,12 @@ class Cells:
         """The rows nearest each query, after compression, in the cells that `probes` lists for it."""
         return self._scanner.nearest(compressed, n_candidates, probes)
 
-    def with_twins(self, candidates: Tensor, as_points: Tensor, probes: Tensor) -> Tensor:
+    def with_duplicates(self, candidates: Tensor, as_points: Tensor, probes: Tensor) -> Tensor:
         """The candidates and each query's nearest in what was dropped too, so that an equal row is never missed."""
-        twins = self._scanner.nearest(as_points, 1, probes[:, :2])
-        return torch.cat([candidates, twins.masked_fill((candidates == twins).any(dim=1, keepdim=True), -1)], dim=1)
+        duplicates = self._scanner.nearest(as_points, 1, probes[:, :2])
+        return torch.cat(
+            [candidates, duplicates.masked_fill((candidates == duplicates).any(dim=1, keepdim=True), -1)], dim=1
+        )
 
 
 def _kmeans(points: Tensor, n_cells: int, engine: Any, rng: np.random.Generator) -> Tensor:

@@ -12,7 +12,7 @@ from gpumaps.graph import Data, Neighbors
 from gpumaps.ops import Edges
 from gpumaps.validation.arrays import row_blocks
 
-N_LINKS = 15
+N_NEAREST = 15
 # A row is novel, and a group of those stands apart, below these shares of the held neighbours that chance gives.
 _NOVEL, _APART = 0.5, 0.25
 _GATHERING_ROUNDS = 100
@@ -25,14 +25,14 @@ _JITTER, _MARGIN, _ROOM = 1e-3, 0.3, 0.3
 def start_among(data: Data, anchors: Tensor, held: np.ndarray, to_held: Neighbors) -> Tensor:
     """A start with the rows of the mask `held` at their `anchors`, and each other amid its nearest among those."""
     start = np.empty((data.n, anchors.shape[1]), np.float32)
-    near = _of_own_class(to_held.first(N_LINKS).to("cpu"), data, ~held, held)
+    near = _of_own_class(to_held.first(N_NEAREST).to("cpu"), data, ~held, held)
     start[held], start[~held] = anchors.numpy(), _most_central(anchors, near).numpy()
     rng = data.rng("arrivals")
     if data.known_neighbors is not None:
-        links = data.neighbors(min(N_LINKS, data.known_neighbors.k), at_least=1).to("cpu")
-        links = _of_own_class(links, data, slice(None), slice(None))
-        present = links.distances.isfinite()
-        means = Edges.from_rows(links.indices, present / present.sum(dim=1, keepdim=True).clamp(min=1)).to_scipy()
+        lists = data.neighbors(min(N_NEAREST, data.known_neighbors.k), at_least=1).to("cpu")
+        lists = _of_own_class(lists, data, slice(None), slice(None))
+        present = lists.distances.isfinite()
+        means = Edges.from_rows(lists.indices, present / present.sum(dim=1, keepdim=True).clamp(min=1)).to_scipy()
         _move_to_room(start, held, _gather_novel_rows(start, held, means), rng)
     start[~held] += _JITTER * width_of(start[held]) * rng.standard_normal(start[~held].shape)
     return torch.from_numpy(start).to(data.device)
@@ -92,7 +92,7 @@ def _gather_novel_rows(points: np.ndarray, held: np.ndarray, means: Any) -> list
         points[novel] = means @ points
     parts = connected_components(means[:, novel], directed=False)[1]
     groups = np.split(novel[np.argsort(parts, kind="stable")], np.cumsum(np.bincount(parts))[:-1])
-    return [rows for rows in groups if len(rows) >= N_LINKS and held_shares[rows].mean() < _APART]
+    return [rows for rows in groups if len(rows) >= N_NEAREST and held_shares[rows].mean() < _APART]
 
 
 def _move_to_room(points: np.ndarray, held: np.ndarray, groups: list[np.ndarray], rng: np.random.Generator) -> None:

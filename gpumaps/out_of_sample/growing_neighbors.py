@@ -9,8 +9,8 @@ from gpumaps.neighbors.engines.exact_scan import smallest
 from gpumaps.neighbors.index import Index
 from gpumaps.validation.arrays import row_blocks
 
-# An old row hears of new rows from this many of its neighbours.
-_INFORMANTS = 15
+# Each old row tries the new rows that are nearest to this many of its neighbours.
+_N_CONSULTED = 15
 
 
 def as_lists(neighbors: Neighbors) -> np.ndarray:
@@ -58,7 +58,7 @@ def _newcomers(index: Index, old: Neighbors, to_old: Neighbors) -> tuple[np.ndar
     reached, firsts = np.unique(rows[by_length], return_index=True)
     nearest = np.full(n, -1, np.int32)
     nearest[reached] = arrivals[by_length[firsts]]
-    tried = measure_lists(index, nearest[old.indices[:, :_INFORMANTS].numpy()]).to("cpu")
+    tried = measure_lists(index, nearest[old.indices[:, :_N_CONSULTED].numpy()]).to("cpu")
     return (
         np.concatenate([rows, np.repeat(np.arange(n, dtype=np.int32), tried.k)]),
         np.concatenate([arrivals, tried.indices.numpy().ravel()]),

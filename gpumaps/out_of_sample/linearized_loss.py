@@ -27,7 +27,7 @@ from gpumaps.ops.lookup_table import PairFunction
 from gpumaps.ops.reference import triplet_rows
 from gpumaps.ops.triplets import Triplets
 
-_FAR_ROWS_PER_LINK = 4
+_FAR_ROWS_PER_EDGE = 4
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,8 @@ class LinearizedLoss:
             for part, weight in weighted_terms(loss):
                 n_sums = len(recorder.terms)
                 value = value + weight * part(Z, recorder)
-                unplaced += [type(part).__name__] * (len(recorder.terms) == n_sums)
+                if len(recorder.terms) == n_sums:
+                    unplaced.append(type(part).__name__)
             results = [term.result for term in recorder.terms]
             slopes = torch.autograd.grad(value, results, allow_unused=True) if results else ()
         for buffer, before in reversed(recorder.overwritten):
@@ -166,13 +167,13 @@ class LinearizedLoss:
         return Placement(pulls, list(self._fields))
 
     def _triplet_pull(self, indices: Tensor, weights: Tensor, term: _Term) -> Callable[[Tensor], Tensor]:
-        """Each link is set against far rows that look random, but depend only on the fitted row linked to."""
-        n, near = len(self.Z), indices.repeat(1, _FAR_ROWS_PER_LINK)
+        """Each edge is set against far rows that look random, but depend only on the fitted row that it ends in."""
+        n, near = len(self.Z), indices.repeat(1, _FAR_ROWS_PER_EDGE)
         rng = np.random.default_rng(0)
         shuffled, shifts = (
             torch.from_numpy(part).to(near.device) for part in (rng.permutation(n), rng.integers(n, size=near.shape[1]))
         )
-        weights = weights.repeat(1, _FAR_ROWS_PER_LINK) / _FAR_ROWS_PER_LINK
+        weights = weights.repeat(1, _FAR_ROWS_PER_EDGE) / _FAR_ROWS_PER_EDGE
         triplets = Triplets.from_pairs(near, shuffled[(near + shifts) % n], weights, n)
         return lambda Z: triplet_rows(Z, self.Z, triplets, term.f)
 

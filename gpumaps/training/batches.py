@@ -134,7 +134,7 @@ class MiniBatch(Batch):
     def sampled_sum(self, Z: Tensor, f: PairFunction, n_samples: int = 16, **options: Any) -> Tensor:
         if options.get("weights") is not None:
             options["weights"] = self.pick(options["weights"])
-        # Partners cost next to nothing beside the network, so more are drawn than were asked for.
+        # Negative samples cost little beside the network, so more are drawn than were asked for.
         within = super().sampled_sum(self.own(Z), f, 4 * n_samples, **options)
         return within * (self.n * (self.n - 1) / (self.size * (self.size - 1)))
 

@@ -12,7 +12,7 @@ from gpumaps.losses.decoders import without_decoders
 from gpumaps.models.anchors import default_anchors
 from gpumaps.models.networks import Architecture, Head
 
-# At its peak, while the two directions of each edge are joined. The fewest stand for what else a fit holds.
+# Memory peaks while the two directions of each edge are joined. The floor covers what else a fit holds.
 _BYTES_A_NEIGHBOR, _FEWEST_NEIGHBORS, _UNKNOWN_NEIGHBORS = 130, 30, 90
 
 

@@ -71,7 +71,7 @@ class EncoderTraining:
         warm_steps = int(steps * (share if self.distill is None else self.distill))
         self._prepare(model, steps, jitters=True)
         self._copy(model, free.map.detach().cpu(), warm_steps)
-        model.jitter *= 1 if learns else 0.5  # Refining is about detail.
+        model.jitter *= 1 if learns else 0.5  # Less jitter, as refining has to fit fine detail.
         model.jitter *= all(part.tolerates_jitter for part in parts_of(loss))
         plan = self._plan(
             steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE), free.settings | self.schedules
@@ -86,8 +86,12 @@ class EncoderTraining:
     def _prepare(self, model: Encoder, steps: int, jitters: bool) -> None:
         data, device = self.data, self.rows.device
         model.to(device).eval()
-        self.rows.through(model, data.rng("trial").integers(data.n, size=2))  # Fails early if it will.
-        is_linear = sum(1 for _ in model.network.parameters()) <= 2  # It cannot learn rows by heart.
+        self.rows.through(
+            model, data.rng("trial").integers(data.n, size=2)
+        )  # A network that cannot take the rows fails now.
+        is_linear = (
+            sum(1 for _ in model.network.parameters()) <= 2
+        )  # A linear network cannot overfit, and needs no jitter.
         model.jitter = self._jitter() if jitters and not is_linear else 0.0
         # Scaling and projecting a row can cost as much as the network, so it is done once if there is room.
         if model.scaling is None or not self.rows.is_fixed or steps * self.batch_size < data.n:

@@ -15,6 +15,7 @@ from faithful import faithful
 from growing import growing
 from novelty import novelty
 from race import MEASURES, Settings, race, race_on_held_out
+from shapes import shapes
 from texts import texts
 
 
@@ -91,7 +92,7 @@ def primes(X: Any, labels: Any, settings: Settings) -> None:
 
 
 _RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, strays, encoders, paper, scale, primes)
-_OTHERS = (texts, probes.startup, probes.reading, probes.stages, growing, faithful, novelty, ahead)
+_OTHERS = (texts, probes.startup, probes.reading, probes.stages, growing, faithful, shapes, novelty, ahead)
 SUITES = {suite.__name__: suite for suite in (*_RACES, *_OTHERS)}
 
 
@@ -106,7 +107,7 @@ def main() -> None:
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--patience", type=float, help="seconds after which a peer is stopped")
     parser.add_argument("--skip", action="append", default=[], help="a contender to leave out, by its label")
-    parser.add_argument("--shapes", type=Path, help="a folder with coil20.npz and mammoth.npy, for the suite faithful")
+    parser.add_argument("--shapes", type=Path, help="a folder with coil20.npz, mammoth.npy and cora.npz")
     parser.add_argument("--part", action="append", default=[], choices=PARTS, help="only this of the suite ahead")
     parser.add_argument("--against", help="a git revision of gpumaps to stand beside this one, in the suite encoders")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"), help="where the pictures go")

@@ -28,6 +28,21 @@ def digits() -> Figure:
     return figure
 
 
+def constraints() -> Figure:
+    (X, labels), rng = load_digits(return_X_y=True), np.random.default_rng(0)
+    figure, (globe, square, line) = empty_panels(3)
+    x, y, z = fit("TSNE", X, n_components=3, constraint="sphere").T
+    viz.plot(np.c_[np.arctan2(y, x) * np.hypot(x, y), np.arcsin(z.clip(-1, 1))], labels, ax=globe, legend=False, size=3)
+    globe.plot(np.pi * np.sin(turn := np.linspace(0, 2 * np.pi, 200)), np.arcsin(np.cos(turn)), color="0.7", lw=0.8)
+    globe.set(title='"sphere", unrolled', xlim=(-3.3, 3.3))
+    viz.plot(fit("TSNE", X, constraint="standardized"), labels, ax=square, legend=False, size=3, title='"standardized"')
+    time, side = rng.uniform(0, 20, 1500), rng.choice([-1, 1], 1500)
+    rows = np.c_[time, side * (time - 7).clip(min=0), rng.normal(0, 0.7, (1500, 8))]
+    Z = fit("UMAP", rows, pinned=np.c_[time, np.full(1500, np.nan)])
+    viz.plot(Z, np.where(side > 0, "a", "b"), ax=line, legend=False, names=False, size=3, title="a time axis")
+    return figure
+
+
 def report() -> Image.Image:
     data = load_digits()
     Z = fit("UMAP", data.data)
@@ -126,5 +141,5 @@ def quality() -> Figure:
     return figure
 
 
-_ALL = (digits, report, cells, texts, thumbnails, penguins, novelty, growing, figures, quality)
+_ALL = (digits, constraints, report, cells, texts, thumbnails, penguins, novelty, growing, figures, quality)
 PICTURES = {draw.__name__: draw for draw in _ALL}

@@ -151,7 +151,7 @@ def test_a_run_of_texts_resumes_only_with_the_same_texts(table, monkeypatch, cap
         (["data.categorical=true"], "must be auto, or the names"),
         (["data.categorical=[isle]"], "data.categorical: there is no column 'isle'"),
         (["data.categorical=auto", "data.columns=[body]"], "No column holds numbers or categories"),
-        (["--text", "body", "method.metric=precomputed"], "Precomputed"),
+        (["--text", "body", "method.metric=precomputed"], "metric=precomputed leaves no place"),
         (["--pretrained", "some/model"], "--text"),
         (["--text", "body", "--prompt", "query: "], "needs both text and pretrained"),
     ],

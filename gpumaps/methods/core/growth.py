@@ -12,7 +12,7 @@ from gpumaps.methods.core.coordinate_fit import CoordinateFit
 from gpumaps.models import Coordinates
 from gpumaps.models.constraints import AsFitted, Constraint
 from gpumaps.models.pins import Pins
-from gpumaps.out_of_sample.arrivals import N_LINKS, far_from_arrivals, start_among
+from gpumaps.out_of_sample.arrivals import N_NEAREST, far_from_arrivals, start_among
 from gpumaps.out_of_sample.continuation import Continuation, continued
 from gpumaps.out_of_sample.growing_neighbors import as_lists, extend_lists
 from gpumaps.training.problem import Problem
@@ -54,7 +54,7 @@ class Growth(Continuation):
             lists = None
         if data.n > n:
             searched = old.index if same else data.index.subset(np.arange(n))
-            self._to_held = searched.neighbors_or_gaps(N_LINKS if lists is None else lists.shape[1], data.matrix[n:])
+            self._to_held = searched.neighbors_or_gaps(N_NEAREST if lists is None else lists.shape[1], data.matrix[n:])
         if lists is not None:
             known = extend_lists(data, lists, self._to_held)
             if given is None:

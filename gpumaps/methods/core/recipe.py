@@ -258,7 +258,9 @@ class Recipe(Estimator, abstract=True):
             self._refuse_starts("this map has a closed form")
             return Problem(data, loss, [Coordinates(solved)])
         starts = [self.make_start(data.for_start(number)) for number in range(self.n_init)]
-        starts = [start if len(start) == data.n else start[data.rows] for start in starts]  # A subclass may give all.
+        starts = [
+            start if len(start) == data.n else start[data.rows] for start in starts
+        ]  # A start may have every row.
         plan, constraint = self._whole_plan(data), as_constraint(self.constraint)
         if places is not None:
             if not plan.steps:
@@ -393,7 +395,7 @@ class Recipe(Estimator, abstract=True):
                 "means nothing. Fit on the rows that the neighbours were found among.",
                 stacklevel=3,
             )
-        parts, has_formula = [], type(self).place is not Recipe.place  # A formula is given host rows.
+        parts, has_formula = [], type(self).place is not Recipe.place  # An override gets rows on the host.
         for rows in row_blocks(X.shape[0], 1, 1 << 17):
             neighbors = fit.neighbors(X[rows], self.n_links)
             placed = self.place(on_host(X[rows]) if has_formula else X[rows], neighbors) * fit.constraint.unit

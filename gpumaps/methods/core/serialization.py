@@ -23,7 +23,7 @@ KIND, VERSION = "model", 1
 _NOT_SAVED = ("device", "backend", "n_jobs", "callbacks")
 _NEEDED_AGAIN = ("encoder", "decoder", "loss", "metric", "constraint")
 _OF_THE_MACHINE = ("device", "backend", "n_jobs", "verbose")
-# A pickle holds the saved model in their place. Only the first release's have the last four.
+# A pickle holds the saved model in their place. Only the first release's pickles have the last four.
 _OF_THE_FIT = ("_fit", "_checkpointer", "model_", "loss_", "_fitted", "_used_arguments", "_used_seed", "_row_shape")
 
 

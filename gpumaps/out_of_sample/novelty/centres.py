@@ -26,7 +26,7 @@ _FEWEST_ROWS, _SAMPLED_ROWS, _HELD_OUT_SHARE = 2 * FEWEST_MEMBERS, 10_240, 0.2
 _MOST_CENTRES, _KMEANS_ROUNDS = 512, 3
 # Very long rows get a smaller sample and fewer centres, down to 320 and 16.
 _SAMPLED_VALUES, _CENTRES_VALUES = 1 << 24, 1 << 22
-_NOT_QUANTITIES = (torch.int8, torch.int16, torch.int32, torch.int64)  # Bytes are pixels.
+_NOT_QUANTITIES = (torch.int8, torch.int16, torch.int32, torch.int64)  # Unsigned bytes are taken to be pixels.
 
 
 def baseline_of_centres(rows: Rows, metric: Any, rng: np.random.Generator) -> Baseline:
