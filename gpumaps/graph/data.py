@@ -111,7 +111,7 @@ class Data:
     @property
     def known_neighbors(self) -> Neighbors | None:
         """The most neighbours that were given or have been searched for. A graph's are always at hand."""
-        if not self.found_neighbors and self.index.affinities() is not None:
+        if not self.found_neighbors and self.index.is_graph:
             self.neighbors(_GRAPH_NEIGHBORS, at_least=1)
         return self.given_neighbors or self.found_neighbors.get(max(self.found_neighbors, default=0))
 
@@ -145,9 +145,12 @@ class Data:
 
     def isolated_rows(self) -> Tensor | None:
         """A mask of the rows that `neighbors` left without any, if there are some."""
-        if self.known_neighbors is None or self.index.greatest_distance() is None:
+        if self.index.is_graph:
+            isolated = torch.from_numpy(np.diff(self.X.indptr) == 0).to(self.device)
+        elif self.known_neighbors is None or self.index.greatest_distance() is None:
             return None
-        isolated = self.neighbors(1).nearest_distances().isinf()
+        else:
+            isolated = self.neighbors(1).nearest_distances().isinf()
         return isolated if isolated.any() else None
 
     @computed_once

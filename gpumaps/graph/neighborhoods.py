@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -10,6 +9,7 @@ from torch import Tensor
 from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.affinities import fuzzy_affinities, perplexity_affinities, perplexity_weights
 from gpumaps.linalg.graph_eigenvectors import random_walk
+from gpumaps.neighbors.graph_index import shuffled_edges
 from gpumaps.ops import Edges
 from gpumaps.validation.arguments import Perplexities
 
@@ -19,14 +19,14 @@ _RIM = 1.1
 def fuzzy_graph(data: Data, n_neighbors: int) -> Edges:
     """UMAP's graph of neighbourhoods of this size, counting the row itself; or the caller's own graph."""
     if (given := data.index.affinities()) is not None:
-        return _as_edges(given, data, symmetric=True)
+        return shuffled_edges(given, symmetric=True).to(data.device)
     return fuzzy_affinities(nearest_rows(data, n_neighbors, counting_itself=True))
 
 
 def conditional_probabilities(data: Data, perplexity: Perplexities) -> Edges:
     """SNE's graph, whose rows sum to 1. In the caller's own graph, they are each node's shares of its weight."""
     if (given := data.index.affinities()) is not None:
-        return _as_edges(random_walk(given), data, symmetric=False)
+        return shuffled_edges(random_walk(given), symmetric=False).to(data.device)
     neighbors, perplexity = _perplexity_neighbors(data, perplexity)
     return Edges.from_rows(neighbors.indices, perplexity_weights(neighbors.distances, perplexity))
 
@@ -35,7 +35,7 @@ def joint_probabilities(data: Data, perplexity: Perplexities, tail: float = 0.0)
     """t-SNE's graph: the mean of those in the two directions, scaled to a sum of 1."""
     if (given := data.index.affinities()) is not None:
         shares = random_walk(given)
-        return _as_edges((shares + shares.T) / (2 * shares.sum()), data, symmetric=True)
+        return shuffled_edges((shares + shares.T) / (2 * shares.sum()), symmetric=True).to(data.device)
     return perplexity_affinities(*_perplexity_neighbors(data, perplexity), tail)
 
 
@@ -76,10 +76,6 @@ def _perplexity_neighbors(data: Data, perplexity: Perplexities) -> tuple[Neighbo
         data.warn_of_few_rows("perplexity", max(wanted), most)
     used = [min(each, most) for each in wanted]
     return data.neighbors(math.ceil(3 * max(used)), at_least=math.floor(max(used)) + 1), used
-
-
-def _as_edges(graph: Any, data: Data, symmetric: bool) -> Edges:
-    return Edges.from_scipy(graph.astype(np.float32), symmetric).to(data.device)
 
 
 def _most_perplexity(n: int) -> float:

@@ -16,9 +16,7 @@ _MOST_MODES = 160
 _SAMPLE, _REGRESSION_ROWS, _MOST_LINKS = 5000, 10, 60
 # The share of a mixture's variance that regression leaves: about 1 for a new direction, and near 0 for a wave.
 _NEW, _PARTLY_NEW = 0.25, 0.1
-_MOST_ROUGHENED = (
-    2.5  # Mixing modes may raise the mean eigenvalue by this factor. Beyond it, their eigenvalues were not tied.
-)
+_MOST_ROUGHENED = 2.5  # Mixing modes may raise the mean eigenvalue by this factor, or they were not tied.
 
 
 def independent_axes(

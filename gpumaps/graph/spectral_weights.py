@@ -31,7 +31,7 @@ def reconstruction_weights(index: Index, neighbors: Neighbors, reg: float) -> Te
 
     The local Gram matrices come from distances alone, so any metric serves. A graph has weights of its own.
     """
-    if index.affinities() is not None:
+    if index.is_graph:
         return torch.nn.functional.normalize(index.edge_weights(neighbors.distances.cpu().double()), p=1, eps=1e-300)
     k, power = neighbors.k, 1 if index.metric in ("cosine", "correlation", "sqeuclidean") else 2
     indices, distances = neighbors.indices.cpu().numpy(), neighbors.distances.cpu().numpy().astype(np.float64)

@@ -1,5 +1,7 @@
 """Differentiable factors of matrices with few columns, written out for a device on which torch has none."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -24,6 +26,13 @@ def inverse_cholesky(matrices: Tensor) -> Tensor:
 def whitener(covariances: Tensor) -> Tensor:
     """The same of covariance matrices, with a slight ridge in case one is singular."""
     return inverse_cholesky(covariances + torch.diag_embed(1e-5 * covariances.diagonal(dim1=-2, dim2=-1) + 1e-20))
+
+
+def turned_to_fit(Z: Tensor, rows: Any, targets: Tensor) -> Tensor:
+    """The points turned, mirrored and moved so that their `rows` best fit `targets`, which may have NaN for any."""
+    centre, aim = Z[rows].mean(dim=0), targets.nanmean(dim=0).nan_to_num()
+    left, _, right = torch.linalg.svd(((Z[rows] - centre).T @ (targets - aim).nan_to_num()).cpu())
+    return (Z - centre) @ (left @ right).to(Z.device) + aim
 
 
 def gram_schmidt(columns: Tensor) -> Tensor:

@@ -174,6 +174,8 @@ def affinities_of(loss: Loss) -> Edges:
     for term, _ in weighted_terms(loss):
         for edges in (getattr(term, "affinities", None), *graphs_of(term)):
             if isinstance(edges, Edges) and not isinstance(edges, Triplets) and edges.scales is None:
+                if is_sharded(term):
+                    raise AttributeError("There is no graph_, as each process of the fit held only a part of it.")
                 return edges
     raise AttributeError(f"There is no graph_, as {type(loss).__name__} holds no graph of affinities.")
 

@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-import torch
 from sklearn.base import clone
-from torch import Tensor
 
+from gpumaps.graph import Data
+from gpumaps.linalg.small_factors import turned_to_fit
+from gpumaps.losses import Loss
 from gpumaps.losses.base import data_unit
 from gpumaps.methods.core.coordinate_fit import CoordinateFit
 from gpumaps.methods.core.estimator import Estimator, like
@@ -17,6 +18,7 @@ from gpumaps.models.pins import Pins
 from gpumaps.out_of_sample.arrivals import N_NEAREST, start_among
 from gpumaps.out_of_sample.continuation import Continuation, continued
 from gpumaps.runtime.settings import own_settings
+from gpumaps.training import Plan
 from gpumaps.training.problem import Problem
 from gpumaps.validation.foreign import as_table
 
@@ -84,7 +86,8 @@ def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any
         Z = (draft if trains_on else draft.fit(X)).embedding_
         # A tether would bend a map of distances, so that is only turned. Moving it would break a constraint.
         if not trains_on or (data_unit(fit.loss) and model.constraint is None):
-            Z = _turned(Z, later, host_copy(maps[-1])[earlier])
+            with own_settings():
+                Z = turned_to_fit(Z := host_copy(Z), later, host_copy(maps[-1])[earlier].to(Z))
         maps.append(like(X, Z))
     return maps
 
@@ -96,8 +99,8 @@ class _Alignment(Continuation):
         self.rows, self.targets = rows, earlier.map[partners]
         self.unit, self.constraint = data_unit(earlier.loss), earlier.constraint
 
-    def pose(self, problem: Problem, pins: Pins | None) -> Problem:
-        data, unit = problem.data, data_unit(problem.loss)
+    def pose(self, data: Data, loss: Loss, plan: Plan, pins: Pins | None) -> Problem:
+        unit = data_unit(loss)
         # Of several points for one row, the first counts: their mean may lie between clusters.
         tied, firsts = np.unique(data.to_all_rows(np.arange(data.n))[self.rows], return_index=True)
         held, anchors = np.isin(np.arange(data.n), tied), self.targets[firsts].float()
@@ -110,16 +113,7 @@ class _Alignment(Continuation):
             start = start_among(data, anchors, held, data.index.subset(tied).neighbors_or_gaps(N_NEAREST, loose))
         # The whole plan, as rows whose cluster has changed can reach it only while the repulsion is weak.
         model = Coordinates(start, constraint=self.constraint)
-        return continued(problem, model, held, tether=0 if unit else _TETHER)
-
-
-@own_settings()
-def _turned(embedding: Any, rows: np.ndarray, targets: Tensor) -> Tensor:
-    """A map turned, mirrored and moved so that its `rows` best fit these points."""
-    Z = host_copy(embedding)
-    centre, targets = Z[rows].mean(dim=0), targets.to(Z)
-    left, _, right = torch.linalg.svd((Z[rows] - centre).T @ (targets - targets.mean(dim=0)))
-    return (Z - centre) @ left @ right + targets.mean(dim=0)
+        return continued(data, loss, plan, model, held, tether=0 if unit else _TETHER)
 
 
 def _count_rows(X: Any, place: int) -> int:

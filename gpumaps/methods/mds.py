@@ -51,7 +51,8 @@ class MDS(StressRecipe):
     ----------
     stress_ : float
         The stress of the returned map, ``Σ w (δ - d)²`` over all pairs. With landmarks it is estimated from fresh
-        pairs, and for a non-metric map it is Kruskal's stress-1.
+        pairs, and for a non-metric map it is Kruskal's stress-1. Under a `constraint` it is that of the map in the
+        data's units, before that is brought to a radius or a variance of 1.
     disparities_ : array of shape (2, knots) or None
         For a non-metric map, distances in the data and the distances on the map that were fitted to them.
 
@@ -87,7 +88,7 @@ class MDS(StressRecipe):
 
     def check_params(self) -> None:
         super().check_params()
-        if self.metric == "affinity":
+        if self._kind_of_input.is_graph:
             raise ValueError("MDS keeps distances, which a graph lacks. Use Isomap, which takes those along its paths.")
 
     def _distances_to_landmarks(self, X: Matrix, neighbors: Neighbors) -> Tensor:

@@ -3,6 +3,7 @@
 from copy import deepcopy
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from gpumaps.linalg.small_factors import whitener
@@ -40,7 +41,7 @@ class Constraint:
         return self.project(Z)
 
     def project(self, Z: Tensor) -> Tensor:
-        """The allowed map that is nearest to the points `Z`, of any number of rows and on any device.
+        """An allowed map near the points `Z`, best the nearest. They may be of any number of rows and on any device.
 
         It follows every step. Under an encoder it is the last layer, and must be differentiable.
         """
@@ -110,6 +111,27 @@ def as_constraint(constraint: Any) -> Constraint:
     if constraint not in _NAMED:
         raise ValueError(unknown_name("constraint", constraint, _NAMED))
     return _NAMED[constraint]()
+
+
+def check_constraint(argument: Any, n_components: int, pinned: Any) -> None:
+    """Refuse a `constraint` that cannot hold. A user's own is tried on a few points."""
+    constraint = as_constraint(argument)
+    if argument is not None and pinned is not None:
+        raise ValueError("A constraint would move pinned rows. Leave out either pinned or constraint.")
+    if isinstance(constraint, Sphere) and n_components < 2:
+        raise ValueError("A sphere needs n_components=2 for a circle, or 3 for a globe.")
+    if not isinstance(argument, Constraint):
+        return
+    name, shape = type(constraint).__name__, (n_components + 10, n_components)
+    trial = torch.randn(shape, dtype=torch.float32, device="cpu", generator=torch.Generator().manual_seed(0))
+    if not isinstance(allowed := constraint.project(trial.clone()), Tensor) or allowed.shape != shape:
+        raise TypeError(f"{name}.project must return a tensor of the shape that it is given.")
+    constraint.fit(allowed)
+    if not torch.allclose(constraint.place(trial[:1].clone()), constraint.place(trial)[:1], rtol=1e-3, atol=1e-4):
+        raise ValueError(
+            f"{name} moves a point by what the others are, so a new row's place would depend on the rows that come "
+            "with it. Give it a fit(Z) that notes what it needs of the map, and a place(points) that applies that."
+        )
 
 
 def _directions(points: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Maps whose points are their parameters."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -27,6 +29,11 @@ class Coordinates(nn.Module):
         if pinned is not None:
             constraint = Pins(pinned, start[pinned].detach(), constraint)
         self.constraint = constraint or self.constraint
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if state.get("pins") is not None:  # Pickled before pins were a constraint.
+            self.constraint = Pins(*state["pins"])
 
     def forward(self, inputs: Tensor | None = None) -> Tensor:
         return self.points

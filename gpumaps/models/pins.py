@@ -8,13 +8,17 @@ import torch
 from torch import Tensor
 
 from gpumaps.graph import Data
+from gpumaps.linalg.small_factors import turned_to_fit
 from gpumaps.models.constraints import Constraint
 from gpumaps.models.followers import find_followers
 from gpumaps.validation.arrays import as_matrix
 
 
 class Pins(Constraint):
-    """Holds `rows` at their `places`, except where those are NaN, after whatever the constraint `first` does."""
+    """Holds `rows` at their `places`, except where those are NaN, after whatever the constraint `first` does.
+
+    Unlike a user's constraint, it goes by the numbers of the rows, and writes to the points that it is given.
+    """
 
     def __init__(self, rows: Tensor, places: Tensor, first: Constraint | None = None) -> None:
         self.rows, self.places, self.first = rows, places, first or Constraint()
@@ -30,11 +34,7 @@ class Pins(Constraint):
 
     def start(self, Z: Tensor) -> Tensor:
         """The start turned and moved to best fit the pins."""
-        if not len(self.rows):
-            return Z
-        centre, target = Z[self.rows].mean(dim=0), self.places.nanmean(dim=0).nan_to_num()
-        left, _, right = torch.linalg.svd(((Z[self.rows] - centre).T @ (self.places - target).nan_to_num()).cpu())
-        return self._hold(self.first.start((Z - centre) @ (left @ right).to(Z.device) + target))
+        return self._hold(self.first.start(turned_to_fit(Z, self.rows, self.places))) if len(self.rows) else Z
 
     def project(self, Z: Tensor) -> Tensor:
         return self._hold(self.first.project(Z))
@@ -49,7 +49,7 @@ class Pins(Constraint):
 def read_pins(pinned: Any, n: int, n_components: int) -> np.ndarray:
     """A `pinned` argument as a float32 array with a place for every row, and NaN where that is free."""
     places = np.full((n, n_components), np.nan, np.float32)
-    if pinned is None:
+    if pinned is None or (isinstance(pinned, Mapping) and not pinned):
         return places
     if isinstance(pinned, Mapping):
         try:

@@ -14,7 +14,7 @@ from gpumaps.neighbors.neighbor_lists import Neighbors
 from gpumaps.neighbors.precomputed import warn_of_distances
 from gpumaps.ops import Edges
 from gpumaps.runtime.device_rows import on_host
-from gpumaps.validation.arrays import Matrix, as_matrix, row_blocks
+from gpumaps.validation.arrays import Matrix, as_matrix, dense, row_blocks
 
 _NO_PATH = 1e6
 
@@ -25,7 +25,7 @@ class GraphIndex(DistanceIndex, metric="affinity"):
     Where a distance is needed, an edge has the length `d` at which ``exp(1 - d²)`` is its share of the heaviest weight.
     """
 
-    unit = 1.0
+    is_graph, unit = True, 1.0
 
     @staticmethod
     def read_new(X: Any, device: torch.device) -> Matrix:
@@ -60,8 +60,10 @@ class GraphIndex(DistanceIndex, metric="affinity"):
         return upper + upper.T
 
     def _asking(self, rows: Matrix) -> Matrix:
-        lengths, heaviest = _edges(rows).astype(np.float64), float(self.X.max()) or 1.0
-        lengths.data = np.sqrt(1 + (np.log(heaviest) - np.log(lengths.data)).clip(min=-0.75))
+        lengths = _edges(rows).astype(np.float64)
+        # A new node's edge may be heavier than any fitted one.
+        heaviest = np.maximum(dense(lengths.max(axis=1)).ravel(), self.X.max()).repeat(np.diff(lengths.indptr))
+        lengths.data = np.sqrt(1 + (np.log(heaviest) - np.log(lengths.data)))
         return lengths
 
     def _require_room(self, k: int, queries: Matrix | None) -> None:
@@ -71,7 +73,7 @@ class GraphIndex(DistanceIndex, metric="affinity"):
         if queries is not None:
             return self._with_a_neighbor_each(_heaviest(queries.power(-1), k))
         # Nodes that are two steps away come after all those that are one, in the order of how often a walk gets there.
-        walk = random_walk(Edges.from_scipy(self.affinities(), True).heaviest(k).to_scipy())
+        walk = random_walk(shuffled_edges(self.affinities()).heaviest(k).to_scipy())
         first_steps = sparse.diags_array((np.diff(self.X.indptr) < k).astype(float)) @ walk
         lengths, longest, found = self.measured(), self.measured().max(), []
         for rows in row_blocks(self.n, k * k):
@@ -89,6 +91,21 @@ class GraphIndex(DistanceIndex, metric="affinity"):
         return found.to(self.device)
 
 
+def shuffled_edges(graph: Any, symmetric: bool = False) -> Edges:
+    """Each node's edges in an order that looks random, but depends only on where they end.
+
+    Of equal edges, `heaviest` would else keep those to the first nodes, which are often of one community.
+    """
+    rows, hashes = np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr)), graph.indices.astype(np.uint64)
+    totals = np.append(np.uint64(0), np.cumsum(hashes))
+    hashes += np.diff(totals[graph.indptr])[rows] << np.uint64(32)
+    for _ in range(2):
+        hashes = (hashes ^ (hashes >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+    order = np.argsort(rows << 31 | (hashes >> np.uint64(33)).astype(np.int64))
+    parts = (graph.data[order].astype(np.float32), graph.indices[order], graph.indptr)
+    return Edges.from_scipy(sparse.csr_array(parts, graph.shape), symmetric)
+
+
 def _edges(X: Matrix) -> Any:
     """A sparse copy without stored zeros."""
     edges = sparse.csr_array(X, copy=True)
@@ -100,7 +117,7 @@ def _edges(X: Matrix) -> Any:
 
 def _heaviest(nearness: Any, k: int) -> Neighbors:
     """The `k` largest entries of each row, as neighbours at the reciprocal distances."""
-    kept, shape = Edges.from_scipy(nearness, symmetric=False).heaviest(k), (nearness.shape[0], k)
+    kept, shape = shuffled_edges(nearness).heaviest(k), (nearness.shape[0], k)
     cells = kept.rows, torch.arange(len(kept.indices), device="cpu") - kept.indptr[kept.rows]
     indices = torch.zeros(shape, dtype=torch.int32, device="cpu").index_put_(cells, kept.indices)
     distances = torch.full(shape, torch.inf, dtype=torch.float32, device="cpu").index_put_(

@@ -93,11 +93,14 @@ class Index:
 
     has_features: ClassVar[bool] = True
     """False if the columns of `X` stand for its rows."""
+    is_graph: ClassVar[bool] = False
+    """Whether `X` has `affinities` of its own."""
     has_gaps = False
     """Whether the distance between some rows cannot be had."""
 
-    def __init_subclass__(cls, metric: str) -> None:
-        _KINDS[metric] = cls
+    def __init_subclass__(cls, metric: str | None = None) -> None:
+        if metric is not None:
+            _KINDS[metric] = cls
 
     def __new__(cls, X: Any = None, metric: Any = None, *others: Any, **options: Any) -> Any:
         return super().__new__(kind_of_input(metric) if cls is Index else cls)

@@ -90,10 +90,8 @@ class Cells:
 
     def with_duplicates(self, candidates: Tensor, as_points: Tensor, probes: Tensor) -> Tensor:
         """The candidates and each query's nearest in what was dropped too, so that an equal row is never missed."""
-        duplicates = self._scanner.nearest(as_points, 1, probes[:, :2])
-        return torch.cat(
-            [candidates, duplicates.masked_fill((candidates == duplicates).any(dim=1, keepdim=True), -1)], dim=1
-        )
+        equal = self._scanner.nearest(as_points, 1, probes[:, :2])
+        return torch.cat([candidates, equal.masked_fill((candidates == equal).any(dim=1, keepdim=True), -1)], dim=1)
 
 
 def _kmeans(points: Tensor, n_cells: int, engine: Any, rng: np.random.Generator) -> Tensor:

@@ -28,20 +28,15 @@ class Continuation:
     def find_neighbors(self, data: Data) -> None:
         """Give `data` what is known of its neighbours, before the loss is prepared."""
 
-    def pose(self, problem: Problem, pins: Pins | None) -> Problem:
-        """Give a start to a problem that has the method's loss and plan, and adapt those."""
+    def pose(self, data: Data, loss: Loss, plan: Plan, pins: Pins | None) -> Problem:
+        """The problem, from the method's own prepared loss and its plan."""
         raise NotImplementedError
 
 
-def continued(
-    problem: Problem, model: Coordinates, held: np.ndarray, *, tether: float, skipped: float = 0, length: float = 1
-) -> Problem:
-    """The problem of training `model` by the `ending` of the plan, with the `held` rows `tethered`."""
-    assert problem.plan is not None
-    plan = ending(problem.plan, skipped, length)
-    set_on_loss(problem.loss, loss_settings(plan, plan.steps))
-    loss = tethered(problem.loss, problem.data, model.points.detach().clone(), held, tether)
-    return replace(problem, loss=loss, models=[model], plan=plan)
+def continued(data: Data, loss: Loss, plan: Plan, model: Coordinates, held: np.ndarray, tether: float) -> Problem:
+    """The problem of training `model` with the `held` rows `tethered`, as strongly as suits the plan's last step."""
+    set_on_loss(loss, loss_settings(plan, plan.steps))
+    return Problem(data, tethered(loss, data, model.points.detach().clone(), held, tether), [model], plan)
 
 
 def ending(plan: Plan, skipped: float, length: float) -> Plan:

@@ -86,12 +86,8 @@ class EncoderTraining:
     def _prepare(self, model: Encoder, steps: int, jitters: bool) -> None:
         data, device = self.data, self.rows.device
         model.to(device).eval()
-        self.rows.through(
-            model, data.rng("trial").integers(data.n, size=2)
-        )  # A network that cannot take the rows fails now.
-        is_linear = (
-            sum(1 for _ in model.network.parameters()) <= 2
-        )  # A linear network cannot overfit, and needs no jitter.
+        self.rows.through(model, data.rng("trial").integers(data.n, size=2))  # A wrong network fails now.
+        is_linear = sum(1 for _ in model.network.parameters()) <= 2  # So it needs no jitter.
         model.jitter = self._jitter() if jitters and not is_linear else 0.0
         # Scaling and projecting a row can cost as much as the network, so it is done once if there is room.
         if model.scaling is None or not self.rows.is_fixed or steps * self.batch_size < data.n:

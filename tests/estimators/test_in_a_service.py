@@ -142,3 +142,17 @@ def test_functions_when_scikit_learn_is_set_to_give_frames(hurried):
     with sklearn.config_context(transform_output="pandas"):
         found = outcome()
     np.testing.assert_equal(found, outcome())
+
+
+def test_another_thread_sees_the_old_fit_whole_until_the_new_one_is_done():
+    def look(trainer):
+        with ThreadPoolExecutor(1) as pool:
+            seen.append(pool.submit(lambda: (model.embedding_, model.loss_, model.transform(rows[:5]))).result())
+
+    rows, seen = np.random.default_rng(0).normal(size=(60, 4)), []
+    model = gpumaps.UMAP(max_iter=10).fit(rows)
+    before = model.embedding_, model.loss_
+    model.set_params(callbacks=[look]).fit(rows[:40, :3])
+    ((embedding, loss, placed),) = seen
+    assert embedding is before[0] and loss is before[1] and np.array_equal(placed, embedding[:5])
+    assert len(model.embedding_) == 40

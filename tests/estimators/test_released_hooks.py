@@ -142,6 +142,21 @@ def test_a_callback_reads_the_fit_in_progress_from_the_estimator_and_may_write_t
         assert model.fit(rows).looked_ == len(rows)
 
 
+def test_a_callback_sees_what_hooks_have_set_and_what_it_sets_lasts_through_refits():
+    class Logging(gpumaps.UMAP):
+        def make_plan(self, data):
+            self.log = []
+            return super().make_plan(data)
+
+    def note(trainer):
+        model.log.append(model.n_features_in_)
+        model.stopped_ = True
+
+    model = Logging(max_iter=5, callbacks=[note])
+    for width in (4, 3, 2):
+        assert model.fit(X[:, :width]).log == [width] and model.stopped_
+
+
 def test_charges_weigh_the_far_end_of_each_edge():
     data, loss, Z, charges = Data(X), Springs(), torch.tensor(X[:, :2]), torch.tensor(X[:, 2])
     loss.prepare(data)
@@ -187,5 +202,10 @@ def test_modules_and_prepared_losses_that_the_second_release_pickled_still_work(
     assert len(kept["modules"]) == 5 and len(kept["losses"]) == 14
     for module, rows, points in kept["modules"]:
         torch.testing.assert_close(module(rows), points, rtol=1e-4, atol=1e-4)
+    pinned = pickle.loads((PICKLES / "pinned_coordinates.pickle").read_bytes())
+    with torch.no_grad():
+        pinned.points += 1
+        pinned.constrain(0.1)
+    assert pinned()[:, 0].tolist() == [1, 0, 1]
     for loss, Z, value in kept["losses"]:
         assert loss(Z, whole_batches(Data(Z))(0)).item() == pytest.approx(value, rel=1e-3)

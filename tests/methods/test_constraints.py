@@ -24,6 +24,16 @@ class Box(Constraint):
         return Z.clamp(-1.5, 1.5)
 
 
+class Centred(Constraint):
+    def project(self, Z):
+        return Z - Z.mean(dim=0)
+
+
+class Flattened(Constraint):
+    def project(self, Z):
+        return Z[:, :1]
+
+
 def breach(constraint, Z):
     """How far a map is from the allowed ones."""
     if constraint == "sphere":
@@ -78,6 +88,7 @@ def test_a_constraint_holds_for_new_rows_and_in_files(model, constraint, hurried
         module = pickle.loads(pickle.dumps(loaded.to_module()))
         np.testing.assert_allclose(module(torch.tensor(NEW).float()).detach(), placed, atol=1e-4)
         return
+    np.testing.assert_allclose(loaded.model_().detach(), Z, atol=1e-5)
     if isinstance(constraint, str):  # A box may put several rows in one corner.
         np.testing.assert_allclose(model.inverse_transform(Z[50:55]), X[50:55], atol=1e-3)
     assert breach(constraint, loaded.update(NEW).embedding_) < 1e-3
@@ -128,6 +139,9 @@ def test_a_time_axis_is_kept_and_the_other_axis_shows_the_branches(method, tmp_p
     model.update(new[:10], pinned=np.c_[later[:10], np.full(10, np.nan)]).save(tmp_path / "model")
     grown = gpumaps.load(tmp_path / "model").update(new[10:], pinned={0: [later[10], None]}).embedding_
     assert np.array_equal(grown[:311, 0], np.r_[time, later[:11]])
+    assert len(gpumaps.load(tmp_path / "model").pinned) == 300
+    for _ in range(2):  # The pins of earlier updates last through those that bring none.
+        assert np.array_equal(model.update(new[10:] + 0.1).embedding_[:310, 0], np.r_[time, later[:10]])
 
 
 def test_duplicates_at_different_times_stay_apart(hurried):
@@ -142,6 +156,8 @@ def test_duplicates_at_different_times_stay_apart(hurried):
     [
         (gpumaps.UMAP(constraint="spere"), ValueError, "Unknown constraint 'spere'.*'sphere'"),
         (gpumaps.UMAP(constraint=Box), TypeError, r"or a gpumaps.models.Constraint\(\)"),
+        (gpumaps.UMAP(constraint=Centred()), ValueError, r"Centred moves a point by what the others are.*place"),
+        (gpumaps.UMAP(constraint=Flattened()), TypeError, "Flattened.project must return a tensor of the shape"),
         (gpumaps.UMAP(1, constraint="sphere"), ValueError, "n_components=2 for a circle"),
         (gpumaps.UMAP(constraint="sphere", pinned={0: [0, 1]}), ValueError, "either pinned or constraint"),
         (gpumaps.Isomap(constraint="sphere"), ValueError, "Choose a solver that takes steps"),

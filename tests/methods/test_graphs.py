@@ -183,3 +183,19 @@ def test_the_affinities_of_several_perplexities_are_averaged(hurried, tmp_path):
             np.testing.assert_allclose(fitted.graph_.toarray(), (mean + mean.T) / 122, rtol=5e-3, atol=1e-7)
         assert np.isfinite(model.transform(X[:3] + 0.1)).all()
     np.testing.assert_allclose(gpumaps.SNE(perplexity=[4, 20]).fit(X).graph_.toarray(), mean, rtol=5e-3, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["UMAP", "MAPIT", "PaCMAP", "LaplacianEigenmaps", "Isomap"])
+def test_many_equal_edges_do_not_favour_the_first_nodes(name, shortened):
+    graph, labels = communities(480, 0.6, 0.1)
+    old, new = np.argsort(labels[:420], kind="stable"), np.arange(420, 480)
+    model = build(name).fit(graph[old][:, old])
+    judge, placed = KNeighborsClassifier(5).fit(model.embedding_, labels[old]), model.transform(graph[new][:, old])
+    assert judge.score(model.embedding_, labels[old]) > 0.93 and judge.score(placed, labels[new]) > 0.85
+    np.testing.assert_allclose(model.transform(graph[new[-3:]][:, old]), placed[-3:], atol=1e-3)
+
+
+def test_only_the_ratios_of_a_new_nodes_weights_count(shortened):
+    model, new = build("TSNE").fit(communities(150)[0]), np.zeros((1, 150))
+    new[0, [0, 1]] = 0.01, 1
+    np.testing.assert_allclose(model.transform(1000 * new), model.transform(new), atol=1e-3)

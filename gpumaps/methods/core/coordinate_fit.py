@@ -47,11 +47,14 @@ class CoordinateFit(EstimatorFit):
         The result of each search among those, without distances, so that none has to be made again.
     learnt : dict or None
         The state to give the loss, if that has yet to be prepared.
+    pins : array or None
+        Every row's pinned place, if `update` has added some to those of the argument.
     """
 
     data: Data
     neighbor_lists: list[np.ndarray]
     learnt: dict[str, Tensor] | None = None
+    pins: np.ndarray | None = None
 
     @classmethod
     def of(cls, fit: Fit, data: Data, constraint: Constraint) -> Self:
@@ -65,7 +68,7 @@ class CoordinateFit(EstimatorFit):
             {name: value.clone() for name, value in fit.loss.state_dict().items()} if is_sharded(fit.loss) else None
         )
         kept: dict[str, Any] = vars(fit) | {
-            "model": Coordinates(fit.map),
+            "model": Coordinates(constraint(fit.map)),
             "map": host_copy(fit.map),
             "constraint": constraint,
         }
@@ -82,9 +85,8 @@ class CoordinateFit(EstimatorFit):
                 or not -1 <= saved.min() <= saved.max() < data.n
             ):
                 raise IndexError("its neighbour lists are not those of its rows")
-        fit = cls(
-            model=Coordinates(fields["map"].to(data.device)), data=data, neighbor_lists=lists, learnt={}, **fields
-        )
+        model = Coordinates(fields["constraint"](fields["map"]).to(data.device))
+        fit = cls(model=model, data=data, neighbor_lists=lists, learnt={}, pins=content.get("pins"), **fields)
         if not content["loss_weights"]:
             return fit
         load_weights(fit.prepared_loss(), content["loss_weights"], "loss", strict=False)
@@ -97,6 +99,7 @@ class CoordinateFit(EstimatorFit):
             "labels": data.labels if data.measurements is None else data.measurements,
             "neighbors": None if given is None else (given.indices, given.distances),
             "neighbor_lists": self.neighbor_lists,
+            "pins": self.pins,
         }
 
     def neighbors(self, X: Matrix, k: int) -> Neighbors:

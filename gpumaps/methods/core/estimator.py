@@ -18,7 +18,8 @@ from torch import Tensor
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
 from gpumaps.methods.core import serialization
-from gpumaps.methods.core.estimator_fit import EstimatorFit, known_early, standing_in
+from gpumaps.methods.core.drafts import Drafted, WorkedOut, standing_in
+from gpumaps.methods.core.estimator_fit import EstimatorFit
 from gpumaps.methods.core.registry import METHODS
 from gpumaps.neighbors.index import Index, kind_of_input
 from gpumaps.ops.backends.selection import Backend, use_backend
@@ -37,7 +38,7 @@ from gpumaps.validation.other_libraries import refuse_foreign_arguments
 
 @dataclass_transform(eq_default=False, kw_only_default=True, field_specifiers=(field,))
 @dataclass(eq=False, repr=False, kw_only=True)
-class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, Drafted):
     """The base of every method.
 
     Parameters
@@ -80,8 +81,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     takes_labels: ClassVar[bool] = False
     _checkpointer: ClassVar[Checkpointer] = NO_CHECKPOINTS  # A run puts its own on the instance.
-    loss_ = known_early("loss_", lambda self: self._fit.prepared_loss())
-    model_ = known_early("model_")
+    loss_ = WorkedOut(lambda self: self._fit.prepared_loss())
 
     def __new__(cls, *given: Any, **arguments: Any) -> Self:
         refuse_foreign_arguments(cls, arguments)
@@ -193,8 +193,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         def work(draft: Self) -> EstimatorFit:
             with draft._working() as device:
-                fit = draft._grow(X, y if self.takes_labels else None, pinned, device)
-                draft.embedding_ = like(self.embedding_, draft.embedding_)
+                before, fit = draft.embedding_, draft._grow(X, y if self.takes_labels else None, pinned, device)
+                draft.embedding_ = like(before, draft.embedding_)
             return fit
 
         return self._take_fit(self._as_fitted(), work)
@@ -313,22 +313,13 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         Nothing else writes a fit onto an estimator, so other threads see all of one or none of it.
         """
-        before, arguments = dict(vars(self)), draft.get_params(deep=False)
+        arguments = serialization.of_the_model(draft.get_params(deep=False))
         with standing_in(draft, self):
             fit = work(draft)
-        is_fitted = serialization.is_fitted_attribute
-        attributes = {
-            name: value
-            for name, value in vars(draft).items()
-            if name not in (*arguments, "_fit", "loss_") and (is_fitted(name) or before.get(name, draft) is not value)
-        }
-        # A closed form counts as one step.
-        attributes |= {"model_": fit.model, "history_": fit.history, "n_iter_": max(1, len(fit.history["step"]))}
-        del arguments["callbacks"]
-        fit = replace(fit, arguments=arguments | fit.arguments, attributes=attributes)
-        # The attributes of the last fit go, but not what a callback has set since.
-        kept = {name: v for name, v in vars(self).items() if not (is_fitted(name) and before.get(name, draft) is v)}
-        self.__dict__ = kept | attributes | {"_fit": fit}
+        draft._fit, draft.model_, draft.history_ = replace(fit, arguments=arguments), fit.model, fit.history
+        draft.n_iter_ = max(1, len(fit.history["step"]))  # A closed form counts as one step.
+        draft.__dict__.pop("loss_", None)  # The fit has it.
+        self.__dict__ = vars(draft) | self.get_params(deep=False)
         return self
 
     def _unfitted_copy(self) -> Self:
@@ -345,7 +336,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         check_is_fitted(self)
         fitted = copy(self)
         self._fit: Any
-        fitted.__dict__.update(serialization.of_the_model(fitted._fit.arguments))
+        fitted.__dict__.update(fitted._fit.arguments)
         return fitted
 
     def _fitted_or_not(self) -> Self:

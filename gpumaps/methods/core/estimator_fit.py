@@ -1,14 +1,9 @@
-"""What an estimator keeps of a fit, and how a fit in progress is kept apart from it."""
+"""What an estimator keeps of a fit."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, field
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from gpumaps.losses import Loss
 from gpumaps.losses.decoders import saved_weights
@@ -17,13 +12,10 @@ from gpumaps.models import Constraint
 from gpumaps.out_of_sample.novelty.baseline import Baseline
 from gpumaps.training.problem import Fit
 
-# The private copy on which this thread is fitting an estimator, by the estimator's id.
-_drafts: ContextVar[Mapping[int, Any]] = ContextVar("drafts", default=MappingProxyType({}))
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EstimatorFit(Fit):
-    """All that `save` writes. It never changes, so threads may share it.
+    """What `save` writes beside the attributes. It is never changed but to fill its caches, so threads may share it.
 
     Attributes
     ----------
@@ -35,8 +27,6 @@ class EstimatorFit(Fit):
         Fitted to the `map`, which is at the scale of training. Called on that, it gives `embedding_`.
     arguments : dict
         The estimator's, as they were when the fit began.
-    attributes : dict
-        What the fit sets on the estimator.
     """
 
     seed: int
@@ -44,7 +34,6 @@ class EstimatorFit(Fit):
     baseline: Baseline | None = None
     constraint: Constraint = field(default_factory=Constraint)
     arguments: dict[str, Any] = field(default_factory=dict)
-    attributes: dict[str, Any] = field(default_factory=dict)
 
     def prepared_loss(self) -> Loss:
         """The loss, as far as it can be prepared."""
@@ -66,28 +55,3 @@ class EstimatorFit(Fit):
         parts = {"loss_settings": self.settings, **saved_weights(self.loss)}
         # They differ under a constraint, or if the caller has changed the attribute.
         return parts if np.array_equal(host_copy(attributes["embedding_"]), self.map) else parts | {"map": self.map}
-
-
-@contextmanager
-def standing_in(draft: Any, estimator: Any) -> Iterator[None]:
-    """A block in which the `known_early` attributes of `estimator` are those of its `draft`, for this thread."""
-    token = _drafts.set({**_drafts.get(), id(estimator): draft})
-    try:
-        yield
-    finally:
-        _drafts.reset(token)
-
-
-def known_early(name: str, work_out: Callable[[Any], Any] | None = None) -> Any:
-    """A fitted attribute that a callback may read during the fit. If it is not set, it is worked out when asked for."""
-
-    def read(estimator: Any) -> Any:
-        estimator = _drafts.get().get(id(estimator), estimator)
-        if name in vars(estimator):
-            return vars(estimator)[name]
-        check_is_fitted(estimator)
-        if work_out is None:
-            raise AttributeError(name)
-        return work_out(estimator)
-
-    return property(read, lambda estimator, value: vars(estimator).update({name: value}))

@@ -1,5 +1,6 @@
 """Growing a map: its own loss over all rows, trained on from the old map by the end of its own plan."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from gpumaps.losses.base import data_unit
 from gpumaps.methods.core.coordinate_fit import CoordinateFit
 from gpumaps.models import Coordinates
 from gpumaps.models.constraints import AsFitted, Constraint
-from gpumaps.models.pins import Pins
+from gpumaps.models.pins import Pins, read_pins
 from gpumaps.out_of_sample.arrivals import N_NEAREST, far_from_arrivals, start_among
-from gpumaps.out_of_sample.continuation import Continuation, continued
+from gpumaps.out_of_sample.continuation import Continuation, continued, ending
 from gpumaps.out_of_sample.growing_neighbors import as_lists, extend_lists
+from gpumaps.training import Plan
 from gpumaps.training.problem import Problem
 
 # Plans form clusters in their first half, which a few more rows do not call for.
@@ -42,6 +44,15 @@ class Growth(Continuation):
             return y
         return np.pad(known.cpu().numpy(), (0, n - old.n), constant_values=missing)
 
+    def all_pins(self, argument: Any, added: Any, n: int) -> np.ndarray | None:
+        """The places of `n` rows: those of the fit's `pinned` argument or of an earlier update, and those `added`."""
+        (n_old, n_axes), first = self.old.map.shape, argument if self.old.pins is None else self.old.pins
+        if first is None and added is None:
+            return None
+        places = read_pins(first, n_old if isinstance(first, Mapping | None) else len(first), n_axes)
+        free = read_pins(None, n_old - len(places), n_axes)  # The rows that updates have added since.
+        return np.vstack([places, free, read_pins(added, n - n_old, n_axes)])
+
     def find_neighbors(self, data: Data) -> None:
         """Extend the old fit's lists if they still hold, and find the new rows' nearest old ones."""
         old, held = self.old.data, self._held_rows(data)
@@ -62,19 +73,19 @@ class Growth(Continuation):
             else:
                 data.given_neighbors = known
 
-    def pose(self, problem: Problem, pins: Pins | None) -> Problem:
-        data, rows = problem.data, self._held_rows(problem.data)
-        self._pass_on_parameters(problem.loss)
+    def pose(self, data: Data, loss: Loss, plan: Plan, pins: Pins | None) -> Problem:
+        rows = self._held_rows(data)
+        self._pass_on_parameters(loss)
         held, anchors = np.arange(data.n) < len(rows), self.old.map[rows].float()
         start = anchors.to(data.device) if self._to_held is None else start_among(data, anchors, held, self._to_held)
         constraint: Constraint = pins or AsFitted(self.old.constraint)
         # A map in the data's units is at its minimum. Any other would swell a little with each further training.
-        if not data_unit(problem.loss) and len(far := far_from_arrivals(start.cpu().numpy(), held)):
+        if not data_unit(loss) and len(far := far_from_arrivals(start.cpu().numpy(), held)):
             frozen = torch.from_numpy(far).to(data.device)
             constraint = Pins(frozen, start[frozen], constraint)
         skipped, length = min(held.mean(), _MOST_SKIPPED), float(np.clip(2 - 2 * held.mean(), _FEWEST_STEPS, 1))
         model = Coordinates(constraint.place(start), constraint=constraint)
-        return continued(problem, model, held, tether=_TETHER, skipped=skipped, length=length)
+        return continued(data, loss, ending(plan, skipped, length), model, held, _TETHER)
 
     def _held_rows(self, data: Data) -> np.ndarray:
         rows = np.arange(data.whole.n)[data.rows]

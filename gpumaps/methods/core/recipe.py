@@ -24,13 +24,14 @@ from gpumaps.losses.base import affinities_of, data_unit, merges_repeats
 from gpumaps.losses.decoders import decoder_of, move_networks, without_decoders
 from gpumaps.methods.core.collapse import warn_of_collapse
 from gpumaps.methods.core.coordinate_fit import CoordinateFit
+from gpumaps.methods.core.drafts import WorkedOut
 from gpumaps.methods.core.encoder_fit import EncoderFit
 from gpumaps.methods.core.estimator import Estimator
-from gpumaps.methods.core.estimator_fit import EstimatorFit, known_early
+from gpumaps.methods.core.estimator_fit import EstimatorFit
 from gpumaps.methods.core.growth import Growth
 from gpumaps.methods.core.serialization import host_copy
 from gpumaps.models import Coordinates
-from gpumaps.models.constraints import as_constraint
+from gpumaps.models.constraints import as_constraint, check_constraint
 from gpumaps.models.encoders import Encoder
 from gpumaps.models.networks import Architecture, Head
 from gpumaps.models.pins import Pins, marks_of, read_pins
@@ -88,7 +89,8 @@ class Recipe(Estimator, abstract=True):
     ----------
     graph_ : SciPy CSR array of shape (n, n)
         The affinities that the map matches, made anew each time. A duplicate that was merged has one edge, to the row
-        that it equals. A method without a graph, such as MDS or TriMap, has none, nor has an encoder that was loaded.
+        that it equals, on top of their sum. A method without a graph, such as MDS or TriMap, has none, nor has
+        an encoder that was loaded.
     twins_ : array of shape (n,) or None
         If `loss_` was prepared without the duplicate rows: for each row, the index of the first that equals it.
     """
@@ -111,8 +113,7 @@ class Recipe(Estimator, abstract=True):
     _widest_start: ClassVar[float | None] = None
     _map_is_coordinates: ClassVar[bool] = True  # False where `_map_from_trained` changes them.
     _cure_for_collapse: ClassVar[str] = "Look for outliers in X, and try other arguments or another method."
-    twins_ = known_early("twins_")
-    graph_ = known_early("graph_", lambda self: over_all_rows(affinities_of(self.loss_).to_scipy(), self.twins_))
+    graph_ = WorkedOut(lambda self: over_all_rows(affinities_of(self.loss_).to_scipy(), self.twins_))
 
     def make_loss(self) -> Loss:
         """A new loss, not yet prepared."""
@@ -159,7 +160,9 @@ class Recipe(Estimator, abstract=True):
         standard_metric(self.metric)
         if self.init is None or (isinstance(self.init, str) and self.init not in get_args(Start)):
             raise ValueError(f"init must be one of {', '.join(get_args(Start))}, or an array; got {self.init!r}.")
-        self._check_constraint(self.pinned)
+        check_constraint(self.constraint, self.n_components, self.pinned)
+        if self.constraint is not None and decoder_of(self.make_loss()) is not None:
+            raise ValueError("A decoder is trained on points that are free. Leave out constraint.")
         if not isinstance(self.init, str):
             self._refuse_starts("init gives the one start")
         if self.encoder is None:
@@ -175,15 +178,6 @@ class Recipe(Estimator, abstract=True):
             raise ValueError("Rows cannot be pinned when an encoder draws the map. Leave out either pinned or encoder.")
         if self.distill == 0:
             check_loss_alone(loss, self._has_init)
-
-    def _check_constraint(self, pinned: Any) -> None:
-        as_constraint(self.constraint)
-        if self.constraint is not None and pinned is not None:
-            raise ValueError("A constraint would move pinned rows. Leave out either pinned or constraint.")
-        if self.constraint is not None and decoder_of(self.make_loss()) is not None:
-            raise ValueError("A decoder is trained on points that are free. Leave out constraint.")
-        if self.constraint == "sphere" and self.n_components < 2:
-            raise ValueError("A sphere needs n_components=2 for a circle, or 3 for a globe.")
 
     @property
     def _has_init(self) -> bool:
@@ -222,12 +216,12 @@ class Recipe(Estimator, abstract=True):
         earlier.find_neighbors(data)
         self.loss_.prepare(data)
         self.max_iter = self.max_iter or None  # A map that was taken as given needs steps too.
-        problem = Problem(data, self.loss_, [], self._whole_plan(data), callbacks=self.callbacks or ())
         pins = None if places is None else Pins.of(places, data, with_followers=False)
-        return self._keep(self._free_map(earlier.pose(problem, pins)), data)
+        problem = earlier.pose(data, self.loss_, self._whole_plan(data), pins)
+        return self._keep(self._free_map(replace(problem, callbacks=self.callbacks or ())), data)
 
     def _grow(self, X: Any, y: Any, pinned: Any, device: torch.device) -> EstimatorFit:
-        self._check_constraint(pinned)
+        check_constraint(self.constraint, self.n_components, pinned)
         old, growth, host = self._fit.data.whole, Growth(self._fit), torch.device("cpu")
         rows = old.index.stacked(self._new_rows(X, host) if old.index.has_features else old.index.read_new(X, host))
         if rows.shape[1] != self.n_features_in_:  # Each new row has brought a column.
@@ -235,11 +229,8 @@ class Recipe(Estimator, abstract=True):
         data = self._make_data(rows, growth.all_labels(y, rows.shape[0]), device=device, seed=old.seed)
         data.may_merge &= old.given_neighbors is None
         self._require_room_for_map(data, self.n_components)
-        if self.pinned is None and pinned is None:
-            return self._continue(data, growth)
-        parts = ((self.pinned, old.n), (pinned, data.n - old.n))
-        self.pinned = places = np.vstack([read_pins(part, n, self.n_components) for part, n in parts])
-        return replace(self._continue(data, growth, places), arguments={"pinned": places})
+        places = growth.all_pins(self.pinned, pinned, data.n)
+        return replace(self._continue(data, growth, places), pins=growth.old.pins if pinned is None else places)
 
     def _rows_for_loss(self, data: Data, marks: list[np.ndarray]) -> Data:
         """Make `loss_`, and give the rows to prepare it on: without duplicates, if it allows that."""
@@ -258,9 +249,8 @@ class Recipe(Estimator, abstract=True):
             self._refuse_starts("this map has a closed form")
             return Problem(data, loss, [Coordinates(solved)])
         starts = [self.make_start(data.for_start(number)) for number in range(self.n_init)]
-        starts = [
-            start if len(start) == data.n else start[data.rows] for start in starts
-        ]  # A start may have every row.
+        # A subclass may give a start for each of the caller's rows.
+        starts = [start if len(start) == data.n else start[data.rows] for start in starts]
         plan, constraint = self._whole_plan(data), as_constraint(self.constraint)
         if places is not None:
             if not plan.steps:
@@ -277,9 +267,8 @@ class Recipe(Estimator, abstract=True):
             return fit
         Z = self._map_from_trained(data, fit.map)
         Z = with_isolated_rows_drawn_in(Z, data) if problem.plan.steps else Z
-        constraint: Any = problem.models[0].constraint
-        constraint.fit(Z)
-        return replace(fit, map=constraint.place(Z))
+        pins = problem.models[0].constraint
+        return replace(fit, map=pins.place(Z) if isinstance(pins, Pins) else Z)
 
     def _keep(self, fit: Fit, data: Data) -> CoordinateFit:
         # Without steps, the start is the map, and duplicates stay where it has them.
@@ -323,9 +312,8 @@ class Recipe(Estimator, abstract=True):
             model.projection = None if self.constraint is None else constraint
             return EncoderFit.restored(content, model, **fields)
         # Not as a pair of arrays, which would be sorted again and have their ties broken another way.
-        given = content["neighbors"] and Neighbors(
-            host_copy(content["neighbors"][0]), host_copy(content["neighbors"][1])
-        )
+        pair = content["neighbors"]
+        given = None if pair is None else Neighbors(host_copy(pair[0]), host_copy(pair[1]))
         options = {"neighbors": given, "device": resolve_device(self.device), "seed": fields["seed"]}
         data = without_duplicates(self._make_data(content["rows"], content["labels"], **options), self.twins_)
         return CoordinateFit.restored(content, data, **fields)

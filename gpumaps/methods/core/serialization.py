@@ -96,12 +96,7 @@ def unpickle(estimator: Any, state: dict[str, Any]) -> None:
 
 def fitted_attributes(estimator: Any) -> dict[str, Any]:
     """Those that end in an underscore, as scikit-learn has it."""
-    return {name: value for name, value in vars(estimator).items() if is_fitted_attribute(name)}
-
-
-def is_fitted_attribute(name: str) -> bool:
-    """Whether the name of an estimator's attribute says that a fit sets it."""
-    return name.endswith("_") and name[0] != "_"
+    return {name: value for name, value in vars(estimator).items() if name.endswith("_") and name[0] != "_"}
 
 
 def of_the_model(arguments: dict[str, Any]) -> dict[str, Any]:

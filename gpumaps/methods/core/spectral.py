@@ -159,7 +159,7 @@ class SpectralRecipe(Recipe, abstract=True):
                 stacklevel=2,
             )
         if len(parts) > 1:
-            cure = " Raise n_neighbors to join them." if data.index.affinities() is None else ""
+            cure = "" if data.index.is_graph else " Raise n_neighbors to join them."
             warnings.warn(
                 f"The neighbour graph has {len(parts)} separate parts. They are mapped side by side, and the gaps "
                 f"between them mean nothing.{cure}",

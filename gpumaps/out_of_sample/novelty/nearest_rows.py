@@ -42,7 +42,7 @@ def searched_gaps(index: Index, X: Matrix, are_fitted: bool = False) -> np.ndarr
 
 def given_baseline(index: Index, rng: np.random.Generator) -> Baseline:
     """From the fitted rows' precomputed distances, less those of 0. A duplicate is left out."""
-    if index.affinities() is not None:
+    if index.is_graph:
         return Baseline(obstacle="graph")
     rows = sample_rows(index.n, MOST_GAPS, rng)
     block = in_unit(index.X[rows], index.unit)
