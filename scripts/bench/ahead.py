@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from contenders import ours
 from race import Settings, print_row
-from turns import Run, Runner, WorkerError, busy_processes, in_turns, middle, ratios, warm
+from turns import Run, Runner, WorkerError, busy_processes, check_out, in_turns, middle, ratios, warm
 
 import gpumaps
 
@@ -137,6 +137,24 @@ def _wide(X: Any, settings: Settings) -> Rows:
     yield _row(title, searches, fits, recalls, f"peak {fits[0]['peak']:.2f} GB")
 
 
+def _revision(X: Any, settings: Settings) -> Rows:
+    """The time of the revision that --against names, over this one's."""
+    if not settings.against:
+        print("revision left out: name one with --against.", file=sys.stderr)
+        return
+    X = _reduced(X)
+    with tempfile.TemporaryDirectory() as folder:
+        check_out(settings.against, folder)
+        for method, rows in (*((method, X) for method in _METHODS), ("UMAP", X[:2000]), ("TSNE", X[:2000])):
+            with (
+                warm(ours(method), rows, settings) as now,
+                warm(ours(method), rows, settings, {"PYTHONPATH": folder}) as then,
+            ):
+                new, old = in_turns([now, then], settings.repeats)
+            title = f"{method} at {settings.against} over now, {_shape(rows)}"
+            yield _row(title, old, new, (_recall(rows, old), _recall(rows, new)))
+
+
 def _one_thread(X: Any, settings: Settings) -> Rows:
     """The share of the work that runs on one thread, in two ways, both of which err on the high side.
 
@@ -171,5 +189,6 @@ PARTS = {
     "busy": _busy,
     "command": _command,
     "wide": _wide,
+    "revision": _revision,
     "one_thread": _one_thread,
 }

@@ -1,20 +1,19 @@
 """Networks that place unseen rows, beside umap-learn's and beside those of another revision."""
 
 import math
-import subprocess
 import tempfile
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from contenders import PARAMETRIC_UMAP, Contender, ours
 from race import Settings, race_on_held_out
+from turns import check_out
 
 
 def encoders(X: Any, labels: Any, settings: Settings) -> None:
     with tempfile.TemporaryDirectory() as folder:
         if settings.against:
-            _check_out(settings.against, folder)
+            check_out(settings.against, folder)
         rivals: list[Contender] = []
         for method in ("TSNE", "UMAP"):
             rivals.append(now := ours(method, encoder="mlp"))
@@ -28,12 +27,3 @@ def encoders(X: Any, labels: Any, settings: Settings) -> None:
         rivals += [ours("UMAP", encoder="mlp", distill=0), PARAMETRIC_UMAP, ours("MAPIT", encoder="mlp")]
         rivals += [ours("Autoencoder"), ours("VAE"), ours("Contrastive", supervised=True)]
         race_on_held_out("Encoders", X, labels, rivals, settings)
-
-
-def _check_out(revision: str, folder: str) -> None:
-    archive = subprocess.run(
-        ["git", "archive", revision, "gpumaps"], cwd=Path(__file__).parents[2], capture_output=True
-    )
-    if archive.returncode:
-        raise SystemExit(f"--against {revision}: {archive.stderr.decode().strip()}")
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)

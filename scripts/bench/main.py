@@ -109,7 +109,7 @@ def main() -> None:
     parser.add_argument("--skip", action="append", default=[], help="a contender to leave out, by its label")
     parser.add_argument("--shapes", type=Path, help="a folder with coil20.npz, mammoth.npy and cora.npz")
     parser.add_argument("--part", action="append", default=[], choices=PARTS, help="only this of the suite ahead")
-    parser.add_argument("--against", help="a git revision of gpumaps to stand beside this one, in the suite encoders")
+    parser.add_argument("--against", help="a git revision of gpumaps to stand beside this one, in encoders and ahead")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"), help="where the pictures go")
     options = parser.parse_args()
     names = list(SUITES) if options.suites == ["all"] else options.suites or ["umap", "tsne"]

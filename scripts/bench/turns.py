@@ -86,3 +86,13 @@ def busy_processes(count: int) -> Iterator[None]:
         for process in processes:
             process.kill()
             process.communicate()
+
+
+def check_out(revision: str, folder: str) -> None:
+    """Put the package as a git revision had it into a folder."""
+    archive = subprocess.run(
+        ["git", "archive", revision, "gpumaps"], cwd=Path(__file__).parents[2], capture_output=True
+    )
+    if archive.returncode:
+        raise SystemExit(f"--against {revision}: {archive.stderr.decode().strip()}")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
