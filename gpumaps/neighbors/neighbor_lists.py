@@ -99,7 +99,7 @@ class Neighbors:
 
     def lists(self) -> Tensor:
         """Every row's `indices`, with -1 in a gap."""
-        return self.indices.masked_fill(self.distances.isinf(), -1)
+        return self.indices.masked_fill(self.distances == torch.inf, -1)
 
     def within(self, limit: float) -> "Neighbors":
         """These neighbours, with those at `limit` or farther marked absent."""

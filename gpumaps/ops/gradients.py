@@ -29,6 +29,24 @@ class RowSumsWithTotal(tuple[Tensor, Tensor]):
         return sums
 
 
+@dataclass(frozen=True)
+class ReorderedSums(Sequence[Tensor]):
+    """`RowSums` that are still in their kernel's own order, from which ``to_rows(tensor, factor)`` moves and scales.
+
+    A total needs no moving, and its gradient is moved and scaled in one pass.
+    """
+
+    values: Tensor
+    gradient: Tensor
+    to_rows: Callable[[Tensor, float], Tensor]
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, place: Any) -> Any:
+        return self.to_rows((self.values, self.gradient)[place], 1.0)
+
+
 @dataclass
 class Rule:
     """A computation that brings its own gradient, and the plain torch that gives its higher derivatives.
@@ -114,7 +132,7 @@ def require_memory_for_pairs(n_pairs: int, points: Tensor) -> None:
 
 def kernel_sum(
     Z: Tensor,
-    kernel: Callable[[Tensor], RowSums],
+    kernel: Callable[[Tensor], RowSums | ReorderedSums],
     plain: Callable[[Tensor], Tensor],
     n_pairs: int = 0,
     constants: Sequence[Tensor | None] = (),
@@ -133,8 +151,15 @@ def kernel_sum(
     total the two parts are equal, so it is not called.
     """
 
+    to_rows = None
+
     def forward(points: Tensor) -> tuple[Tensor, Tensor]:
-        values, gradient = result = kernel(points.contiguous())
+        nonlocal to_rows
+        result = kernel(points.contiguous())
+        if isinstance(result, ReorderedSums) and not per_row and (as_source is None or symmetric):
+            values, gradient, to_rows = result.values, result.gradient, result.to_rows
+        else:
+            values, gradient = result
         if per_row:
             return values, gradient
         if isinstance(result, RowSumsWithTotal):
@@ -149,7 +174,10 @@ def kernel_sum(
             return [total]
         if as_source is not None and not symmetric:
             gradient = gradient + as_source(points.detach().contiguous(), None)
-        return [_product(gradient, upstream, 2 * scale if symmetric else scale)]
+        factor = 2 * scale if symmetric else scale
+        if to_rows is not None:
+            return [to_rows(gradient, float(factor * upstream))]
+        return [_product(gradient, upstream, factor)]
 
     return Rule(forward, backward, plain, n_pairs, constants)(Z)
 

@@ -1,6 +1,7 @@
 """A regular grid round a map, and cubic B-spline interpolation to and from it in plain torch."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,6 +21,7 @@ MARGIN = 4
 INSET = 1.5
 # The function is cut off at a side's length. On a shorter side, the ripples that this cut causes reach distance zero.
 _SHORTEST_SIDE = 16
+_SIDE_BY_SIDE = 128
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class DeviceGrid:
 def fit_grid(Z: Tensor, spacing: float) -> Grid:
     """A grid round `Z`. Sides and steps come from short lists, so that a growing map seldom needs new ones."""
     d = Z.shape[1]
-    bounds = torch.stack([bound for axis in Z.unbind(dim=1) for bound in axis.aminmax()]).tolist()
+    bounds = torch.stack([_extremes(Z, torch.amin), _extremes(Z, torch.amax)], dim=1).flatten().tolist()
     # A map that is not finite gets some grid, and then sums that are NaN.
     low, high = np.reshape(bounds if math.isfinite(sum(bounds)) else [0.0] * 2 * d, (d, 2)).T
     width = max(float((high - low).max()), 1e-12)
@@ -91,6 +93,14 @@ def fit_grid(Z: Tensor, spacing: float) -> Grid:
     step = spacing * 2 ** (math.ceil(4 * math.log2(wanted / spacing)) / 4)
     shape = tuple(quick_size(max(math.ceil(extent / step) + MARGIN, _SHORTEST_SIDE)) for extent in high - low)
     return Grid(tuple((low - INSET * step).tolist()), step, shape)
+
+
+def _extremes(Z: Tensor, extreme: Callable[..., Tensor]) -> Tensor:
+    """Each axis's. Torch reduces long lines several times as fast as short ones, so rows are laid side by side."""
+    whole = len(Z) - len(Z) % _SIDE_BY_SIDE
+    if whole < 64 * _SIDE_BY_SIDE:
+        return extreme(Z, 0)
+    return extreme(torch.cat([extreme(Z[:whole].reshape(-1, _SIDE_BY_SIDE, Z.shape[1]), 0), Z[whole:]]), 0)
 
 
 def sample_kernel(table: Table, shape: tuple[int, ...], spacing: float | Tensor, device: torch.device) -> Tensor:

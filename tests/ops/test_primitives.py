@@ -5,9 +5,11 @@ import pytest
 import torch
 from scipy import sparse
 
+import gpumaps
 from gpumaps.ops import Edges, Ring, all_pairs_sum, edge_sum, sampled_sum, use_backend
+from gpumaps.ops.backends.numba import jit
 from gpumaps.ops.backends.numba import pairs as numba_pairs
-from gpumaps.ops.backends.numba import reorder
+from gpumaps.ops.grid import fit_grid
 from gpumaps.ops.lookup_table import tabulate
 
 FUNCTIONS = {
@@ -275,10 +277,36 @@ def test_heaviest_edges_across_blocks_of_rows(monkeypatch):
 
 
 def test_points_that_threads_move_give_the_same_bits(monkeypatch):
-    n, rng = 2 * reorder.PART + 37, np.random.default_rng(0)
+    n, rng = 2 * jit.PART + 37, np.random.default_rng(0)
     Z, weights = torch.from_numpy(rng.normal(size=(n, 2))).float(), torch.from_numpy(rng.random(n)).float()
     arguments = (Z, Ring.draw(n, 4, rng), tabulate(torch.log1p), weights)
     alone = numba_pairs.sum_ring(*arguments)
-    for module in (numba_pairs, reorder):
-        monkeypatch.setattr(module, "FEWEST_FOR_THREADS", 0)
+    monkeypatch.setattr(jit, "FEWEST_FOR_THREADS", 0)
     assert all(map(torch.equal, numba_pairs.sum_ring(*arguments), alone))
+
+
+@pytest.mark.parametrize(("method", "d"), [(gpumaps.UMAP, 2), (gpumaps.UMAP, 3), (gpumaps.TSNE, 2)])
+def test_a_fit_whose_every_pass_is_threaded_gives_the_same_bits(monkeypatch, method, d):
+    X = np.random.default_rng(0).normal(size=(jit.PART + 37, 5))
+    model = method(d, max_iter=12, random_state=0, n_jobs=2)
+    alone = model.fit_transform(X)
+    monkeypatch.setattr(jit, "FEWEST_FOR_THREADS", 0)
+    assert np.array_equal(model.fit_transform(X), alone)
+
+
+def test_a_ring_whose_order_is_changed_in_place_is_read_again():
+    rng = np.random.default_rng(0)
+    Z, ring = torch.from_numpy(rng.normal(size=(40, 2))).float().requires_grad_(), Ring.draw(40, 4, rng)
+    for _ in range(2):
+        fast, plain = (torch.autograd.grad(sampled_sum(z, ring, torch.log1p), Z)[0] for z in (Z, Z.double()))
+        torch.testing.assert_close(fast, plain, rtol=1e-3, atol=1e-3)
+        rng.shuffle(ring.order.numpy())
+    ring.order[0] = ring.order[1]
+    with pytest.raises(ValueError, match="each row number once"):
+        sampled_sum(Z, ring, torch.log1p)
+
+
+def test_a_large_maps_grid_covers_its_last_rows_too():
+    Z = torch.zeros(10_001, 2)
+    Z[5], Z[-1] = torch.tensor([-30.0, 2]), torch.tensor([4.0, -50])
+    assert fit_grid(Z, 0.5) == fit_grid(Z[[0, 5, -1]], 0.5)

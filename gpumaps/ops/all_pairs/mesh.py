@@ -54,7 +54,10 @@ def convolve(density: Tensor, kernel: Tensor) -> Tensor:
     """The potential of a mesh of charges, as B-spline coefficients, given a `kernel_spectrum`."""
     shape = tuple(density.shape)
     padded = [2 * side for side in shape]
-    spectrum = torch.fft.rfftn(density, s=padded)
+    if density.device.type == "cpu" and len(shape) == 2:  # It skips the lines of padding, which is a quarter quicker.
+        spectrum = torch.fft.fft(torch.fft.rfft(density, n=padded[1]).T, n=padded[0]).T
+    else:
+        spectrum = torch.fft.rfftn(density, s=padded)
     spectrum *= kernel
     # The padding is cut off axis by axis, so that later transforms skip it.
     for axis, side in enumerate(shape[:-1]):
@@ -64,7 +67,9 @@ def convolve(density: Tensor, kernel: Tensor) -> Tensor:
 
 def kernel_spectrum(table: Table, shape: tuple[int, ...], spacing: float, device: torch.device) -> Tensor:
     """The Fourier transform of a function on a mesh padded to twice this shape."""
-    return spectrum_of(sample_kernel(table, shape, spacing, device))
+    spectrum = spectrum_of(sample_kernel(table, shape, spacing, device))
+    # In the layout and the type of what `convolve` multiplies it with.
+    return spectrum.T.to(torch.complex64).contiguous().T if device.type == "cpu" and len(shape) == 2 else spectrum
 
 
 def spectrum_of(samples: Tensor) -> Tensor:

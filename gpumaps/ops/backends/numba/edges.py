@@ -8,10 +8,20 @@ from torch import Tensor
 
 from gpumaps.ops.backends.numba.jit import axes_of, or_empty, serial, threaded
 from gpumaps.ops.backends.numba.lookup import evaluate, unpack
-from gpumaps.ops.backends.numba.reorder import as_row_sums, empty_results, in_order
-from gpumaps.ops.backends.numba.simd import WIDTH, load, load_rows, prefetch, squared_norm, store_points, take, zeros
+from gpumaps.ops.backends.numba.reorder import as_row_sums, empty_results, places_in, take_rows
+from gpumaps.ops.backends.numba.simd import (
+    WIDTH,
+    load,
+    load_rows,
+    prefetch,
+    squared_norm,
+    store_points,
+    store_rows,
+    take,
+    zeros,
+)
 from gpumaps.ops.edges import Edges
-from gpumaps.ops.gradients import RowSums
+from gpumaps.ops.gradients import ReorderedSums
 from gpumaps.ops.lookup_table import Table
 
 _PATCH_ROWS = 512
@@ -29,19 +39,20 @@ class Slices(NamedTuple):
     weights: np.ndarray
     scales: np.ndarray
     reorders_columns: bool
+    places: np.ndarray  # Where each row is in `rows`.
 
 
-def sum_edges(targets: Tensor, sources: Tensor, edges: Edges, table: Table, charges: Tensor | None) -> RowSums:
+def sum_edges(targets: Tensor, sources: Tensor, edges: Edges, table: Table, charges: Tensor | None) -> ReorderedSums:
     """See `gpumaps.ops.backends.selection`."""
     slices = edges.derived("slices", lambda: _lay_out(edges))
-    own = in_order(targets, slices.rows)
-    ends, factors = sources.numpy(), None if charges is None else charges.numpy()
+    own = take_rows(targets, rows=slices.rows)
     if slices.reorders_columns:
-        ends = own if sources.data_ptr() == targets.data_ptr() else in_order(sources, slices.rows)
-        factors = None if factors is None else factors.take(slices.rows, mode="clip")
+        sources = own if sources.data_ptr() == targets.data_ptr() else take_rows(sources, rows=slices.rows)
+        charges = None if charges is None else take_rows(charges, rows=slices.rows)
+    points = (own.numpy(), sources.numpy(), None if charges is None else charges.numpy())
     results, scales = empty_results(targets), slices.scales if len(slices.scales) else None
-    _sum_edges(own, ends, factors, *slices[1:4], scales, *unpack(table), axes_of(targets), results)
-    return as_row_sums(results, slices.rows, targets)
+    _sum_edges(*points, *slices[1:4], scales, *unpack(table), axes_of(targets), *results)
+    return as_row_sums(*results, slices.places)
 
 
 @threaded
@@ -57,9 +68,10 @@ def _sum_edges(
     cauchy: np.ndarray,
     form: int,
     axes: Any,
-    results: np.ndarray,
+    values: np.ndarray,
+    gradient: np.ndarray,
 ) -> None:
-    for part in prange(len(results)):
+    for part in prange(len(starts) - 1):
         first = np.int64(part) * WIDTH
         here = load_rows(targets, first, axes)
         total, pull = zeros((0,)), zeros(axes)
@@ -77,8 +89,8 @@ def _sum_edges(
                 slope = slope * load(scales, edge)
             total = total + weight * value
             pull = pull + weight * slope * difference
-        store_points(results, first * (len(axes) + 1), WIDTH, total)
-        store_points(results, first * (len(axes) + 1) + WIDTH, WIDTH, pull * 2.0)
+        store_points(values, first, 0, total)
+        store_rows(gradient, first, pull * 2.0)
 
 
 def _lay_out(edges: Edges) -> Slices:
@@ -87,14 +99,13 @@ def _lay_out(edges: Edges) -> Slices:
     spans_edges = indptr[0] == 0 and indptr[-1] == len(indices) and (lengths >= 0).all()
     if not spans_edges or (len(indices) and not 0 <= indices.min() <= indices.max() < edges.n_columns):
         raise ValueError("The edges' indptr must rise from 0 to their number, and their indices lie below n_columns.")
-    order, places = np.arange(n, dtype=np.int32), np.arange(edges.n_columns, dtype=np.int32)
+    order = np.arange(n, dtype=np.int32)
     reorder = n == edges.n_columns >= _FEWEST_ROWS_TO_REORDER
     if reorder:
         _grow_patches(indptr, indices, np.zeros(n, np.bool_), order)
     # Rows of like length share a slice, so that little of it is padding.
     order = order[np.lexsort((-lengths[order], np.arange(n) // _PATCH_ROWS))]
-    if reorder:
-        places[order] = np.arange(n)
+    places = places_in(order)
     starts = np.concatenate([[0], np.cumsum(lengths[order[::WIDTH]]) * WIDTH])
     weights = edges.weights.float().contiguous().numpy()
     scales = or_empty(None if edges.scales is None else edges.scales.float().contiguous())
@@ -105,8 +116,10 @@ def _lay_out(edges: Edges) -> Slices:
         np.zeros(starts[-1], np.float32),
         np.ones(starts[-1] if len(scales) else 0, np.float32),
         reorder,
+        places,
     )
-    _fill_slices(indptr, indices, weights, scales, places, order, *slices[1:5])
+    columns = places if reorder else np.arange(edges.n_columns, dtype=np.int32)
+    _fill_slices(indptr, indices, weights, scales, columns, order, *slices[1:5])
     return slices
 
 
@@ -135,7 +148,7 @@ def _grow_patches(indptr: np.ndarray, indices: np.ndarray, seen: np.ndarray, ord
             done += 1
 
 
-@serial
+@threaded
 def _fill_slices(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -148,7 +161,8 @@ def _fill_slices(
     sliced_weights: np.ndarray,
     sliced_scales: np.ndarray,
 ) -> None:
-    for place in range(len(order)):
+    for position in prange(len(order)):
+        place = np.int64(position)
         slot = starts[place // WIDTH] + place % WIDTH
         for edge in range(indptr[order[place]], indptr[order[place] + 1]):
             sliced_columns[slot], sliced_weights[slot] = places[indices[edge]], weights[edge]

@@ -20,6 +20,8 @@ FAST_MATH = {"contract"}
 _ONLY_PRANGE = dict.fromkeys(["comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil"], False)
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 _NOTHING = np.empty(0, np.float32)
+FEWEST_FOR_THREADS, PART = 1 << 14, 1024
+"""A light pass over fewer rows is over before threads could start. They take it in parts of this many."""
 
 # Numba's fallback thread pool aborts the process if two threads enter it, and one kernel fills the cores anyway.
 _launch_lock = Lock()
@@ -90,6 +92,11 @@ def threaded(function: Callable[..., Any]) -> Callable[..., Any]:
                     torch.set_num_threads(wanted)
 
     return launch
+
+
+def in_parts(alone: Callable[..., Any], together: Callable[..., Any], n: int, *arguments: Any) -> None:
+    """Run a `serial` kernel of ``(start, stop, *arguments)`` over `n` rows; if they are many, its `threaded` form."""
+    (alone if n < FEWEST_FOR_THREADS else together)(0, n, *arguments)
 
 
 def _avoid_a_second_openmp() -> None:

@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+import torch
 from numba import prange
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
-from gpumaps.ops.backends.numba.jit import axes_of, empty_sums, or_empty, serial, threaded
+from gpumaps.ops.backends.numba.jit import PART, axes_of, empty_sums, in_parts, or_empty, serial, threaded
 from gpumaps.ops.backends.numba.lookup import evaluate, unpack
-from gpumaps.ops.backends.numba.reorder import FEWEST_FOR_THREADS, PART, as_row_sums, empty_results, in_order
+from gpumaps.ops.backends.numba.reorder import as_row_sums, empty_results, places_in, take_rows
 from gpumaps.ops.backends.numba.simd import (
     WIDTH,
     load,
@@ -18,11 +20,12 @@ from gpumaps.ops.backends.numba.simd import (
     repeat_point,
     squared_norm,
     store_points,
+    store_rows,
     take,
     without_lane,
     zeros,
 )
-from gpumaps.ops.gradients import RowSums
+from gpumaps.ops.gradients import ReorderedSums, RowSums
 from gpumaps.ops.lookup_table import Table
 from gpumaps.ops.negative_sampling import Ring, RingPositions
 
@@ -30,25 +33,28 @@ from gpumaps.ops.negative_sampling import Ring, RingPositions
 _RUN = 2048
 _TILE = 512
 _AHEAD = 32
+# A copy of a ring's order, and each row's place in it. The steps of a fit share one order.
+_known_orders = WeakIdKeyDictionary()
 
 
 def sum_ring(
     points: Tensor, ring: Ring, table: Table, weights: Tensor | None, own: RingPositions | None = None
-) -> RowSums:
+) -> ReorderedSums:
     """See `gpumaps.ops.backends.selection`."""
     n, d = points.shape
-    order = ring.order.int().contiguous().numpy()
-    if order.view(np.uint32).max() >= n:
-        raise ValueError("A ring's order must hold each row number once. Make it with Ring.draw.")
+    order, places = _known_orders.get(ring.order, (None, None))
+    if order is None or not ring.order.int().equal(torch.from_numpy(order)):
+        order = np.array(ring.order.numpy(), np.int32)
+        order, places = _known_orders[ring.order] = order, places_in(order)
     if own is not None:
         return _sum_at_positions(points, order, ring.shifts_ahead, table, weights, own)
     # A row for each axis and one for the weights, running on past the end so that no load has to wrap round.
     permuted = np.empty((d + 1, n + 2 * WIDTH), np.float32)
-    permute = _permute if n < FEWEST_FOR_THREADS else _permute_in_threads
-    permute(points.numpy(), or_empty(weights), order, axes_of(points), permuted, 0, permuted.shape[1])
+    arguments = (points.numpy(), or_empty(weights), order, axes_of(points), permuted)
+    in_parts(_permute, _permute_in_threads, permuted.shape[1], *arguments)
     results = empty_results(points)
-    _sum_ring(permuted, n, ring.shifts_ahead, *unpack(table), axes_of(points), results)
-    return as_row_sums(results, order, points)
+    _sum_ring(permuted, n, ring.shifts_ahead, *unpack(table), axes_of(points), *results)
+    return as_row_sums(*results, places)
 
 
 def sum_exact(targets: Tensor, sources: Tensor | None, table: Table, charges: Tensor | None) -> RowSums:
@@ -63,26 +69,27 @@ def sum_exact(targets: Tensor, sources: Tensor | None, table: Table, charges: Te
 
 def _sum_at_positions(
     points: Tensor, order: np.ndarray, shifts: np.ndarray, table: Table, weights: Tensor | None, own: RingPositions
-) -> RowSums:
+) -> ReorderedSums:
     positions, results = own.positions.numpy(), empty_results(points[own.rows])
     halves = np.full(len(order), 0.5, np.float32) if weights is None else weights.numpy()[order] / 2
     padded = np.pad(positions, (0, -len(positions) % WIDTH))
-    _sum_scattered_ring(in_order(points, order), halves, padded, shifts, *unpack(table), axes_of(points), results)
-    return as_row_sums(results, order[positions] - own.rows.start, points[own.rows])
+    permuted = take_rows(points, rows=order).numpy()
+    _sum_scattered_ring(permuted, halves, padded, shifts, *unpack(table), axes_of(points), *results)
+    return as_row_sums(*results, places_in(order[positions] - np.int32(own.rows.start)))
 
 
 @threaded
 def _permute_in_threads(
-    points: np.ndarray, weights: np.ndarray, order: np.ndarray, axes: Any, permuted: np.ndarray, start: int, stop: int
+    start: int, stop: int, points: np.ndarray, weights: np.ndarray, order: np.ndarray, axes: Any, permuted: np.ndarray
 ) -> None:
     for part in prange((stop - start + PART - 1) // PART):
         first: Any = start + np.int64(part) * PART
-        _permute(points, weights, order, axes, permuted, first, min(first + PART, stop))
+        _permute(first, min(first + PART, stop), points, weights, order, axes, permuted)
 
 
 @serial
 def _permute(
-    points: np.ndarray, weights: np.ndarray, order: np.ndarray, axes: Any, permuted: np.ndarray, start: int, stop: int
+    start: int, stop: int, points: np.ndarray, weights: np.ndarray, order: np.ndarray, axes: Any, permuted: np.ndarray
 ) -> None:
     n, d = len(points), len(axes)
     for position in range(start, stop):
@@ -104,15 +111,17 @@ def _sum_ring(
     cauchy: np.ndarray,
     form: int,
     axes: Any,
-    results: np.ndarray,
+    values: np.ndarray,
+    gradient: np.ndarray,
 ) -> None:
     d, stride = len(axes), permuted.shape[1]
     # A tile of positions at a time, shift by shift, so that memory is read in a few long runs.
     for tile in prange((n + _TILE - 1) // _TILE):
         start: Any = np.int64(tile) * _TILE
+        results = np.empty(_TILE * (d + 1), np.float32)
         for draw in range(len(shifts)):
             for first in range(start, min(start + _TILE, n), WIDTH):
-                other, at = first + shifts[draw], first * (d + 1)
+                other, at = first + shifts[draw], (first - start) * (d + 1)
                 other = other - n if other >= n else other
                 difference = load_points(permuted, first, stride, axes) - load_points(permuted, other, stride, axes)
                 weight = load(permuted, d * stride + first) + load(permuted, d * stride + other)
@@ -120,8 +129,12 @@ def _sum_ring(
                 total, pull = weight * value, 2.0 * weight * slope * difference
                 if draw:
                     total, pull = total + load(results, at), pull + load_points(results, at + WIDTH, WIDTH, axes)
-                store_points(results, at, WIDTH, total)
-                store_points(results, at + WIDTH, WIDTH, pull)
+                if draw < len(shifts) - 1:
+                    store_points(results, at, WIDTH, total)
+                    store_points(results, at + WIDTH, WIDTH, pull)
+                else:
+                    store_points(values, first, 0, total)
+                    store_rows(gradient, first, pull)
 
 
 @threaded
@@ -134,9 +147,10 @@ def _sum_scattered_ring(
     cauchy: np.ndarray,
     form: int,
     axes: Any,
-    results: np.ndarray,
+    values: np.ndarray,
+    gradient: np.ndarray,
 ) -> None:
-    n, d = len(permuted), len(axes)
+    n = len(permuted)
     for tile in prange((len(positions) + _TILE - 1) // _TILE):
         start: Any = np.int64(tile) * _TILE
         others = np.empty(WIDTH, np.int32)
@@ -152,8 +166,8 @@ def _sum_scattered_ring(
                 value, slope = evaluate(entries, cauchy, form, squared_norm(difference))
                 total = total + weight * value
                 pull = pull + weight * slope * difference
-            store_points(results, first * (d + 1), WIDTH, total)
-            store_points(results, first * (d + 1) + WIDTH, WIDTH, pull * 2.0)
+            store_points(values, first, 0, total)
+            store_rows(gradient, first, pull * 2.0)
 
 
 @threaded

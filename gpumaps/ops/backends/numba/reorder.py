@@ -1,57 +1,67 @@
 """Moving points into a kernel's own order, and its results back.
 
-Threads that wrote to scattered rows would fight over cache lines, so kernels write in their own order.
-Only results too large for the cache are moved back by several threads.
+Threads that wrote to scattered rows would fight over cache lines. So both moves read scattered rows and write in order.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from numba import prange
 from torch import Tensor
 
-from gpumaps.ops.backends.numba.jit import axes_of, empty_sums, serial, threaded
+from gpumaps.ops.backends.numba.jit import PART, axes_of, in_parts, serial, threaded
 from gpumaps.ops.backends.numba.simd import WIDTH
-from gpumaps.ops.gradients import RowSums
-
-FEWEST_FOR_THREADS, PART = 1 << 18, 4096
-"""From this many points on, they no longer fit in the cache, so threads move them in parts."""
+from gpumaps.ops.gradients import ReorderedSums
 
 
-def in_order(points: Tensor, order: np.ndarray) -> np.ndarray:
-    """``points[order]``. Taking each point as one opaque item is several times quicker than indexing."""
-    items = points.numpy().view(f"V{4 * points.shape[1]}")[:, 0]
-    return items.take(order, mode="clip").view(np.float32).reshape(len(order), points.shape[1])
+def take_rows(source: Tensor, factor: float = 1.0, *, rows: np.ndarray) -> Tensor:
+    """``factor * source[rows]``, of points or of one number a row."""
+    taken, axes = source.new_empty((len(rows), *source.shape[1:])), axes_of(source) if source.ndim > 1 else (0,)
+    arguments = (source.numpy().reshape(-1), rows, np.float32(factor), axes, taken.numpy().reshape(-1))
+    in_parts(_take, _take_in_threads, len(rows), *arguments)
+    return taken
 
 
-def empty_results(points: Tensor) -> np.ndarray:
-    """Room for each slice of 16 points: its values, and then its gradients axis by axis."""
-    return np.empty((-(-len(points) // WIDTH), points.shape[1] + 1, WIDTH), np.float32)
+def places_in(order: np.ndarray) -> np.ndarray:
+    """Where each row is in an order of all rows."""
+    places = np.full(len(order), -1, np.int32)
+    if order.view(np.uint32).max(initial=0) < len(order):
+        places[order] = np.arange(len(order), dtype=np.int32)
+    if places.min(initial=0) < 0:
+        raise ValueError("A ring's order must hold each row number once. Make it with Ring.draw.")
+    return places
 
 
-def as_row_sums(results: np.ndarray, order: np.ndarray, points: Tensor) -> RowSums:
-    """The results of the points ``points[order]``, in the order of `points`."""
-    values, gradient = empty_sums(points)
-    scatter = _scatter if len(points) < FEWEST_FOR_THREADS else _scatter_in_threads
-    scatter(results, order, axes_of(points), values.numpy(), gradient.numpy(), 0, len(points))
-    return values, gradient
+def empty_results(points: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Room for a value and a gradient at each point, in whole slices of 16."""
+    n = len(points) + -len(points) % WIDTH
+    return np.empty(n, np.float32), np.empty((n, points.shape[1]), np.float32)
+
+
+def as_row_sums(values: np.ndarray, gradient: np.ndarray, places: np.ndarray) -> ReorderedSums:
+    """The results of rows that a kernel had at these `places`."""
+    return ReorderedSums(
+        torch.from_numpy(values[: len(places)]), torch.from_numpy(gradient), partial(take_rows, rows=places)
+    )
 
 
 @threaded
-def _scatter_in_threads(
-    results: np.ndarray, order: np.ndarray, axes: Any, values: np.ndarray, gradient: np.ndarray, start: int, stop: int
+def _take_in_threads(
+    start: int, stop: int, source: np.ndarray, rows: np.ndarray, factor: np.float32, axes: Any, taken: np.ndarray
 ) -> None:
     for part in prange((stop - start + PART - 1) // PART):
         first: Any = start + np.int64(part) * PART
-        _scatter(results, order, axes, values, gradient, first, min(first + PART, stop))
+        _take(first, min(first + PART, stop), source, rows, factor, axes, taken)
 
 
 @serial
-def _scatter(
-    results: np.ndarray, order: np.ndarray, axes: Any, values: np.ndarray, gradient: np.ndarray, start: int, stop: int
+def _take(
+    start: int, stop: int, source: np.ndarray, rows: np.ndarray, factor: np.float32, axes: Any, taken: np.ndarray
 ) -> None:
+    d = len(axes)
     for place in range(start, stop):
-        row, part, lane = np.uint32(order[place]), np.uint64(place // WIDTH), np.uint64(place % WIDTH)
-        values[row] = results[part, 0, lane]
-        for axis in range(len(axes)):
-            gradient[row, axis] = results[part, axis + 1, lane]
+        row = np.int64(rows[np.uint64(place)])
+        for axis in range(d):
+            taken[np.uint64(place * d + axis)] = factor * source[np.uint64(row * d + axis)]

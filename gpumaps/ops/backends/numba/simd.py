@@ -216,6 +216,22 @@ def store_points(builder: Any, array: Any, start: Any, stride: Any, values: Any)
         builder.store(vector, _vector_at(builder, array, offset, WIDTH), align=4)
 
 
+@primitive(lambda *_: types.none)
+def store_rows(builder: Any, points: Any, start: Any, values: Any) -> None:
+    """``store_rows(points, start, values)``: the inverse of `load_rows`."""
+    d = len(values)
+    if d == 2:
+        both = shuffle(
+            builder, values[0], values[1], (axis * WIDTH + lane for lane in range(WIDTH) for axis in range(d))
+        )
+        builder.store(both, _vector_at(builder, points, builder.mul(start, LONG(d)), d * WIDTH), align=4)
+        return
+    with cgutils.for_range(builder, LONG(WIDTH)) as loop:
+        first = builder.mul(builder.add(start, loop.index), LONG(d))
+        for vector, offset in zip(values, _offsets(builder, first, LONG(1), d), strict=True):
+            builder.store(builder.extract_element(vector, loop.index), builder.gep(points, [offset]))
+
+
 @primitive(lambda values: values)
 def absolute(builder: Any, values: Any) -> Any:
     """``absolute(values)``: without their signs."""
