@@ -1,9 +1,10 @@
 """Tabulating a function of squared distance, so that one kernel serves every function."""
 
 import math
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
 from threading import Lock
 from typing import Any, TypeAlias
 
@@ -26,6 +27,8 @@ N_BINS = 256 * BINS_PER_OCTAVE
 TOLERANCE = 1e-3
 _CHECKED_BINS = slice((127 - 30) * BINS_PER_OCTAVE, (127 + 30) * BINS_PER_OCTAVE)
 _MOST_TABLES = 64
+_PROBE = np.logspace(-10, 10, 128)
+_FEWEST_WARNED_PAIRS = 1 << 23
 
 CHANGED_FUNCTION = (
     "A second derivative calls a sum's function f again, but f has changed since the forward pass. Have it keep the "
@@ -49,11 +52,14 @@ class Table:
         Kernels may then compute it outright, which is quicker than looking it up.
     fingerprint : bytes
         The function's values at a few points.
+    probed_on : torch.device or None
+        Where those were taken, in float32, if the function refused float64 on the host.
     """
 
     entries: Tensor
     cauchy: np.ndarray
     fingerprint: bytes = field(default=b"", repr=False)
+    probed_on: torch.device | None = None
     _copies: dict[torch.device, Tensor] = field(default_factory=dict, repr=False)
 
     @property
@@ -76,21 +82,41 @@ class Table:
         return entries[..., 0] + fraction * entries[..., 1], entries[..., 2] + fraction * entries[..., 3]
 
 
-def tabulate(f: PairFunction, max_force: float | None = None) -> Table | None:
+def tabulate(f: PairFunction, max_force: float | None = None, device: torch.device | None = None) -> Table | None:
     """The table of `f`, or None if `f` has learnable parameters or is not smooth.
 
     A table is found again by `f`'s code and its values at a few points, so `f` may be a new lambda on every
-    call, or read settings that change between calls.
+    call, or read settings that change between calls. One that reads tensors on the points' `device` is probed there,
+    which makes the host wait.
     """
-    fingerprint = _fingerprint(f)
+    for probed_on in (None, device):
+        with suppress(RuntimeError):  # It holds tensors of another device or type.
+            fingerprint = _fingerprint(f, probed_on)
+            break
+    else:
+        return None
     if fingerprint is None:
         return None
     key = (getattr(f, "__code__", type(f)), max_force, fingerprint)
     with _tables_lock:
-        table = _tables.pop(key) if key in _tables else _build(f, max_force, fingerprint)
+        table = _tables.pop(key) if key in _tables else _build(f, max_force, fingerprint, probed_on)
         _tables[key] = table
         if len(_tables) > _MOST_TABLES:
             del _tables[next(iter(_tables))]
+    return table
+
+
+def table_for_sum(f: PairFunction, max_force: float | None, Z: Tensor, n_pairs: int) -> Table | None:
+    """`tabulate`, with a warning if a large sum has to go without."""
+    table = tabulate(f, max_force, Z.device)
+    if table is None and n_pairs >= _FEWEST_WARNED_PAIRS:
+        warnings.warn(
+            f"A sum over {n_pairs:,} pairs runs in plain torch, without the fast kernels or the mesh, as its function "
+            "has learnable parameters or is not smooth. For speed, apply parameters to Z or to the sum's result, and "
+            "round off any kink.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     return table
 
 
@@ -98,7 +124,7 @@ def unchanged(f: PairFunction, table: Table | None) -> PairFunction:
     """`f`, but raising an error if it is called when it no longer is the function that `table` was made from."""
 
     def checked(s: Tensor) -> Tensor:
-        if table is not None and _fingerprint(f) != table.fingerprint:
+        if table is not None and _fingerprint(f, table.probed_on) != table.fingerprint:
             raise RuntimeError(CHANGED_FUNCTION)
         return f(s)
 
@@ -125,33 +151,29 @@ def value_and_slope(
     return value.detach(), slope
 
 
-def _fingerprint(f: PairFunction) -> bytes | None:
-    try:
-        with torch.enable_grad():
-            probed = f(_probe().clone())
-    except RuntimeError:  # It holds tensors of another device or type.
-        return None
-    return None if probed.requires_grad or probed.shape != _probe().shape else probed.numpy().tobytes()
+def _fingerprint(f: PairFunction, device: torch.device | None) -> bytes | None:
+    with torch.enable_grad():
+        probed = f(_on(device, _PROBE))
+    return None if probed.requires_grad or probed.shape != _PROBE.shape else probed.cpu().numpy().tobytes()
 
 
-@cache
-def _probe() -> Tensor:
-    with torch.inference_mode(False):
-        return torch.logspace(-10, 10, 128, dtype=torch.float64, device="cpu")
+def _on(device: torch.device | None, s: np.ndarray) -> Tensor:
+    """A copy in float64 on the host, or else in float32 on `device`."""
+    return torch.from_numpy(s.copy()) if device is None else upload(torch.from_numpy(s.astype(np.float32)), device)
 
 
-def _build(f: PairFunction, max_force: float | None, fingerprint: bytes) -> Table | None:
+def _build(f: PairFunction, max_force: float | None, fingerprint: bytes, device: torch.device | None) -> Table | None:
     # The ends and the middle of every bin.
     bits = np.arange(2 * N_BINS + 1, dtype=np.uint32) << (FRACTION_BITS - 1)
     s = np.minimum(bits, np.uint32(0x7F800000)).view(np.float32).astype(np.float64).clip(min=SMALLEST)
     with torch.inference_mode(False):
-        value, slope = (part.double().numpy() for part in value_and_slope(f, torch.tensor(s, device="cpu"), max_force))
+        value, slope = (part.cpu().double().numpy() for part in value_and_slope(f, _on(device, s), max_force))
     with np.errstate(all="ignore"):
         if not (_is_smooth(value) and _is_smooth(slope)):
             return None
         columns = [value[:-1:2], np.diff(value[::2]), slope[:-1:2], np.diff(slope[::2])]
         entries = torch.from_numpy(np.stack(columns, axis=1).astype(np.float32))
-        return Table(entries, _cauchy_coefficients(s, value, slope), fingerprint)
+        return Table(entries, _cauchy_coefficients(s, value, slope), fingerprint, device)
 
 
 def _is_smooth(samples: np.ndarray) -> bool:

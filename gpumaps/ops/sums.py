@@ -7,7 +7,7 @@ from gpumaps.ops import reference
 from gpumaps.ops.backends.selection import backend_for, find_kernel
 from gpumaps.ops.edges import Edges
 from gpumaps.ops.gradients import Kernel, RowSums, Rule, any_learnable, as_constant, check_points, kernel_sum
-from gpumaps.ops.lookup_table import PairFunction, Table, tabulate, unchanged
+from gpumaps.ops.lookup_table import PairFunction, Table, table_for_sum, unchanged
 from gpumaps.ops.negative_sampling import Ring, RingPositions
 from gpumaps.ops.triplets import Triplets
 
@@ -56,7 +56,8 @@ def edge_sum(
     # Weighting the columns takes a variant of the kernel. A backward pass of per-row sums needs it too, as it weights
     # them by the upstream gradient.
     variant = (1,) if charges is not None or (per_row and sources is None) else ()
-    kernel, table = _kernel_and_table("sum_edges", Z, f, max_force, *variant) if fast else (None, None)
+    n_pairs = len(edges.indices)
+    kernel, table = _kernel_and_table("sum_edges", Z, f, max_force, n_pairs, *variant) if fast else (None, None)
 
     def plain(points: Tensor) -> Tensor:
         others = points if sources is None else sources
@@ -72,7 +73,6 @@ def edge_sum(
     def as_source(points: Tensor, upstream: Tensor | None) -> Tensor:
         return kernel(points, points, edges.transposed(), table, upstream)[1]
 
-    n_pairs = len(edges.indices)
     if sources is not None:
         return kernel_sum(Z, fast_sums, plain, n_pairs, (sources, charges), per_row=per_row)
     return kernel_sum(Z, fast_sums, plain, n_pairs, as_source=as_source, symmetric=edges.symmetric, per_row=per_row)
@@ -98,7 +98,7 @@ def drawn_edge_sums(
             f"{len(ends)} points. Give its sums the whole of Z."
         )
     fast = ends.dtype == Z.dtype and not any_learnable(weights, scales, charges)
-    kernel, table = _kernel_and_table("sum_drawn", Z, f, max_force) if fast else (None, None)
+    kernel, table = _kernel_and_table("sum_drawn", Z, f, max_force, len(ends)) if fast else (None, None)
 
     def plain(points: Tensor, others: Tensor) -> Tensor:
         indptr = torch.arange(0, len(others) + 1, weights.shape[1], device=points.device)
@@ -145,7 +145,8 @@ def sampled_sum(
     """
     check_points(Z, Z, weights)
     _check_ring(ring, Z)
-    kernel, table = (None, None) if any_learnable(weights) else _kernel_and_table("sum_ring", Z, f, max_force)
+    n_pairs, fast = len(Z) * len(ring.shifts), not any_learnable(weights)
+    kernel, table = _kernel_and_table("sum_ring", Z, f, max_force, n_pairs) if fast else (None, None)
 
     def plain(points: Tensor) -> Tensor:
         return ring.inverse_share * reference.sampled_total(points, ring, unchanged(f, table), weights, max_force)
@@ -156,9 +157,7 @@ def sampled_sum(
     def fast_sums(points: Tensor) -> RowSums:
         return kernel(points, ring, table, as_constant(weights))
 
-    return kernel_sum(
-        Z, fast_sums, plain, len(Z) * len(ring.shifts), [weights], symmetric=True, scale=ring.inverse_share
-    )
+    return kernel_sum(Z, fast_sums, plain, n_pairs, [weights], symmetric=True, scale=ring.inverse_share)
 
 
 def sampled_part(
@@ -177,7 +176,8 @@ def sampled_part(
     check_points(Z, everyone, weights)
     _check_ring(ring, everyone)
     everyone = everyone.detach()
-    kernel, table = (None, None) if any_learnable(weights) else _kernel_and_table("sum_ring", Z, f, max_force, 1)
+    n_pairs, fast = 2 * len(Z) * len(ring.shifts), not any_learnable(weights)
+    kernel, table = _kernel_and_table("sum_ring", Z, f, max_force, n_pairs, 1) if fast else (None, None)
 
     def plain(points: Tensor) -> Tensor:
         rows = reference.sampled_rows(points, everyone, ring, own, unchanged(f, table), weights, max_force)
@@ -189,7 +189,7 @@ def sampled_part(
     def fast_sums(points: Tensor) -> RowSums:
         return kernel(everyone.contiguous(), ring, table, as_constant(weights), own)
 
-    return kernel_sum(Z, fast_sums, plain, 2 * len(Z) * len(ring.shifts), (everyone, weights), scale=ring.inverse_share)
+    return kernel_sum(Z, fast_sums, plain, n_pairs, (everyone, weights), scale=ring.inverse_share)
 
 
 def _check_ring(ring: Ring, Z: Tensor) -> None:
@@ -198,10 +198,10 @@ def _check_ring(ring: Ring, Z: Tensor) -> None:
 
 
 def _kernel_and_table(
-    name: str, Z: Tensor, f: PairFunction, max_force: float | None, *variant: int
+    name: str, Z: Tensor, f: PairFunction, max_force: float | None, n_pairs: int, *variant: int
 ) -> tuple[Kernel | None, Table | None]:
     # In this order, so that no table is built without a kernel to read it, and no kernel compiled without a table.
-    table = tabulate(f, max_force) if backend_for(name, Z, *variant) else None
+    table = table_for_sum(f, max_force, Z, n_pairs) if backend_for(name, Z, *variant) else None
     return None if table is None else find_kernel(name, Z, *variant), table
 
 
@@ -230,7 +230,7 @@ def triplet_sum(Z: Tensor, triplets: Triplets, f: PairFunction, *, sources: Tens
             f"{len(ends)} points. In a loss, call batch.triplet_sum, which picks the triplets of the batch."
         )
     kernel = find_kernel("sum_triplets", Z) if sources is None and not any_learnable(triplets.weights) else None
-    table = tabulate(f) if kernel else None
+    table = table_for_sum(f, None, Z, len(triplets.indices)) if kernel else None
 
     def plain(points: Tensor) -> Tensor:
         others = points if sources is None else sources

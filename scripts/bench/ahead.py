@@ -164,6 +164,7 @@ def _one_thread(X: Any, settings: Settings) -> Rows:
     if threads == 1:
         print("one_thread left out: it needs several threads.", file=sys.stderr)
         return
+    X = _reduced(X)
     for method in _METHODS:
         with (
             warm(ours(method), X, settings) as fit,

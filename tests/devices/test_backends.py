@@ -131,7 +131,7 @@ def test_what_auto_takes_on_each_device():
         return [backend_for(name, points) for name in ("sum_edges", "nearest_rows", "sum_by_tree")]
 
     assert choices("cpu") == ["numba", None, "numba"]
-    assert choices("cuda:0") == ["triton", "keops", None]
+    assert choices("cuda:0") == ["triton", None, None]
     assert choices("mps") == [None, None, None]
     with use_backend("numba"), pytest.raises(ValueError, match="does not run on cuda"):
         choices("cuda:0")

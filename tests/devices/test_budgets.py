@@ -13,11 +13,13 @@ from sklearn.datasets import load_digits
 import gpumaps
 from gpumaps.graph import fuzzy_affinities, nearest_neighbors, perplexity_affinities
 from gpumaps.ops import all_pairs_sum, use_backend
+from gpumaps.ops.all_pairs.gaussian import log_gaussian_sums
 from gpumaps.ops.backends.selection import checked_kernel
+from gpumaps.ops.grid import fit_grid
 from gpumaps.ops.lookup_table import tabulate
 
 COUNTING = runpy.run_path(str(Path(__file__).with_name("count_launches.py")))
-BUDGETS = {"UMAP": 12, "TSNE": 35, "MAPIT": 45, "PaCMAP": 16, "TriMap": 16, "UMAP with an encoder": 80}
+BUDGETS = {"UMAP": 12, "TSNE": 23, "MAPIT": 41, "PaCMAP": 15, "TriMap": 7, "UMAP with an encoder": 80}
 
 
 @pytest.fixture(autouse=True)
@@ -129,3 +131,35 @@ def test_most_lanes_of_the_edge_kernel_have_work(monkeypatch, k, affinities):
     kernel(Z, Z, edges, tabulate(torch.log1p), None)
     assert np.sum(masks) == len(edges.indices)
     assert np.mean(masks) >= 0.7
+
+
+def test_copies_of_a_small_mesh_add_up_to_the_same_bits(monkeypatch):
+    spread = checked_kernel("triton", "spread", torch.device("cpu"), 2)
+    points = torch.randn(700, 2, generator=torch.Generator().manual_seed(0))
+    grid = fit_grid(points, 0.5)
+    single = spread(points, None, grid)
+    monkeypatch.setattr("gpumaps.ops.backends.triton.mesh._ROWS_PER_COPY", 200)
+    assert torch.equal(spread(points, None, grid), single) and single.sum() == pytest.approx(700, rel=1e-4)
+
+
+def test_a_function_that_reads_a_tensor_on_the_device_takes_the_mesh():
+    def kernel(s):
+        return 1 / (1 + s / width)
+
+    Z = 3 * torch.randn(128, 2, generator=torch.Generator().manual_seed(0))
+    with COUNTING["recording"]() as recorder, use_backend("triton"):
+        width = torch.tensor([2.0]).to(recorder.device)
+        for _ in range(2):  # A change is noticed.
+            recorder.launches.clear()
+            value = all_pairs_sum(Z.to(recorder.device), kernel, method="mesh")
+            assert "triton _gather" in recorder.launches
+            truth = (1 / (1 + torch.cdist(Z, Z).square() / width.cpu())).sum() - len(Z)
+            assert float(value) == pytest.approx(float(truth), rel=0.01)
+            width *= 2
+
+
+def test_snes_outlying_rows_are_summed_in_blocks_that_suit_the_device(monkeypatch):
+    monkeypatch.setattr("gpumaps.ops.all_pairs.gaussian._BLOCK_SIZE", 256)
+    with COUNTING["recording"]() as recorder, use_backend("triton"):
+        log_gaussian_sums(torch.tensor(COUNTING["ROWS"][:, :2]).to(recorder.device), method="exact")
+    assert recorder.launches.count("amax") == 1

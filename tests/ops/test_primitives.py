@@ -310,3 +310,13 @@ def test_a_large_maps_grid_covers_its_last_rows_too():
     Z = torch.zeros(10_001, 2)
     Z[5], Z[-1] = torch.tensor([-30.0, 2]), torch.tensor([4.0, -50])
     assert fit_grid(Z, 0.5) == fit_grid(Z[[0, 5, -1]], 0.5)
+
+
+def test_a_large_sum_that_cannot_be_tabulated_says_so(monkeypatch, recwarn):
+    Z, width = torch.zeros(40, 2), torch.ones((), requires_grad=True)
+    all_pairs_sum(Z, lambda s: 1 / (width + s))
+    monkeypatch.setattr("gpumaps.ops.lookup_table._FEWEST_WARNED_PAIRS", 1600)
+    all_pairs_sum(Z, lambda s: 1 / (1 + s))
+    assert not recwarn
+    with pytest.warns(RuntimeWarning, match="1,600 pairs runs in plain torch.*learnable"):
+        all_pairs_sum(Z, lambda s: 1 / (width + s), method="mesh")

@@ -38,7 +38,7 @@ def choose_engine(name: Engine, device: torch.device, work: float) -> Any:
     """The engine called `name`, or the quickest for about `work` multiplications on `device`."""
     if name == "auto":
         backend = chosen_backend()
-        if backend == "keops" or (backend == "auto" and device.type == "cuda"):
+        if backend == "keops":
             return import_module(f"{__name__}.with_keops")
         if device.type != "cpu" or backend in ("torch", "triton"):
             name = "torch"

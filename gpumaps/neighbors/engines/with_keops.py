@@ -5,15 +5,10 @@ from torch import Tensor
 
 from gpumaps.neighbors.engines import with_torch
 from gpumaps.neighbors.engines.with_torch import FROM_PRODUCTS, rerank, smallest
-from gpumaps.ops.backends.selection import chosen_backend, find_kernel
+from gpumaps.ops.backends.selection import find_kernel
 from gpumaps.ops.gradients import Kernel
 
 __all__ = ["FROM_PRODUCTS", "Scanner", "rerank", "smallest"]
-
-# KeOps keeps a query and its neighbours in registers. Beyond these sizes, or for few pairs, matrix products suit.
-_MOST_COLUMNS = 64
-_MOST_NEIGHBORS = 128
-_FEWEST_PAIRS = 1 << 28
 
 
 class Scanner(with_torch.Scanner):
@@ -30,11 +25,7 @@ class Scanner(with_torch.Scanner):
         return super().nearest(queries, k, probes)
 
     def _kernel(self, n_queries: int, k: int) -> Kernel | None:
-        n, d = self.points.shape
-        suits = d <= _MOST_COLUMNS and k <= _MOST_NEIGHBORS and n * n_queries >= _FEWEST_PAIRS
-        if n_queries and (suits or chosen_backend() == "keops"):
-            return find_kernel("nearest_rows", _padded(self.points[:1]), _rounded_up(k), self.power)
-        return None
+        return find_kernel("nearest_rows", _padded(self.points[:1]), _rounded_up(k), self.power) if n_queries else None
 
 
 # Each width and each k is compiled apart, so both are rounded up.

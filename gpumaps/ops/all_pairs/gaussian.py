@@ -5,6 +5,7 @@ from torch import Tensor
 
 from gpumaps.ops.all_pairs.summation import AllPairsMethod, all_pairs_sum, choose_kernel
 from gpumaps.ops.reference import in_blocks
+from gpumaps.runtime.memory import block_size
 from gpumaps.validation.arrays import row_blocks
 
 GAUSSIAN_SPACING = 0.3
@@ -13,7 +14,7 @@ GAUSSIAN_SPACING = 0.3
 # A smaller sum could be mostly the mesh's own error, or have underflowed.
 _LEAST_TRUSTED = 0.1
 _ROWS_SUMMED_AGAIN = 128
-_BLOCK_SIZE = 1 << 23
+_BLOCK_SIZE, _BYTES_EACH = 1 << 23, 32
 _LEAST_EXPONENT = -60.0
 
 
@@ -53,5 +54,6 @@ def _exactly(Z: Tensor, rows: Tensor, sources: Tensor | None) -> Tensor:
         return (exponents - largest).clamp(min=_LEAST_EXPONENT).exp().sum(dim=1).log() + largest[:, 0]
 
     others = Z if sources is None else sources
-    blocks = [(Z, others, rows[block]) for block in row_blocks(len(rows), others.numel(), _BLOCK_SIZE)]
+    size = block_size(Z.device, _BLOCK_SIZE, _BYTES_EACH)
+    blocks = [(Z, others, rows[block]) for block in row_blocks(len(rows), others.numel(), size)]
     return in_blocks(block_logs, blocks, len(rows) * len(others))

@@ -26,7 +26,7 @@ class StaticField:
         self, sources: Tensor, f: PairFunction, charges: Tensor, spacing: float, max_force: float | None
     ) -> None:
         (n, d), width = sources.shape, float((sources.amax(dim=0) - sources.amin(dim=0)).max())
-        table = tabulate(f, max_force) if d <= 2 or (d == 3 and n > _MOST_EXACT_SOURCES) else None
+        table = tabulate(f, max_force, sources.device) if d <= 2 or (d == 3 and n > _MOST_EXACT_SOURCES) else None
         self._potential = None
         if table is not None and width > 0:
             self._grid = fit_grid(sources, min(spacing, width / _CELLS_A_SIDE[d]))

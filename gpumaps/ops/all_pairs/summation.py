@@ -9,10 +9,10 @@ from torch import Tensor
 
 from gpumaps.ops import reference
 from gpumaps.ops.all_pairs import device_mesh, mesh
-from gpumaps.ops.backends.selection import backend_for, chosen_backend, find_kernel
+from gpumaps.ops.backends.selection import backend_for, find_kernel
 from gpumaps.ops.gradients import RowSums, any_learnable, as_constant, check_points, kernel_sum
 from gpumaps.ops.grid import Grid, fit_grid
-from gpumaps.ops.lookup_table import PairFunction, Table, tabulate, unchanged
+from gpumaps.ops.lookup_table import PairFunction, Table, table_for_sum, unchanged
 
 AllPairsMethod: TypeAlias = Literal["auto", "exact", "mesh", "barnes_hut"]
 AllPairsKernel: TypeAlias = Callable[[Tensor, Tensor | None], RowSums]
@@ -27,8 +27,6 @@ _PAIRS_PER_CELL = 100
 # For fused kernels on CUDA. These come from counting operations and launches, not from timings.
 _MOST_EXACT_ROWS_ON_CUDA = 10_000
 _PAIRS_PER_PADDED_CELL_ON_CUDA = 64
-# KeOps makes the host wait for the device, which is worth it only for a large sum.
-_FEWEST_PAIRS_FOR_KEOPS = 1 << 28
 # Without a tree, a map too wide for the mesh is summed exactly, up to this many rows.
 _MOST_RESCUED_ROWS = {False: 20_000, True: 300_000}
 _COARSE = 2
@@ -47,11 +45,13 @@ def choose_kernel(
     Z: Tensor, sources: Tensor | None, f: PairFunction, method: AllPairsMethod, spacing: float
 ) -> AllPairsKernel | None:
     """A function from points and optional weights to each point's sum and gradient; None for the reference path."""
-    return _choose_for_table(Z, sources, _table_for(Z, f), method, spacing)
+    return _choose_for_table(Z, sources, _table_for(Z, sources, f), method, spacing)
 
 
-def _table_for(Z: Tensor, f: PairFunction) -> Table | None:
-    return tabulate(f) if Z.dtype == torch.float32 else None
+def _table_for(Z: Tensor, sources: Tensor | None, f: PairFunction) -> Table | None:
+    return (
+        table_for_sum(f, None, Z, len(Z) * len(Z if sources is None else sources)) if Z.dtype == torch.float32 else None
+    )
 
 
 def _choose_for_table(
@@ -74,9 +74,7 @@ def _choose_for_table(
     approximate = None if method == "exact" else _approximate_kernel(Z, table, method, spacing)
     if approximate is not None:
         return approximate
-    is_large = n * len(Z if sources is None else sources) >= _FEWEST_PAIRS_FOR_KEOPS
-    has_closed_form = table.rational is not None and (is_large or chosen_backend() == "keops")
-    exact = (find_kernel("sum_rational", Z) if has_closed_form else None) or find_kernel("sum_exact", Z)
+    exact = (None if table.rational is None else find_kernel("sum_rational", Z)) or find_kernel("sum_exact", Z)
     return None if exact is None else lambda points, charges: exact(points, sources, table, charges)
 
 
@@ -149,7 +147,7 @@ def all_pairs_sum(
     if sources is not None:
         method = "exact"
     fast = not any_learnable(sources, charges) and (charges is None or sources is not None)
-    table = _table_for(Z, f) if fast else None
+    table = _table_for(Z, sources, f) if fast else None
     kernel = _choose_for_table(Z.detach(), as_constant(sources), table, method, spacing) if fast else None
     return sum_through(kernel, Z, f if kernel is None else unchanged(f, table), per_row, sources, charges)
 

@@ -85,7 +85,8 @@ _MODULES = {
     "triton": "gpumaps.ops.backends.triton",
     "keops": "gpumaps.ops.backends.keops",
 }
-_AUTOMATIC = {"cpu": ("numba",), "cuda": ("triton", "keops")}
+# KeOps is used only by name. It needs a toolkit that pip does not bring, and makes the host wait after each call.
+_AUTOMATIC = {"cpu": "numba", "cuda": "triton"}
 _DEVICE_TYPES = {"numba": ("cpu",), "triton": ("cuda", "cpu"), "keops": ("cuda", "cpu")}
 # Numba's threads take no longer tuple of axes, and a Triton program holds a point in one tile.
 _MOST_DIMENSIONS = {"numba": 100, "triton": 2048}
@@ -131,10 +132,9 @@ def backend_for(name: str, Z: Tensor, *variant: int) -> str | None:
         if device.type not in _DEVICE_TYPES[chosen]:
             raise BackendError(f"backend={chosen!r} does not run on {device}. Use backend='auto'.")
         return chosen if _offers(chosen, name, d) else None
-    for backend in _AUTOMATIC.get(device.type, ()):
-        if _offers(backend, name, d) and _given_up.isdisjoint([(backend, device), (backend, name, device, d, variant)]):
-            return backend
-    return None
+    if (backend := _AUTOMATIC.get(device.type)) is None or not _offers(backend, name, d):
+        return None
+    return backend if _given_up.isdisjoint([(backend, device), (backend, name, device, d, variant)]) else None
 
 
 def find_kernel(name: str, Z: Tensor, *variant: int) -> Kernel | None:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import torch
 from numba import prange
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
@@ -43,7 +42,7 @@ def sum_ring(
     """See `gpumaps.ops.backends.selection`."""
     n, d = points.shape
     order, places = _known_orders.get(ring.order, (None, None))
-    if order is None or not ring.order.int().equal(torch.from_numpy(order)):
+    if order is None or not np.array_equal(ring.order.numpy(), order):
         order = np.array(ring.order.numpy(), np.int32)
         order, places = _known_orders[ring.order] = order, places_in(order)
     if own is not None:

@@ -23,6 +23,8 @@ from gpumaps.ops.lookup_table import Table
 
 # Shares are added up as integers, so the order in which threads arrive does not change the sum.
 _UNITS_IN_CHARGE = 2.0**30
+# While a map is a speck, all rows add to the same few nodes and wait for each other. So a small mesh has copies.
+_ROWS_PER_COPY, _MOST_COPIED_CELLS = 4096, 1 << 19
 _MARGIN, _INSET = tl.constexpr(MARGIN), tl.constexpr(INSET)
 _SIZES = ["n", "side_0", "side_1", "side_2"]
 
@@ -38,7 +40,9 @@ def lay_mesh(points: Tensor, shape: tuple[int, ...], finest: float, table: Table
 
 def spread(points: Tensor, charges: Tensor | None, grid: Grid | DeviceGrid) -> Tensor:
     """See `gpumaps.ops.backends.selection`."""
-    (n, d), units = points.shape, points.new_zeros(grid.shape, dtype=torch.int64)
+    (n, d), n_cells = points.shape, math.prod(grid.shape)
+    n_copies = max(1, min(n // _ROWS_PER_COPY, _MOST_COPIED_CELLS // n_cells))
+    units = points.new_zeros((n_copies, *grid.shape), dtype=torch.int64)
     largest = None if charges is None else charges.abs().max().clamp(min=1e-30)
     arguments = (
         points,
@@ -49,9 +53,13 @@ def spread(points: Tensor, charges: Tensor | None, grid: Grid | DeviceGrid) -> T
         largest,
         _UNITS_IN_CHARGE,
         units,
+        n_copies,
+        n_cells,
     )
     launch(_spread, n, points.device, *arguments, **_tiling(d))
-    density = torch.mul(units, 1 / _UNITS_IN_CHARGE, out=points.new_empty(grid.shape))
+    density = torch.mul(
+        units.sum(dim=0) if n_copies > 1 else units[0], 1 / _UNITS_IN_CHARGE, out=points.new_empty(grid.shape)
+    )
     return density if largest is None else density.mul_(largest)
 
 
@@ -127,9 +135,9 @@ def _stencil(
     return nodes, weights
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@triton.jit(do_not_specialize=[*_SIZES, "n_copies", "n_cells"])
 def _spread(
-    points, n, frame, side_0, side_1, side_2, charges, largest, units_in_charge, units,
+    points, n, frame, side_0, side_1, side_2, charges, largest, units_in_charge, units, n_copies, n_cells,
     D: tl.constexpr, NODES: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
     rows, owned = own_places(n, ROWS)
@@ -137,6 +145,7 @@ def _spread(
     if charges is not None:
         shares *= (tl.load(charges + rows, mask=owned, other=0.0) / tl.load(largest))[:, None]
     present = tl.broadcast_to(owned[:, None], (ROWS, NODES))
+    nodes += (tl.program_id(0) % n_copies).to(tl.int64) * n_cells
     tl.atomic_add(units + nodes, (shares * units_in_charge).to(tl.int64), mask=present, sem="relaxed")
 
 
