@@ -119,7 +119,7 @@ class ShardBatch(Batch):
         check_points(Z, Z, None)
         field = choose_kernel(Z.detach(), None, f, method, spacing)
         # A GPU sizes its mesh by its own free memory, and only equal meshes can be added.
-        layouts = self.ranks.objects(field.grid.layout if isinstance(field, MeshField) else None)
+        layouts = self.ranks.objects(field.layout if isinstance(field, MeshField) else None)
         if not isinstance(field, MeshField) or len(set(layouts)) > 1:
             return sum_through(field, Z, f, per_row)
         part = sum_through(partial(field, add_others=self.ranks.sum), _own_rows(Z, self.ranks, 1), f, per_row)

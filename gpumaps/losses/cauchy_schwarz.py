@@ -13,7 +13,7 @@ from gpumaps.graph.contraction import contraction_rates
 from gpumaps.graph.neighborhoods import fuzzy_graph, joint_probabilities, new_row_weights
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
-from gpumaps.ops import Edges, combine
+from gpumaps.ops import Edges
 from gpumaps.ops.all_pairs.gaussian import GAUSSIAN_SPACING, gaussian
 from gpumaps.ops.all_pairs.summation import AllPairsMethod, check_method
 from gpumaps.validation.arguments import Count, Perplexities, Steps, Tail, check_arguments
@@ -165,7 +165,7 @@ class CauchySchwarz(Loss):
         else:
             qq = batch.sampled_sum(Z, q_squared, self.non_neighbors)
         if not self.n_neighbors:
-            return combine(self._divergence, pq, qq)
+            return self._divergence(pq, qq)
 
         one_sided = self.gradient == "paper"
         marginal_q = batch.edge_sum(Z, self.near, q, per_row=True, one_sided=one_sided)
@@ -174,12 +174,12 @@ class CauchySchwarz(Loss):
         marginal_pq = batch.row_sum(batch.pick(self.marginal_p) * marginal_q)
         sums = (pq, qq, near_pq, near_qq, marginal_pq, batch.row_sum(marginal_q.square()))
         if not one_sided:
-            return combine(self._with_marginals, *sums)
+            return self._with_marginals(*sums)
 
         batch.remember(self.get_buffer("marginal_q"), marginal_q)
         c1, c2 = (total.detach().to(self.marginal_p.device) for total in (pq, qq))
         charges = self.marginal_p / c1 - self.get_buffer("marginal_q") / c2
-        return combine(self._with_rule, batch.edge_sum(Z, self.near, q, one_sided=True, charges=charges), *sums)
+        return self._with_rule(batch.edge_sum(Z, self.near, q, one_sided=True, charges=charges), *sums)
 
     def _with_marginals(
         self, pq: Tensor, qq: Tensor, near_pq: Tensor, near_qq: Tensor, marginal_pq: Tensor, marginal_qq: Tensor

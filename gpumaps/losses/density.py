@@ -9,7 +9,7 @@ from gpumaps.graph import Data, Neighbors
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
 from gpumaps.losses.running_mean import RunningMeans, at_values, is_whole
-from gpumaps.ops import Edges, combine
+from gpumaps.ops import Edges
 from gpumaps.runtime.devices import kth_smallest
 from gpumaps.validation.arguments import Count, Positive, check_arguments
 
@@ -80,19 +80,16 @@ class Density(Loss):
             return Z.new_zeros(())
         unit, remembered = self.width**2, self.get_buffer("closeness")
         totals = batch.edge_sum(Z, self.near, lambda s: 1 / (1 + s / unit), per_row=True)
-        q = torch.addcmul(batch.pick(self._offsets), totals, batch.pick(self._factors))
+        q = batch.pick(self._offsets) + totals * batch.pick(self._factors)
         if not is_whole(Z, batch):
             q = at_values(batch.pick(remembered).to(q).lerp(q.detach(), _LATEST_SHARE), q)
         if self.training:
             batch.remember(remembered, q)
         e = (q.reciprocal() - 1).log()
         sums = (batch.row_sum(values) for values in (e * batch.pick(self.log_radii), e, e.square()))
-
-        def disagreement(product: Tensor, total: Tensor, square: Tensor) -> Tensor:
-            variance = (square / batch.n - (total / batch.n).square()).clamp(min=0)
-            return self.density_strength * (1 - product / batch.n / (variance + _VARIANCE_SHIFT).sqrt())
-
-        return combine(disagreement, *self.running_means(Z, batch, *sums))
+        product, total, square = self.running_means(Z, batch, *sums)
+        variance = (square / batch.n - (total / batch.n).square()).clamp(min=0)
+        return self.density_strength * (1 - product / batch.n / (variance + _VARIANCE_SHIFT).sqrt())
 
 
 def _standardized_logs(radii: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from gpumaps.graph.neighborhoods import fuzzy_graph
 from gpumaps.graph.supervision import supervise
 from gpumaps.losses.base import Loss, TrueUnless
 from gpumaps.losses.batch import Batch
-from gpumaps.ops import Edges, combine
+from gpumaps.ops import Edges
 from gpumaps.validation.arguments import Count, NonNegative, Positive, Share, check_arguments
 
 
@@ -108,15 +108,11 @@ class FuzzyCrossEntropy(Loss):
             Z, lambda s: torch.log1p(s**-b / a), self.n_samples, weights=self.degrees, max_force=self.max_force
         )
         weight = self.repulsion_weight * self.negative_sample_rate / (batch.n - 1)
-        full_weight = self.negative_sample_rate / (batch.n - 1)
-
-        def mean(pull: Tensor, push: Tensor) -> Tensor:
-            followed = (pull + push * weight) / batch.n
-            if not self.shows_full_repulsion:
-                return followed
-            return ((pull + push * full_weight) / batch.n).detach() + (followed - followed.detach())
-
-        return combine(mean, attraction, repulsion)
+        followed = (attraction + repulsion * weight) / batch.n
+        if not self.shows_full_repulsion:
+            return followed
+        full = (attraction + repulsion * (self.negative_sample_rate / (batch.n - 1))) / batch.n
+        return full.detach() + (followed - followed.detach())
 
 
 @lru_cache

@@ -10,7 +10,7 @@ from gpumaps.graph.local_scaling import random_others
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
 from gpumaps.losses.running_mean import RunningMeans
-from gpumaps.ops import Edges, combine
+from gpumaps.ops import Edges
 from gpumaps.runtime.devices import kth_smallest
 from gpumaps.validation.arguments import Count, Steps, check_arguments
 
@@ -72,9 +72,7 @@ class GlobalLayout(Loss):
         if self.training and not self.global_strength:
             return Z.new_zeros(())
         sums = batch.edge_sum(Z, self.targets, torch.sqrt), batch.edge_sum(Z, self.pairs, lambda s: s)
-        return combine(self._disagreement, *self.running_means(Z, batch, *sums))
-
-    def _disagreement(self, product: Tensor, square: Tensor) -> Tensor:
+        product, square = self.running_means(Z, batch, *sums)
         return (self.global_strength * self.target_norm) * (self.target_norm - product / (square + _SOFTENING).sqrt())
 
 

@@ -7,7 +7,7 @@ from gpumaps.graph import Data, Neighbors
 from gpumaps.graph.neighborhoods import joint_probabilities, new_row_weights
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
-from gpumaps.ops import Edges, combine
+from gpumaps.ops import Edges
 from gpumaps.ops.all_pairs.summation import AllPairsMethod, check_method
 from gpumaps.validation.arguments import Perplexities, Positive, Tail, check_arguments
 
@@ -58,6 +58,4 @@ class KLDivergence(Loss):
         normaliser = batch.all_pairs_sum(
             Z, lambda s: (1 + s / dof) ** -dof, method=self.repulsion, spacing=0.5 * min(dof, 1) ** 0.5
         )
-        return combine(
-            lambda pull, z: self.exaggeration * pull + z.log() + self.negative_entropy, attraction, normaliser
-        )
+        return self.exaggeration * attraction + normaliser.log() + self.negative_entropy

@@ -8,7 +8,7 @@ from gpumaps.graph.affinities import fuzzy_weights
 from gpumaps.graph.local_scaling import random_others, scaled_neighbors
 from gpumaps.losses.base import Loss
 from gpumaps.losses.batch import Batch
-from gpumaps.ops import Edges, combine
+from gpumaps.ops import Edges
 from gpumaps.ops.symmetrize import symmetrize
 from gpumaps.validation.arguments import Count, NonNegative, check_arguments
 
@@ -59,15 +59,11 @@ class PaCMAPPairs(Loss):
 
     def forward(self, Z: Tensor, batch: Batch) -> Tensor:
         n_far = self.far_ratio * self._n_near
-        pulls = [batch.edge_sum(Z, self.near, lambda s: (1 + s) / (11 + s))]
+        pull = self.near_weight * batch.edge_sum(Z, self.near, lambda s: (1 + s) / (11 + s))
         if self.mid_near_weight and self.mid_near is not None:
-            pulls.append(batch.edge_sum(Z, self.mid_near, lambda s: (1 + s) / (10001 + s)))
+            pull = pull + self.mid_near_weight * batch.edge_sum(Z, self.mid_near, lambda s: (1 + s) / (10001 + s))
         push = batch.sampled_sum(Z, lambda s: 1 / (2 + s), min(max(round(n_far), 16), 64))
-
-        def total(far: Tensor, near: Tensor, mid_near: Tensor | float = 0.0) -> Tensor:
-            return (self.near_weight * near + self.mid_near_weight * mid_near + far * (n_far / (batch.n - 1))) / batch.n
-
-        return combine(total, push, *pulls)
+        return (pull + push * (n_far / (batch.n - 1))) / batch.n
 
     def link(self, edges: Edges, neighbors: Neighbors) -> Tensor | None:
         return fuzzy_weights(neighbors.distances) if edges is self.near else None

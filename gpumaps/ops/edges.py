@@ -157,6 +157,11 @@ class Edges:
             self._derived[name] = build()
         return self._derived[name]
 
+    @property
+    def identity(self) -> object:
+        """The same object for as long as all that `derived` has kept is still there."""
+        return self.derived("identity", object)
+
     def forget_derived(self) -> None:
         """Free what `derived` keeps."""
         self._derived.clear()

@@ -1,7 +1,8 @@
 """What kernels return, and how autograd differentiates through them, once or more often."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import torch
@@ -16,6 +17,7 @@ Kernel: TypeAlias = Callable[..., Any]
 
 # About how many numbers autograd keeps for a second derivative: for each pair, and more for each of its dimensions.
 _NUMBERS_PER_PAIR, _NUMBERS_PER_DIMENSION = 30, 8
+_recorders: dict[int, Any] = {}  # By the id of their points.
 
 
 class RowSumsWithTotal(tuple[Tensor, Tensor]):
@@ -31,20 +33,20 @@ class RowSumsWithTotal(tuple[Tensor, Tensor]):
 
 @dataclass(frozen=True)
 class ReorderedSums(Sequence[Tensor]):
-    """`RowSums` that are still in their kernel's own order, from which ``to_rows(tensor, factor)`` moves and scales.
+    """`RowSums` that are still in their kernel's own order. A total needs no moving.
 
-    A total needs no moving, and its gradient is moved and scaled in one pass.
+    ``to_rows(tensor, factor, total)`` moves a tensor to the rows' order, scales it and adds it to any `total`.
     """
 
     values: Tensor
     gradient: Tensor
-    to_rows: Callable[[Tensor, float], Tensor]
+    to_rows: Callable[..., Tensor]
 
     def __len__(self) -> int:
         return 2
 
     def __getitem__(self, place: Any) -> Any:
-        return self.to_rows((self.values, self.gradient)[place], 1.0)
+        return self.to_rows((self.values, self.gradient)[place])
 
 
 @dataclass
@@ -117,7 +119,7 @@ def with_second_derivative(
 
 
 def _versions(tensors: Sequence[Tensor | None]) -> list[int]:
-    return [tensor._version for tensor in tensors if tensor is not None and not tensor.is_inference()]
+    return [tensor._version for tensor in tensors if isinstance(tensor, Tensor) and not tensor.is_inference()]
 
 
 def require_memory_for_pairs(n_pairs: int, points: Tensor) -> None:
@@ -130,66 +132,91 @@ def require_memory_for_pairs(n_pairs: int, points: Tensor) -> None:
     )
 
 
-def kernel_sum(
-    Z: Tensor,
-    kernel: Callable[[Tensor], RowSums | ReorderedSums],
-    plain: Callable[[Tensor], Tensor],
-    n_pairs: int = 0,
-    constants: Sequence[Tensor | None] = (),
-    *,
-    as_source: Callable[[Tensor, Tensor | None], Tensor] | None = None,
-    symmetric: bool = False,
-    per_row: bool = False,
-    scale: float = 1.0,
-) -> Tensor:
-    """The rows' sums that `kernel` gives for `Z`, or `scale` times their total.
+@dataclass
+class KernelSum:
+    """The rows' sums that a kernel gives, or `scale` times their total, and the gradient of that.
 
-    `plain`, `n_pairs` and `constants` are as in `Rule`.
-
-    A kernel gives the gradient of each row's sum in that row's own point. If the points also enter other rows' sums,
-    `as_source` gives that part of the gradient, from the points and a weight for each row's sum. In a `symmetric`
-    total the two parts are equal, so it is not called.
+    Attributes
+    ----------
+    kernel : callable
+        From the points and some constants to `RowSums`.
+    key : tuple or None
+        All that `kernel` depends on beside its arguments. Without it, the sum is never part of a bound step.
+    as_source : callable, optional
+        A kernel gives the gradient of each row's sum in that row's own point. If the points also enter other rows'
+        sums, this gives that part of the gradient, from the points and a weight for each row's sum.
+    symmetric : bool
+        Whether in a total the two parts are equal, so that `as_source` need not be called.
     """
 
-    to_rows = None
+    kernel: Callable[..., RowSums | ReorderedSums] = field(compare=False)
+    key: tuple[Any, ...] | None = None
+    as_source: Callable[[Tensor, Tensor | None], Tensor] | None = field(default=None, compare=False)
+    symmetric: bool = False
+    per_row: bool = False
+    scale: float = 1.0
 
-    def forward(points: Tensor) -> tuple[Tensor, Tensor]:
-        nonlocal to_rows
-        result = kernel(points.contiguous())
-        if isinstance(result, ReorderedSums) and not per_row and (as_source is None or symmetric):
-            values, gradient, to_rows = result.values, result.gradient, result.to_rows
+    def __call__(
+        self, Z: Tensor, plain: Callable[[Tensor], Tensor], n_pairs: int = 0, constants: Sequence[Any] = ()
+    ) -> Tensor:
+        """The sum over `Z`, for autograd or for whoever is `recording`. The other arguments are as in `Rule`."""
+
+        def ordinary() -> Tensor:
+            moves: list[Any] = []
+
+            def forward(points: Tensor) -> tuple[Tensor, Tensor]:
+                value, gradient, *moves[:] = self.forward(points, *constants)
+                return value, gradient
+
+            def backward(upstream: Tensor, points: Tensor, gradient: Tensor) -> list[Tensor]:
+                return [self.add_gradient(None, upstream, points.detach(), gradient, *moves)]
+
+            return Rule(forward, backward, plain, n_pairs, constants)(Z)
+
+        recorder = None if self.key is None else _recorders.get(id(Z))
+        return ordinary() if recorder is None else recorder.sum(self, constants, ordinary)
+
+    def forward(self, points: Tensor, *constants: Any) -> tuple[Tensor, Tensor, Callable[..., Tensor] | None]:
+        """The result, and the last two arguments of `add_gradient`."""
+        sums, to_rows = self.kernel(points.contiguous(), *constants), None
+        if isinstance(sums, ReorderedSums) and not self.per_row and (self.as_source is None or self.symmetric):
+            values, gradient, to_rows = sums.values, sums.gradient, sums.to_rows
         else:
-            values, gradient = result
-        if per_row:
-            return values, gradient
-        if isinstance(result, RowSumsWithTotal):
-            return result.total, gradient
-        return values.sum() if scale == 1 else scale * values.sum(), gradient
+            values, gradient = sums
+        if not self.per_row:
+            values = sums.total if isinstance(sums, RowSumsWithTotal) else _scaled(values.sum(), self.scale)
+        return values, gradient, to_rows
 
-    def backward(upstream: Tensor, points: Tensor, gradient: Tensor) -> list[Tensor]:
-        if per_row:
-            total = gradient * upstream[:, None]
-            if as_source is not None:
-                total += as_source(points.detach().contiguous(), as_constant(upstream))
-            return [total]
-        if as_source is not None and not symmetric:
-            gradient = gradient + as_source(points.detach().contiguous(), None)
-        factor = 2 * scale if symmetric else scale
+    def add_gradient(
+        self, total: Tensor | None, upstream: Any, points: Tensor, gradient: Tensor, to_rows: Any
+    ) -> Tensor:
+        """`total`, with this sum's gradient added in place. On the host, the `upstream` of a total may be a number."""
+        factor = self.scale * (2 if self.symmetric and not self.per_row else 1)
         if to_rows is not None:
-            return [to_rows(gradient, float(factor * upstream))]
-        return [_product(gradient, upstream, factor)]
+            return to_rows(gradient, float(factor * upstream), total)
+        if self.as_source is not None and self.per_row:
+            others = self.as_source(points.contiguous(), as_constant(upstream))
+            total = others if total is None else total.add_(others)
+        elif self.as_source is not None and not self.symmetric:
+            gradient = gradient + self.as_source(points.contiguous(), None)
+        weights = _scaled(upstream[:, None] if self.per_row else upstream, factor)
+        if total is None:
+            return gradient * weights
+        return total.addcmul_(gradient, weights) if isinstance(weights, Tensor) else total.add_(gradient, alpha=weights)
 
-    return Rule(forward, backward, plain, n_pairs, constants)(Z)
+
+@contextmanager
+def recording(points: Tensor, recorder: Any) -> Iterator[None]:
+    """A block in which each `KernelSum` over this very tensor is left to ``recorder.sum``."""
+    _recorders[id(points)] = recorder
+    try:
+        yield
+    finally:
+        del _recorders[id(points)]
 
 
-def _product(gradient: Tensor, upstream: Tensor, factor: float) -> Tensor:
-    if factor == 1:
-        return gradient * upstream
-    if gradient.device.type == "cpu":
-        return gradient * (factor * upstream)
-    # As an outer product with a vector of one entry, it is one launch.
-    flat = gradient.reshape(-1)
-    return torch.addr(flat[:, None], flat, upstream.reshape(1), beta=0, alpha=factor).view(gradient.shape)
+def _scaled(value: Any, factor: float) -> Any:
+    return value if factor == 1 else factor * value
 
 
 def as_constant(tensor: Tensor | None) -> Tensor | None:

@@ -38,11 +38,6 @@ class Grid:
         """The number of nodes."""
         return math.prod(self.shape)
 
-    @property
-    def layout(self) -> tuple[float, ...]:
-        """What two grids round one map have in common if they have the same nodes."""
-        return (*self.shape, self.spacing)
-
     def positions(self, points: Tensor, axis: int) -> Tensor:
         """How many cells from the first node the points lie along an axis."""
         return (points[:, axis] - self.origin[axis]) / self.spacing
@@ -66,11 +61,6 @@ class DeviceGrid:
     def spacing(self) -> Tensor:
         """The distance between nodes."""
         return self.frame[-1]
-
-    @property
-    def layout(self) -> tuple[float, ...]:
-        """As `Grid.layout`. The spacing follows from the shape and the map."""
-        return self.shape
 
     def positions(self, points: Tensor, axis: int) -> Tensor:
         """As `Grid.positions`."""

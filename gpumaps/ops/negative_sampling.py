@@ -1,6 +1,7 @@
 """The random pairs that a sampled sum runs over."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -50,9 +51,11 @@ class Ring:
         return (len(self.order) - 1) / (2 * len(self.shifts))
 
     @property
-    def shifts_ahead(self) -> np.ndarray:
+    def shifts_ahead(self) -> Any:
         """How far ahead each partner of a row is, as in a circular order those behind are also ahead."""
         n = len(self.order)
+        if isinstance(self.shifts, Tensor):  # A bound step has put them on the device.
+            return torch.cat([self.shifts, n - self.shifts]).long() % n
         return np.concatenate([self.shifts, n - self.shifts]) % n
 
 

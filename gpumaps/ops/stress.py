@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from gpumaps.ops.backends.selection import find_kernel
-from gpumaps.ops.gradients import as_constant, kernel_sum, with_second_derivative
+from gpumaps.ops.gradients import KernelSum, as_constant, with_second_derivative
 from gpumaps.ops.reference import in_blocks, stress_total
 from gpumaps.validation.arrays import row_blocks
 
@@ -47,5 +47,5 @@ def stress_sum(Z: Tensor, sources: Tensor, targets: Tensor, weights: Tensor | No
 
     if kernel := find_kernel("sum_stress", Z):
         others = (as_constant(sources), targets, weights, start)
-        return kernel_sum(Z, lambda points: kernel(points, *others), plain, n_pairs, constants)
+        return KernelSum(lambda points, *_: kernel(points, *others))(Z, plain, n_pairs, constants)
     return with_second_derivative(plain(Z, sources.detach()), plain, Z, n_pairs, constants)

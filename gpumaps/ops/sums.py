@@ -1,12 +1,15 @@
 """The differentiable sums over edges, sampled pairs and triplets that losses are written in."""
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpumaps.ops import reference
 from gpumaps.ops.backends.selection import backend_for, find_kernel
 from gpumaps.ops.edges import Edges
-from gpumaps.ops.gradients import Kernel, RowSums, Rule, any_learnable, as_constant, check_points, kernel_sum
+from gpumaps.ops.gradients import Kernel, KernelSum, RowSums, Rule, any_learnable, as_constant, check_points
 from gpumaps.ops.lookup_table import PairFunction, Table, table_for_sum, unchanged
 from gpumaps.ops.negative_sampling import Ring, RingPositions
 from gpumaps.ops.triplets import Triplets
@@ -67,15 +70,16 @@ def edge_sum(
     if kernel is None or table is None:
         return plain(Z)
 
-    def fast_sums(points: Tensor) -> RowSums:
-        return kernel(points, points if sources is None else as_constant(sources), edges, table, as_constant(charges))
+    def fast_sums(points: Tensor, others: Tensor | None, factors: Tensor | None) -> RowSums:
+        return kernel(points, points if others is None else as_constant(others), edges, table, as_constant(factors))
 
     def as_source(points: Tensor, upstream: Tensor | None) -> Tensor:
         return kernel(points, points, edges.transposed(), table, upstream)[1]
 
-    if sources is not None:
-        return kernel_sum(Z, fast_sums, plain, n_pairs, (sources, charges), per_row=per_row)
-    return kernel_sum(Z, fast_sums, plain, n_pairs, as_source=as_source, symmetric=edges.symmetric, per_row=per_row)
+    both_ends = (as_source, edges.symmetric) if sources is None else (None, False)
+    return KernelSum(fast_sums, (kernel, edges.identity, table), *both_ends, per_row)(
+        Z, plain, n_pairs, (sources, charges)
+    )
 
 
 def drawn_edge_sums(
@@ -154,10 +158,11 @@ def sampled_sum(
     if kernel is None or table is None:
         return plain(Z)
 
-    def fast_sums(points: Tensor) -> RowSums:
-        return kernel(points, ring, table, as_constant(weights))
+    def fast_sums(points: Tensor, shifts: Any, factors: Tensor | None) -> RowSums:
+        return kernel(points, Ring(ring.order, shifts), table, as_constant(factors))
 
-    return kernel_sum(Z, fast_sums, plain, n_pairs, [weights], symmetric=True, scale=ring.inverse_share)
+    total = KernelSum(fast_sums, (kernel, id(ring.order), table), symmetric=True, scale=ring.inverse_share)
+    return total(Z, plain, n_pairs, (np.array(ring.shifts), weights))
 
 
 def sampled_part(
@@ -186,10 +191,10 @@ def sampled_part(
     if kernel is None or table is None:
         return plain(Z)
 
-    def fast_sums(points: Tensor) -> RowSums:
+    def fast_sums(*_: Any) -> RowSums:
         return kernel(everyone.contiguous(), ring, table, as_constant(weights), own)
 
-    return kernel_sum(Z, fast_sums, plain, n_pairs, (everyone, weights), scale=ring.inverse_share)
+    return KernelSum(fast_sums, scale=ring.inverse_share)(Z, plain, n_pairs, (everyone, weights))
 
 
 def _check_ring(ring: Ring, Z: Tensor) -> None:
@@ -238,4 +243,5 @@ def triplet_sum(Z: Tensor, triplets: Triplets, f: PairFunction, *, sources: Tens
 
     if kernel is None or table is None:
         return plain(Z)
-    return kernel_sum(Z, lambda points: kernel(points, triplets, table), plain, 2 * len(triplets.indices))
+    total = KernelSum(lambda points: kernel(points, triplets, table), (kernel, triplets.identity, table))
+    return total(Z, plain, 2 * len(triplets.indices))

@@ -3,9 +3,11 @@
 import os
 import platform
 import time
+import warnings
 from collections.abc import Iterator
 from importlib import metadata
 
+import numpy as np
 import torch
 
 import gpumaps
@@ -32,6 +34,8 @@ def diagnose() -> Iterator[str]:
         yield f"  {'torch':<7} the reference that the others are checked against"
         for backend in backends:
             yield from _checks(backend, device)
+        if device.type == "cuda":
+            yield f"  {'graph':<7} {'a bound step':<15} {_graph_verdict(device)}"
 
 
 def benchmark_devices() -> Iterator[str]:
@@ -82,3 +86,24 @@ def _checks(backend: str, device: torch.device) -> Iterator[str]:
             yield f"  {backend:<7} {name:<15} FAILED after {time.perf_counter() - start:.2f} s: {error}"
             return
         yield f"  {backend:<7} {name:<15} ok in {time.perf_counter() - start:.2f} s"
+
+
+def _graph_verdict(device: torch.device) -> str:
+    """Whether steps are replayed as a CUDA graph, in two tiny fits that between them use samples and the mesh."""
+    rows, steps = np.random.default_rng(0).standard_normal((40, 8), np.float32), []
+    for method in (gpumaps.UMAP(), gpumaps.TSNE(perplexity=5, repulsion="mesh")):
+        method.set_params(
+            device=device,
+            backend="triton",
+            max_iter=6,
+            verbose=False,
+            callbacks=[lambda done: steps.append(done._bound)],
+        )
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                method.fit(rows)
+        except Exception as error:  # Drivers raise errors of every kind.
+            return f"FAILED: {type(error).__name__}: {error}"
+        if not (replay := steps[-1].replay).n_replays:
+            return f"FAILED: {replay.fault or 'a tape does not give what autograd does'}"
+    return "ok"

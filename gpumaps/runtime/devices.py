@@ -111,11 +111,11 @@ def borrowed_generators(device: torch.device) -> Iterator[Callable[[int], None]]
             generator.set_state(state)
 
 
-def upload(tensor: Tensor, device: torch.device) -> Tensor:
+def upload(tensor: Tensor, device: torch.device, out: Tensor | None = None) -> Tensor:
     """A host tensor on `device`. On CUDA it goes through pinned memory, so the host does not wait for the copy."""
-    if device.type == "cuda" and tensor.device.type == "cpu":
-        return tensor.pin_memory().to(device, non_blocking=True)
-    return tensor.to(device)
+    is_pinned = device.type == "cuda" and tensor.device.type == "cpu"
+    tensor = tensor.pin_memory() if is_pinned else tensor
+    return tensor.to(device, non_blocking=is_pinned) if out is None else out.copy_(tensor, non_blocking=is_pinned)
 
 
 def gram(rows: Tensor) -> Tensor:

@@ -11,10 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from gpumaps.losses import Batch, Loss
+from gpumaps.models import Coordinates
 from gpumaps.ops.optimizer_steps import checksum
 from gpumaps.runtime.checkpointing import NO_CHECKPOINTS, Checkpointer
 from gpumaps.runtime.progress import progress
 from gpumaps.runtime.ranks import ONE_PROCESS, Ranks
+from gpumaps.training.binding.step import BoundStep, by_autograd
+from gpumaps.training.binding.symbols import Symbol
 from gpumaps.training.plan import Plan, owners_of, value_at
 
 Callback: TypeAlias = Callable[["Trainer"], bool | None]
@@ -72,6 +75,7 @@ class Trainer:
         self.history: dict[str, list[Any]] = {"step": [], "loss": []}
         self._unread: list[tuple[Tensor, Tensor]] = []
         self._owners = {name: owners_of(loss, name) for phase in plan.phases for name in phase.loss}
+        self._bound = self._bind()
 
     def run(self, checkpointer: Checkpointer = NO_CHECKPOINTS) -> dict[str, list[Any]]:
         """Train to the end of the plan, and return the history."""
@@ -96,6 +100,7 @@ class Trainer:
                     checkpointer.after_step(self)
         self.finished = True
         del self._objective  # It refers back to this trainer, which would then outlive its use.
+        self._bound = self._bind(self._bound and self._bound.is_bound)  # A new one holds no memory.
         self._clear_gradients()
         modules.eval()
         checkpointer.end(self)
@@ -114,6 +119,7 @@ class Trainer:
             "optimizer": None if self.finished else self.optimizer.state_dict(),
             "history": self.history,
             "callbacks": [callback.state_dict() for callback in self._callbacks_with_state()],
+            "is_bound": self._bound and self._bound.is_bound,  # Bound and ordinary steps may round differently.
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
@@ -125,11 +131,16 @@ class Trainer:
         for callback, state in zip(self._callbacks_with_state(), saved["callbacks"], strict=True):
             callback.load_state_dict(state)
         self.step, self.finished = saved["step"], saved["finished"]
+        self._bound = self._bind(saved.get("is_bound"))
         self.history = {name: list(values) for name, values in saved["history"].items()}
         # What a phase sets lasts until another sets it.
         for end in accumulate(phase.steps for phase in self.plan.phases):
             if done := min(end, self.step):
                 self._apply_schedules(done - 1)
+
+    def _bind(self, is_bound: bool | None = None) -> BoundStep | None:
+        is_free_map = isinstance(self.model, Coordinates) and len(self.parameters) == 1 and self.ranks.size == 1
+        return BoundStep(self.parameters[0], self.loss, is_bound) if is_free_map else None
 
     def _callbacks_with_state(self) -> list[Any]:
         return [callback for callback in self.callbacks if hasattr(callback, "state_dict")]
@@ -141,7 +152,7 @@ class Trainer:
 
     def _evaluate(self, batch: Batch) -> Tensor:
         value = self.loss(batch.through(self.model), batch)
-        if not isinstance(value, Tensor) or value.ndim or not value.requires_grad:
+        if not isinstance(value, Tensor | Symbol) or value.ndim or not value.requires_grad:
             raise TypeError(f"{type(self.loss).__name__}.forward must return a scalar tensor computed from Z.")
         return value
 
@@ -152,8 +163,7 @@ class Trainer:
 
         def evaluate() -> Tensor:
             self._clear_gradients()
-            value = self._objective(batch)
-            value.backward()
+            value = (self._bound or by_autograd)(self._objective, batch)
             if len(self._unread) == noted:  # A line search evaluates more than once.
                 gradients = [p.grad for p in self.parameters if p.grad is not None]
                 self._unread.append((value.detach(), checksum(gradients)))

@@ -16,8 +16,7 @@ from triton.runtime.jit import mangle_type
 
 from gpumaps.ops import Edges, Ring, Triplets
 from gpumaps.ops.backends import triton as kernels
-from gpumaps.ops.backends.tracing import trace
-from gpumaps.ops.backends.triton import distance_tables, mesh, optimizer_steps, pairs, scalars, tiles
+from gpumaps.ops.backends.triton import distance_tables, mesh, optimizer_steps, pairs, tiles
 from gpumaps.ops.grid import fit_grid
 from gpumaps.ops.lookup_table import tabulate
 from gpumaps.ops.negative_sampling import RingPositions
@@ -34,7 +33,7 @@ def compile_instead(kernel, n_rows, device, *arguments, **constants):
         sys.stdout.write(f"{kernel.__name__} sm_{sm} {kind} offsets={','.join(sorted(widths))}\n")
 
 
-for module in (distance_tables, mesh, optimizer_steps, pairs, scalars, tiles):
+for module in (distance_tables, mesh, optimizer_steps, pairs, tiles):
     module.launch = compile_instead
 
 # Each optional input present and absent, and rows both short and long.
@@ -58,4 +57,3 @@ for d, f, degree, optional in ((2, lambda s: 1 / (1 + s), 1, None), (3, torch.lo
     kernels.momentum_step(Z, Z, Z, given(Z), 1, 0, 5)
     kernels.difference_tables(Z[None], Z[None], d - 1)
 kernels.adam_step(Z, Z, Z, Z, 1, (0, 0.9), 0)
-kernels.formula([torch.ones(())], trace(lambda x: 2 * x, 1))

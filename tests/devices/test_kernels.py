@@ -288,11 +288,11 @@ def test_keops_neighbours(device, used, capfd, metric, p, n):
 @pytest.mark.parametrize(
     ("method", "backend", "kernels"),
     [
-        (UMAP(max_iter=60), "triton", {"sum_edges", "sum_ring", "formula", "adam_step"}),
+        (UMAP(max_iter=60), "triton", {"sum_edges", "sum_ring", "adam_step"}),
         (
             TSNE(perplexity=2, max_iter=100, repulsion="mesh"),
             "triton",
-            {"sum_edges", "spread", "gather", "formula", "momentum_step"},
+            {"sum_edges", "spread", "gather", "momentum_step"},
         ),
         (TSNE(perplexity=2, max_iter=100), "keops", {"sum_rational", "nearest_rows"}),
     ],

@@ -1,16 +1,14 @@
-"""What a step does beside its sums: the formula that joins them, and the optimiser's update."""
+"""Whole losses on Triton's kernels, and the optimisers' updates."""
 
 import math
 
-import numpy as np
 import pytest
 import torch
 
 from gpumaps.graph import Data
 from gpumaps.losses import CauchySchwarz, FuzzyCrossEntropy, KLDivergence, PaCMAPPairs
 from gpumaps.losses.base import graphs_of
-from gpumaps.ops import combine, use_backend
-from gpumaps.ops.backends.tracing import trace
+from gpumaps.ops import use_backend
 from gpumaps.ops.optimizer_steps import checksum
 from gpumaps.training import Adam, Momentum, whole_batches
 from gpumaps.training.batches import mini_batches
@@ -20,60 +18,6 @@ pytestmark = pytest.mark.needs("triton")
 
 def random(*shape, seed=0):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
-
-
-def outcome(function, numbers, device="cpu"):
-    """The value, and the gradients of three times it. NaN stands for no gradient."""
-    sums = [torch.tensor(number, device=device, requires_grad=True) for number in numbers]
-    value = function(*sums)
-    gradients = torch.autograd.grad(3 * value, sums, allow_unused=True)
-    return [value.item(), *(math.nan if gradient is None else gradient.item() for gradient in gradients)]
-
-
-def left_over(a, b, c):
-    kept = a * b
-    kept + c.log()
-    return kept
-
-
-TRACED = {
-    "linear": lambda a, b, c: (a + b * 0.25 - np.float32(3) * c) / 7,
-    "reflected": lambda a, b, c: 2 / a + (1 - b) * -c,
-    "functions": lambda a, b, c: a.log() / 2 - b.exp() * c.sqrt() + a.square(),
-    "clamped": lambda a, b, c: (a - b).clamp(min=0) + (b - a).clamp(min=0) + c.clamp(max=0.1) + a.clamp(c, b),
-    "detached": lambda a, b, c: (a + c).detach() + (a * b - (a * b).detach()),
-    "infinite where detached": lambda a, b, c: a + (0 * b).sqrt().detach() + b,
-    "work left over": left_over,
-}
-UNTRACED = {
-    "a torch function": lambda a, b, c: torch.log(a) + b.sin() * c,
-    "a branch": lambda a, b, c: a * b if c > 0 else a,
-    "an equality": lambda a, b, c: a * b if c == 0.5 else a * c,
-    "a truth value": lambda a, b, c: a * b if c - 0.5 else a * c,
-    "a tensor": lambda a, b, c: torch.tensor(2.0) * a + b * c,
-    "a conversion": lambda a, b, c: torch.as_tensor(a) * b + c,
-    "many constants": lambda a, b, c: sum(k * a for k in range(1, 11)) + b + c,
-    "many instructions": lambda a, b, c: sum([a * b] * 60, c),
-    "an input itself": lambda a, b, c: b,
-}
-
-
-@pytest.mark.filterwarnings("ignore:divide by zero")
-@pytest.mark.parametrize("name", [*TRACED, *UNTRACED])
-def test_a_formula_gives_what_torch_does(device, name):
-    formula, numbers = (TRACED | UNTRACED)[name], (0.7, 1.3, 0.5)
-    assert (trace(formula, 3) is not None) == (name in TRACED)
-    with use_backend("triton"):
-        ours = outcome(lambda *sums: combine(formula, *sums), numbers, device)
-    assert ours == pytest.approx(outcome(formula, numbers), rel=1e-5, nan_ok=True)
-
-
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("bad", [math.nan, math.inf])
-def test_a_formula_does_not_hide_a_sum_that_is_not_finite(device, bad):
-    with use_backend("triton"):
-        value = outcome(lambda *sums: combine(lambda a, b: a.clamp(min=0) + b, *sums), (bad, 1.0), device)[0]
-    assert not math.isfinite(value)
 
 
 @pytest.mark.parametrize("in_mini_batches", [False, True])

@@ -70,10 +70,6 @@ def drawn_rows(Z):
     return (TARGETS[:3, 3:6] * CHARGES[3:].view(3, 3) * power(s)).sum(1)
 
 
-def every_operation(a, b):
-    return (2 - a.log() / b.sqrt()).exp().clamp(0.1, 9) + (a * b.detach() / 900).square() + b.clamp(max=1) - 1 / b
-
-
 def stress_of_pairs(Z):
     """As a batch does it: each pair is met twice, and moves one end each time."""
     twice = stress_sum(Z, Z, TARGETS.to(Z), W.to(Z) + W.T.to(Z))
@@ -133,11 +129,6 @@ CASES = {
         triplet_total,
     ),
     "stress": ("sum_stress", stress_of_pairs, lambda Z: rows(Z, W, lambda s: (s.sqrt() - TARGETS) ** 2).sum()),
-    "formula": (
-        "formula",
-        lambda Z: combine(every_operation, Z.square().sum(), Z.exp().sum()),
-        lambda Z: every_operation(Z.square().sum(), Z.exp().sum()),
-    ),
 }
 
 
@@ -192,7 +183,7 @@ def test_hessian_products_on_keops(served):
 
 
 # Finite differences would also move what these detach.
-@pytest.mark.parametrize("name", [name for name in CASES if name not in ("one-sided", "sampled part", "formula")])
+@pytest.mark.parametrize("name", [name for name in CASES if name not in ("one-sided", "sampled part")])
 def test_gradgradcheck(name):
     assert gradgradcheck(CASES[name][1], POINTS.double().requires_grad_())
 
@@ -306,7 +297,7 @@ def test_charges_that_have_changed_are_refused():
 
 
 @pytest.mark.needs("triton")
-def test_a_formula_keeps_the_numbers_that_it_read(device, served):
+def test_a_formula_keeps_the_numbers_that_it_read(device):
     x, settings = torch.tensor(2.0, device=device, requires_grad=True), {"a": 3.0}
     with use_backend("triton" if device.type != "mps" else "auto"):
         value = combine(lambda x: settings["a"] * x.log(), x)

@@ -13,7 +13,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from gpumaps.ops.all_pairs import mesh
 from gpumaps.ops.backends.selection import find_kernel
-from gpumaps.ops.grid import FREE_SIDE, MARGIN, Grid, plain_lay_mesh, quick_size
+from gpumaps.ops.grid import FREE_SIDE, MARGIN, DeviceGrid, Grid, plain_lay_mesh, quick_size
 from gpumaps.ops.lookup_table import Table
 from gpumaps.runtime.memory import free_memory
 
@@ -47,8 +47,13 @@ def held_grid(Z: Tensor, spacing: float) -> Grid:
 
 def field_on(shape: tuple[int, ...], spacing: float, table: Table, Z: Tensor) -> mesh.MeshField:
     """The field on the finest mesh of this shape that covers `Z`."""
-    grid, samples = (find_kernel("lay_mesh", Z) or plain_lay_mesh)(Z, shape, spacing / 8, table)
-    return mesh.MeshField(grid, mesh.spectrum_of(samples), table, Z)
+    lay_mesh, blur = find_kernel("lay_mesh", Z) or plain_lay_mesh, mesh.squared_blur(shape, Z.device)
+
+    def lay() -> tuple[DeviceGrid, Tensor]:
+        grid, samples = lay_mesh(Z, shape, spacing / 8, table)
+        return grid, mesh.spectrum_of(samples, blur)
+
+    return mesh.MeshField(lay, shape, table, Z)
 
 
 def _roomy_grid(Z: Tensor, spacing: float) -> Grid:

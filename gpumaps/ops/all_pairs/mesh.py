@@ -26,10 +26,16 @@ def resolves(table: Table, spacing: float) -> bool:
 
 
 class MeshField:
-    """Gives each point the field of all other points. `spectrum` is the grid's; `like` chooses the kernels."""
+    """Gives each point the field of all other points.
 
-    def __init__(self, grid: Grid | DeviceGrid, spectrum: Tensor, table: Table, like: Tensor) -> None:
-        self.grid, self._spectrum, self._at_zero = grid, spectrum, float(table.entries[0, 0])
+    `lay` gives the grid and the function's spectrum on it. Fields of one `layout` round one map have the same nodes.
+    `like` chooses the kernels.
+    """
+
+    def __init__(
+        self, lay: Callable[[], tuple[Grid | DeviceGrid, Tensor]], layout: tuple[float, ...], table: Table, like: Tensor
+    ) -> None:
+        self._lay, self.layout, self._at_zero = lay, layout, float(table.entries.numpy()[0, 0])
         self._spread = find_kernel("spread", like) or plain_spread
         self._gather = find_kernel("gather", like) or plain_gather
 
@@ -37,17 +43,19 @@ class MeshField:
         self, points: Tensor, charges: Tensor | None, add_others: Callable[[Tensor], Tensor] | None = None
     ) -> RowSums:
         """If `points` are only some of the map, `add_others` adds the rest of it to their mesh of charges."""
-        density = self._spread(points, charges, self.grid)
-        potential = convolve(density if add_others is None else add_others(density), self._spectrum)
+        grid, spectrum = self._lay()
+        density = self._spread(points, charges, grid)
+        potential = convolve(density if add_others is None else add_others(density), spectrum)
         if charges is None:
-            return self._gather(points, potential, self.grid, self._at_zero)
-        values, gradient = self._gather(points, potential, self.grid)
+            return self._gather(points, potential, grid, self._at_zero)
+        values, gradient = self._gather(points, potential, grid)
         return values - self._at_zero * charges, gradient
 
 
 def field_on(grid: Grid, table: Table, like: Tensor) -> MeshField:
     """The field on a grid that the host has fitted."""
-    return MeshField(grid, _kept_spectrum(table, grid.shape, grid.spacing, like.device), table, like)
+    spectrum = _kept_spectrum(table, grid.shape, grid.spacing, like.device)
+    return MeshField(lambda: (grid, spectrum), (*grid.shape, grid.spacing), table, like)
 
 
 def convolve(density: Tensor, kernel: Tensor) -> Tensor:
@@ -67,23 +75,22 @@ def convolve(density: Tensor, kernel: Tensor) -> Tensor:
 
 def kernel_spectrum(table: Table, shape: tuple[int, ...], spacing: float, device: torch.device) -> Tensor:
     """The Fourier transform of a function on a mesh padded to twice this shape."""
-    spectrum = spectrum_of(sample_kernel(table, shape, spacing, device))
+    spectrum = spectrum_of(sample_kernel(table, shape, spacing, device), squared_blur(shape, device))
     # In the layout and the type of what `convolve` multiplies it with.
     return spectrum.T.to(torch.complex64).contiguous().T if device.type == "cpu" and len(shape) == 2 else spectrum
 
 
-def spectrum_of(samples: Tensor) -> Tensor:
-    """The `kernel_spectrum`, from `sample_kernel`."""
-    # Spreading and gathering each blur by one spline; dividing by both makes the result interpolate.
-    return torch.fft.rfftn(samples).real / _squared_blur(samples.shape, samples.device)
+def spectrum_of(samples: Tensor, blur: Tensor) -> Tensor:
+    """The `kernel_spectrum`, from `sample_kernel` and `squared_blur`."""
+    return torch.fft.rfftn(samples).real / blur
 
 
 @lru_cache(maxsize=2)
-def _squared_blur(padded: tuple[int, ...], device: torch.device) -> Tensor:
+def squared_blur(shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """Spreading and gathering each blur by one spline. Dividing by both makes the result interpolate."""
     blur = torch.ones((), dtype=torch.float32, device=device)
-    for axis, length in enumerate(padded):
-        side = length // 2
-        steps = torch.arange(side + 1 if axis == len(padded) - 1 else length, dtype=torch.float32, device=device)
+    for axis, side in enumerate(shape):
+        steps = torch.arange(side + 1 if axis == len(shape) - 1 else 2 * side, dtype=torch.float32, device=device)
         blur = blur[..., None] * (2 + torch.cos(steps * (math.pi / side))) / 3
     return blur.square()
 

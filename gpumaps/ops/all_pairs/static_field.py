@@ -7,7 +7,7 @@ from torch import Tensor
 from gpumaps.ops.all_pairs import mesh
 from gpumaps.ops.all_pairs.summation import all_pairs_sum
 from gpumaps.ops.backends.selection import find_kernel
-from gpumaps.ops.gradients import kernel_sum
+from gpumaps.ops.gradients import KernelSum
 from gpumaps.ops.grid import fit_grid, plain_gather, plain_spread
 from gpumaps.ops.lookup_table import FRACTION_BITS, N_BINS, PairFunction, Table, tabulate, value_and_slope
 
@@ -44,7 +44,7 @@ class StaticField:
         if self._potential is None:
             return all_pairs_sum(Z, self._f, per_row=True, sources=self._sources, charges=self._charges)
         gather, on_mesh = find_kernel("gather", Z) or plain_gather, (self._potential, self._grid)
-        return kernel_sum(Z, lambda z: gather(z, *on_mesh), lambda z: plain_gather(z, *on_mesh)[0], per_row=True)
+        return KernelSum(lambda z: gather(z, *on_mesh), per_row=True)(Z, lambda z: plain_gather(z, *on_mesh)[0])
 
 
 def _integrated(table: Table, zero_at: float) -> Table:

@@ -2,15 +2,15 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import torch
 from torch import Tensor
 
 from gpumaps.ops import reference
 from gpumaps.ops.all_pairs import device_mesh, mesh
-from gpumaps.ops.backends.selection import backend_for, find_kernel
-from gpumaps.ops.gradients import RowSums, any_learnable, as_constant, check_points, kernel_sum
+from gpumaps.ops.backends.selection import backend_for, chosen_backend, find_kernel
+from gpumaps.ops.gradients import KernelSum, RowSums, any_learnable, as_constant, check_points
 from gpumaps.ops.grid import Grid, fit_grid
 from gpumaps.ops.lookup_table import PairFunction, Table, table_for_sum, unchanged
 
@@ -149,7 +149,8 @@ def all_pairs_sum(
     fast = not any_learnable(sources, charges) and (charges is None or sources is not None)
     table = _table_for(Z, sources, f) if fast else None
     kernel = _choose_for_table(Z.detach(), as_constant(sources), table, method, spacing) if fast else None
-    return sum_through(kernel, Z, f if kernel is None else unchanged(f, table), per_row, sources, charges)
+    key = (chosen_backend(), table, spacing, getattr(kernel, "layout", None)) if sources is None else None
+    return sum_through(kernel, Z, f if kernel is None else unchanged(f, table), per_row, sources, charges, key)
 
 
 def sum_through(
@@ -159,8 +160,9 @@ def sum_through(
     per_row: bool,
     sources: Tensor | None = None,
     charges: Tensor | None = None,
+    key: tuple[Any, ...] | None = None,
 ) -> Tensor:
-    """`all_pairs_sum`, through what `choose_kernel` gave."""
+    """`all_pairs_sum`, through what `choose_kernel` gave. `key` is as in `KernelSum`."""
 
     def plain(points: Tensor) -> Tensor:
         rows = reference.all_pairs_rows(points, sources, f, charges)
@@ -169,12 +171,12 @@ def sum_through(
     if kernel is None:
         return plain(Z)
 
-    def fast_sums(points: Tensor) -> RowSums:
+    def fast_sums(points: Tensor, *_: Any) -> RowSums:
         return kernel(points, as_constant(charges))
 
     def as_source(points: Tensor, upstream: Tensor | None) -> Tensor:
         return kernel(points, upstream)[1]
 
     if sources is not None:
-        return kernel_sum(Z, fast_sums, plain, len(Z) * len(sources), (sources, charges), per_row=per_row)
-    return kernel_sum(Z, fast_sums, plain, len(Z) ** 2, as_source=as_source, symmetric=True, per_row=per_row)
+        return KernelSum(fast_sums, per_row=per_row)(Z, plain, len(Z) * len(sources), (sources, charges))
+    return KernelSum(fast_sums, key, as_source, symmetric=True, per_row=per_row)(Z, plain, len(Z) ** 2)

@@ -22,7 +22,6 @@ The other kernels return something else:
 ============================================================= =============================================
 ``lay_mesh(points, shape, finest, table)``                    a `DeviceGrid`, and `sample_kernel` on it
 ``spread(points, charges, grid)``                             the points' weights, summed on a mesh
-``formula(inputs, program)``                                  its value, and its derivative in each input
 ``momentum_step(...)``, ``adam_step(...)``                    see `gpumaps.ops.optimizer_steps`
 ``nearest_rows(points, queries, k, power)``                   rows nearest first, padded with -1
 ``difference_tables(queries, points, power)``                 a batch of L1 or squared L2 distance tables
@@ -73,7 +72,6 @@ KERNELS = {
         "lay_mesh",
         "spread",
         "gather",
-        "formula",
         "momentum_step",
         "adam_step",
         "difference_tables",

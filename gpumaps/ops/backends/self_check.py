@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from gpumaps.ops import reference
-from gpumaps.ops.backends.tracing import trace
 from gpumaps.ops.edges import Edges
 from gpumaps.ops.gradients import Kernel, RowSums, RowSumsWithTotal
 from gpumaps.ops.grid import fit_grid, plain_gather, plain_lay_mesh, plain_spread
@@ -35,10 +34,6 @@ def _rational(s: Tensor) -> Tensor:
 
 def _tabulated(s: Tensor) -> Tensor:
     return (2 + s) ** -0.7
-
-
-def _every_operation(a: Any, b: Any, c: Any) -> Any:
-    return (a.log() - 3 * b.exp()) / (c.sqrt() + a.detach()) + (a - b).clamp(-0.25, 9) + (b * c).clamp(-9, 0.5)
 
 
 def _table(f: PairFunction) -> Table:
@@ -140,12 +135,6 @@ class _Problem:
         potential = self._random(*grid.shape)
         arguments = (self.points, potential, grid, 0.5)
         _compare_sums(self._run(kernel, *arguments), plain_gather(*arguments))
-
-    def formula(self, kernel: Kernel) -> None:
-        inputs, program = self.points.new_tensor([0.7, 1.3, 0.2], requires_grad=True), trace(_every_operation, 3)
-        value = _every_operation(*inputs)
-        result = kernel(list(inputs.detach().to(self.device)), program)
-        _compare(result, (value.detach(), *torch.autograd.grad(value, inputs)))
 
     def momentum_step(self, kernel: Kernel) -> None:
         points, gradient, velocity, gains = truths = [self._random(*self.points.shape) for _ in range(4)]

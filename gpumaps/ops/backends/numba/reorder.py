@@ -11,17 +11,18 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from gpumaps.ops.backends.numba.jit import PART, axes_of, in_parts, serial, threaded
+from gpumaps.ops.backends.numba.jit import PART, in_parts, serial, threaded
 from gpumaps.ops.backends.numba.simd import WIDTH
 from gpumaps.ops.gradients import ReorderedSums
 
 
-def take_rows(source: Tensor, factor: float = 1.0, *, rows: np.ndarray) -> Tensor:
-    """``factor * source[rows]``, of points or of one number a row."""
-    taken, axes = source.new_empty((len(rows), *source.shape[1:])), axes_of(source) if source.ndim > 1 else (0,)
-    arguments = (source.numpy().reshape(-1), rows, np.float32(factor), axes, taken.numpy().reshape(-1))
-    in_parts(_take, _take_in_threads, len(rows), *arguments)
-    return taken
+def take_rows(source: Tensor, factor: float = 1.0, total: Tensor | None = None, *, rows: np.ndarray) -> Tensor:
+    """``factor * source[rows]``, of points or of one number a row. It is added to any `total`, in place."""
+    array = source.numpy()
+    taken = np.empty((len(rows), *array.shape[1:]), np.float32) if total is None else total.numpy()
+    settings = (np.float32(factor), total is not None, (0,) * (array.shape[1] if array.ndim > 1 else 1))
+    in_parts(_take, _take_in_threads, len(rows), array.reshape(-1), rows, settings, taken.reshape(-1))
+    return torch.from_numpy(taken) if total is None else total
 
 
 def places_in(order: np.ndarray) -> np.ndarray:
@@ -49,19 +50,20 @@ def as_row_sums(values: np.ndarray, gradient: np.ndarray, places: np.ndarray) ->
 
 @threaded
 def _take_in_threads(
-    start: int, stop: int, source: np.ndarray, rows: np.ndarray, factor: np.float32, axes: Any, taken: np.ndarray
+    start: int, stop: int, source: np.ndarray, rows: np.ndarray, settings: Any, taken: np.ndarray
 ) -> None:
+    factor, adds, axes = settings
     for part in prange((stop - start + PART - 1) // PART):
         first: Any = start + np.int64(part) * PART
-        _take(first, min(first + PART, stop), source, rows, factor, axes, taken)
+        _take(first, min(first + PART, stop), source, rows, (factor, adds, axes), taken)
 
 
 @serial
-def _take(
-    start: int, stop: int, source: np.ndarray, rows: np.ndarray, factor: np.float32, axes: Any, taken: np.ndarray
-) -> None:
+def _take(start: int, stop: int, source: np.ndarray, rows: np.ndarray, settings: Any, taken: np.ndarray) -> None:
+    factor, adds, axes = settings
     d = len(axes)
     for place in range(start, stop):
         row = np.int64(rows[np.uint64(place)])
         for axis in range(d):
-            taken[np.uint64(place * d + axis)] = factor * source[np.uint64(row * d + axis)]
+            entry, value = np.uint64(place * d + axis), factor * source[np.uint64(row * d + axis)]
+            taken[entry] = taken[entry] + value if adds else value

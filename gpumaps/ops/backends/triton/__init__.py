@@ -5,12 +5,10 @@ from gpumaps.ops.backends.triton.edges import sum_drawn, sum_edges, sum_triplets
 from gpumaps.ops.backends.triton.mesh import gather, lay_mesh, spread
 from gpumaps.ops.backends.triton.optimizer_steps import adam_step, momentum_step
 from gpumaps.ops.backends.triton.pairs import sum_exact, sum_ring, sum_stress
-from gpumaps.ops.backends.triton.scalars import formula
 
 __all__ = [
     "adam_step",
     "difference_tables",
-    "formula",
     "gather",
     "lay_mesh",
     "momentum_step",

@@ -34,7 +34,8 @@ def sum_ring(
 ) -> RowSums:
     """See `gpumaps.ops.backends.selection`."""
     (n, d), device, order = points.shape, points.device, ring.order.contiguous()
-    shifts = upload(torch.from_numpy(ring.shifts_ahead), device)
+    shifts = ring.shifts_ahead
+    shifts = shifts if isinstance(shifts, Tensor) else upload(torch.from_numpy(shifts), device)
     permuted, permuted_weights = torch.empty_like(points), None if weights is None else torch.empty_like(weights)
     axes = triton.next_power_of_2(d)
     to_permute = (points, n, weights, order, permuted, permuted_weights)
