@@ -22,7 +22,7 @@ from gpumaps.runtime.cores import usable_cores
 ROOT = Path(__file__).parents[2]
 MEASURE = str(Path(__file__).with_name("measure.py"))
 FITS = ("UMAP", "t-SNE", "MAP IT", "encoder")
-TEST_FILES = ("kernels", "simulated_device", "steps", "backends search_budgets doctor")
+TEST_FILES = ("kernels", "simulated_device", "steps graphs", "backends search_budgets doctor")
 CHECKS_SHARE = 0.45  # Of the time, at most. The timings get whatever the checks leave.
 MOST_ROWS_COMPARED = 100_000  # Beyond this the CPU would take the card's time.
 
