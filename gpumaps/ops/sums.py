@@ -76,10 +76,9 @@ def edge_sum(
     def as_source(points: Tensor, upstream: Tensor | None) -> Tensor:
         return kernel(points, points, edges.transposed(), table, upstream)[1]
 
-    both_ends = (as_source, edges.symmetric) if sources is None else (None, False)
-    return KernelSum(fast_sums, (kernel, edges.identity, table), *both_ends, per_row)(
-        Z, plain, n_pairs, (sources, charges)
-    )
+    key, ends_move = (kernel, edges.identity, table), sources is None
+    total = KernelSum(fast_sums, key, as_source if ends_move else None, ends_move and edges.symmetric, per_row)
+    return total(Z, plain, n_pairs, (sources, charges))
 
 
 def drawn_edge_sums(

@@ -100,7 +100,7 @@ class Trainer:
                     checkpointer.after_step(self)
         self.finished = True
         del self._objective  # It refers back to this trainer, which would then outlive its use.
-        self._bound = self._bind(self._bound and self._bound.is_bound)  # A new one holds no memory.
+        self._bound = self._bind(self._is_bound())  # A new one holds no memory.
         self._clear_gradients()
         modules.eval()
         checkpointer.end(self)
@@ -119,7 +119,7 @@ class Trainer:
             "optimizer": None if self.finished else self.optimizer.state_dict(),
             "history": self.history,
             "callbacks": [callback.state_dict() for callback in self._callbacks_with_state()],
-            "is_bound": self._bound and self._bound.is_bound,  # Bound and ordinary steps may round differently.
+            "is_bound": self._is_bound(),  # Bound and ordinary steps may round differently.
         }
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
@@ -142,6 +142,9 @@ class Trainer:
         is_free_map = isinstance(self.model, Coordinates) and len(self.parameters) == 1 and self.ranks.size == 1
         return BoundStep(self.parameters[0], self.loss, is_bound) if is_free_map else None
 
+    def _is_bound(self) -> bool | None:
+        return None if self._bound is None else self._bound.is_bound
+
     def _callbacks_with_state(self) -> list[Any]:
         return [callback for callback in self.callbacks if hasattr(callback, "state_dict")]
 
@@ -150,7 +153,7 @@ class Trainer:
         stops = [_is_true(callback(self)) for callback in due]
         return self.ranks.any(any(stops))[0]
 
-    def _evaluate(self, batch: Batch) -> Tensor:
+    def _evaluate(self, batch: Batch) -> Any:
         value = self.loss(batch.through(self.model), batch)
         if not isinstance(value, Tensor | Symbol) or value.ndim or not value.requires_grad:
             raise TypeError(f"{type(self.loss).__name__}.forward must return a scalar tensor computed from Z.")

@@ -60,9 +60,15 @@ def test_the_warning_and_the_doctor_name_the_cure(machine, monkeypatch, backend,
     for name, value in {"check_kernel": fail, "_passed": {}, "_given_up": set()}.items():
         monkeypatch.setattr(selection, name, value)
     points = type("Points", (), {"device": CARD, "dtype": torch.float32, "shape": (9, 2)})
-    with pytest.warns(RuntimeWarning) as caught:
-        assert selection.find_kernel("sum_edges" if backend == "triton" else "sum_rational", points) is None
-    assert found in str(caught[0].message) and found in next(doctor._checks(backend, CARD))
+    if backend == "triton":
+        with pytest.warns(RuntimeWarning) as caught:
+            assert selection.find_kernel("sum_edges", points) is None
+        said = caught[0].message
+    else:  # KeOps is used only by name, so its failure is an error.
+        with selection.use_backend("keops"), pytest.raises(selection.BackendError) as raised:
+            selection.find_kernel("sum_rational", points)
+        said = raised.value
+    assert found in str(said) and found in next(doctor._checks(backend, CARD))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="KeOps does not run on Windows")

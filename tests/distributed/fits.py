@@ -153,13 +153,13 @@ def gradient(name):
 
 
 def rows_served(name):
-    """How many rows each kernel worked on, for `gradient`."""
+    """How many rows each kernel worked on in each of its calls, for `gradient`."""
     served, checked_kernel = {}, selection.checked_kernel
 
     def noting(backend, kernel, *sizes):
         def run(points, *arguments):
             result = checked_kernel(backend, kernel, *sizes)(points, *arguments)
-            served[kernel] = served.get(kernel, 0) + len(result[0] if isinstance(result, tuple) else points)
+            served.setdefault(kernel, []).append(len(points if isinstance(result, torch.Tensor) else result[0]))
             return result
 
         return run

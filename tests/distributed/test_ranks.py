@@ -100,14 +100,14 @@ def test_the_loss_and_its_gradient_are_those_of_one_process(ranks, name):
 
 @pytest.mark.parametrize(("name", "kernel"), [("umap", "sum_ring"), ("tsne mesh", "spread"), ("tsne mesh", "gather")])
 def test_each_rank_works_out_the_repulsion_of_its_own_rows_only(ranks, name, kernel):
-    assert fits["rows_served"](name)[kernel] == 151
-    assert [found["served"][name][kernel] for found in ranks] == [75, 76]
+    assert fits["rows_served"](name)[kernel] == [151, 151]  # One process checks its first step against a bound one.
+    assert [found["served"][name][kernel] for found in ranks] == [[75], [76]]
 
 
 def test_ranks_whose_meshes_differ_each_use_their_own(ranks):
     value, (in_points,) = fits["gradient"]("tsne mesh")
     shards, served = zip(*(found["unlike meshes"] for found in ranks), strict=True)
-    assert [counts["spread"] for counts in served] == [151, 151]
+    assert [counts["spread"] for counts in served] == [[151], [151]]
     assert shards[0][0] == pytest.approx(value, rel=1e-4)
     joined = np.vstack([gradients[0] for _, gradients in shards])
     np.testing.assert_allclose(joined, in_points, atol=1e-3 * np.abs(in_points).max())

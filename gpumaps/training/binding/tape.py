@@ -120,7 +120,8 @@ class Tape:
 
     def run(self, result: int) -> tuple[list[Any], Tensor]:
         """The value at every place, and the gradient in the points of that at `result`. First `send`."""
-        values, saved = self._starting_values(), {}
+        values = self._starting_values()
+        saved: dict[int, Any] = {}
         with np.errstate(all="ignore"):  # The trainer reports what is not finite.
             for place, operation, operands, _ in self.calls:
                 inputs = [values[operand] for operand in operands]
