@@ -5,6 +5,7 @@ import pickle
 import signal
 import sys
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -159,7 +160,7 @@ def rows_served(name):
     def noting(backend, kernel, *sizes):
         def run(points, *arguments):
             result = checked_kernel(backend, kernel, *sizes)(points, *arguments)
-            served.setdefault(kernel, []).append(len(points if isinstance(result, torch.Tensor) else result[0]))
+            served.setdefault(kernel, []).append(len(result[0] if isinstance(result, Sequence) else points))
             return result
 
         return run
