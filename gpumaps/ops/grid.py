@@ -1,10 +1,8 @@
 """A regular grid round a map, and cubic B-spline interpolation to and from it in plain torch."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -74,23 +72,24 @@ class DeviceGrid:
 def fit_grid(Z: Tensor, spacing: float) -> Grid:
     """A grid round `Z`. Sides and steps come from short lists, so that a growing map seldom needs new ones."""
     d = Z.shape[1]
-    bounds = torch.stack([_extremes(Z, torch.amin), _extremes(Z, torch.amax)], dim=1).flatten().tolist()
-    # A map that is not finite gets some grid, and then sums that are NaN.
-    low, high = np.reshape(bounds if math.isfinite(sum(bounds)) else [0.0] * 2 * d, (d, 2)).T
-    width = max(float((high - low).max()), 1e-12)
+    low, high = _bounds(Z).tolist()
+    if not math.isfinite(sum(low + high)):  # Such a map gets some grid, and then sums that are NaN.
+        low = high = [0.0] * d
+    extents = [last - first for first, last in zip(low, high, strict=True)]
+    width = max(*extents, 1e-12)
     wanted = min(max(width / (FREE_SIDE[d] - MARGIN), spacing / 8), spacing)
     wanted = max(wanted, width / (_LONGEST_SIDE[d] - MARGIN))
     step = spacing * 2 ** (math.ceil(4 * math.log2(wanted / spacing)) / 4)
-    shape = tuple(quick_size(max(math.ceil(extent / step) + MARGIN, _SHORTEST_SIDE)) for extent in high - low)
-    return Grid(tuple((low - INSET * step).tolist()), step, shape)
+    shape = tuple(quick_size(max(math.ceil(extent / step) + MARGIN, _SHORTEST_SIDE)) for extent in extents)
+    return Grid(tuple(first - INSET * step for first in low), step, shape)
 
 
-def _extremes(Z: Tensor, extreme: Callable[..., Tensor]) -> Tensor:
-    """Each axis's. Torch reduces long lines several times as fast as short ones, so rows are laid side by side."""
-    whole = len(Z) - len(Z) % _SIDE_BY_SIDE
-    if whole < 64 * _SIDE_BY_SIDE:
-        return extreme(Z, 0)
-    return extreme(torch.cat([extreme(Z[:whole].reshape(-1, _SIDE_BY_SIDE, Z.shape[1]), 0), Z[whole:]]), 0)
+def _bounds(Z: Tensor) -> Tensor:
+    """The two corners. Torch reduces long lines several times as fast as short ones, so rows are laid side by side."""
+    if (whole := len(Z) - len(Z) % _SIDE_BY_SIDE) >= 64 * _SIDE_BY_SIDE:
+        wide = Z[:whole].reshape(-1, _SIDE_BY_SIDE, Z.shape[1])
+        Z = torch.cat([wide.amin(0), wide.amax(0), Z[whole:]])
+    return torch.stack([Z.amin(0), Z.amax(0)])
 
 
 def sample_kernel(table: Table, shape: tuple[int, ...], spacing: float | Tensor, device: torch.device) -> Tensor:
@@ -118,6 +117,16 @@ def plain_spread(points: Tensor, charges: Tensor | None, grid: Grid | DeviceGrid
     shares = _outer(weights) if charges is None else _outer(weights) * charges[:, None]
     density = points.new_zeros(math.prod(grid.shape))
     return density.index_add_(0, nodes.reshape(-1), shares.reshape(-1)).reshape(grid.shape)
+
+
+def plain_convolve(density: Tensor, spectrum: Tensor) -> Tensor:
+    """The plain-torch `convolve`."""
+    padded = [2 * side for side in density.shape]
+    product = torch.fft.rfftn(density, s=padded).mul_(spectrum)
+    # The padding is cut off axis by axis, so that later transforms skip it.
+    for axis, side in enumerate(density.shape[:-1]):
+        product = torch.fft.ifft(product, dim=axis).narrow(axis, 0, side)
+    return torch.fft.irfft(product, n=padded[-1])[..., : density.shape[-1]].contiguous()
 
 
 def plain_gather(points: Tensor, potential: Tensor, grid: Grid | DeviceGrid, own: float = 0.0) -> RowSums:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from threading import Lock
+from types import BuiltinFunctionType, CodeType, FunctionType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -36,6 +37,7 @@ CHANGED_FUNCTION = (
 )
 
 _tables: dict[tuple[Any, ...], "Table | None"] = {}
+_probed_formulas: dict[Any, tuple[Any, ...]] = {}
 _tables_lock = Lock()
 
 
@@ -89,21 +91,45 @@ def tabulate(f: PairFunction, max_force: float | None = None, device: torch.devi
     call, or read settings that change between calls. One that reads tensors on the points' `device` is probed there,
     which makes the host wait.
     """
-    for probed_on in (None, device):
-        with suppress(RuntimeError):  # It holds tensors of another device or type.
-            fingerprint = _fingerprint(f, probed_on)
-            break
-    else:
-        return None
-    if fingerprint is None:
-        return None
-    key = (getattr(f, "__code__", type(f)), max_force, fingerprint)
+    formula = _formula(f)
+    if (key := _probed_formulas.get(formula)) is None:
+        for probed_on in (None, device):
+            with suppress(RuntimeError):  # It holds tensors of another device or type.
+                fingerprint = _fingerprint(f, probed_on)
+                break
+        else:
+            return None
+        if fingerprint is None:
+            return None
+        key = (getattr(f, "__code__", type(f)), fingerprint, probed_on)
     with _tables_lock:
-        table = _tables.pop(key) if key in _tables else _build(f, max_force, fingerprint, probed_on)
-        _tables[key] = table
-        if len(_tables) > _MOST_TABLES:
-            del _tables[next(iter(_tables))]
+        table = _tables.pop((key, max_force)) if (key, max_force) in _tables else _build(f, max_force, *key[1:])
+        _keep(_tables, (key, max_force), table)
+        if formula is not None:
+            _keep(_probed_formulas, formula, key)
     return table
+
+
+def _keep(kept: dict[Any, Any], key: Any, value: Any) -> None:
+    kept[key] = value
+    if len(kept) > _MOST_TABLES:
+        del kept[next(iter(kept))]
+
+
+def _formula(f: Any) -> tuple[Any, ...] | None:
+    """All that decides `f`, if it reads nothing but plain numbers and torch's own functions. It need be probed once."""
+    if type(f) is not FunctionType:
+        return (f,) if type(f) is BuiltinFunctionType and getattr(torch, f.__name__, None) is f else None
+    try:
+        numbers = (*(cell.cell_contents for cell in f.__closure__ or ()), *(f.__defaults__ or ()))
+    except ValueError:  # It names a variable that has no value yet.
+        return None
+    for name in f.__code__.co_names:
+        named = f.__globals__[name] if name in f.__globals__ else vars(torch).get(name)
+        if named is not torch and (type(named) is not BuiltinFunctionType or named is not vars(torch).get(name)):
+            return None
+    is_plain = not f.__kwdefaults__ and CodeType not in map(type, f.__code__.co_consts)
+    return (f.__code__, *numbers) if is_plain and {float, int}.issuperset(map(type, numbers)) else None
 
 
 def table_for_sum(f: PairFunction, max_force: float | None, Z: Tensor, n_pairs: int) -> Table | None:

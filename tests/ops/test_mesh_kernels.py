@@ -1,11 +1,13 @@
-"""The CPU's spreading and gathering, against plain torch."""
+"""The CPU's spreading, convolving and gathering, against plain torch and SciPy."""
 
 import numpy as np
 import pytest
 import torch
+from scipy import signal
 
+from gpumaps.ops.backends import numba
 from gpumaps.ops.backends.numba.mesh import gather, spread
-from gpumaps.ops.grid import fit_grid, plain_gather, plain_spread
+from gpumaps.ops.grid import fit_grid, plain_convolve, plain_gather, plain_spread
 
 
 @pytest.mark.parametrize("d", [1, 2])
@@ -33,3 +35,15 @@ def test_a_point_off_the_mesh_spoils_only_its_own_field(far, d):
     after = gather(Z, potential, grid)[0]
     assert (after != before).nonzero().tolist() == [[3]]
     assert not spread(Z, None, grid).isfinite().all()
+
+
+@pytest.mark.parametrize("shape", [(16, 16), (32, 48), (80, 112), (96, 160), (224, 64), (20, 32)])
+def test_a_convolution_is_the_sum_over_all_pairs_of_nodes(shape):
+    rng = np.random.default_rng(0)
+    density, quarter = rng.normal(size=shape), rng.normal(size=np.add(shape, 1))
+    whole = quarter[np.ix_(*(np.abs(np.arange(-side, side)) for side in shape))]
+    spectrum = torch.from_numpy(np.fft.rfft2(np.fft.ifftshift(whole)).real).float()
+    truth = signal.convolve(density, whole[1:, 1:], mode="valid")
+    for convolve in (numba.convolve, plain_convolve):
+        found = convolve(torch.from_numpy(density).float(), spectrum)
+        np.testing.assert_allclose(found, truth, atol=2e-6 * np.abs(truth).max())

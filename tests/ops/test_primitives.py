@@ -6,7 +6,7 @@ import torch
 from scipy import sparse
 
 import gpumaps
-from gpumaps.ops import Edges, Ring, all_pairs_sum, edge_sum, sampled_sum, use_backend
+from gpumaps.ops import Edges, Ring, all_pairs_sum, edge_sum, lookup_table, sampled_sum, use_backend
 from gpumaps.ops.backends.numba import jit
 from gpumaps.ops.backends.numba import pairs as numba_pairs
 from gpumaps.ops.grid import fit_grid
@@ -249,6 +249,20 @@ def test_a_function_that_changes_gets_a_new_table():
 
     for settings["a"] in (1.0, 2.0, 1.0):
         assert_same(lambda Z: edge_sum(Z, Edges.from_scipy(W), f), lambda Z: dense_rows(Z, W, f).sum(), Z)
+
+
+def test_a_function_of_plain_numbers_is_probed_once_but_follows_whatever_it_reads(monkeypatch):
+    probes, fingerprint, held, module = [], lookup_table._fingerprint, torch.ones(()), {"torch": torch}
+    monkeypatch.setattr(lookup_table, "_fingerprint", lambda *given: probes.append(1) or fingerprint(*given))
+    from_module = eval("lambda s: torch.log1p(gamma * s)", module)
+    named_as_in_torch = eval("lambda s: torch.log1p(mean * s)", module)
+    for a, n_probes in ((1.375, 5), (2.375, 5), (1.375, 3)):
+        module["gamma"] = module["mean"] = held.fill_(a).item()
+        plain = [lambda s: torch.log1p(a * s), lambda s, b=a: (b * s).log1p()]  # noqa: B023
+        probes.clear()
+        for f in (*plain, from_module, named_as_in_torch, lambda s: torch.log1p(held * s)):
+            assert tabulate(f).lookup(torch.ones(1))[0].item() == pytest.approx(np.log1p(a))
+        assert len(probes) == n_probes
 
 
 def test_mismatched_sizes_are_refused():

@@ -13,8 +13,11 @@ from torch import Tensor
 
 from gpumaps.ops.backends.selection import find_kernel
 from gpumaps.ops.gradients import RowSums
-from gpumaps.ops.grid import DeviceGrid, Grid, plain_gather, plain_spread, sample_kernel
+from gpumaps.ops.grid import DeviceGrid, Grid, plain_convolve, plain_gather, plain_spread, sample_kernel
 from gpumaps.ops.lookup_table import Table
+
+# A smaller mesh gains too little from a kernel to wait for it to compile.
+_FEWEST_CELLS_FOR_KERNEL = 128 * 128
 
 
 @lru_cache(maxsize=16)
@@ -58,26 +61,16 @@ def field_on(grid: Grid, table: Table, like: Tensor) -> MeshField:
     return MeshField(lambda: (grid, spectrum), (*grid.shape, grid.spacing), table, like)
 
 
-def convolve(density: Tensor, kernel: Tensor) -> Tensor:
+def convolve(density: Tensor, spectrum: Tensor) -> Tensor:
     """The potential of a mesh of charges, as B-spline coefficients, given a `kernel_spectrum`."""
-    shape = tuple(density.shape)
-    padded = [2 * side for side in shape]
-    if density.device.type == "cpu" and len(shape) == 2:  # It skips the lines of padding, which is a quarter quicker.
-        spectrum = torch.fft.fft(torch.fft.rfft(density, n=padded[1]).T, n=padded[0]).T
-    else:
-        spectrum = torch.fft.rfftn(density, s=padded)
-    spectrum *= kernel
-    # The padding is cut off axis by axis, so that later transforms skip it.
-    for axis, side in enumerate(shape[:-1]):
-        spectrum = torch.fft.ifft(spectrum, dim=axis).narrow(axis, 0, side)
-    return torch.fft.irfft(spectrum, n=padded[-1])[..., : shape[-1]].contiguous()
+    is_large_plane = density.ndim == 2 and density.numel() >= _FEWEST_CELLS_FOR_KERNEL
+    kernel = find_kernel("convolve", density[:, :2]) if is_large_plane else None
+    return (kernel or plain_convolve)(density, spectrum)
 
 
 def kernel_spectrum(table: Table, shape: tuple[int, ...], spacing: float, device: torch.device) -> Tensor:
     """The Fourier transform of a function on a mesh padded to twice this shape."""
-    spectrum = spectrum_of(sample_kernel(table, shape, spacing, device), squared_blur(shape, device))
-    # In the layout and the type of what `convolve` multiplies it with.
-    return spectrum.T.to(torch.complex64).contiguous().T if device.type == "cpu" and len(shape) == 2 else spectrum
+    return spectrum_of(sample_kernel(table, shape, spacing, device), squared_blur(shape, device))
 
 
 def spectrum_of(samples: Tensor, blur: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ The other kernels return something else:
 ============================================================= =============================================
 ``lay_mesh(points, shape, finest, table)``                    a `DeviceGrid`, and `sample_kernel` on it
 ``spread(points, charges, grid)``                             the points' weights, summed on a mesh
+``convolve(density, spectrum)``                               the potential on a 2-D mesh
 ``momentum_step(...)``, ``adam_step(...)``                    see `gpumaps.ops.optimizer_steps`
 ``nearest_rows(points, queries, k, power)``                   rows nearest first, padded with -1
 ``difference_tables(queries, points, power)``                 a batch of L1 or squared L2 distance tables
@@ -58,6 +59,7 @@ KERNELS = {
         "sum_triplets",
         "sum_stress",
         "spread",
+        "convolve",
         "gather",
         "momentum_step",
         "adam_step",

@@ -11,7 +11,7 @@ from torch import Tensor
 from gpumaps.ops import reference
 from gpumaps.ops.edges import Edges
 from gpumaps.ops.gradients import Kernel, RowSums, RowSumsWithTotal
-from gpumaps.ops.grid import fit_grid, plain_gather, plain_lay_mesh, plain_spread
+from gpumaps.ops.grid import fit_grid, plain_convolve, plain_gather, plain_lay_mesh, plain_spread
 from gpumaps.ops.lookup_table import PairFunction, Table, tabulate
 from gpumaps.ops.negative_sampling import Ring, RingPositions
 from gpumaps.ops.triplets import Triplets
@@ -129,6 +129,11 @@ class _Problem:
         grid = fit_grid(self.points, 0.5)
         for charges in (None, self.charges):
             _compare([self._run(kernel, self.points, charges, grid)], [plain_spread(self.points, charges, grid)])
+
+    def convolve(self, kernel: Kernel) -> None:
+        density, down = self._random(48, 80), self._random(49, 81)
+        spectrum = torch.cat([down, down[1:-1].flip(0)])  # That of a function of distance is even.
+        _compare([self._run(kernel, density, spectrum)], [plain_convolve(density, spectrum)])
 
     def gather(self, kernel: Kernel) -> None:
         grid = fit_grid(self.points, 0.5)

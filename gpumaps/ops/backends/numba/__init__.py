@@ -1,6 +1,7 @@
 """The Numba back end."""
 
 from gpumaps.ops.backends.numba.barnes_hut import sum_by_tree
+from gpumaps.ops.backends.numba.convolution import convolve
 from gpumaps.ops.backends.numba.edges import sum_edges
 from gpumaps.ops.backends.numba.mesh import gather, spread
 from gpumaps.ops.backends.numba.optimizer_steps import adam_step, momentum_step
@@ -10,6 +11,7 @@ from gpumaps.ops.backends.numba.triplets import sum_triplets
 
 __all__ = [
     "adam_step",
+    "convolve",
     "gather",
     "momentum_step",
     "spread",

@@ -239,6 +239,21 @@ def absolute(builder: Any, values: Any) -> Any:
     return [builder.bitcast(builder.and_(builder.bitcast(vector, INTS), mask), FLOATS) for vector in values]
 
 
+@primitive(lambda values: values)
+def times_i(builder: Any, values: Any) -> Any:
+    """``times_i(values)``: for complex numbers, whose two axes are the real and the imaginary part."""
+    return [builder.fneg(values[1]), values[0]]
+
+
+@primitive(lambda values, *_: values)
+def times(builder: Any, values: Any, array: Any, start: Any) -> Any:
+    """``times(values, array, start)``: complex numbers times the one that begins at flat index `start`."""
+    real, imaginary = (
+        splat(builder, builder.load(builder.gep(array, [at]))) for at in _offsets(builder, start, LONG(1), 2)
+    )
+    return _dot(builder, values, [real, builder.fneg(imaginary)]) + _dot(builder, values, [imaginary, real])
+
+
 def _dot(builder: Any, first: Any, second: Any) -> Any:
     total = builder.fmul(first[0], second[0], flags=FLAGS)
     for left, right in zip(first[1:], second[1:], strict=True):
