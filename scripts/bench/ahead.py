@@ -56,14 +56,14 @@ def _shape(X: Any) -> str:
     return f"{X.shape[0]:,} × {X.shape[1]:,}"
 
 
-def _reduced(X: Any) -> Any:
+def reduced(X: Any) -> Any:
     """The rows on their first 50 principal axes, which is the shape that most users bring."""
     return gpumaps.PCA(50, random_state=0, verbose=False).fit_transform(X) if min(X.shape) > 50 else X
 
 
 def _side_by_side(contenders: Sequence[c.Contender], X: Any, settings: Settings, reduce: bool = False) -> Rows:
     """Each contender's time over the first one's."""
-    X, runners = _reduced(X) if reduce else X, {}
+    X, runners = reduced(X) if reduce else X, {}
     with ExitStack() as stack:
         for contender in (contenders[0], *filter(settings.admits, contenders[1:])):
             try:
@@ -95,7 +95,7 @@ def _busy(X: Any, settings: Settings) -> Rows:
         with busy_processes(2):
             return fit(seed)
 
-    X = _reduced(X)
+    X = reduced(X)
     for method in ("UMAP", "TSNE"):
         with warm(ours(method), X, settings) as fit, warm(ours(method), X, settings, _UNWATCHED) as fit_unwatched:
             unwatched, alone, crowded = in_turns([fit_unwatched, fit, partial(beside_others, fit)], settings.repeats)
@@ -142,7 +142,7 @@ def _revision(X: Any, settings: Settings) -> Rows:
     if not settings.against:
         print("revision left out: name one with --against.", file=sys.stderr)
         return
-    X = _reduced(X)
+    X = reduced(X)
     with tempfile.TemporaryDirectory() as folder:
         check_out(settings.against, folder)
         for method, rows in (*((method, X) for method in _METHODS), ("UMAP", X[:2000]), ("TSNE", X[:2000])):
@@ -164,7 +164,7 @@ def _one_thread(X: Any, settings: Settings) -> Rows:
     if threads == 1:
         print("one_thread left out: it needs several threads.", file=sys.stderr)
         return
-    X = _reduced(X)
+    X = reduced(X)
     for method in _METHODS:
         with (
             warm(ours(method), X, settings) as fit,

@@ -13,6 +13,7 @@ from contenders import ours
 from encoders import encoders
 from faithful import faithful
 from growing import growing
+from kernels import kernels
 from novelty import novelty
 from race import MEASURES, Settings, race, race_on_held_out
 from shapes import shapes
@@ -92,7 +93,7 @@ def primes(X: Any, labels: Any, settings: Settings) -> None:
 
 
 _RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, strays, encoders, paper, scale, primes)
-_OTHERS = (texts, probes.startup, probes.reading, probes.stages, growing, faithful, shapes, novelty, ahead)
+_OTHERS = (texts, probes.startup, probes.reading, probes.stages, kernels, growing, faithful, shapes, novelty, ahead)
 SUITES = {suite.__name__: suite for suite in (*_RACES, *_OTHERS)}
 
 

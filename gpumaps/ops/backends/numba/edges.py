@@ -75,10 +75,12 @@ def _sum_edges(
         first = np.int64(part) * WIDTH
         here = load_rows(targets, first, axes)
         total, pull = zeros((0,)), zeros(axes)
+        # Far ends are fetched a turn early, so that the arithmetic never waits for them.
+        ends = take(sources, columns, starts[part], axes) if len(sources) else here
         for edge in range(starts[part], starts[part + 1], WIDTH):
             prefetch(columns, edge + _AHEAD)
             prefetch(weights, edge + _AHEAD)
-            difference = here - take(sources, columns, edge, axes)
+            difference, ends = here - ends, take(sources, columns, edge + WIDTH, axes)
             s, weight = squared_norm(difference), load(weights, edge)
             if charges is not None:
                 weight = weight * take(charges, columns, edge, (0,))
@@ -112,7 +114,7 @@ def _lay_out(edges: Edges) -> Slices:
     slices = Slices(
         np.pad(order, (0, -n % WIDTH)),
         starts,
-        np.zeros(starts[-1], np.int32),
+        np.zeros(starts[-1] + WIDTH, np.int32),
         np.zeros(starts[-1], np.float32),
         np.ones(starts[-1] if len(scales) else 0, np.float32),
         reorder,
