@@ -187,6 +187,7 @@ PARTS = {
     "tsne": partial(_side_by_side, _TSNES),
     "tsne_50": partial(_side_by_side, (*_TSNES, c.OPENTSNE), reduce=True),
     **{f"growth_{method.lower()}": partial(_growth, method) for method in _METHODS},
+    "layout": partial(_side_by_side, (ours("UMAP"), ours("UMAP", global_weight=1)), reduce=True),
     "busy": _busy,
     "command": _command,
     "wide": _wide,

@@ -8,7 +8,7 @@ from gpumaps.ops.all_pairs import mesh
 from gpumaps.ops.all_pairs.summation import all_pairs_sum
 from gpumaps.ops.backends.selection import find_kernel
 from gpumaps.ops.gradients import KernelSum
-from gpumaps.ops.grid import fit_grid, plain_gather, plain_spread
+from gpumaps.ops.grid import fit_grid, plain_convolve, plain_gather, plain_spread
 from gpumaps.ops.lookup_table import FRACTION_BITS, N_BINS, PairFunction, Table, tabulate, value_and_slope
 
 _CELLS_A_SIDE = {1: 8192, 2: 512, 3: 96}
@@ -33,7 +33,7 @@ class StaticField:
             density = (find_kernel("spread", sources) or plain_spread)(sources, charges, self._grid)
             table = table if max_force is None else _integrated(table, d * width**2)
             kernel = mesh.kernel_spectrum(table, self._grid.shape, self._grid.spacing, sources.device)
-            self._potential = mesh.convolve(density, kernel)
+            self._potential = plain_convolve(density, kernel)
             return
         chosen = torch.from_numpy(np.random.default_rng(0).permutation(n)[:_MOST_EXACT_SOURCES]).to(sources.device)
         self._sources, self._charges = sources[chosen], charges[chosen] * (n / len(chosen))
