@@ -161,17 +161,17 @@ class KernelSum:
     ) -> Tensor:
         """The sum over `Z`, for autograd or for whoever is `recording`. The other arguments are as in `Rule`."""
 
-        def ordinary() -> Tensor:
+        def ordinary(given: Sequence[Any] = constants) -> Tensor:
             moves: list[Any] = []
 
             def forward(points: Tensor) -> tuple[Tensor, Tensor]:
-                value, gradient, *moves[:] = self.forward(points, *constants)
+                value, gradient, *moves[:] = self.forward(points, *given)
                 return value, gradient
 
             def backward(upstream: Tensor, points: Tensor, gradient: Tensor) -> list[Tensor]:
                 return [self.add_gradient(None, upstream, points.detach(), gradient, *moves)]
 
-            return Rule(forward, backward, plain, n_pairs, constants)(Z)
+            return Rule(forward, backward, plain, n_pairs, given)(Z)
 
         recorder = None if self.key is None else _recorders.get(id(Z))
         return ordinary() if recorder is None else recorder.sum(self, constants, ordinary)

@@ -17,7 +17,6 @@ from gpumaps.runtime.checkpointing import NO_CHECKPOINTS, Checkpointer
 from gpumaps.runtime.progress import progress
 from gpumaps.runtime.ranks import ONE_PROCESS, Ranks
 from gpumaps.training.binding.step import BoundStep, by_autograd
-from gpumaps.training.binding.symbols import Symbol
 from gpumaps.training.plan import Plan, owners_of, value_at
 
 Callback: TypeAlias = Callable[["Trainer"], bool | None]
@@ -153,9 +152,9 @@ class Trainer:
         stops = [_is_true(callback(self)) for callback in due]
         return self.ranks.any(any(stops))[0]
 
-    def _evaluate(self, batch: Batch) -> Any:
+    def _evaluate(self, batch: Batch) -> Tensor:
         value = self.loss(batch.through(self.model), batch)
-        if not isinstance(value, Tensor | Symbol) or value.ndim or not value.requires_grad:
+        if not isinstance(value, Tensor) or value.ndim or not value.requires_grad:
             raise TypeError(f"{type(self.loss).__name__}.forward must return a scalar tensor computed from Z.")
         return value
 

@@ -84,6 +84,16 @@ def changing_what_it_gave(loss, Z, batch, a, b, rows):
     return total
 
 
+def logging(loss, Z, batch, a, b, rows):
+    loss.log.append(a.detach())
+    return a + b
+
+
+def running_mean_in_a_buffer(loss, Z, batch, a, b, rows):
+    loss.mean, loss.memory = 0.5 * loss.mean + b.detach(), rows.detach()
+    return a + b / loss.mean + batch.edge_sum(Z, loss.directed, cauchy, one_sided=True, charges=loss.memory) / N
+
+
 def without_gradient(loss, Z, batch, a, b, rows):
     with torch.no_grad():
         factor = a * b
@@ -109,6 +119,10 @@ BOUND = {
     "a draw": lambda loss, Z, batch, a, b, rows: a + batch.rng.random() * b,
     "combine": lambda loss, Z, batch, a, b, rows: combine(lambda x, y: x * y, a, b),
     "in place": in_place,
+    "logging": logging,
+    "a running mean in a buffer": running_mean_in_a_buffer,
+    "a number remembered": lambda loss, Z, batch, a, b, rows: a + b / loss.mean.copy_(0.5 * b.detach() + loss.mean),
+    "asking for a tensor": lambda loss, Z, batch, a, b, rows: a + b / (b.detach() if torch.is_tensor(b) else b),
     "remembering": remembering,
     "changing what it gave": changing_what_it_gave,
 }
@@ -123,11 +137,6 @@ class Doubled(Reversed):
     forward = staticmethod(lambda context, x: 2 * x)
 
 
-def logging(loss, Z, batch, a, b, rows):
-    loss.log.append(a.detach())
-    return a + b
-
-
 def running_mean(loss, Z, batch, a, b, rows):
     loss.mean.data = 0.9 * loss.mean.data + 0.1 * b.detach()
     return a + b / loss.mean
@@ -136,6 +145,32 @@ def running_mean(loss, Z, batch, a, b, rows):
 def reading_what_it_remembered(loss, Z, batch, a, b, rows):
     batch.remember(loss.memory, rows)
     return a + b * loss.memory.mean()
+
+
+def through_an_alias(loss, Z, batch, a, b, rows):
+    loss.memory.data.copy_(rows.detach())
+    return a + b * (rows / loss.memory).mean()
+
+
+def changing_what_was_detached(loss, Z, batch, a, b, rows):
+    detached = a.detach()
+    a += (loss.calls - 1) * b
+    return a / detached + b
+
+
+def with_effects_before_a_read(loss, Z, batch, a, b, rows):
+    loss.log.append(a.detach())
+    loss.mean = 0.5 * loss.mean + b.detach()
+    batch.remember(loss.memory, rows + 1)
+    loss.mean += 1
+    charged = batch.edge_sum(Z, loss.directed, cauchy, one_sided=True, charges=rows.detach()) / N
+    return a + charged + (b / loss.mean if loss.mean > 0 else b) + batch.sampled_sum(Z, cauchy) / N**2
+
+
+def printing(loss, Z, batch, a, b, rows):
+    with torch.no_grad():
+        assert f"{a:.3f}"[0].isdigit() and repr(b).startswith("tensor(") and torch.tensor([a, b]).all()
+    return a + b
 
 
 def penalised(loss, Z, batch, a, b, rows):
@@ -153,9 +188,12 @@ UNBOUND = {
     "a gradient reversed": lambda loss, Z, batch, a, b, rows: a + Reversed.apply(b),
     "a gradient of its own": lambda loss, Z, batch, a, b, rows: a + Doubled.apply(b),
     "a second derivative": penalised,
-    "logging": logging,
     "without gradient": without_gradient,
     "a running mean": running_mean,
+    "through an alias": through_an_alias,
+    "changing what was detached": changing_what_was_detached,
+    "effects before a read": with_effects_before_a_read,
+    "printing": printing,
     "reading what it remembered": reading_what_it_remembered,
 }
 
@@ -167,13 +205,25 @@ def test_a_loss_trains_as_under_autograd_and_is_called_once_a_step(name):
     assert trainer.loss.calls == 6 and all(type(entry) is torch.Tensor for entry in trainer.loss.log)
 
 
-# The two that are left out show only in the first step, which is watched.
-@pytest.mark.parametrize("name", sorted(UNBOUND.keys() - {"a gradient reversed", "reading what it remembered"}))
+# The one that is left out shows only in the first step, which is watched.
+@pytest.mark.parametrize("name", sorted(UNBOUND.keys() - {"reading what it remembered"}))
 def test_a_loss_may_turn_to_what_cannot_be_bound(name):
     def join(loss, Z, batch, a, b, rows):
         return a + b if loss.calls < 4 else UNBOUND[name](loss, Z, batch, a, b, rows)
 
-    assert both_ways(join).state_dict()["is_bound"] is False
+    trainer = both_ways(join)
+    assert trainer.state_dict()["is_bound"] is False
+    assert len(trainer.loss.log) in (0, 3) and all(type(entry) is torch.Tensor for entry in trainer.loss.log)
+
+
+@pytest.mark.parametrize("meddle", [lambda Z: Z.register_hook(torch.neg), lambda Z: setattr(Z, "data", Z.data / 2)])
+def test_a_later_forward_may_change_the_points_or_hook_them(meddle):
+    def join(loss, Z, batch, a, b, rows):
+        if loss.calls == 4:
+            meddle(Z)
+        return batch.edge_sum(Z, loss.edges, torch.log1p) / N
+
+    both_ways(join)
 
 
 def test_a_sum_that_is_first_kept_in_a_later_step_serves_as_its_value():
@@ -184,6 +234,7 @@ def test_a_sum_that_is_first_kept_in_a_later_step_serves_as_its_value():
     plain.run()
     kept, truth = ours.loss.log[0], plain.loss.log[0]
     torch.testing.assert_close(torch.stack(ours.loss.log), torch.stack(plain.loss.log))
+    assert type(kept) is torch.Tensor
     copies = (
         float(kept),
         kept.item(),

@@ -12,6 +12,7 @@ from gpumaps.ops.gradients import recording
 from gpumaps.training.binding.replay import Replay, agree
 from gpumaps.training.binding.symbols import Symbol
 from gpumaps.training.binding.tape import Tape, as_tensor
+from gpumaps.training.binding.trace import StandIn, Trace
 from gpumaps.training.binding.watch import Watch
 
 
@@ -26,7 +27,7 @@ class BoundStep:
     """Differentiates a loss in `points`, which are all that is trained.
 
     The loss's `forward` runs in every step, so its schedules, branches and side effects are those of an ordinary one.
-    But its sums are symbols, which cost next to nothing, and the kernels run afterwards.
+    But its sums are stand-ins, which cost next to nothing, and the kernels run afterwards.
 
     Attributes
     ----------
@@ -44,20 +45,23 @@ class BoundStep:
 
     def __call__(self, objective: Callable[[Batch], Any], batch: Batch) -> Tensor:
         """As `by_autograd`."""
-        has_hooks = self.points._backward_hooks or self.points._post_accumulate_grad_hooks
-        if self.is_bound is False or has_hooks or torch.is_anomaly_enabled():
+        if self.is_bound is False or self._has_hooks() or torch.is_anomaly_enabled():
             return by_autograd(objective, batch)
         tape = Tape(self.points, self._buffers)
         if self.is_bound is None:
             return self._watched(tape, objective, batch)
-        if (result := self._taped(tape, objective, batch)) is None:
+        if isinstance(result := self._traced(trace := Trace(tape), objective, batch), Tensor):
             self.is_bound = False
-            return by_autograd(objective, batch)
+            result.backward()
+            return result
         tape.send()
         values, self.points.grad = tape.run(result) if self.replay is None else self.replay.run(tape, result)
-        tape.hand_out(values)
-        self.is_bound = not tape.is_refused
+        tape.write_out(values)
+        trace.hand_out(values)
         return as_tensor(values[result]) if self.replay is None else values[result].clone()
+
+    def _has_hooks(self) -> bool:
+        return bool(self.points._backward_hooks or self.points._post_accumulate_grad_hooks)
 
     def _watched(self, tape: Tape, objective: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
         with Watch(tape) as watch, recording(self.points, watch):
@@ -65,24 +69,30 @@ class BoundStep:
         result = _place_of(watch.symbols.get(value), tape)
         value.backward()
         value, self.is_bound = value.detach(), False
-        if result is not None and not tape.kept_symbols() and self.points.grad is not None:
+        if result is not None and self.points.grad is not None:
             tape.send()
             self.is_bound = agree(tape.run(result), result, value, self.points.grad)
         return value
 
-    def _taped(self, tape: Tape, objective: Callable[[Batch], Any], batch: Batch) -> int | None:
-        """The place of the value; or None, with the loss as it was, if it took a branch that symbols cannot follow."""
-        before = [(vars(holder), vars(holder).copy()) for holder in (batch, *self._modules)]
+    def _traced(self, trace: Trace, objective: Callable[[Batch], Any], batch: Batch) -> int | Tensor:
+        """The place of the value; or, if the loss did what a tape cannot hold, the value under autograd."""
+        states = [vars(batch), *(state for module in self._modules for state in (vars(module), module._buffers))]
+        before, tape = [state.copy() for state in states], trace.tape
         try:
-            with recording(self.points, tape):
-                result = _place_of(objective(batch), tape)
+            with recording(self.points, trace):
+                value = objective(batch)
         except Exception:  # If it is a true fault, the ordinary step raises it again.
-            result = None
-        if result is None:
-            for attributes, earlier in before:
-                attributes.clear()
-                attributes.update(earlier)
-        return result
+            value = None
+        if value is None or (tape.is_refused and not trace.is_settled):
+            trace.settle(writes=False)
+            for state, earlier in zip(states, before, strict=True):
+                state.clear()
+                state.update(earlier)
+            return objective(batch)
+        if type(value) is StandIn and not self._has_hooks() and tape.points.is_set_to(self.points):
+            return value.symbol.place
+        trace.settle()
+        return value
 
 
 def _place_of(value: Any, tape: Tape) -> int | None:

@@ -1,4 +1,4 @@
-"""What a loss gets for its sums in a bound step: stand-ins that note on a tape whatever is done with them."""
+"""A loss's sums in a bound step: symbols that note on a tape whatever is done with them."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gpumaps.training.binding import operations as op
 
-METADATA = ("shape", "ndim", "dtype", "device", "requires_grad")
+_METADATA = ("shape", "ndim", "dtype", "device", "requires_grad")
 
 
 class Recorder(Protocol):
@@ -31,7 +31,7 @@ def _method(operation: op.Operation, reflected: bool = False) -> Callable[..., A
 
 def _in_place(operation: op.Operation) -> Callable[..., Any]:
     def method(self: "Symbol", other: Any) -> "Symbol":
-        result = self.tape.apply(operation, self, other)
+        result = self.tape.refuse() if self.shares_memory else self.tape.apply(operation, self, other)
         self.place, self.requires_grad = result.place, result.requires_grad
         return self
 
@@ -47,6 +47,7 @@ class Symbol:
 
     __array_ufunc__ = None  # So that a NumPy number on the left leaves the operation to this class.
     dtype = torch.float32
+    shares_memory = False  # With a detached tensor, which a change in place would change too.
 
     def __init__(self, tape: Recorder, place: int, shape: tuple[int, ...], requires_grad: bool) -> None:
         self.tape, self.place, self.shape, self.requires_grad = tape, place, shape, requires_grad
@@ -94,7 +95,9 @@ class Symbol:
         return self.sum() / (self.shape or (1,))[0]
 
     def detach(self) -> "Symbol":
-        return self.tape.symbol(self.place, self.shape, False)
+        detached = self.tape.symbol(self.place, self.shape, False)
+        self.shares_memory = detached.shares_memory = True
+        return detached
 
     def to(self, device: torch.device) -> "Symbol":
         return self if isinstance(device, torch.device) and device == self.device else self.tape.refuse()
@@ -110,18 +113,10 @@ class Symbol:
         return tape.refuse() if changes_a_tensor else getattr(tape.lift(first), name)(*others, **options)
 
 
-class Settled:
-    """What a symbol becomes if the loss has kept it beyond its step. It hands everything on to its `tensor`."""
-
-    tensor: Tensor
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.tensor, name)
-
-    @classmethod
-    def __torch_function__(cls, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
-        arguments, options = each_operand(lambda x: x.tensor if isinstance(x, Settled) else x, (arguments, options))
-        return function(*arguments, **options or {})
+def metadata_read_by(function: Any) -> str | None:
+    """The attribute, if `function` reads one that a symbol has as a tensor does."""
+    name = getattr(getattr(function, "__self__", None), "__name__", None)
+    return name if name in _METADATA else None
 
 
 def each_operand(function: Callable[[Any], Any], nested: Any) -> Any:
@@ -131,9 +126,3 @@ def each_operand(function: Callable[[Any], Any], nested: Any) -> Any:
     if type(nested) is dict:
         return {name: each_operand(function, part) for name, part in nested.items()}
     return function(nested)
-
-
-# Python looks for these on the class.
-_ARITHMETIC = [f"{side}{name}" for name in ("add", "sub", "mul", "truediv", "pow") for side in ("", "r")]
-for _name in (*_ARITHMETIC, "neg", "abs", "lt", "le", "gt", "ge", "float", "bool", "format", "repr", "reduce_ex"):
-    setattr(Settled, f"__{_name}__", property(lambda self, name=f"__{_name}__": getattr(self.tensor, name)))  # type: ignore[misc]

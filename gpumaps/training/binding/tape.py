@@ -1,7 +1,6 @@
 """One step's sums and arithmetic, written down as the loss asks for them and worked out afterwards."""
 
-import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -11,7 +10,7 @@ from torch import Tensor
 from gpumaps.ops.gradients import KernelSum
 from gpumaps.runtime.devices import upload
 from gpumaps.training.binding.operations import SUM, Operation
-from gpumaps.training.binding.symbols import Settled, Symbol
+from gpumaps.training.binding.symbols import Symbol
 
 _NUMBERS = (float, int, np.floating, np.integer)
 _POINTS, _NOTHING, _ONE = range(3)  # The first places of every tape.
@@ -41,14 +40,13 @@ class Tape:
     def __init__(self, points: Tensor, buffers: dict[Any, Tensor]) -> None:
         self.points, self._buffers, self.is_on_host = points.detach(), buffers, points.device.type == "cpu"
         self.calls: list[Call] = []
-        self.writes: dict[int, tuple[Tensor, int]] = {}  # By the id of their target.
+        self.writes: dict[int, tuple[Tensor, int]] = {}  # By the address of their target's storage.
         self.is_refused = False
         self._given: list[Any] = [self.points, None, None]
         self._numbers: dict[int, Any] = {_ONE: 1}
         self._draws: dict[int, np.ndarray] = {}
         self._layout: list[Any] = [points.data_ptr()]
         self._from_host: Any = None
-        self._symbols: list[weakref.ref[Symbol]] = []
 
     @property
     def signature(self) -> Any:
@@ -62,9 +60,7 @@ class Tape:
     def symbol(self, place: int, shape: tuple[int, ...], requires_grad: bool) -> Symbol:
         if not torch.is_grad_enabled():  # It may be within an autograd function, which has a gradient of its own.
             self.refuse()
-        symbol = Symbol(self, place, shape, requires_grad)
-        self._symbols.append(weakref.ref(symbol))
-        return symbol
+        return Symbol(self, place, shape, requires_grad)
 
     def lift(self, operand: Any) -> Symbol:
         """A number or a tensor as a symbol."""
@@ -75,7 +71,12 @@ class Tape:
             return Symbol(self, place, (), False)
         if not isinstance(operand, Tensor) or operand.dtype != torch.float32 or operand.shape not in self._shapes():
             self.refuse()
-        if operand.device.type == "cpu" and not operand.ndim and not operand.requires_grad:
+        if (
+            operand.device.type == "cpu"
+            and not operand.ndim
+            and not operand.requires_grad
+            and not self.write_to(operand)
+        ):
             return self.lift(operand.item())
         return Symbol(self, self._place_of(operand), operand.shape, False)
 
@@ -89,8 +90,8 @@ class Tape:
         self.calls.append(Call(place := self._new_place(), operation, tuple(s.place for s in symbols), tuple(wanted)))
         return self.symbol(place, () if operation is SUM else shape, bool(wanted))
 
-    def sum(self, kernel_sum: KernelSum, operands: Sequence[Any], ordinary: Any = None) -> Any:
-        """Note a sum over the points. A `KernelSum` calls this in place of `ordinary`."""
+    def sum(self, kernel_sum: KernelSum, operands: Sequence[Any]) -> Symbol:
+        """Note a sum over the points."""
         places = (_POINTS, *map(self._place_of, operands))
         self.calls.append(Call(place := self._new_place(), kernel_sum, places))
         return self.symbol(place, self._shapes()[kernel_sum.per_row], True)
@@ -99,12 +100,14 @@ class Tape:
         """Note ``target.copy_(source)``, as `Batch.remember` does."""
         if (source.requires_grad and torch.is_grad_enabled()) or target.shape != source.shape:
             self.refuse()
-        self.writes[id(target)] = target, source.place
+        if target.requires_grad or target.dtype != source.dtype or self.write_to(target):
+            self.refuse()
+        self.writes[_storage(target)] = target, source.place
         return target
 
-    def kept_symbols(self) -> list[Symbol]:
-        """Those that something still refers to."""
-        return [symbol for reference in self._symbols if (symbol := reference()) is not None]
+    def write_to(self, tensor: Tensor) -> tuple[Tensor, int] | None:
+        """The write that is still to be done to this tensor's storage, if any."""
+        return self.writes.get(_storage(tensor)) if self.writes and not tensor.is_sparse else None
 
     def send(self) -> None:
         """Put the step's numbers and draws on the device, in one copy for which the host does not wait."""
@@ -145,13 +148,24 @@ class Tape:
         assert gradient is not None
         return values, gradient
 
-    def hand_out(self, values: list[Any]) -> None:
-        """Do the writes, and give each symbol that the loss has kept its value."""
+    def run_ordinarily(self, sums: Sequence[Callable[..., Tensor]]) -> list[Any]:
+        """The value at every place, under autograd. Each of `sums` takes the constants of a sum, in their order."""
+        values, remaining = list(self._given), iter(sums)
+        for place, value in (*((place, float(n)) for place, n in self._numbers.items()), *self._draws.items()):
+            values[place] = value
+        with torch.enable_grad():
+            for place, operation, operands, wanted in self.calls:
+                inputs = [value.detach() if isinstance(value := values[at], Tensor) else value for at in operands]
+                for which, _ in wanted:
+                    inputs[which] = values[operands[which]]
+                is_sum = isinstance(operation, KernelSum)
+                values[place] = next(remaining)(inputs[1:]) if is_sum else operation.function(*inputs)  # type: ignore[union-attr]
+        return values
+
+    def write_out(self, values: list[Any]) -> None:
+        """Do the writes."""
         for target, place in self.writes.values():
-            target.detach().copy_(as_tensor(values[place]))
-        for symbol in self.kept_symbols():
-            self.is_refused, tensor = True, as_tensor(values[symbol.place]).clone()
-            symbol.__class__, symbol.__dict__ = Settled, {"tensor": tensor}  # type: ignore[assignment]
+            target.copy_(as_tensor(values[place]).detach())
 
     def _starting_values(self) -> list[Any]:
         values, parts = list(self._given), self._from_host
@@ -183,8 +197,8 @@ class Tape:
             return self.lift(operand).place
         if operand.requires_grad or operand.device != self.points.device:
             self.refuse()
-        if id(operand) in self.writes:
-            return self.writes[id(operand)][1]
+        if write := self.write_to(operand):
+            return write[1] if operand is write[0] else self.refuse()
         if operand.ndim == 2 and operand.is_set_to(self.points):
             return _POINTS
         # The loss may change the tensor before the tape is run.
@@ -201,3 +215,7 @@ class Tape:
 def as_tensor(value: Any) -> Tensor:
     """A value of a tape that was run."""
     return value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, np.float32))
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata

@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from gpumaps.ops.gradients import KernelSum
-from gpumaps.training.binding.symbols import METADATA, Symbol, each_operand
+from gpumaps.training.binding.symbols import Symbol, each_operand, metadata_read_by
 from gpumaps.training.binding.tape import Tape
 
 
@@ -29,7 +29,7 @@ class Watch(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
         result = function(*arguments, **options or {})
-        if self._is_in_a_sum or getattr(getattr(function, "__self__", None), "__name__", None) in METADATA:
+        if self._is_in_a_sum or metadata_read_by(function):
             return result
         operands: list[Any] = []
         each_operand(operands.append, (arguments, options))
@@ -37,7 +37,7 @@ class Watch(TorchFunctionMode):
             symbolic = each_operand(self._symbol, (arguments, options))
             return self._follow(result, lambda: Symbol.__torch_function__(function, types, *symbolic))
         # The tape would not have written it yet.
-        self.tape.is_refused |= any(id(operand) in self.tape.writes for operand in operands)
+        self.tape.is_refused |= any(isinstance(part, Tensor) and self.tape.write_to(part) for part in operands)
         return result
 
     def _symbol(self, operand: Any) -> Any:
