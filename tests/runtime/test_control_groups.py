@@ -1,5 +1,6 @@
 """The limits of containers, SLURM jobs and systemd services, read from made-up trees."""
 
+import mmap
 import sys
 from functools import partial
 
@@ -82,5 +83,7 @@ def test_without_a_groups_account_the_process_counts_but_not_a_file_that_it_has_
     np.save(tmp_path / "rows.npy", np.ones(10**7))
     (before,), rows = left(), np.load(tmp_path / "rows.npy", mmap_mode="r")
     assert rows.sum() == 10**7 and left()[0] > before - 2e7
-    copy = np.array(rows)
-    assert left()[0] < before - 0.75 * copy.nbytes
+    # Fresh pages, as the allocator may hand out some that the process holds already.
+    with mmap.mmap(-1, rows.nbytes, mmap.MAP_PRIVATE) as copy:
+        copy.write(rows.data)
+        assert left()[0] < before - 0.75 * rows.nbytes
