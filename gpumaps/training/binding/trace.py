@@ -9,10 +9,21 @@ from torch import Tensor
 from torch.autograd.forward_ad import _is_fwd_grad_enabled
 
 from gpumaps.ops.gradients import KernelSum
+from gpumaps.training.binding import operations as op
 from gpumaps.training.binding.symbols import Symbol, each_operand, metadata_read_by
 from gpumaps.training.binding.tape import Tape, UnbindableError, as_tensor
 
 _NOWHERE = torch.device("meta")
+
+
+def _arithmetic(operation: op.Operation) -> Any:
+    def method(self: "StandIn", other: Any) -> Tensor:
+        if type(other) not in (StandIn, float, int):
+            return getattr(Tensor, f"__{operation.function.__name__}__")(self, other)
+        noted = self.owner.follow(lambda: self.symbol.tape.apply(operation, self.symbol, _symbol(other)))
+        return operation.function(self, other) if noted is None else noted
+
+    return method
 
 
 class StandIn(Tensor):
@@ -20,6 +31,12 @@ class StandIn(Tensor):
 
     symbol: Symbol
     owner: "Trace"
+
+    # The commonest operations skip torch's dispatch, which takes longer than noting them.
+    __add__ = __radd__ = _arithmetic(op.ADD)
+    __sub__ = _arithmetic(op.SUBTRACT)
+    __mul__ = __rmul__ = _arithmetic(op.MULTIPLY)
+    __truediv__ = _arithmetic(op.DIVIDE)
 
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
@@ -50,7 +67,7 @@ class Trace:
         if self.is_settled:
             return ordinary()
         self._ordinary_sums.append(ordinary)
-        noted = self.follow(lambda: self.tape.sum(kernel_sum, each_operand(_symbol, operands)))
+        noted = self.follow(lambda: self.tape.sum(kernel_sum, [*map(_symbol, operands)]))
         return ordinary() if noted is None else noted
 
     def follow(self, note: Callable[[], Any], operand: StandIn | None = None) -> Tensor | None:
