@@ -39,7 +39,11 @@ install_tools() {
     install_project test
     make_environment "$tools"
     local where='import sysconfig; print(sysconfig.get_path("purelib"))'
-    "$venv/bin/python" -c "$where" > "$("$tools/bin/python" -c "$where")/tests.pth"
+    local seen link
+    seen="$("$venv/bin/python" -c "$where")"
+    link="$("$tools/bin/python" -c "$where")/tests.pth"
+    # Only if it has changed, as a tool that another script starts meanwhile would find it empty.
+    [ -f "$link" ] && [ "$(cat "$link")" = "$seen" ] || echo "$seen" > "$link"
     install_pinned "$tools" "$1"
 }
 
