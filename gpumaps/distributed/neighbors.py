@@ -58,8 +58,9 @@ class ShardedNeighbors(Neighbors):
             torch.stack([columns, (rows + first).int(), values.view(torch.int32)], dim=1),
             torch.bucketize(columns, ends, right=True, out_int32=True),
         )
-        keys = torch.cat([rows * n + columns, (arrivals[:, 0].long() - first) * n + arrivals[:, 1]])
-        joined = join_directions(keys, values, arrivals[:, 2].view(torch.float32), overlap, len(indices), n)
+        del rows, columns, values
+        backward = (arrivals[:, 0] - first, arrivals[:, 2].view(torch.float32), lambda places: arrivals[places, 1])
+        joined = join_directions(indices, weights.float(), *backward, overlap, n)
         return ShardedEdges(Edges(*joined, n), ranks, True)
 
     def nearest_distances(self) -> Tensor:

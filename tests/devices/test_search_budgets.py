@@ -98,7 +98,9 @@ def test_affinities_go_in_blocks_when_memory_is_short(card, monkeypatch):
     found = nearest_neighbors(normal(200, 5).numpy(), 14, device="cpu")
     monkeypatch.setattr(memory, "free_memory", lambda device: 100_000)
     edges = fuzzy_affinities(found.to(card.device))
-    assert card.launches.count("exp_") > 40 and len(card.waits) <= 20
+    n_bands = sum("unique" in wait for wait in card.waits)  # The size of each band of the join must be waited for.
+    assert card.launches.count("exp_") > 40 and n_bands > 10 and len(card.waits) - 3 * n_bands <= 10
+    assert card.largest <= 100_000 / 4
     torch.testing.assert_close(edges.weights.cpu(), fuzzy_affinities(found).weights)
 
 
