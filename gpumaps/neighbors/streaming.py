@@ -9,6 +9,7 @@ from torch import Tensor
 from gpumaps.neighbors.dense_search import PointSearch
 from gpumaps.neighbors.engines import Engine
 from gpumaps.neighbors.recall import Search
+from gpumaps.runtime.device_rows import upload_rows
 from gpumaps.runtime.devices import upload
 from gpumaps.runtime.memory import free_memory
 from gpumaps.runtime.progress import progress
@@ -65,9 +66,7 @@ class StreamedSearch:
     def _fetch(self, points: Tensor, rows: Tensor) -> Tensor:
         if points.device.type != "cpu":
             return points[upload(rows, points.device)]
-        pinned = self.device.type == "cuda"
-        staged = torch.empty((len(rows), points.shape[1]), dtype=points.dtype, device="cpu", pin_memory=pinned)
-        return upload(torch.index_select(points, 0, rows, out=staged), self.device)
+        return upload_rows(points, rows, self.device)
 
 
 def _rows_that_fit(points: Tensor, device: torch.device) -> int:

@@ -4,6 +4,7 @@ Such a tensor is one more kind of `Matrix`, which only code that knows of it is 
 """
 
 from collections.abc import Iterable
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from torch import Tensor
 
 from gpumaps.runtime.devices import share, upload
 from gpumaps.runtime.memory import allocate, free_memory
-from gpumaps.validation.arrays import Matrix, as_matrix, is_mapped, private_copy, row_blocks
+from gpumaps.validation.arrays import Matrix, as_matrix, needs_private_copy, private_copy, row_blocks
 
 # Beside a copy of the rows there must be room for the search's copies of it.
 _SHARE_FOR_A_COPY = 1 / 7
+_STAGED_VALUES = 1 << 23
 
 
 def as_rows(X: Any, device: torch.device, *, allow_nan: bool = False) -> Matrix:
@@ -29,7 +31,7 @@ def as_rows(X: Any, device: torch.device, *, allow_nan: bool = False) -> Matrix:
 
 def private_rows(X: Any, device: torch.device) -> Any:
     """`private_copy`, on the GPU `device` if `X` is there and it has room."""
-    if type(X) is np.ndarray and X.dtype == np.float32 and X.flags.c_contiguous and not is_mapped(X):
+    if type(X) is np.ndarray and X.dtype == np.float32 and X.flags.c_contiguous and needs_private_copy(X):
         return allocate(X.shape).copy_(share(X)).numpy()  # On every thread, and aligned for the search.
     if not _may_stay(X, device):
         return private_copy(X)
@@ -54,6 +56,26 @@ def as_tensor(block: Matrix) -> Tensor:
 def pick_rows(X: Tensor, rows: np.ndarray) -> Tensor:
     """``X[rows]``, for which the host does not wait."""
     return X[upload(torch.from_numpy(rows.astype(np.int64)), X.device)]
+
+
+def upload_rows(X: Tensor, rows: Tensor, device: torch.device) -> Tensor:
+    """The host's ``X[rows]`` on `device`, through two small buffers: one is filled while the other is copied.
+
+    Pinned memory cannot be swapped out, and torch never gives it back.
+    """
+    d, is_cuda = X.shape[1], device.type == "cuda"
+    uploaded = torch.empty((len(rows), d), dtype=X.dtype, device=device)
+    parts = list(row_blocks(len(rows), d, _STAGED_VALUES))
+    buffers = [X.new_empty((parts[0].stop, d), pin_memory=is_cuda) for _ in parts[:2]]
+    copies: list[Any] = []
+    for part, buffer in zip(parts, cycle(buffers)):
+        if len(copies) == len(buffers):
+            copies.pop(0).synchronize()
+        staged = torch.index_select(X, 0, rows[part], out=buffer[: part.stop - part.start])
+        uploaded[part].copy_(staged, non_blocking=is_cuda)
+        if is_cuda:
+            copies.append(torch.cuda.current_stream(device).record_event())
+    return uploaded
 
 
 def row_hashes(X: Tensor) -> np.ndarray:

@@ -56,12 +56,24 @@ def dense(block: Matrix) -> np.ndarray:
 
 
 def private_copy(X: Any) -> Any:
-    """`X` in memory that the caller cannot change. A memory map is left on disk, and a list will be converted."""
-    if is_mapped(X) or not hasattr(X, "shape"):
+    """`X`, such that `as_matrix` of it is in memory that the caller will not change."""
+    if not needs_private_copy(X):
         return X
     if is_tensor(X):
         return X.detach().clone() if X.device.type == "cpu" else X
     return X.copy() if hasattr(X, "copy") else np.array(X)
+
+
+def needs_private_copy(X: Any) -> bool:
+    """False for a memory map, for what `as_matrix` converts anyway, and for an array that is read-only throughout."""
+    if not isinstance(X, np.ndarray):
+        return hasattr(X, "shape")
+    if is_mapped(X) or X.dtype not in (np.float32, np.float64):
+        return False
+    is_packed = X.flags.forc  # A view of some columns would keep all the others alive.
+    while isinstance(X, np.ndarray) and not X.flags.writeable:
+        X = X.base
+    return not (is_packed and (X is None or isinstance(X, bytes)))
 
 
 def copied_bytes(X: Any, private: bool) -> int:
@@ -72,6 +84,7 @@ def copied_bytes(X: Any, private: bool) -> int:
     dtypes = set(X.dtypes) if hasattr(X, "columns") else {getattr(X, "dtype", None)}
     width = max((getattr(dtype, "itemsize", 8) for dtype in dtypes), default=0)
     ready = len(dtypes) == 1 and str(*dtypes).lower().endswith(("float32", "float64"))
+    private &= needs_private_copy(X)
     return count * (private * (width + 4 * sparse.issparse(X)) + (0 if ready else 4 if width <= 2 else 8))
 
 

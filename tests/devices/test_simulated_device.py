@@ -241,6 +241,7 @@ def test_data_larger_than_the_device_is_streamed(simulator, monkeypatch, search)
     free = points.nbytes * 3 // 2
     for module in ("neighbors.streaming", "runtime.memory"):
         monkeypatch.setattr(f"gpumaps.{module}.free_memory", lambda device: free)
+    monkeypatch.setattr("gpumaps.runtime.device_rows._STAGED_VALUES", 3000)  # Each buffer is filled several times.
     assert on_device_if_room(points, simulator.device) is points
     assert on_device_if_room(points[:10], simulator.device).device == simulator.device
     streamed = open_search(points, 2, simulator.device, search)

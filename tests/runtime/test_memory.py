@@ -158,3 +158,23 @@ def test_a_huge_network_is_blamed_on_its_layers(role):
     arguments = {role: {"hidden": [9000]}, "batch_size": 256}
     with pytest.raises(ValueError, match=rf"less, lower the {role}'s hidden"), memory.explain_out_of_memory(arguments):
         raise MemoryError
+
+
+def read_only(X):
+    X.flags.writeable = False
+    return X
+
+
+def test_rows_that_nobody_can_change_are_kept_without_a_copy():
+    X = read_only(np.random.default_rng(0).random((60, 4), dtype="f4"))
+    for rows in (X, X[:50], np.frombuffer(X.tobytes(), "f4").reshape(60, 4)):
+        assert np.shares_memory(gpumaps.UMAP(max_iter=2).fit(rows)._fit.data.matrix, rows)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "i4", "u1"])
+@pytest.mark.parametrize("view", [lambda X: X, lambda X: read_only(X[:])], ids=["itself", "read-only view"])
+def test_changing_the_rows_after_a_fit_changes_nothing(dtype, view):
+    X = np.random.default_rng(0).integers(100, size=(60, 4)).astype(dtype)
+    model, new = gpumaps.UMAP(max_iter=2).fit(view(X)), X[:5] + 0.5
+    before, X[:] = model.transform(new), 0
+    np.testing.assert_array_equal(model.transform(new), before)
