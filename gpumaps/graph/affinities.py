@@ -77,7 +77,7 @@ def perplexity_affinities(neighbors: Neighbors, perplexity: Perplexities = 30.0,
     -------
     Edges
     """
-    weights = perplexity_weights(neighbors.own.distances, perplexity, tail)
+    weights = perplexity_weights(neighbors.last_distances(), perplexity, tail)
     return neighbors.symmetrize(weights.div_(2 * neighbors.total(weights)))
 
 
@@ -93,7 +93,7 @@ def fuzzy_affinities(neighbors: Neighbors) -> Edges:
     -------
     Edges
     """
-    return neighbors.symmetrize(fuzzy_weights(neighbors.own.distances), overlap=1.0)
+    return neighbors.symmetrize(fuzzy_weights(neighbors.last_distances()), overlap=1.0)
 
 
 def without_tail(weights: Tensor, tail: float) -> Tensor:

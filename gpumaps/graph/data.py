@@ -17,6 +17,7 @@ from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.metrics import Metric
 from gpumaps.neighbors.neighbor_lists import ROUNDING, Neighbors
 from gpumaps.neighbors.precomputed import neighbors_in_graph
+from gpumaps.neighbors.remeasured import sparing_memory
 from gpumaps.runtime.caching import computed_once, without_cached
 from gpumaps.runtime.checkpointing import NO_CHECKPOINTS, Defaults
 from gpumaps.runtime.device_rows import as_rows, on_host
@@ -124,7 +125,8 @@ class Data:
         k = min(k, self.n - 1)
         searched = min((count for count in self.found_neighbors if count >= k), default=k)
         if self.given_neighbors is None and searched not in self.found_neighbors:
-            self.found_neighbors[k] = self.ranks.search(self.index, k, self.checkpointer.search)
+            found = self.ranks.search(self.index, k, self.checkpointer.search)
+            self.found_neighbors[k] = sparing_memory(found, self.index)
         neighbors = self.given_neighbors or self.found_neighbors[searched]
         needed = min(k, k if at_least is None else at_least)
         if neighbors.k < needed:

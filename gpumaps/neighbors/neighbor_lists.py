@@ -85,6 +85,10 @@ class Neighbors:
         """Those of the rows that this process owns: all, unless they are sharded. What follows reads no others."""
         return self
 
+    def last_distances(self) -> Tensor:
+        """The `own` distances, for a caller after whom they are unlikely to be needed, so that they may be freed."""
+        return self.own.distances
+
     def total(self, weights: Tensor) -> Tensor:
         """The sum over all rows of `weights`, which are given for the `own` neighbours."""
         return weights.sum()
@@ -95,10 +99,10 @@ class Neighbors:
 
     def nearest_distances(self) -> Tensor:
         """How far each row is from its nearest."""
-        return self.distances[:, 0]
+        return self.first(1).distances[:, 0]
 
     def lists(self) -> Tensor:
-        """Every row's `indices`, with -1 in a gap."""
+        """Every row's `indices`, with -1 in a gap. Never write to them."""
         return self.indices.masked_fill(self.distances == torch.inf, -1)
 
     def within(self, limit: float) -> "Neighbors":

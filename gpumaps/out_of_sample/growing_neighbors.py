@@ -7,6 +7,7 @@ from torch import Tensor
 from gpumaps.graph import Data, Neighbors
 from gpumaps.neighbors.engines.exact_scan import smallest
 from gpumaps.neighbors.index import Index
+from gpumaps.neighbors.remeasured import measure
 from gpumaps.validation.arrays import row_blocks
 
 # Each old row tries the new rows that are nearest to this many of its neighbours.
@@ -25,8 +26,7 @@ def measure_lists(index: Index, lists: np.ndarray) -> Neighbors:
     others.numpy()[: len(lists)] = lists
     others = others.to(index.device)
     gaps = others < 0
-    order = others.amax(dim=1).argsort()  # Rows whose lists have the same last row are near each other.
-    distances = index.distances_from_each(others.clamp_(min=0), order).masked_fill_(gaps, torch.inf)
+    distances = measure(index, others.clamp_(min=0)).masked_fill_(gaps, torch.inf)
     return Neighbors(others[: len(lists)], distances[: len(lists)])
 
 
