@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from itertools import count
+from types import ModuleType
 
 import numpy as np
 import torch
@@ -9,15 +11,18 @@ from torch import Tensor
 
 from gpumaps.neighbors.engines import Engine, choose_engine
 from gpumaps.neighbors.engines.exact_scan import ExactScan
-from gpumaps.neighbors.ivf import Cells, Compression
+from gpumaps.neighbors.ivf import Cells, Compression, Route
 from gpumaps.neighbors.recall import POOR_RECALL, TARGET_RECALL, Search, tied_recall, warn_if_poor
 from gpumaps.runtime.devices import upload
 from gpumaps.runtime.memory import allocate, block_size
 from gpumaps.runtime.progress import progress
 from gpumaps.validation.arrays import row_blocks
 
-# The share of true neighbours that ranking by compressed distance may lose.
-_COMPRESSION_LOSS = 0.015
+# The shares of true neighbours that may be lost by ranking compressed points, and by a rough scan of whole ones.
+_COMPRESSION_LOSS, _CODING_LOSS = 0.015, 0.002
+_SURPLUSES = (1.2, 1.5, 2, 2.5, 3, 4, 6)  # Candidates for each neighbour.
+# Of so many neighbours, compression must keep this share in the nearer half of four times as many. Chance keeps half.
+_TRIAL_NEIGHBORS, _LEAST_TRIAL_RECALL = 8, 0.8
 _CHECKED_ROWS = 128
 _FIRST_RANK = 96
 # An exact search of this many multiplications is as quick as building cells.
@@ -25,6 +30,8 @@ _MOST_EXACT_WORK = 1e10
 _MOST_EXACT_WORK_ON_CUDA = 1e13  # From counting operations, not from timings.
 # Widening stops here, so that structureless data costs time in proportion to its rows, and gets a warning.
 _MOST_SCANNED = 50_000
+_MOST_SCANNED_ON_CUDA = 1_000_000  # From counting operations too.
+_MOST_SCANNED_CENTROIDS = 1024
 _QUERY_BLOCK = 8192
 _BOUNDING_RANK = 126
 _ROUNDING = 2e-5  # Of a squared length, in float32 products.
@@ -43,13 +50,15 @@ class Effort:
 class PointSearch:
     """Nearest neighbours among fixed float32 points, under L1 (`power` 1) or squared L2 distance."""
 
-    def __init__(self, points: Tensor, power: int, search: Search = "auto", engine: Engine = "auto") -> None:
+    def __init__(
+        self, points: Tensor, power: int, search: Search = "auto", engine: Engine | ModuleType = "auto"
+    ) -> None:
         n, d = points.shape
         work = float(n) * n * (d + 16)
         self.points, self.power = points, power
         most_work = _MOST_EXACT_WORK_ON_CUDA if points.is_cuda else _MOST_EXACT_WORK
         self.exact = search == "exact" or (search == "auto" and work <= most_work)
-        self.engine = choose_engine(engine, points.device, work)
+        self.engine = choose_engine(engine, points.device, work) if isinstance(engine, str) else engine
         self._cells: dict[int, Cells] = {}
         self._efforts: dict[int, Effort | None] = {}
 
@@ -145,28 +154,55 @@ class PointSearch:
 
     def _tune(self, k: int) -> Effort | None:
         """Build cells, and widen the search until a sample of rows finds its true neighbours; None if none will do."""
-        n, rng = len(self.points), np.random.default_rng(0)
+        (n, d), rng = self.points.shape, np.random.default_rng(0)
         sample = torch.from_numpy(rng.choice(n, min(n, _CHECKED_ROWS), replace=False)).to(self.points.device)
         queries = self.points[sample]
-        truth, true_distances = self._exactly(queries, k, sample, rough=True)
-        rank = _FIRST_RANK
-        while True:
+        n_near = max(k, min(4 * _TRIAL_NEIGHBORS, n - 1)) if d > _FIRST_RANK else k
+        near, distances = self._exactly(queries, n_near, sample, rough=True)
+        truth, true_distances = near[:, :k], distances[:, :k]
+        for rank in (_FIRST_RANK * 3**step for step in count()):
             if rank not in self._cells:
-                self._cells[rank] = Cells(self.points, self.power, rank, self.engine, np.random.default_rng(rank))
+                rng = np.random.default_rng(rank)
+                compression = Compression.fit(self.points, rank, rng)
+                if self._loses_neighbors(compression, queries, near):
+                    continue
+                self._cells[rank] = Cells(self.points, self.power, compression, self.engine, self._router, rng)
             cells = self._cells[rank]
             compressed = cells.own_queries[sample]
-            routes = cells.route(compressed, cells.n_cells)
+            routes = ExactScan(self.engine, cells.centroids, 2).nearest(compressed, cells.n_cells)[0].clamp(min=0)
             n_probes, reachable = _enough_probes(cells, routes, truth)
-            for surplus in (1.2, 1.5, 2, 3, 4, 6) if cells.is_lossy else (1,):
+            enough = min(TARGET_RECALL, reachable - _COMPRESSION_LOSS) if cells.is_lossy else reachable - _CODING_LOSS
+            probes = cells.own_route(sample, n_probes)
+            for surplus in _SURPLUSES if cells.is_lossy else (1, *_SURPLUSES[:2]):
                 n_candidates = math.ceil(surplus * k) + 1
-                candidates = cells.candidates(compressed, n_candidates, routes[:, :n_probes])
+                candidates = cells.candidates(compressed, n_candidates, probes)
                 recall = tied_recall(self._best(queries, candidates, k, sample)[1], true_distances)
-                if recall >= min(TARGET_RECALL, reachable - _COMPRESSION_LOSS) or not cells.is_lossy:
-                    if recall < POOR_RECALL <= reachable:  # The engine's rounding is at fault, not the cells.
-                        return None
-                    warn_if_poor(recall, "the data fills many dimensions evenly")
-                    return Effort(rank, n_probes, n_candidates, recall)
-            rank *= 3
+                if recall >= enough:
+                    break
+            if recall >= enough or not cells.is_lossy:
+                break
+        if recall < POOR_RECALL <= reachable:  # The engine's rounding is at fault, not the cells.
+            return None
+        warn_if_poor(recall, "the data fills many dimensions evenly")
+        return Effort(rank, n_probes, n_candidates, recall)
+
+    def _loses_neighbors(self, compression: Compression, queries: Tensor, near: Tensor) -> bool:
+        """Whether it mixes up the `near` points too much to be worth building cells on."""
+        near = near[:, : 4 * _TRIAL_NEIGHBORS]
+        if compression.axes is None or near.shape[1] < 4 * _TRIAL_NEIGHBORS:
+            return False
+        ends = compression.apply(self.points[near.reshape(-1)]).view(*near.shape, -1)
+        gaps = torch.linalg.vector_norm(ends - compression.as_queries(compression.apply(queries))[:, None], dim=2)
+        limits = gaps.topk(2 * _TRIAL_NEIGHBORS, dim=1, largest=False).values[:, -1:]
+        return float((gaps[:, :_TRIAL_NEIGHBORS] <= limits).float().mean()) < _LEAST_TRIAL_RECALL
+
+    def _router(self, centroids: Tensor) -> Route:
+        """A scan of all the centroids, or if they are many, a search like this one."""
+        if len(centroids) <= _MOST_SCANNED_CENTROIDS:
+            scan = ExactScan(self.engine, centroids, 2, rough=True)
+            return lambda queries, k: scan.nearest(queries, k)[0]
+        search = PointSearch(centroids, 2, "approximate", self.engine)
+        return lambda queries, k: search.nearest(k, queries)[0]
 
 
 def _enough_probes(cells: Cells, routes: Tensor, truth: Tensor) -> tuple[int, float]:
@@ -174,6 +210,7 @@ def _enough_probes(cells: Cells, routes: Tensor, truth: Tensor) -> tuple[int, fl
     places = routes.argsort(dim=1).gather(1, cells.homes[truth].long())
     shares = places.reshape(-1).bincount(minlength=cells.n_cells).cumsum(0) / places.numel()
     scanned = cells.sizes[routes].sum(dim=0).cumsum(0) / len(routes)
-    enough = (shares >= TARGET_RECALL + _COMPRESSION_LOSS * cells.is_lossy) | (scanned >= _MOST_SCANNED)
+    most = _MOST_SCANNED_ON_CUDA if routes.is_cuda else _MOST_SCANNED
+    enough = (shares >= TARGET_RECALL + _COMPRESSION_LOSS * cells.is_lossy) | (scanned >= most)
     n_probes = min(max(int(enough.int().argmax()) + 1, 3), cells.n_cells)
     return n_probes, float(shares[n_probes - 1])

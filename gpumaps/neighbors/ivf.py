@@ -1,18 +1,24 @@
 """Approximate search: compress the points, split them into cells, and scan only the cells near a query."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gpumaps.linalg.principal_axes import rough_axes
-from gpumaps.neighbors.engines.exact_scan import ExactScan
 from gpumaps.runtime.memory import allocate, block_size
+from gpumaps.runtime.progress import progress
 from gpumaps.validation.arrays import row_blocks
 
+Route: TypeAlias = Callable[[Tensor, int], Tensor]
+"""From queries and a count, to so many of the nearest centroids of each, nearest first."""
+
+# Cells stop growing here, so that a query costs about the same however many points there are.
+_LARGEST_CELL = 512
 _SAMPLE_PER_CELL = 32
 _KMEANS_ROUNDS = 6
 # Finding a point's cell finds the next nearest too, and most searches need no more than these.
@@ -51,16 +57,26 @@ class Compression:
 
 
 class Cells:
-    """Compressed points, split by k-means."""
+    """Compressed points, split by k-means. `router` opens a search among centroids."""
 
-    def __init__(self, points: Tensor, power: int, rank: int, engine: Any, rng: np.random.Generator) -> None:
-        self.compression = Compression.fit(points, rank, rng)
-        compressed = self.compression.apply(points)
-        self.own_queries = self.compression.as_queries(compressed)
-        self.n_cells = max(1, round(math.sqrt(len(points))))
-        self.centroids = _kmeans(self.own_queries, self.n_cells, engine, rng)
-        self._router = ExactScan(engine, self.centroids, 2, rough=True)
-        self._own_routes = self.route(self.own_queries, _KEPT_PROBES)
+    def __init__(
+        self,
+        points: Tensor,
+        power: int,
+        compression: Compression,
+        engine: Any,
+        router: Callable[[Tensor], Route],
+        rng: np.random.Generator,
+    ) -> None:
+        n, self.compression = len(points), compression
+        compressed = compression.apply(points)
+        self.own_queries = compression.as_queries(compressed)
+        self.n_cells = max(1, round(math.sqrt(n)), n // _LARGEST_CELL)
+        self.centroids = _kmeans(self.own_queries, self.n_cells, router, rng)
+        self._route = router(self.centroids)
+        self._own_routes = allocate((n, min(_KEPT_PROBES, self.n_cells)), torch.int32, points.device)
+        for rows in progress(list(row_blocks(n, 1, block_size(points.device, 1 << 16, 1024))), "cells"):
+            self._own_routes[rows] = self.route(self.own_queries[rows], _KEPT_PROBES)
         self.homes = self._own_routes[:, 0].contiguous()
         self.sizes = self.homes.bincount(minlength=self.n_cells)
         self._scanner = engine.Scanner(compressed, 2 if self.is_lossy else power, self.homes, self.n_cells, rough=True)
@@ -72,7 +88,7 @@ class Cells:
 
     def route(self, compressed: Tensor, n_probes: int) -> Tensor:
         """The `n_probes` cells nearest each query, nearest first."""
-        return self._router.nearest(compressed, n_probes)[0].clamp(min=0)
+        return self._route(compressed, n_probes).clamp(min=0)
 
     def own_route(self, rows: Tensor, n_probes: int) -> Tensor:
         """The same for the points numbered `rows`."""
@@ -94,12 +110,12 @@ class Cells:
         return torch.cat([candidates, equal.masked_fill((candidates == equal).any(dim=1, keepdim=True), -1)], dim=1)
 
 
-def _kmeans(points: Tensor, n_cells: int, engine: Any, rng: np.random.Generator) -> Tensor:
+def _kmeans(points: Tensor, n_cells: int, router: Callable[[Tensor], Route], rng: np.random.Generator) -> Tensor:
     chosen = rng.choice(len(points), min(len(points), n_cells * _SAMPLE_PER_CELL), replace=False)
     sample = points[torch.from_numpy(chosen).to(points.device)]
     centroids = sample[:n_cells].clone()
-    for _ in range(_KMEANS_ROUNDS):
-        homes = ExactScan(engine, centroids, 2, rough=True).nearest(sample, 1)[0][:, 0].clamp(min=0)
+    for _ in progress(range(_KMEANS_ROUNDS), "centroids"):
+        homes = router(centroids)(sample, 1)[:, 0].clamp(min=0)
         sizes = homes.bincount(minlength=n_cells)[:, None]
         means = torch.zeros_like(centroids).index_add_(0, homes, sample) / sizes
         centroids = torch.where(sizes > 0, means, centroids)

@@ -134,8 +134,18 @@ class Space:
             return share(converted_on_disk(X, self.convert, np.float32))
         require_memory(4 * shape[0] * shape[1], "A float32 copy of X to search", MAP_THE_FILE)
         converted, blocks = allocate(shape).numpy(), row_blocks(*shape, block_size=1 << 17)
-        list(in_threads(lambda rows: np.copyto(converted[rows], self.convert(X[rows])), blocks))
+        list(in_threads(lambda rows: self._write(X[rows], converted[rows]), blocks))
         return torch.from_numpy(converted)
+
+    def _write(self, rows: np.ndarray, points: np.ndarray) -> None:
+        if self.metric != "cosine" or rows.dtype != np.float32:
+            np.copyto(points, self.convert(rows))
+            return
+        # Texts' vectors, mostly. Their squares cannot overflow float64, which saves most of the passes.
+        rows = rows.astype(np.float64)
+        norms = np.sqrt(np.vecdot(rows, rows))
+        rows *= 1 / np.where(norms > 0, norms, 1)[:, None]
+        points[:, :-1], points[:, -1] = rows, norms == 0
 
     def points_on_device(self, rows: Tensor) -> Tensor:
         """The same for float32 rows on a GPU, under a metric of `ON_ANY_DEVICE` and without a shift."""

@@ -18,8 +18,10 @@ from sklearn.neighbors import NearestNeighbors
 from gpumaps.graph import nearest_neighbors
 from gpumaps.neighbors import dense_search
 from gpumaps.neighbors.engines import with_numba
+from gpumaps.neighbors.engines.exact_scan import rough_spares
 from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.sparse import search
+from gpumaps.neighbors.sparse.shortlists import Step
 from gpumaps.runtime.settings import own_settings
 
 engines = pytest.mark.parametrize("engine", ["faiss", "numba", "torch"])
@@ -148,7 +150,8 @@ def test_sparse_ties_make_no_hubs_and_rows_stay_sparse(how):
 
 
 def test_a_poor_sparse_search_warns(monkeypatch):
-    monkeypatch.setattr(search, "_PASSES", ((8, 2, 1.0),) * 3)
+    monkeypatch.setattr(search, "readings", lambda k: [Step(32, k, 0)] * 3)
+    monkeypatch.setattr(search, "walks", lambda k: [])
     X = sparse.csr_array(np.random.default_rng(0).normal(-1.3, size=(3000, 400)).clip(0))
     with pytest.warns(UserWarning, match="search='exact'"):
         found = nearest_neighbors(X, 10, metric="cosine", search="approximate")
@@ -199,15 +202,16 @@ def test_a_query_finds_an_equal_row_even_if_compression_drops_most_of_it():
 @pytest.mark.parametrize("d", [12, 33, 200])
 @pytest.mark.parametrize(("gap", "unit"), [(0, 1), (1e4, 1), (30, 1e-8), (30, 1e12)])
 def test_a_rough_scan_swaps_only_near_ties(d, gap, unit):
-    """Each cell holds several clusters, within which 16-bit codes could tell nothing apart if the gap is wide."""
+    """Each cell holds several clusters, within which codes could tell nothing apart if the gap is wide."""
     rng = np.random.default_rng(0)
     X = (unit * (gap * rng.normal(size=(7, d))[np.arange(2100) % 7] + manifold(2100, d))).astype(np.float32)
     homes, probes = rng.integers(1, 4, 2000), rng.permuted(np.tile(np.arange(5), (100, 1)), axis=1)[:, :3]
     scanner = with_numba.Scanner(torch.from_numpy(X[:2000]), 2, torch.from_numpy(homes), 5, rough=True)
     table = np.where((homes[:, None] == probes[:, None]).any(axis=2), cdist(X[2000:], X[:2000]), np.inf)
     for k in (1, 20):
-        found = scanner.nearest(torch.from_numpy(X[2000:]), k, torch.from_numpy(probes)).numpy()
-        np.testing.assert_allclose(np.sort(np.take_along_axis(table, found, 1)), np.sort(table)[:, :k], rtol=5e-3)
+        found = scanner.nearest(torch.from_numpy(X[2000:]), k + rough_spares(k), torch.from_numpy(probes)).numpy()
+        kept = np.sort(np.take_along_axis(table, found, 1))[:, :k]
+        np.testing.assert_allclose(kept, np.sort(table)[:, :k], rtol=5e-3)
 
 
 @searches

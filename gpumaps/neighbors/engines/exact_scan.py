@@ -32,16 +32,17 @@ class ExactScan:
 
     def __init__(self, engine: Any, points: Tensor, power: int, rough: bool = False) -> None:
         self.engine, self.points, self.power = engine, points, power
-        self._scanner = engine.Scanner(points, power, rough=rough)
+        self._scanner, self._is_rough = engine.Scanner(points, power, rough=rough), rough
 
     def nearest(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
         """The rows and distances of each query's `k` nearest points, or of all if they are fewer; nearest first."""
         n = len(self.points)
-        k, wanted = min(k, n), min(k + _SPARE * self.engine.FROM_PRODUCTS, n)
+        spare = _SPARE if self.engine.FROM_PRODUCTS else rough_spares(k) * self._is_rough
+        k, wanted = min(k, n), min(k + spare, n)
         candidates = self._scanner.nearest(queries, wanted)
         measured = self.engine.rerank(self.points, queries, candidates, self.power)
         indices, distances = self.engine.smallest(candidates, measured, k)
-        if k < wanted < n and self._scanner.takes_products(len(queries), wanted):
+        if self.engine.FROM_PRODUCTS and wanted < n and self._scanner.takes_products(len(queries), wanted):
             doubtful = _in_doubt(queries, self._scanner.centre, measured, distances).nonzero()[:, 0]
             if len(doubtful):
                 found, lengths = self._about_near_centres(queries[doubtful], k)
@@ -78,6 +79,11 @@ class ExactScan:
     def _from_differences(self, queries: Tensor, k: int) -> tuple[Tensor, Tensor]:
         candidates = _by_differences(queries, self.points, k)
         return smallest(candidates, self.engine.rerank(self.points, queries, candidates, 2), k)
+
+
+def rough_spares(k: int) -> int:
+    """How many more candidates than `k` a rough scanner is asked for, to make up for those that it swaps."""
+    return 2 + k // 8
 
 
 def smallest(candidates: Tensor, distances: Tensor, k: int) -> tuple[Tensor, Tensor]:

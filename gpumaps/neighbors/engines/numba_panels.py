@@ -1,17 +1,18 @@
 """Points laid out 32 abreast, and the distances from a few queries to a run of such panels.
 
-A point is a row of 32-bit words. They are its floats, or else its *code*: its offset from a centre near it, scaled to a
-fixed length and rounded to 16-bit integers, two to a word, and then that scale and its squared length. Processors
-multiply those twice as fast as floats, and they take half the memory.
+A point is a row of 32-bit words. They are its floats, or else its *code*: its offset from a centre near it, scaled and
+rounded to integers of 8 or 16 bits. Three more words hold what its dot products start from, that scale, and its squared
+length. Processors multiply such integers four or two times as fast as floats, and they take that much less memory.
 """
 
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
-from numba import prange
+from llvmlite import ir
+from numba import prange, types
 from numba.core import cgutils
 
+from gpumaps.neighbors.engines.integer_products import BIAS, FEATURES, PER_WORD, add_products
 from gpumaps.ops.backends.numba.jit import serial, threaded
 from gpumaps.ops.backends.numba.simd import (
     FLOAT,
@@ -25,7 +26,6 @@ from gpumaps.ops.backends.numba.simd import (
     lane_sum,
     load,
     primitive,
-    shuffle,
     splat,
     store_points,
     zeros,
@@ -33,16 +33,16 @@ from gpumaps.ops.backends.numba.simd import (
 
 PANEL = 2 * WIDTH
 # As many queries as leave their running sums in registers.
-TEAM = (0,) * (6 if binding.get_host_cpu_features().get("avx512f") else 3)
+TEAM = (0,) * (6 if "+avx512f" in FEATURES else 3)
 L1, CODED = 1, 3  # The forms of a scan; 2 is squared L2 from floats.
-_CODE_LENGTH = np.float32(32000)
+# The bounds under which a dot product fits in 32 bits, and each integer in its own.
+_CODE_LENGTH, _LARGEST_INTEGER = np.float32(32000), np.float32(2 ** (32 // PER_WORD - 1) - 1)
 _SHORTEST = np.float32(1e-14)  # The squares of shorter offsets' scales would vanish.
-_SHORTS, _PAIRS = ir.VectorType(ir.IntType(16), 2 * WIDTH), ir.VectorType(INT, 2 * WIDTH)
 
 
 def n_words(d: int, form: int) -> int:
     """The words that a point of `d` axes takes."""
-    return (d + 1) // 2 + 2 if form == CODED else d
+    return -(-d // PER_WORD) + 3 if form == CODED else d
 
 
 @primitive(lambda *_: Lanes(1))
@@ -64,24 +64,28 @@ def _repeat_each(builder: Any, array: Any, start: Any, stride: Any, size: int) -
 
 @primitive(lambda *_: Lanes(1))
 def _store_rounded(builder: Any, array: Any, start: Any, values: Any) -> Any:
-    """``_store_rounded(array, start, values)``: round them, store them as 8 words of int16, and return them."""
+    """``_store_rounded(array, start, values)``: round them, store them as a code's integers, and return them."""
     # Adding this leaves the nearest integer in a float's lowest bits.
     shift = splat(builder, FLOAT(3 << 22))
-    shifted, shorts = builder.fadd(values[0], shift), ir.VectorType(ir.IntType(16), WIDTH)
-    place = builder.bitcast(builder.gep(array, [start]), shorts.as_pointer())
-    builder.store(builder.trunc(builder.bitcast(shifted, INTS), shorts), place, align=4)
+    shifted, integers = builder.fadd(values[0], shift), ir.VectorType(ir.IntType(32 // PER_WORD), WIDTH)
+    place = builder.bitcast(builder.gep(array, [start]), integers.as_pointer())
+    builder.store(builder.trunc(builder.bitcast(shifted, INTS), integers), place, align=4)
     return [builder.fsub(shifted, shift)]
 
 
-@primitive(lambda sums, *_: sums)
-def _add_products(builder: Any, sums: Any, members: Any, words: Any) -> Any:
-    """``_add_products(sums, members, words)``: int32 sums plus the products of pairs of int16, as in x86's pmaddwd."""
-    results, right = [], builder.sext(builder.bitcast(words[0], _SHORTS), _PAIRS)
-    for total, member in zip(sums, members, strict=True):
-        products = builder.mul(builder.sext(builder.bitcast(member, _SHORTS), _PAIRS), right)
-        pairs = builder.add(*(shuffle(builder, products, products, range(first, 2 * WIDTH, 2)) for first in (0, 1)))
-        results.append(builder.bitcast(builder.add(builder.bitcast(total, INTS), pairs), FLOATS))
-    return results
+@primitive(lambda *_: Lanes(1))
+def _larger(builder: Any, first: Any, second: Any) -> Any:
+    """``_larger(first, second)``: lane by lane."""
+    return [builder.select(builder.fcmp_ordered(">", first[0], second[0]), first[0], second[0])]
+
+
+@primitive(lambda *_: types.float32)
+def _largest(builder: Any, values: Any) -> Any:
+    """``_largest(values)``: over the lanes, of which none is negative."""
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(INT, [INTS]), "llvm.vector.reduce.smax.v16i32"
+    )
+    return builder.bitcast(builder.call(function, [builder.bitcast(values[0], INTS)]), FLOAT)
 
 
 @primitive(lambda sums: sums)
@@ -93,20 +97,22 @@ def _as_floats(builder: Any, sums: Any) -> Any:
 @serial
 def write_words(points: np.ndarray, row: int, centres: np.ndarray, cell: int, out: np.ndarray, at: int) -> None:
     """Write a point as floats, or if there are `centres` as its code. Up to 15 words after it are overwritten."""
-    d, sums = points.shape[1], zeros((0,))
+    d, sums, sizes = points.shape[1], zeros((0,)), zeros((0,))
     for axis in range(0, d, WIDTH):
         offset = load_some(points, row * d + axis, d - axis)
         if len(centres):
             offset = offset - load_some(centres, cell * d + axis, d - axis)
         store_points(out, at + axis, 0, offset)
-        sums = sums + offset * offset
+        sums, sizes = sums + offset * offset, _larger(sizes, absolute(offset))
     if len(centres):
-        scale, sums = max(np.sqrt(lane_sum(sums)), _SHORTEST) / _CODE_LENGTH, zeros((0,))
+        scale = max(max(np.sqrt(lane_sum(sums)), _SHORTEST) / _CODE_LENGTH, _largest(sizes) / _LARGEST_INTEGER)
+        sums = totals = zeros((0,))
         for axis in range(0, d, WIDTH):
-            rounded = _store_rounded(out, at + axis // 2, load(out, at + axis) * (np.float32(1) / scale))
-            sums = sums + rounded * rounded
-        end = np.uint64(at + (d + 1) // 2)
-        out[end], out[end + np.uint64(1)] = scale, lane_sum(sums) * scale * scale
+            rounded = _store_rounded(out, at + axis // PER_WORD, load(out, at + axis) * (np.float32(1) / scale))
+            sums, totals = sums + rounded * rounded, totals + rounded
+        end = at + (d + PER_WORD - 1) // PER_WORD
+        out[np.uint64(end)] = np.int32(-BIAS * np.int64(lane_sum(totals))).view(np.float32)
+        out[np.uint64(end + 1)], out[np.uint64(end + 2)] = scale, lane_sum(sums) * scale * scale
 
 
 @threaded
@@ -154,11 +160,13 @@ def measure(
         left = right = zeros(team)
         at = panel * words * PANEL
         if form == CODED:
-            for word in range(words - 2):
+            left = right = _repeat_each(members, words - 3, stride, team)
+            for word in range(words - 3):
                 here = _repeat_each(members, word, stride, team)
-                left = _add_products(left, here, load(panels, at))
-                right = _add_products(right, here, load(panels, at + WIDTH))
+                left = add_products(left, here, load(panels, at))
+                right = add_products(right, here, load(panels, at + WIDTH))
                 at += PANEL
+            at += PANEL
             scales = _repeat_each(members, words - 2, stride, team) * np.float32(-2)
             squares = _repeat_each(members, words - 1, stride, team)
             left = _as_floats(left) * load(panels, at) * scales + (squares + load(panels, at + PANEL))

@@ -8,6 +8,7 @@ from numba import prange
 from torch import Tensor
 
 from gpumaps.neighbors.engines import exact_scan
+from gpumaps.neighbors.engines.integer_products import PER_WORD
 from gpumaps.neighbors.engines.numba_panels import (
     CODED,
     PANEL,
@@ -18,8 +19,9 @@ from gpumaps.neighbors.engines.numba_panels import (
     pack,
     write_words,
 )
+from gpumaps.neighbors.engines.numba_pools import NO_LIMIT, bracket, cut_pool
 from gpumaps.ops.backends.numba.jit import serial, threaded
-from gpumaps.ops.backends.numba.simd import WIDTH, absolute, count_bits, lane_sum, load, lowest_bit
+from gpumaps.ops.backends.numba.simd import WIDTH, absolute, lane_sum, load, lowest_bit
 from gpumaps.ops.backends.numba.sorting import keys_below, sort_places
 from gpumaps.runtime.memory import allocate
 
@@ -29,11 +31,11 @@ _CHUNK = 512
 # A run of panels stays in the second cache, and a team's distances to it in the first.
 _RUN_BYTES, _LONGEST_RUN = 1 << 18, 24
 _FEWEST_CODED_AXES = 12
-# Codes rank squared distances to within 1% down to this share of the squared distance to their centre.
-_CODED_SHARE = 1e-4
+# Down to this share of the squared distance to their centre, squared distances are good to a few percent from codes of
+# 8 bits, and to 1% from 16.
+_CODED_SHARE = 4e-3 if PER_WORD == 4 else 1e-4
 _MOST_COUNTED = 384  # Longer rows are sorted more quickly than their pairs are compared.
 _INFINITY = np.float32(np.inf)
-_NO_LIMIT = int(_INFINITY.view(np.int32))
 
 
 class Scanner:
@@ -202,10 +204,7 @@ def _scan_chunk(
     found: np.ndarray,
     in_doubt: np.ndarray,
 ) -> None:
-    """Each query pools the points nearer than its limit; a full pool is cut to its `k` best, which lowers that.
-
-    A pool is a row of distances and then of points. Distances are compared by their bits.
-    """
+    """Each query pools the points nearer than its limit; a full pool is cut to its `k` best, which lowers that."""
     (centres, panels, first_panels, rows), (pools, integers, members, distances) = layout, scratch
     m, k, size, n_cells = len(chunk), found.shape[1], len(team), len(first_panels) - 1
     counts, limits, reaches, rest = integers[:m], integers[m : 2 * m], integers[2 * m : 3 * m], integers[3 * m :]
@@ -214,7 +213,7 @@ def _scan_chunk(
     stride, run, slack = len(members) // size, len(distances) // size // PANEL, k // 4 + 2
     _group_visits(probes, chunk, n_cells, stops, visitors)
     for query in range(m):
-        counts[query], limits[query], reaches[query] = 0, _NO_LIMIT, 0
+        counts[query], limits[query], reaches[query] = 0, NO_LIMIT, 0
     for group in range(2 * n_cells):
         start, stop, cell = stops[group - 1] if group else 0, stops[group], group % n_cells
         for first in range(first_panels[cell], first_panels[cell + 1] if stop > start else 0, run):
@@ -228,8 +227,8 @@ def _scan_chunk(
                 for member in range(min(size, stop - lead)):
                     own, at = np.uint64(visitors[np.uint64(lead + member)]), member * run * PANEL
                     count, limit = np.int64(counts[own]), np.int64(limits[own])
-                    if limit == _NO_LIMIT:
-                        limit = _bracket(keys, at, length, k, slack)[2]
+                    if limit == NO_LIMIT:
+                        limit = bracket(keys, at, length, k, slack)[2]
                     for block in range(0, length, 2 * PANEL):
                         hits = 0
                         for lane in range(0, 2 * PANEL, WIDTH):
@@ -241,17 +240,17 @@ def _scan_chunk(
                             pools[own, np.uint64(room + count)] = rows[np.uint64(first * PANEL + place)]
                             count, hits = count + 1, hits & (hits - 1)
                         if count + 2 * PANEL > room:
-                            count, limit = _cut(pools[own], count, k, slack)
+                            count, limit = cut_pool(pools[own], count, k, slack)
                     counts[own], limits[own] = count, limit
                     if form == CODED:  # The last word is the squared distance to the centre.
                         reaches[own] = max(reaches[own], member_bits[np.uint64(member * stride + panels.shape[1] - 1)])
     for query in range(m):
         count, farthest = np.int64(counts[query]), 0
         if count > k:
-            count, _ = _cut(pools[query], count, k, np.int64(0))
+            count, _ = cut_pool(pools[query], count, k, np.int64(0))
         for place in range(k):
             found[chunk[query], place] = pools[query, room + place] if place < count else -1
-            farthest = max(farthest, pools[query, place] if place < count else _NO_LIMIT)
+            farthest = max(farthest, pools[query, place] if place < count else NO_LIMIT)
         reach = np.int32(reaches[query]).view(np.float32)
         in_doubt[chunk[query]] = np.int32(farthest).view(np.float32) < _CODED_SHARE * reach
 
@@ -271,48 +270,3 @@ def _group_visits(probes: np.ndarray, chunk: np.ndarray, n_cells: int, stops: np
             group = probes[chunk[place], rank] + (n_cells if rank else 0)
             visitors[stops[group]] = place
             stops[group] += 1
-
-
-@serial
-def _bracket(keys: np.ndarray, start: int, length: int, k: int, slack: int) -> tuple[Any, ...]:
-    """Limits, with how many distances lie below each: fewer than `k`, and at most `slack` more unless they tie.
-
-    `length` is a multiple of 16. If fewer than `k` are finite, the upper limit is none.
-    """
-    least, most, n_high = np.int32(_NO_LIMIT), np.int32(0), np.int32(0)
-    for place in range(start, start + length):
-        key = keys[np.uint64(place)]
-        least, most = min(least, key), max(most, key if key < _NO_LIMIT else np.int32(0))
-        n_high = np.int32(n_high + (key < _NO_LIMIT))
-    if n_high < k:
-        return 0, 0, _NO_LIMIT, n_high
-    low, n_low, high, rounds = int(least), 0, int(least if k == 1 else most) + 1, 0
-    while n_high > k + slack and high - low > 1:
-        # Halving the values usually takes few rounds, and halving their bits never takes many.
-        value = (np.int32(low).view(np.float32) + np.int32(high).view(np.float32)) * np.float32(0.5)
-        middle = (
-            min(max(int(np.float32(value).view(np.int32)), low + 1), high - 1) if rounds < 12 else (low + high) >> 1
-        )
-        below, rounds = 0, rounds + 1
-        for first in range(start, start + length, WIDTH):
-            below += count_bits(keys_below(keys, first, middle))
-        low, n_low, high, n_high = (middle, below, high, n_high) if below < k else (low, n_low, middle, np.int32(below))
-    return low, n_low, high, n_high
-
-
-@serial
-def _cut(pool: np.ndarray, count: int, k: int, slack: int) -> tuple[int, int]:
-    """Keep the `k` to ``k + slack`` nearest of a pool. Returns how many, and a limit that excludes no better one."""
-    room, length = len(pool) // 2, -(-count // WIDTH) * WIDTH
-    for place in range(count, length):
-        pool[np.uint64(place)] = _NO_LIMIT
-    low, n_low, high, n_high = _bracket(pool, np.int64(0), length, k, slack)
-    tied = n_high > k + slack
-    kept, spare = 0, k - n_low if tied else count
-    for place in range(count):
-        key = pool[np.uint64(place)]
-        pool[np.uint64(kept)], pool[np.uint64(room + kept)] = key, pool[np.uint64(room + place)]
-        borderline = (key >= low) & (key < high)
-        kept += (key < low) | (borderline & (spare > 0))
-        spare -= borderline
-    return kept, low if tied else high

@@ -79,6 +79,14 @@ def shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT, len(picks)), picks))
 
 
+def end_to_end(builder: Any, parts: list[Any]) -> Any:
+    """Emit one vector from a power of two of them."""
+    while len(parts) > 1:
+        picks = range(2 * parts[0].type.count)
+        parts = [shuffle(builder, a, b, picks) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
+
+
 def splat(builder: Any, scalar: Any) -> Any:
     """Emit a vector with `scalar` in every lane."""
     vector = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, WIDTH), None), scalar, INT(0))
@@ -102,17 +110,12 @@ def read_rows(builder: Any, pointer: Any, rows: list[Any], width: int, stride: i
 def _transposed(builder: Any, rows: list[Any], size: int) -> list[Any]:
     """The columns of 16 rows of 1, 2 or 4 floats, by shuffles that stay within 128 bits, as others are slow."""
 
-    def joined(parts: list[Any]) -> Any:
-        while len(parts) > 1:
-            picks = range(2 * parts[0].type.count)
-            parts = [shuffle(builder, a, b, picks) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        return parts[0]
-
     def every_other(a: Any, b: Any, first: int) -> Any:
         picks = (first, first + 2, WIDTH + first, WIDTH + first + 2)
         return shuffle(builder, a, b, (four + pick for four in range(0, WIDTH, 4) for pick in picks))
 
-    vectors = [joined([row for at, row in enumerate(rows) if at % 4 * size // 4 == part]) for part in range(size)]
+    groups = ([row for at, row in enumerate(rows) if at % 4 * size // 4 == part] for part in range(size))
+    vectors = [end_to_end(builder, group) for group in groups]
     for _ in range(size // 2):
         pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
         vectors = [every_other(a, b, first) for first in (0, 1) for a, b in pairs]
