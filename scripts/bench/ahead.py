@@ -15,12 +15,16 @@ from typing import Any, TypeAlias
 import contenders as c
 import datasets
 import numpy as np
+import pandas as pd
 import torch
 from contenders import ours
 from race import Settings, print_row
+from texts import short_texts
 from turns import Run, Runner, WorkerError, busy_processes, check_out, in_turns, middle, ratios, warm
 
 import gpumaps
+from gpumaps.io import TableFeatures
+from gpumaps.neighbors.exact import ExactIndex
 
 Rows: TypeAlias = Iterator[list[str]]
 
@@ -121,20 +125,35 @@ def _command(X: Any, settings: Settings) -> Rows:
     yield _row("`gpumaps embed iris` over importing torch", whole, floor)
 
 
+def _search(metric: str) -> c.Contender:
+    return ours("nearest_neighbors", n_neighbors=14, metric=metric)
+
+
+def _search_recall(X: Any, runs: list[Run], metric: str) -> str:
+    """On other rows than those by which the search checks itself."""
+    rows, exact = np.random.default_rng(1).choice(X.shape[0], 1000, replace=False), ExactIndex(X, metric)
+    truth = exact.pairs(rows[:, None], exact.neighbors(rows, 14))
+    return f"{np.mean(runs[0]['map'][rows] <= truth[:, -1:] * (1 + 1e-4) + 1e-7):.3f}"
+
+
 def _wide(X: Any, settings: Settings) -> Rows:
     X = datasets.sentence_like(settings.rows or 300_000)[0]
-
-    def search(seed: int) -> Run:
-        start = time.perf_counter()
-        found = gpumaps.nearest_neighbors(X, 14, metric="cosine", device=settings.device)
-        return {"seconds": time.perf_counter() - start, "recall": found.recall}
-
-    with warm(ours("UMAP", metric="cosine"), X, settings) as fit:
-        gpumaps.nearest_neighbors(X[:20_000], 14, metric="cosine", device=settings.device)  # Loads the kernels.
+    with warm(ours("UMAP", metric="cosine"), X, settings) as fit, warm(_search("cosine"), X, settings) as search:
         fits, searches = in_turns([fit, search], settings.repeats)
-    recalls = f"{middle(searches, 'recall'):.3f}", _recall(X, fits, "cosine")
+    recalls = _search_recall(X, searches, "cosine"), _recall(X, fits, "cosine")
     title = f"The search over UMAP's whole fit, {_shape(X)} under cosine"
     yield _row(title, searches, fits, recalls, f"peak {fits[0]['peak']:.2f} GB")
+
+
+def _growth_of_texts(X: Any, settings: Settings) -> Rows:
+    n = settings.rows or 200_000
+    posts = pd.DataFrame(short_texts(n), columns=["section", "text"])[["text"]]
+    sizes = [TableFeatures(text="text").fit_transform(posts[:count]) for count in (n, n // 10)]
+    for contender, recall in ((ours("UMAP", metric="cosine"), _recall), (_search("cosine"), _search_recall)):
+        with warm(contender, sizes[0], settings) as large, warm(contender, sizes[1], settings) as small:
+            many, few = in_turns([large, small], settings.repeats)
+        recalls = [recall(rows, runs, "cosine") for rows, runs in zip(sizes, (many, few), strict=True)]
+        yield _row(f"{contender.label} of TF-IDF, {n:,} texts over {n // 10:,}", many, few, recalls)
 
 
 def _revision(X: Any, settings: Settings) -> Rows:
@@ -142,17 +161,17 @@ def _revision(X: Any, settings: Settings) -> Rows:
     if not settings.against:
         print("revision left out: name one with --against.", file=sys.stderr)
         return
-    X = reduced(X)
+    narrow, sentences = reduced(X), datasets.sentence_like(300_000)[0]
+    cases = [(ours(method), rows, _recall) for rows in (X, narrow, narrow[:2000]) for method in _METHODS]
+    cases.append((_search("cosine"), sentences, partial(_search_recall, metric="cosine")))
     with tempfile.TemporaryDirectory() as folder:
         check_out(settings.against, folder)
-        for method, rows in (*((method, X) for method in _METHODS), ("UMAP", X[:2000]), ("TSNE", X[:2000])):
-            with (
-                warm(ours(method), rows, settings) as now,
-                warm(ours(method), rows, settings, {"PYTHONPATH": folder}) as then,
-            ):
+        earlier = {"PYTHONPATH": folder}
+        for contender, rows, recall in cases:
+            with warm(contender, rows, settings) as now, warm(contender, rows, settings, earlier) as then:
                 new, old = in_turns([now, then], settings.repeats)
-            title = f"{method} at {settings.against} over now, {_shape(rows)}"
-            yield _row(title, old, new, (_recall(rows, old), _recall(rows, new)))
+            title = f"{contender.label} at {settings.against} over now, {_shape(rows)}"
+            yield _row(title, old, new, (recall(rows, old), recall(rows, new)))
 
 
 def _one_thread(X: Any, settings: Settings) -> Rows:
@@ -180,13 +199,14 @@ def _one_thread(X: Any, settings: Settings) -> Rows:
 
 
 _UMAPS = (ours("UMAP"), c.UMAP_LEARN_FAST, c.MANIFOLDS_UMAP)
-_TSNES = (ours("TSNE"), ours("MAPIT"), c.MANIFOLDS_TSNE)
+_TSNES = (ours("TSNE"), ours("MAPIT"), c.MANIFOLDS_TSNE, c.MANIFOLDS_QD, c.H2PACK)
 PARTS = {
     "umap": partial(_side_by_side, _UMAPS),
     "umap_50": partial(_side_by_side, _UMAPS, reduce=True),
     "tsne": partial(_side_by_side, _TSNES),
     "tsne_50": partial(_side_by_side, (*_TSNES, c.OPENTSNE), reduce=True),
-    **{f"growth_{method.lower()}": partial(_growth, method) for method in _METHODS},
+    **{f"growth_{method.lower()}": partial(_growth, method) for method in (*_METHODS, "LaplacianEigenmaps")},
+    "growth_texts": _growth_of_texts,
     "layout": partial(_side_by_side, (ours("UMAP"), ours("UMAP", global_weight=1)), reduce=True),
     "busy": _busy,
     "command": _command,

@@ -28,7 +28,18 @@ class Contender:
         module, name = self.path.rsplit(".", 1)
         # Peers get no seed, as one makes some of them give up their threads.
         own = {"random_state": seed, "device": device, "verbose": False} if self.is_ours else {}
-        return getattr(import_module(module), name)(**self.arguments | own | more)
+        make = Search if name == "nearest_neighbors" else getattr(import_module(module), name)
+        return make(**self.arguments | own | more)
+
+
+class Search:
+    """gpumaps's neighbour search in the form of an estimator, whose map is the distances that it finds."""
+
+    def __init__(self, random_state: int, **arguments: Any) -> None:
+        self.arguments = arguments
+
+    def fit_transform(self, X: Any) -> Any:
+        return import_module("gpumaps").nearest_neighbors(X, **self.arguments).distances.cpu()
 
 
 def ours(method: str, supervised: bool = False, **arguments: Any) -> Contender:
@@ -40,6 +51,8 @@ UMAP_LEARN = Contender("umap-learn", "umap.UMAP")
 UMAP_LEARN_FAST = Contender("umap-learn, new layout and rinnd", "umap.UMAP", {"compatibility_layout": False})
 MANIFOLDS_UMAP = Contender("manifolds-rs UMAP", "manifolds_rs.UMAP", {"ann": "ivf"})
 MANIFOLDS_TSNE = Contender("manifolds-rs t-SNE", "manifolds_rs.TSNE", {"approx": "fft_3k", "ann": "ivf"})
+MANIFOLDS_QD = Contender("manifolds-rs t-SNE, qd", "manifolds_rs.TSNE", {"approx": "qd", "ann": "ivf"})
+H2PACK = Contender("tsne-h2pack", "tsne_h2pack.TSNE", {"n_jobs": -1})
 OPENTSNE = Contender("openTSNE", "openTSNE.sklearn.TSNE", {"n_jobs": -1}, warm_up={"n_iter": 10})
 PARAMETRIC_UMAP = Contender(
     "umap-learn ParametricUMAP", "umap.ParametricUMAP", warm_up={"n_epochs": 11}, environment={"KERAS_BACKEND": "torch"}

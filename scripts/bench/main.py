@@ -34,7 +34,7 @@ def umap(X: Any, labels: Any, settings: Settings) -> None:
 
 
 def tsne(X: Any, labels: Any, settings: Settings) -> None:
-    peers = [c.MANIFOLDS_TSNE, c.INTELEX, c.OPENTSNE, *on_cuda("tsne", settings)]
+    peers = [c.MANIFOLDS_TSNE, c.MANIFOLDS_QD, c.H2PACK, c.INTELEX, c.OPENTSNE, *on_cuda("tsne", settings)]
     race("t-SNE", X, labels, [ours("TSNE"), ours("MAPIT"), *peers], settings)
 
 
@@ -89,7 +89,8 @@ def scale(X: Any, labels: Any, settings: Settings) -> None:
 
 def primes(X: Any, labels: Any, settings: Settings) -> None:
     rivals, measures = [ours("UMAP", metric="cosine")], ("purity", "trustworthiness", "torn")
-    race("Integers", *datasets.prime_factors(1_000_000), rivals, settings, measures=measures, repeats=1)
+    X, labels = datasets.prime_factors(settings.rows or 1_000_000)
+    race("Integers", X, labels, rivals, settings, measures=measures, repeats=1)
 
 
 _RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, strays, encoders, paper, scale, primes)
@@ -102,7 +103,7 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", help=f"any of {', '.join(SUITES)}, or all; by default umap and tsne")
     parser.add_argument("--data", default="fashion_mnist", help="named data, mnist, or a file")
     parser.add_argument("--labels", help="the file's column or array of labels")
-    parser.add_argument("--rows", type=int, help="take only the first so many")
+    parser.add_argument("--rows", type=int, help="take only the first so many; or make so many, of made-up data")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--repeats", type=int, default=3, help="runs to take the median of; a slow peer gets one")
     parser.add_argument("--no-peers", action="store_true")
