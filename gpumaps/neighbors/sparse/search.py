@@ -17,9 +17,12 @@ from gpumaps.validation.arrays import Matrix, row_blocks
 _CHECKED_ROWS = 256
 # So little work is done before the approximate search's kernels could be compiled.
 _MOST_EXACT_WORK = 2e9
-# A step that takes many minutes is not worth the last few true neighbours.
-_MOST_POLISHING_WORK = 2e11
+# The last few true neighbours cost more than all the others, so after a few seconds' work fewer will do.
+_MOST_POLISHING_WORK, _SETTLED_RECALL = 2e10, 0.92
+_MOST_RESCUING_WORK = 2e11  # Of an exact search, after a poor approximate one.
 _LEAST_GAIN = 0.002
+# From here, walks mostly get to the target sooner than a longer first reading would.
+_GOOD_START = 0.7
 _BLOCK = 1 << 15
 
 
@@ -80,14 +83,13 @@ class SparseSearch:
             return tied_recall(torch.from_numpy(rows.finished(lists.improved(sample, step)[1][:, :k])), truth)
 
         steps, spent = readings(k), 0.0
-        while recall < TARGET_RECALL:
+        while recall < (target := TARGET_RECALL if spent * rows.n < _MOST_POLISHING_WORK else _SETTLED_RECALL):
             affordable = [step for step in steps if not self._prefers_exact(step.work(rows) + spent / 2)]
-            if recall >= POOR_RECALL:
-                affordable = [step for step in affordable if step.work(rows) * rows.n <= _MOST_POLISHING_WORK]
-            if (best := _best_step(affordable, rows, recall, recall_after)) is not None:
+            goal = target if spent else _GOOD_START
+            if (best := _best_step(affordable, rows, recall, goal, recall_after)) is not None:
                 lists.take(best[0])
                 recall, spent, steps = best[1], spent + best[0].work(rows), readings(k) + walks(k)
-            elif not spent or (recall < POOR_RECALL and self._prefers_exact(_MOST_POLISHING_WORK / rows.n + 4 * spent)):
+            elif not spent or (recall < POOR_RECALL and self._prefers_exact(_MOST_RESCUING_WORK / rows.n + 4 * spent)):
                 return self._exactly(rows, np.arange(rows.n), k), 1.0
             else:
                 break
@@ -96,9 +98,9 @@ class SparseSearch:
 
 
 def _best_step(
-    steps: list[Step], rows: SparseRows, recall: float, recall_after: Callable[[Step], float]
+    steps: list[Step], rows: SparseRows, recall: float, goal: float, recall_after: Callable[[Step], float]
 ) -> tuple[Step, float] | None:
-    """A step and the recall after it; None if none gains. It is the one that leaves least to do for the target.
+    """A step and the recall after it; None if none gains. It is the one that leaves least to do for the `goal`.
 
     A step that must be repeated so many times to get there costs their square, as each gains less than the last.
     """
@@ -106,8 +108,8 @@ def _best_step(
     for step in sorted(steps, key=lambda step: step.work(rows)):
         if step.work(rows) >= least:
             break
-        if (after := recall_after(step)) >= min(recall + _LEAST_GAIN, TARGET_RECALL):
-            repeats = math.log((1 - TARGET_RECALL) / (1 - recall)) / math.log(max(1 - after, 1e-9) / (1 - recall))
+        if (after := recall_after(step)) >= min(recall + _LEAST_GAIN, goal):
+            repeats = math.log((1 - goal) / (1 - recall)) / math.log(max(1 - after, 1e-9) / (1 - recall))
             if (work := step.work(rows) * max(repeats, 1) ** 2) < least:
                 best, least = (step, after), work
     return best

@@ -26,7 +26,7 @@ class Step(NamedTuple):
     def work(self, rows: SparseRows) -> float:
         """What it costs for each row, in column entries that an exact search reads in the same time."""
         measured = self.n_seeds + 100 if self.budget else 1.5 * _LINKS * self.beam
-        return 16 * self.budget + measured * (60 + 4 * rows.matrix.nnz / rows.n)
+        return 40 * self.budget + measured * (60 + 4 * rows.matrix.nnz / rows.n)
 
 
 def readings(k: int) -> list[Step]:
