@@ -9,6 +9,10 @@ from torch import Tensor
 
 from gpumaps.runtime.devices import upload
 
+# A longer ring's shifts lie within a window, which may be anywhere. Each is still uniform, and as the order is random
+# so are its partners. But memory is read once for all of them, and not once for each.
+_MOST_CACHED_ROWS, _WINDOW = 1 << 17, 1 << 12
+
 
 @dataclass(frozen=True, eq=False)
 class Ring:
@@ -43,7 +47,10 @@ class Ring:
         if order is None:
             order = torch.from_numpy(rng.permutation(n).astype(np.int32))
             order = upload(order, torch.device(device))
-        return cls(order, rng.integers(1, max(n, 2), size=(n_samples + 1) // 2))
+        count = (n_samples + 1) // 2
+        if n <= _MOST_CACHED_ROWS:
+            return cls(order, rng.integers(1, max(n, 2), size=count))
+        return cls(order, 1 + (rng.integers(n - 1) + rng.integers(_WINDOW, size=count)) % (n - 1))
 
     @property
     def inverse_share(self) -> float:

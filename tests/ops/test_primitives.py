@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import sparse
+from scipy import sparse, stats
 
 import gpumaps
 from gpumaps.ops import Edges, Ring, all_pairs_sum, edge_sum, lookup_table, sampled_sum, use_backend
@@ -135,6 +135,23 @@ def test_sampled_sum_is_unbiased(backend, n):
         return sum(sampled_sum(Z, Ring(order, np.array([k])), f, weights=weights) for k in range(1, n)) / (n - 1)
 
     assert_same(mean, lambda Z: dense_rows(Z, W, f).sum(), points(n, 2))
+
+
+def test_a_long_rings_shifts_are_close_together_and_still_uniform():
+    n, rng = 200_000, np.random.default_rng(0)
+    order = Ring.draw(n, 2, rng).order
+    shifts = np.stack([Ring.draw(n, 16, rng, order=order).shifts for _ in range(3000)])
+    assert shifts.min() >= 1 and shifts.max() < n and np.median(np.ptp(shifts, axis=1)) < n / 40
+    assert min(stats.kstest(column / n, "uniform").pvalue for column in shifts.T) > 0.001
+
+
+def test_a_long_ring_samples_sorted_rows_as_well_as_independent_pairs_would():
+    """Rows lie in order along a line, so partners that were near in the file would be near on the map."""
+    n, rng = 200_000, np.random.default_rng(0)
+    Z = torch.linspace(0, 1, n)[:, None].repeat(1, 2)
+    (gradient,) = torch.autograd.grad(sampled_sum(Z.requires_grad_(), Ring.draw(n, 16, rng), lambda s: s), Z)
+    errors = gradient[:, 0] / (4 * (n - 1)) - (Z.detach()[:, 0] - 0.5)
+    assert float(errors.std()) == pytest.approx((1 / 12 / 16) ** 0.5, rel=0.03)  # Of the mean of 16 uniform draws.
 
 
 def test_max_force_bounds_the_force_and_keeps_the_value(backend):

@@ -127,16 +127,18 @@ def _lay_out(edges: Edges) -> Slices:
 
 @serial
 def _grow_patches(indptr: np.ndarray, indices: np.ndarray, seen: np.ndarray, order: np.ndarray) -> None:
-    """Order the rows in patches grown breadth-first, each beside an earlier one, to keep neighbours near in memory."""
-    filled = spent = spent_edges = unseen = 0
+    """Order the rows in patches grown breadth-first, each beside the latest that has room, to keep neighbours near."""
+    rims, tried = np.empty(len(order), np.int32), np.zeros(len(order), np.int32)
+    filled = n_rims = unseen = 0
     while filled < len(order):
         seed = -1
-        while seed < 0 and spent < filled:
-            edge = indptr[order[spent]] + spent_edges
-            if edge == indptr[order[spent] + 1]:
-                spent, spent_edges = spent + 1, 0
-            else:
-                seed, spent_edges = -1 if seen[indices[edge]] else indices[edge], spent_edges + 1
+        while seed < 0 and n_rims:
+            row = rims[n_rims - 1]
+            edge, tried[row] = indptr[row] + tried[row], tried[row] + 1
+            if edge == indptr[row + 1]:
+                n_rims -= 1
+            elif not seen[indices[edge]]:
+                seed = indices[edge]
         while seed < 0:
             seed, unseen = -1 if seen[unseen] else unseen, unseen + 1
         seen[seed], order[filled] = True, seed
@@ -148,6 +150,8 @@ def _grow_patches(indptr: np.ndarray, indices: np.ndarray, seen: np.ndarray, ord
                     seen[indices[edge]], order[filled] = True, indices[edge]
                     filled += 1
             done += 1
+        for place in range(filled - 1, done - 1, -1):
+            rims[n_rims], n_rims = order[place], n_rims + 1
 
 
 @threaded

@@ -9,7 +9,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from gpumaps.ops.backends.numba.jit import PART, axes_of, empty_sums, in_parts, or_empty, serial, threaded
 from gpumaps.ops.backends.numba.lookup import evaluate, unpack
-from gpumaps.ops.backends.numba.reorder import as_row_sums, empty_results, places_in, take_rows
+from gpumaps.ops.backends.numba.reorder import AHEAD, as_row_sums, empty_results, places_in, take_rows
 from gpumaps.ops.backends.numba.simd import (
     WIDTH,
     load,
@@ -31,7 +31,6 @@ from gpumaps.ops.negative_sampling import Ring, RingPositions
 # Adding up in runs keeps float32 sums of very many terms accurate.
 _RUN = 2048
 _TILE = 512
-_AHEAD = 32
 # A copy of a ring's order, and each row's place in it. The steps of a fit share one order.
 _known_orders = WeakIdKeyDictionary()
 
@@ -92,7 +91,7 @@ def _permute(
 ) -> None:
     n, d = len(points), len(axes)
     for position in range(start, stop):
-        ahead = np.int64(order[min(position + _AHEAD, n - 1)])
+        ahead = np.int64(order[min(position + AHEAD, n - 1)])
         prefetch(points, ahead * d)
         prefetch(weights, ahead)
         row = np.uint32(order[position if position < n else position % n])

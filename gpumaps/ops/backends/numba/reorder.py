@@ -12,8 +12,11 @@ from numba import prange
 from torch import Tensor
 
 from gpumaps.ops.backends.numba.jit import PART, in_parts, serial, threaded
-from gpumaps.ops.backends.numba.simd import WIDTH
+from gpumaps.ops.backends.numba.simd import WIDTH, prefetch
 from gpumaps.ops.gradients import ReorderedSums
+
+AHEAD = 64
+"""How many rows before its turn a scattered row is sent for."""
 
 
 def take_rows(source: Tensor, factor: float = 1.0, total: Tensor | None = None, *, rows: np.ndarray) -> Tensor:
@@ -63,6 +66,7 @@ def _take(start: int, stop: int, source: np.ndarray, rows: np.ndarray, settings:
     factor, adds, axes = settings
     d = len(axes)
     for place in range(start, stop):
+        prefetch(source, np.int64(rows[np.uint64(min(place + AHEAD, len(rows) - 1))]) * d)
         row = np.int64(rows[np.uint64(place)])
         for axis in range(d):
             entry, value = np.uint64(place * d + axis), factor * source[np.uint64(row * d + axis)]
