@@ -11,6 +11,7 @@ from gpumaps.neighbors.neighbor_lists import Neighbors
 from gpumaps.ops import Edges
 from gpumaps.runtime.devices import running_sums
 from gpumaps.runtime.memory import allocate, block_size
+from gpumaps.runtime.progress import progress
 from gpumaps.runtime.row_iteration import settle_rows
 from gpumaps.validation.arguments import Perplexities
 from gpumaps.validation.arrays import row_blocks
@@ -108,7 +109,7 @@ def _in_blocks(weigh: Callable[[Tensor], Tensor], distances: Tensor) -> Tensor:
     """The weights of distances over their row's largest, so that the data's units cannot overflow."""
     weights = allocate(distances.shape, distances.dtype, distances.device)
     size = block_size(distances.device, _BLOCK_PER_THREAD * torch.get_num_threads(), 16)
-    for rows in row_blocks(len(distances), distances.shape[1], size):
+    for rows in progress(list(row_blocks(len(distances), distances.shape[1], size)), "affinities"):
         block = distances[rows]
         weights[rows] = weigh(block / block.nan_to_num(posinf=0).amax(dim=1, keepdim=True).clamp_(min=1e-37))
     return weights

@@ -88,7 +88,7 @@ class PointSearch:
             probes = cells.route(asking, effort.n_probes) if own is None else cells.own_route(rows, effort.n_probes)
             candidates = cells.candidates(asking, effort.n_candidates, probes)
             if as_points is not None and cells.is_lossy:
-                candidates = cells.with_duplicates(candidates, as_points[rows], probes)
+                candidates = cells.with_duplicates(candidates, as_points[rows])
             asking = queries.index_select(0, rows) if cells.is_lossy else asking
             excluded, visits = (None, probes[:, 0].argsort()) if own is None else (rows, None)
             indices[rows], distances[rows] = self._best(asking, candidates, k, excluded, visits)

@@ -31,6 +31,7 @@ from gpumaps.validation.magnitudes import warn_of_extreme_value
 
 # At the peak of a fit, a neighbour has its index, distance and weight, and an edge each way while they are merged.
 _BYTES_PER_EDGE, _BYTES_PER_NEW_EDGE = 40, 16
+_MOST_BYTES_PER_DENSE_ROW, _BYTES_PER_SPARSE_ROW, _BYTES_PER_ENTRY = 1200, 300, 24
 _KINDS: dict[str, type["Index"]] = {}
 
 
@@ -265,10 +266,21 @@ class Index:
     def _require_room(self, k: int, queries: Matrix | None) -> None:
         n, each = (self.n, _BYTES_PER_EDGE) if queries is None else (queries.shape[0], _BYTES_PER_NEW_EDGE)
         if n * k * each > 1 << 26:
-            most = free_memory(self.device) // (n * each)
+            beside = self._bytes_of_search() if queries is None and self.has_features else 0
+            most = (free_memory(self.device) - beside) // (n * each)
             lower = f"Lower n_neighbors to {most:,} or perplexity to {most // 3:,}, or fit" if most >= 6 else "Fit"
             cure = f"{lower} a sample of the rows and transform the rest."
-            require_memory(n * k * each, f"A graph of {k:,} neighbours for each of {n:,} rows", cure, self.device)
+            what = f"A graph of {k:,} neighbours for each of {n:,} rows"
+            require_memory(n * k * each + beside, what, cure, self.device)
+
+    def _bytes_of_search(self) -> int:
+        """What a search has yet to take of the host, beside the rows in its form, which are made here."""
+        if "_cached__search" in vars(self) or self._options[0] == "exact" or self.device.type != "cpu":
+            return 0
+        if (points := self.points()) is not None:
+            return self.n * min(2 * points.shape[1], _MOST_BYTES_PER_DENSE_ROW)
+        rows = self.sparse_rows()
+        return 0 if rows is None else _BYTES_PER_SPARSE_ROW * rows.n + _BYTES_PER_ENTRY * rows.matrix.nnz
 
     def _host_pairs(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         if isinstance(self.metric, Minkowski):

@@ -88,7 +88,8 @@ class Cells:
 
     def route(self, compressed: Tensor, n_probes: int) -> Tensor:
         """The `n_probes` cells nearest each query, nearest first."""
-        return self._route(compressed, n_probes).clamp(min=0)
+        # An approximate router must search as widely as it did for the points, or one could miss its own home.
+        return self._route(compressed, max(n_probes, _KEPT_PROBES))[:, :n_probes].clamp(min=0)
 
     def own_route(self, rows: Tensor, n_probes: int) -> Tensor:
         """The same for the points numbered `rows`."""
@@ -104,9 +105,9 @@ class Cells:
         """The rows nearest each query, after compression, in the cells that `probes` lists for it."""
         return self._scanner.nearest(compressed, n_candidates, probes)
 
-    def with_duplicates(self, candidates: Tensor, as_points: Tensor, probes: Tensor) -> Tensor:
+    def with_duplicates(self, candidates: Tensor, as_points: Tensor) -> Tensor:
         """The candidates and each query's nearest in what was dropped too, so that an equal row is never missed."""
-        equal = self._scanner.nearest(as_points, 1, probes[:, :2])
+        equal = self._scanner.nearest(as_points, 1, self.route(self.compression.as_queries(as_points), 2))
         return torch.cat([candidates, equal.masked_fill((candidates == equal).any(dim=1, keepdim=True), -1)], dim=1)
 
 

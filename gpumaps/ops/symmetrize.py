@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from gpumaps.ops.backends.selection import chosen_backend
 from gpumaps.ops.edges import Edges
 from gpumaps.runtime.memory import block_size
+from gpumaps.runtime.progress import progress
 
 # Fewer edges are sorted before a kernel could be loaded.
 _FEWEST_COUNTED = 1 << 17
@@ -46,8 +47,8 @@ def join_directions(
 
     Arrival ``p`` has the weight ``backward[p]``, ends at row ``ends[p]``, and comes from column ``sources(p)``.
     """
-    sizes, columns, joined = [indices.new_zeros(1, dtype=torch.int64)], [], []
-    for first, stop in pairwise(_band_bounds(indices, ends)):
+
+    def join(first: int, stop: int) -> tuple[Tensor, Tensor, Tensor]:
         rows, ranks = weights[first:stop].nonzero(as_tuple=True)
         arrived = (ends >= first).logical_and_(ends < stop).logical_and_(backward != 0).nonzero()[:, 0]
         own_keys = rows * n_columns + indices[first:stop][rows, ranks]
@@ -55,10 +56,12 @@ def join_directions(
         keys, places = torch.unique(keys, return_inverse=True)
         a = weights.new_zeros(len(keys)).index_add_(0, places[: len(rows)], weights[first:stop][rows, ranks])
         b = weights.new_zeros(len(keys)).index_add_(0, places[len(rows) :], backward[arrived])
-        sizes.append(torch.searchsorted(keys, torch.arange(stop - first + 1, device=keys.device) * n_columns).diff())
-        columns.append((keys % n_columns).int())
-        joined.append(a + b - overlap * (a * b))
-    return torch.cat(sizes).cumsum(0), _take_all(columns), _take_all(joined)
+        starts = torch.searchsorted(keys, torch.arange(stop - first + 1, device=keys.device) * n_columns)
+        return starts.diff(), (keys % n_columns).int(), a + b - overlap * (a * b)
+
+    bands = progress(list(pairwise(_band_bounds(indices, ends))), "graph")
+    sizes, columns, joined = map(list, zip(*starmap(join, bands), strict=True))
+    return torch.nn.functional.pad(_take_all(sizes).cumsum(0), (1, 0)), _take_all(columns), _take_all(joined)
 
 
 def _band_bounds(indices: Tensor, ends: Tensor) -> list[int]:

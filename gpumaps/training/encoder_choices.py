@@ -13,7 +13,7 @@ from gpumaps.models.anchors import default_anchors
 from gpumaps.models.networks import Architecture, Head
 
 # Memory peaks while the two directions of each edge are joined. The floor covers what else a fit holds.
-_BYTES_A_NEIGHBOR, _FEWEST_NEIGHBORS, _UNKNOWN_NEIGHBORS = 130, 30, 90
+_BYTES_A_NEIGHBOR, _FEWEST_NEIGHBORS, _UNKNOWN_NEIGHBORS = 50, 80, 90
 
 
 def check_loss_alone(loss: Loss, has_init: bool) -> None:

@@ -10,9 +10,11 @@ import torch
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from sklearn.datasets import make_swiss_roll
+from torch.multiprocessing.reductions import StorageWeakRef
 
 from gpumaps.graph import Neighbors, fuzzy_affinities, nearest_neighbors, perplexity_affinities
 from gpumaps.graph.affinities import fuzzy_weights, perplexity_weights, without_tail
+from gpumaps.neighbors import index
 from gpumaps.neighbors.dense_search import PointSearch
 from gpumaps.neighbors.distances import point_table
 from gpumaps.neighbors.engines import with_keops, with_torch
@@ -102,6 +104,24 @@ def test_affinities_go_in_blocks_when_memory_is_short(card, monkeypatch):
     assert card.launches.count("exp_") > 40 and n_bands > 10 and len(card.waits) - 3 * n_bands <= 10
     assert card.largest <= 100_000 / 4
     torch.testing.assert_close(edges.weights.cpu(), fuzzy_affinities(found).weights)
+
+
+def test_a_graph_is_joined_within_the_memory_that_the_check_allows(card, monkeypatch):
+    """Hardly any edge is mutual, which makes the graph as large as it can be."""
+    n, k, alive, peaks, place = 20_000, 14, {}, [], card._place
+
+    def watched(held):
+        storage = held.untyped_storage()
+        alive[storage.data_ptr()] = StorageWeakRef(storage), storage.nbytes()
+        peaks.append(sum(size for reference, size in alive.values() if not reference.expired()))
+        return place(held)
+
+    allowed = index._BYTES_PER_EDGE * n * k
+    monkeypatch.setattr(card, "_place", watched)
+    monkeypatch.setattr(memory, "free_memory", lambda device: allowed - 12 * n * k)
+    indices = torch.from_numpy(np.random.default_rng(0).integers(n, size=(n, k), dtype=np.int32))
+    edges = fuzzy_affinities(Neighbors(indices, normal(n, k).abs().sort().values).to(card.device))
+    assert len(edges.indices) > 1.9 * n * k and 16 * n * k < max(peaks) <= allowed
 
 
 def swiss_roll():

@@ -215,9 +215,9 @@ def test_the_free_map_goes_to_the_host_if_the_device_has_no_room(simulator, stag
 @pytest.mark.parametrize(
     ("method", "arguments", "room_a_row", "expected"),
     [
-        (gpumaps.UMAP, NETWORK, 5000, "meta"),
-        (gpumaps.TSNE, NETWORK, 5000, "cpu"),
-        (gpumaps.TSNE, NETWORK, 15_000, "meta"),
+        (gpumaps.UMAP, NETWORK, 4200, "meta"),
+        (gpumaps.TSNE, NETWORK, 4200, "cpu"),
+        (gpumaps.TSNE, NETWORK, 5000, "meta"),
         (gpumaps.TSNE, {}, 0, "meta"),
         (gpumaps.Autoencoder, NETWORK, 0, "meta"),
     ],

@@ -101,7 +101,8 @@ def test_it_runs_with_nowhere_to_cache_kernels(tmp_path):
 
 def test_progress_bars(capfd):
     gpumaps.UMAP(verbose=True, max_iter=20).fit(FRAME)
-    assert "map:" in capfd.readouterr().err
+    bars = capfd.readouterr().err
+    assert all(f"{stage}:" in bars for stage in ("neighbours", "affinities", "graph", "map"))
 
 
 def test_numpy_scalars_serve_as_numbers(make, hurried):

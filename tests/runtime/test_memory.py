@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import gpumaps
 from gpumaps.losses import Stress
@@ -158,6 +159,15 @@ def test_a_huge_network_is_blamed_on_its_layers(role):
     arguments = {role: {"hidden": [9000]}, "batch_size": 256}
     with pytest.raises(ValueError, match=rf"less, lower the {role}'s hidden"), memory.explain_out_of_memory(arguments):
         raise MemoryError
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_the_searchs_copies_count_before_it_begins(monkeypatch, form):
+    """The graph alone would take 72 MB."""
+    for module in ("runtime.memory", "neighbors.index"):
+        monkeypatch.setattr(f"gpumaps.{module}.free_memory", lambda *_: 75_000_000)
+    with pytest.raises(ValueError, match="A graph of 90 neighbours for each of 20,000 rows"):
+        gpumaps.nearest_neighbors(form(np.random.default_rng(0).random((20_000, 100), dtype="f4")), 90)
 
 
 def read_only(X):

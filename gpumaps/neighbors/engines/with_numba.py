@@ -34,6 +34,8 @@ _FEWEST_CODED_AXES = 12
 # Down to this share of the squared distance to their centre, squared distances are good to a few percent from codes of
 # 8 bits, and to 1% from 16.
 _CODED_SHARE = 4e-3 if PER_WORD == 4 else 1e-4
+# Where one axis sets a code's step, the others are rounded away unless they span this many squared steps each.
+_FEWEST_STEPS = 6.0
 _MOST_COUNTED = 384  # Longer rows are sorted more quickly than their pairs are compared.
 _INFINITY = np.float32(np.inf)
 
@@ -207,13 +209,13 @@ def _scan_chunk(
     """Each query pools the points nearer than its limit; a full pool is cut to its `k` best, which lowers that."""
     (centres, panels, first_panels, rows), (pools, integers, members, distances) = layout, scratch
     m, k, size, n_cells = len(chunk), found.shape[1], len(team), len(first_panels) - 1
-    counts, limits, reaches, rest = integers[:m], integers[m : 2 * m], integers[2 * m : 3 * m], integers[3 * m :]
+    counts, limits, floors, rest = integers[:m], integers[m : 2 * m], integers[2 * m : 3 * m], integers[3 * m :]
     stops, visitors = rest[: 2 * n_cells + 1], rest[2 * n_cells + 1 :]
-    keys, member_bits, room = distances.view(np.int32), members.view(np.int32), pools.shape[1] // 2
+    keys, room = distances.view(np.int32), pools.shape[1] // 2
     stride, run, slack = len(members) // size, len(distances) // size // PANEL, k // 4 + 2
     _group_visits(probes, chunk, n_cells, stops, visitors)
     for query in range(m):
-        counts[query], limits[query], reaches[query] = 0, NO_LIMIT, 0
+        counts[query], limits[query], floors[query] = 0, NO_LIMIT, 0
     for group in range(2 * n_cells):
         start, stop, cell = stops[group - 1] if group else 0, stops[group], group % n_cells
         for first in range(first_panels[cell], first_panels[cell + 1] if stop > start else 0, run):
@@ -242,8 +244,11 @@ def _scan_chunk(
                         if count + 2 * PANEL > room:
                             count, limit = cut_pool(pools[own], count, k, slack)
                     counts[own], limits[own] = count, limit
-                    if form == CODED:  # The last word is the squared distance to the centre.
-                        reaches[own] = max(reaches[own], member_bits[np.uint64(member * stride + panels.shape[1] - 1)])
+                    if form == CODED:  # A code ends with its step, and its squared distance to the centre.
+                        end = np.uint64(member * stride + panels.shape[1] - 2)
+                        step, square = members[end], members[end + np.uint64(1)]
+                        floor = max(_CODED_SHARE * square, _FEWEST_STEPS * queries.shape[1] * step * step)
+                        floors[own] = max(floors[own], np.float32(floor).view(np.int32))
     for query in range(m):
         count, farthest = np.int64(counts[query]), 0
         if count > k:
@@ -251,8 +256,7 @@ def _scan_chunk(
         for place in range(k):
             found[chunk[query], place] = pools[query, room + place] if place < count else -1
             farthest = max(farthest, pools[query, place] if place < count else NO_LIMIT)
-        reach = np.int32(reaches[query]).view(np.float32)
-        in_doubt[chunk[query]] = np.int32(farthest).view(np.float32) < _CODED_SHARE * reach
+        in_doubt[chunk[query]] = farthest < floors[query]
 
 
 @serial

@@ -89,9 +89,11 @@ class SparseSearch:
             if (best := _best_step(affordable, rows, recall, goal, recall_after)) is not None:
                 lists.take(best[0])
                 recall, spent, steps = best[1], spent + best[0].work(rows), readings(k) + walks(k)
-            elif not spent or (recall < POOR_RECALL and self._prefers_exact(_MOST_RESCUING_WORK / rows.n + 4 * spent)):
+            elif recall < POOR_RECALL and self._prefers_exact(_MOST_RESCUING_WORK / rows.n + 4 * spent):
                 return self._exactly(rows, np.arange(rows.n), k), 1.0
             else:
+                if not spent:
+                    lists.take(steps[0])
                 break
         warn_if_poor(recall, "the rows have little in common")
         return (lists.found[:, :k].copy(), rows.finished(lists.distances[:, :k].copy())), recall

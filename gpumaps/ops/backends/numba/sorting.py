@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gpumaps.ops.backends.numba.jit import serial
 from gpumaps.ops.backends.numba.simd import INT, INTS, LONG, WIDTH, count_bits, lowest_bit, primitive, splat
+from gpumaps.runtime.progress import progress
 from gpumaps.runtime.row_iteration import in_threads
 
 # Each band of rows reads all the edges' ends once, and needs room for its own edges alone.
@@ -69,7 +70,7 @@ def join_with_reverse(indices: Tensor, weights: Tensor, overlap: float) -> tuple
     bands = pairwise(n * band // n_bands for band in range(n_bands + 1))
     # Pages that are never written to take no memory, so allocating too much costs nothing.
     columns, joined, filled = np.empty(2 * starts[-1], np.int32), np.empty(2 * starts[-1], np.float32), 0
-    for more_columns, more_joined in in_threads(join, bands):
+    for _, (more_columns, more_joined) in zip(progress(range(n_bands), "graph"), in_threads(join, bands), strict=True):
         place = slice(filled, filled := filled + len(more_columns))
         columns[place], joined[place] = more_columns, more_joined
     for part in (columns, joined):
