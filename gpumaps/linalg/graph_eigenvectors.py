@@ -12,7 +12,7 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, splu
 from gpumaps.runtime.memory import require_memory
 
 _MOST_DENSE_ROWS = 300
-_QUICK_FACTOR_WORK = 2e9
+_QUICK_FACTOR_WORK, _LANCZOS_WORK_A_ROW = 2e9, 1e5
 _MOST_RESTARTS = 150
 
 
@@ -91,13 +91,19 @@ def _sparse_vectors(
         operator, start = LinearOperator(matrix.shape, deflated, dtype=np.float64), rng.standard_normal(len(constant))
         return eigsh(operator, k, which="LA", v0=start, ncv=max(40, 2 * k + 1), tol=tolerance, **options)[1]
 
-    if signed or np.square(_band_widths(matrix)).sum() <= _QUICK_FACTOR_WORK:
+    if signed or _is_quick_to_factorise(matrix):
         return largest(factorise(matrix))
     ceiling = 2 * matrix.diagonal().max()
     try:
         return largest(lambda vector: ceiling * vector - matrix @ vector, maxiter=_MOST_RESTARTS)
     except ArpackNoConvergence:
         return largest(factorise(matrix))
+
+
+def _is_quick_to_factorise(matrix: Any) -> bool:
+    """In a good order the work is about the cube of the band's width, which for a long sheet is far less than n w²."""
+    widths = _band_widths(matrix)
+    return np.square(widths).sum() <= _QUICK_FACTOR_WORK or widths.mean() ** 3 <= _LANCZOS_WORK_A_ROW * len(widths)
 
 
 def _band_widths(matrix: Any) -> np.ndarray:

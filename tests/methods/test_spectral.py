@@ -80,7 +80,7 @@ def test_lle_places_rows_as_scikit_learn_does():
 
 @pytest.mark.parametrize(("work", "restarts"), [(0, 150), (0, 1), (np.inf, 150)], ids=["lanczos", "stalled", "factor"])
 def test_every_path_of_the_eigen_solver(monkeypatch, work, restarts):
-    monkeypatch.setattr(graph_eigenvectors, "_QUICK_FACTOR_WORK", work)
+    monkeypatch.setattr(graph_eigenvectors, "_is_quick_to_factorise", lambda matrix: work > 0)
     monkeypatch.setattr(graph_eigenvectors, "_MOST_RESTARTS", restarts)
     W = sparse.csr_array(kneighbors_graph(CURVE, 10))
     W = W + W.T
@@ -253,3 +253,11 @@ def test_refusals():
         DiffusionMap(solver="gradient", pinned={0: [0, 0]}).fit(CURVE)
     with pytest.raises(ValueError, match="gaps"):
         LLE(metric="precomputed").fit(kneighbors_graph(CURVE, 15, mode="distance"))
+
+
+@pytest.mark.parametrize(("d", "expected"), [(2, True), (8, False)])
+def test_a_large_sheet_is_factorised_at_once_and_a_cloud_is_not(d, expected):
+    """Lanczos would run out of rounds on the sheet, and the cloud's factor would be nearly dense."""
+    near = gpumaps.nearest_neighbors(np.random.default_rng(0).random((30_000, d)), 14, device="cpu").indices
+    weights = gpumaps.ops.Edges.from_rows(near).to_scipy()
+    assert graph_eigenvectors._is_quick_to_factorise(weights + weights.T) == expected
