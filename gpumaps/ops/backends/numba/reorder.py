@@ -17,6 +17,7 @@ from gpumaps.ops.gradients import ReorderedSums
 
 AHEAD = 64
 """How many rows before its turn a scattered row is sent for."""
+_MOST_CACHED = 1 << 19  # Values.
 
 
 def take_rows(source: Tensor, factor: float = 1.0, total: Tensor | None = None, *, rows: np.ndarray) -> Tensor:
@@ -58,7 +59,10 @@ def _take_in_threads(
     factor, adds, axes = settings
     for part in prange((stop - start + PART - 1) // PART):
         first: Any = start + np.int64(part) * PART
-        _take(first, min(first + PART, stop), source, rows, (factor, adds, axes), taken)
+        for run in range(first, min(first + PART, stop), AHEAD):
+            for place in range(run + AHEAD, min(run + 2 * AHEAD, stop) if len(source) > _MOST_CACHED else 0):
+                prefetch(source, np.int64(rows[np.uint64(place)]) * len(axes))
+            _take(run, min(run + AHEAD, stop), source, rows, (factor, adds, axes), taken)
 
 
 @serial
@@ -66,7 +70,6 @@ def _take(start: int, stop: int, source: np.ndarray, rows: np.ndarray, settings:
     factor, adds, axes = settings
     d = len(axes)
     for place in range(start, stop):
-        prefetch(source, np.int64(rows[np.uint64(min(place + AHEAD, len(rows) - 1))]) * d)
         row = np.int64(rows[np.uint64(place)])
         for axis in range(d):
             entry, value = np.uint64(place * d + axis), factor * source[np.uint64(row * d + axis)]
