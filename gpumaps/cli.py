@@ -70,7 +70,7 @@ def start(
 
 @app.command()
 def embed(
-    data: Annotated[Path, typer.Argument(help="A table, an array, a folder of images or a name such as digits.")],
+    data: Annotated[Path, typer.Argument(help="A file, a folder, a quoted pattern, or a name such as digits.")],
     overrides: Overrides = None,
     method: Annotated[str, typer.Option(help=f"In any letter case: {', '.join(_METHODS)}.")] = "umap",
     labels: Labels = None,
@@ -281,7 +281,10 @@ def _source(data: Path, **keys: str | None) -> dict[str, Any]:
 
 
 def _stem(data: Path) -> str:
-    return Path(data.absolute().name.removesuffix(".gz")).stem
+    from gpumaps.io.compression import bare_name
+    from gpumaps.io.naming import fixed_part
+
+    return bare_name(fixed_part(data).absolute()).stem
 
 
 def _run(config: "Config", overwrite: bool, resume: bool) -> None:

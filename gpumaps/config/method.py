@@ -24,7 +24,7 @@ def build_estimator(config: Config) -> Any:
             raise ValueError(
                 f"Unknown key 'method.{key}' for {name}. {advice_on(key, valid) or suggestion(key, valid)}"
             )
-    if "metric" in valid and (config.data.text or config.data.pretrained):
+    if "metric" in valid and (config.data.text or config.data.pretrained or config.data.edges):
         arguments["metric"] = metric_of(config)
     estimator = method(**arguments, **{argument: getattr(config, key) for argument, key in _TOP_LEVEL.items()})
     estimator.check_params()
@@ -39,8 +39,8 @@ def build_estimator(config: Config) -> Any:
 
 
 def metric_of(config: Config) -> Any:
-    """The distance between rows: the method's own, or else cosine for texts and pretrained vectors."""
-    usual = "cosine" if config.data.text or config.data.pretrained else "euclidean"
+    """The distance between rows: the method's own, or else the one that suits edges, texts or pretrained vectors."""
+    usual = "affinity" if config.data.edges else "cosine" if config.data.text or config.data.pretrained else "euclidean"
     return (config.method.model_extra or {}).get("metric", usual)
 
 

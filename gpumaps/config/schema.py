@@ -10,9 +10,8 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from gpumaps.config.yaml_text import from_yaml
+from gpumaps.io.naming import naming
 from gpumaps.io.options import ReadOptions
-from gpumaps.io.preprocessing import Missing
-from gpumaps.io.reading import naming
 from gpumaps.io.tables.delimited import decoded_lines, find_encoding
 from gpumaps.validation.names import suggestion
 
@@ -46,7 +45,6 @@ class Source(ReadOptions):
 
     name: str | None = None
     path: UserPath | None = None
-    missing: Missing = "error"
     standardize: bool = False
     supervised: bool = False
     pretrained: Annotated[str, Field(min_length=1)] | None = None
@@ -142,7 +140,12 @@ def _override(tree: dict[str, Any], override: str) -> str:
     key = key.strip()
     *sections, last = parts = key.split(".")
     if not equals or not all(parts):
-        raise ValueError(f"An override is written key=value, such as method.n_components=3, not {override!r}.")
+        cure = (
+            " For several files, name their folder, or a pattern in quotation marks."
+            if os.path.lexists(override)
+            else ""
+        )
+        raise ValueError(f"An override is written key=value, such as method.n_components=3, not {override!r}.{cure}")
     for section in sections:
         if tree.get(section) is None:
             tree[section] = {}

@@ -1,7 +1,6 @@
 """Rows to be mapped, with everything that travels beside them."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
 from typing import Any
@@ -13,6 +12,8 @@ from gpumaps.io.cell_text import to_number
 from gpumaps.validation.arrays import Matrix
 
 UNLABELLED = ("", "NA", "N/A", "NaN", "nan", "#N/A", "<NA>")
+SOURCE_FILE = "source_file"
+"""The carried column that tells the rows of several files apart."""
 _PLAIN_FRACTION = re.compile(r"-?[0-9]{1,15}\.[0-9]+")
 
 
@@ -93,7 +94,9 @@ class Dataset:
 
     def place(self, row: int, column: int) -> str:
         """Where a value of `X` is in the file, counting from 1."""
-        line = "" if self.lines is None else f" (line {self.lines[row]})"
+        where = [] if self.lines is None else [f"line {self.lines[row]}"]
+        where += [f"in {self.carried[SOURCE_FILE][row]}"] if SOURCE_FILE in self.carried else []
+        line = f" ({' '.join(where)})" if where else ""
         counting = ", counting from 1" if self.lines is None else ""
         return f"row {self.row_numbers[row]}{line}, column {self.column_name(column)}{counting}"
 
@@ -101,18 +104,6 @@ class Dataset:
 def named_features(data: Dataset) -> list[str]:
     """The features' names, or column1, column2, ... where they have none."""
     return data.feature_names or [f"column{place + 1}" for place in range(data.X.shape[1])]
-
-
-def join(chunks: Sequence[Dataset]) -> Dataset:
-    """The dense chunks of one table as a whole."""
-    first = chunks[0]
-    return replace(
-        first,
-        X=np.concatenate([chunk.X for chunk in chunks]),
-        carried={name: np.concatenate([chunk.carried[name] for chunk in chunks]) for name in first.carried},
-        rows=None,
-        lines=None if first.lines is None else np.hstack([np.asarray(chunk.lines) for chunk in chunks]),
-    )
 
 
 def as_text(values: Any) -> np.ndarray:
@@ -123,7 +114,9 @@ def as_text(values: Any) -> np.ndarray:
             return value.decode(errors="replace")
         return "" if pd.isna(value) is True else str(value)
 
-    return np.array([text(value) for value in values], dtype=object)
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "biu":
+        return np.array([*map(str, values.tolist())], dtype=object)
+    return np.array([value if type(value) is str else text(value) for value in values], dtype=object)
 
 
 def _label_number(text: str, decimal: str) -> float | None:

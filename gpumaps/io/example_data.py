@@ -11,10 +11,10 @@ from urllib.request import urlopen
 
 import numpy as np
 
-from gpumaps.io.arrays import read_idx
 from gpumaps.io.atomic import atomic_path
 from gpumaps.io.dataset import Dataset, as_text
-from gpumaps.io.reading import naming
+from gpumaps.io.formats.arrays import read_idx
+from gpumaps.io.naming import naming
 from gpumaps.validation.names import suggestion
 
 # The address, checksums and classes are those in Fashion-MNIST's README (Zalando Research).

@@ -1,15 +1,13 @@
 """Making a `Dataset` from named arrays: which one is the data, and which are its labels and ids."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from gpumaps.io.dataset import Dataset, as_text, named_features
-from gpumaps.io.extras import import_extra
 from gpumaps.io.memory_check import require_room
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.tables.columns import chosen_columns
@@ -19,49 +17,52 @@ from gpumaps.validation.names import distinct, find, listed
 
 def from_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> Dataset:
     """Choose the data among `arrays`. Each vector with a value for every row is carried beside it."""
-    key = _choose_key(arrays, options.key)
-    X = _as_features(_usable(arrays[key]))
+    key = choose_key(arrays, options.key)
+    X = as_features(_usable(arrays[key]))
     asked = {name.casefold() for name in (options.labels, *options.id) if name}
     carried = {}
     for name, values in arrays.items():
         if name.casefold() in asked:
             carried[name] = as_column(values, X.shape[0], name)
         elif name != key and np.shape(values) == X.shape[:1]:
-            carried[name] = as_text(values)
+            carried[name] = as_text(np.asarray(values))
     labels = next((name for name in ("labels", "y") if name in carried), None)
     shape = tuple(np.shape(arrays[key])[1:])
     return Dataset(X, carried=carried, label_column=labels, row_shape=shape if len(shape) > 1 else None)
 
 
-def read_anndata(path: Path, options: ReadOptions) -> Dataset:
-    """An .h5ad file: its X, or the layer or `obsm` entry that `data.key` names, with all of `obs`."""
-    require_room(_unpacked_size(path))
-    cells = import_extra("anndata", "h5ad").read_h5ad(path)
-    by_gene = {"X": cells.X, **{name: layer for name, layer in cells.layers.items() if name}}
-    arrays = {name: array for name, array in (dict(cells.obsm) | by_gene).items() if array is not None}
-    key = _choose_key(arrays, options.key)
-    columns = [cells.obs_names, *(values for _, values in cells.obs.items())]
-    names = distinct([cells.obs_names.name or "index", *cells.obs.columns])
-    return Dataset(
-        _as_features(arrays[key]),
-        distinct(cells.var_names) if key in by_gene else None,
-        dict(zip(names, map(as_text, columns), strict=True)),
-    )
-
-
 def apply_choices(data: Dataset, options: ReadOptions) -> Dataset:
     """Apply `labels`, `id`, `columns` and `exclude` to data that did not come from a table."""
-    names, label = list(data.carried), data.label_column
-    if options.labels is not None:
-        label = names[find(options.labels, names, "data.labels", "file, array or column")]
-    ids = [names[find(name, names, "data.id", "array or column")] for name in options.id]
-    order = dict.fromkeys([*([label] if label else []), *ids, *names])
-    data = replace(data, carried={name: data.carried[name] for name in order}, label_column=label)
+    data = with_roles(data, options)
     if options.columns is None and not options.exclude:
         return data
     features = named_features(data)
     chosen = chosen_columns(features, options, [])
     return replace(data, X=data.X[:, chosen], feature_names=[features[place] for place in chosen], row_shape=None)
+
+
+def with_roles(data: Dataset, options: ReadOptions, last: Collection[str] = ()) -> Dataset:
+    """`data` with its labels chosen. They and the ids lead the carried columns, which end with those of `last`."""
+    names, label = sorted(data.carried, key=last.__contains__), data.label_column
+    if options.labels is not None:
+        label = names[find(options.labels, names, "data.labels", "file, array or column")]
+    ids = [names[find(name, names, "data.id", "array or column")] for name in options.id]
+    order = dict.fromkeys([*([label] if label else []), *ids, *names])
+    return replace(data, carried={name: data.carried[name] for name in order}, label_column=label)
+
+
+def transposed(data: Dataset) -> Dataset:
+    """A row for each column. The first carried column names the new columns, and the old ones name the rows."""
+    require_room(data.X.data.nbytes)
+    X = sparse.csr_array(data.X.T) if sparse.issparse(data.X) else np.ascontiguousarray(data.X.T)
+    naming, others = next(iter(data.carried), None), list(data.carried)[1:]
+    notes = [f"Transposed, without {listed(others)}."] if others else []
+    return Dataset(
+        X,
+        None if naming is None else distinct(data.carried[naming]),
+        {"index": as_text(data.feature_names)} if data.feature_names else {},
+        notes=(*data.notes, *notes),
+    )
 
 
 def as_column(values: Any, n_rows: int, name: str) -> np.ndarray:
@@ -72,21 +73,14 @@ def as_column(values: Any, n_rows: int, name: str) -> np.ndarray:
     return as_text(np.ravel(values))
 
 
-def _unpacked_size(path: Path) -> int:
-    sizes: list[int] = []
-    import_extra("anndata", "h5ad")
-    with import_extra("h5py", "h5ad").File(path, "r") as file:
-        file.visititems(lambda name, item: sizes.append(getattr(item, "nbytes", 0)))
-    return sum(sizes)
-
-
 def _usable(array: Any) -> Any:
     if isinstance(array, ValueError):
         raise array
     return array
 
 
-def _choose_key(arrays: Mapping[str, Any], key: str | None) -> str:
+def choose_key(arrays: Mapping[str, Any], key: str | None) -> str:
+    """The array that `key` names; else the only one, the one called X, or the only matrix."""
     names = list(arrays)
     if key is not None:
         return names[find(key, names, "data.key", "array")]
@@ -99,11 +93,12 @@ def _choose_key(arrays: Mapping[str, Any], key: str | None) -> str:
     raise ValueError(f"It holds the arrays {listed(names)}. Say which to map with data.key.")
 
 
-def _as_features(array: Any) -> Matrix:
+def as_features(array: Any) -> Matrix:
     """A matrix with a row for each entry of the first axis. Its values are checked later."""
     if is_tensor(array):
         return as_matrix(array, "The tensor", allow_nan=True)
     if not sparse.issparse(array):
+        require_room(0 if isinstance(array, np.ndarray) else getattr(array, "nbytes", 0))  # It is still in its file.
         array = np.asanyarray(array)
     if array.dtype.kind not in "biuf" or array.ndim == 0 or 0 in array.shape:
         raise ValueError(f"It must hold rows of real numbers, but has type {array.dtype} and shape {array.shape}.")

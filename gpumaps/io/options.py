@@ -1,9 +1,11 @@
 """The choices that a user can make about how a file is read."""
 
 import codecs
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, NonNegativeInt, field_validator
+
+Missing: TypeAlias = Literal["error", "drop", "mean", "median"]
 
 
 class ReadOptions(BaseModel):
@@ -16,6 +18,8 @@ class ReadOptions(BaseModel):
     columns: list[str] | None = None
     exclude: list[str] = []
     key: str | None = None
+    transpose: bool = False
+    edges: bool = False
     header: bool | None = None
     skip_rows: NonNegativeInt | None = None
     delimiter: str | None = None
@@ -23,6 +27,7 @@ class ReadOptions(BaseModel):
     encoding: str | None = None
     text: str | None = None
     categorical: Literal["auto"] | list[str] | None = None
+    missing: Missing = "error"
     rules: Literal[1, 2, 3] = 3
     """The edition of the rules by which a table is read and its texts are split. A run keeps its own."""
 

@@ -11,10 +11,10 @@ from scipy import sparse
 
 from gpumaps.io.dataset import Dataset
 from gpumaps.io.memory_check import require_room
+from gpumaps.io.options import Missing
 from gpumaps.validation.arrays import Matrix, dense, row_blocks
 from gpumaps.validation.names import find_all
 
-Missing: TypeAlias = Literal["error", "drop", "mean", "median"]
 _Values: TypeAlias = list[float] | None
 
 

@@ -1,94 +1,94 @@
-"""The front door: any supported file as a `Dataset`, whole or in chunks."""
+"""The front door: any supported file, folder or pattern as a `Dataset`, whole or in chunks."""
 
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from gpumaps.io import arrays
-from gpumaps.io.dataset import Dataset, join
-from gpumaps.io.extras import import_extra
-from gpumaps.io.memory_check import require_room
-from gpumaps.io.named_arrays import apply_choices, as_column, from_arrays, read_anndata
+from gpumaps.io.compression import count_lines, require_room_to_unpack
+from gpumaps.io.dataset import Dataset
+from gpumaps.io.edges import read_edges
+from gpumaps.io.folders import Listing, list_files
+from gpumaps.io.formats import arrow, images
+from gpumaps.io.formats.recognition import recognise
+from gpumaps.io.joining import chain_files, join
+from gpumaps.io.label_files import labels_file, read_labels
+from gpumaps.io.named_arrays import apply_choices, from_arrays, transposed
+from gpumaps.io.naming import naming
 from gpumaps.io.options import ReadOptions
-from gpumaps.io.tables import formats
 from gpumaps.io.tables.columns import BLOCK_CELLS, table_chunks
-from gpumaps.io.tables.delimited import TextFile, open_bytes
+from gpumaps.io.tables.table import Table
 from gpumaps.validation.arrays import row_blocks
-from gpumaps.validation.names import suggestion
-
-_TABLES = {".parquet": formats.open_parquet, ".pq": formats.open_parquet} | dict.fromkeys(
-    (".xlsx", ".xlsm"), formats.open_sheet
-)
-_ARRAYS = {
-    ".npy": arrays.read_npy,
-    ".npz": arrays.read_npz,
-    ".pt": arrays.read_torch,
-    ".pth": arrays.read_torch,
-    ".mtx": arrays.read_matrix_market,
-}
-_Parts: TypeAlias = Callable[[Path, ReadOptions, int | None], Iterator[Dataset]]
-_BYTES_PER_TEXT = 70
-_UNREAD = (".xls", ".ods", ".json", ".jsonl", ".pkl", ".pickle", ".rds", ".mat", ".h5", ".zip", ".feather")
 
 
 def read_data(path: str | os.PathLike[str], labels: str | None = None, **options: Any) -> Dataset:
-    """Read a table, an array or a folder of images.
+    """Read a file, a folder, or the files that match a pattern.
 
     Parameters
     ----------
     path : path
-        CSV or TSV, Parquet, xlsx, .npy, .npz, .pt, IDX, Matrix Market, .h5ad, or a folder of images.
+        A table, an array or a folder of images, in any of the formats that the manual's page on files lists.
     labels : str, optional
-        A column or an array in the file, in any letter case; or a file with one label for each row.
+        A column or an array in the file, in any letter case; or a file with a label for each row.
     **options
-        `id`, `columns`, `exclude`, `key`, `header`, `skip_rows`, `delimiter`, `decimal`, `encoding` and `rules`,
-        as in the `data` section of a config. The columns that `text` and `categorical` name are carried as text.
+        `id`, `columns`, `exclude`, `key`, `transpose`, `edges`, `header`, `skip_rows`, `delimiter`, `decimal`,
+        `encoding` and `rules`, as in the `data` section of a config. The columns that `text` and `categorical` name
+        are carried as text. A null vector is an error, unless ``missing="drop"`` lets it through as a row of NaN.
 
     Returns
     -------
     Dataset
         With `X`, in which missing values are NaN, and `labels`.
     """
-    chunks: list[Dataset] = []
-    for chunk in _read(Path(path), ReadOptions(labels=labels, **options), None, _parts):
-        chunks.append(chunk)
-        if len(chunks) > 1:
-            _require_room_for_table(Path(path), chunks)
-    return chunks[0] if len(chunks) == 1 else join(chunks)
+    return read_whole(Path(path), ReadOptions(labels=labels, **options))
 
 
 def read_chunks(
     path: str | os.PathLike[str], labels: str | None = None, *, n_rows: int | None = None, **options: Any
 ) -> Iterator[Dataset]:
-    """Read a file as `read_data` does, `n_rows` at a time (by default about a million values).
+    """Read as `read_data` does, up to `n_rows` at a time (by default about a million values).
 
     Tables, and .npy files of float32 or float64, are never held in memory as a whole.
     """
     if n_rows is not None and n_rows < 1:
         raise ValueError(f"n_rows must be at least 1, not {n_rows}.")
-    for part in _read(Path(path), ReadOptions(labels=labels, **options), n_rows, _parts):
-        size, width = part.X.shape
-        part = replace(part, rows=part.row_numbers)
-        yield from map(part.take, row_blocks(size, 1, n_rows or max(1, BLOCK_CELLS // max(width, 1))))
+    path, (own, source) = Path(path), _labels_apart(ReadOptions(labels=labels, **options))
+
+    def chunks() -> Iterator[Dataset]:
+        with naming(path):
+            for part in _parts(list_files(path, own.rules), own, n_rows):
+                size = part.X.shape[0]
+                width = part.X.size // size  # A sparse matrix counts only the values that it stores.
+                part = replace(part, rows=part.row_numbers)
+                yield from map(part.take, row_blocks(size, 1, n_rows or max(1, BLOCK_CELLS // max(width, 1))))
+
+    if source is None:
+        yield from chunks()
+        return
+    # Labels are matched to all rows at once, so that they do not depend on where the chunks end.
+    bare = join((replace(chunk, X=np.empty((chunk.X.shape[0], 0))) for chunk in chunks()), lambda first: 0)
+    labelled = read_labels(source, bare, path, own)
+    for chunk in chunks():
+        yield replace(labelled.take(chunk.row_numbers - 1), X=chunk.X)
 
 
-def read_image_measures(folder: Path, options: ReadOptions) -> Dataset:
-    """A folder of images with their labels and a few measures, without their pixels."""
-    from gpumaps.io.images import measure_images
-
-    def measures(path: Path, options: ReadOptions, n_rows: int | None) -> Iterator[Dataset]:
-        if not path.is_dir():
-            raise ValueError("A pretrained model takes a folder of images, or a column of texts that --text names.")
-        yield apply_choices(measure_images(path), options)
-
-    (data,) = _read(folder, options, None, measures)
-    return data
+def read_whole(path: Path, options: ReadOptions, *, pixels: bool = True) -> Dataset:
+    """`read_data`. Without their `pixels`, images give only a few measures, and anything else is refused."""
+    options, source = _labels_apart(options)
+    with naming(path):
+        listing = list_files(path, options.rules)
+        if not listing.are_images:
+            if not pixels:
+                raise ValueError("A pretrained model takes a folder of images, or a column of texts that --text names.")
+            for file in listing.paths:
+                require_room_to_unpack(file)
+        data = join(_parts(listing, options, None, pixels), partial(_count_rows, listing.paths))
+    return data if source is None else read_labels(source, data, path, options)
 
 
 def read_versioned(path: Path) -> Any:
@@ -99,115 +99,55 @@ def read_versioned(path: Path) -> Any:
     return stored
 
 
-def labels_file(labels: str | None) -> Path | None:
-    """The file that `labels` names. A bare word is a column, even if some file has that name."""
-    if labels is None or labels.isidentifier():
-        return None
-    path = Path(os.path.expanduser(labels))  # noqa: PTH111 (Path.expanduser raises on "~column")
-    return path if os.path.isfile(path) else None  # noqa: PTH113 (Path.is_file raises on a long name)
+def kind_of(path: Path, options: ReadOptions) -> str:
+    """What a path holds: "images", or its format's kind."""
+    with naming(path):
+        listing = list_files(path, options.rules)
+        return "images" if listing.are_images else recognise(listing.paths[0], options).kind
 
 
-def has_column_names(path: Path) -> bool:
-    """Whether a file is of a kind whose columns can be matched by name."""
-    return not path.is_dir() and _array_reader(path) is None
-
-
-def is_table(path: Path) -> bool:
-    """Whether a file is a text table, a sheet or a Parquet file."""
-    return has_column_names(path) and _suffix(path) != ".h5ad"
-
-
-def _require_room_for_table(path: Path, chunks: list[Dataset]) -> None:
-    """Joining chunks holds the numbers twice. The whole is judged early, and what has been read at every chunk."""
-    n_read = sum(len(chunk.X) for chunk in chunks)
-    n_rows = max(_count_rows(path), n_read) if len(chunks) == 2 else n_read
-    numbers, texts = 8 * chunks[0].X.shape[1], _BYTES_PER_TEXT * len(chunks[0].carried)
-    require_room(n_rows * numbers + (n_rows - n_read) * (numbers + texts), f"Reading {n_rows:,} rows of {path}")
-
-
-def _count_rows(path: Path) -> int:
-    """About how many rows a table has, or 0 if only reading it would tell."""
-    opener = _TABLES.get(_suffix(path))
-    if opener is formats.open_parquet:
-        return import_extra("pyarrow.parquet", "parquet").read_metadata(path).num_rows
-    if opener is not None:
-        return 0
-    with naming(path), open_bytes(path) as file:
-        return sum(block.count(b"\n") or block.count(b"\r") for block in iter(lambda: file.read(1 << 20), b""))
-
-
-def _read(path: Path, options: ReadOptions, n_rows: int | None, parts: _Parts) -> Iterator[Dataset]:
+def _labels_apart(options: ReadOptions) -> tuple[ReadOptions, Path | None]:
     source = labels_file(options.labels)
-    if source is None:
-        with naming(path):
-            yield from parts(path, options, n_rows)
-        return
-    with naming(source):
-        labels = _read_labels(source)
-    done = 0
-    for part in _read(path, options.model_copy(update={"labels": None}), n_rows, parts):
-        name = "label" if "label" not in part.carried else source.name
-        own = labels[done : (done := done + part.X.shape[0])]
-        if len(own) == part.X.shape[0]:
-            yield replace(part, carried={name: own, **part.carried}, label_column=name)
-    if done != len(labels):
-        raise ValueError(f"{source} has {len(labels)} labels, but {path} has {done} rows.")
+    return options if source is None else options.model_copy(update={"labels": None}), source
 
 
-def _parts(path: Path, options: ReadOptions, n_rows: int | None) -> Iterator[Dataset]:
-    suffix = _suffix(path)
-    if path.is_dir():
-        from gpumaps.io.images import read_images
+def _parts(listing: Listing, options: ReadOptions, n_rows: int | None, pixels: bool = True) -> Iterator[Dataset]:
+    def read(path: Path, options: ReadOptions, first: Dataset | None) -> Iterator[Dataset]:
+        if first is not None and not options.transpose and recognise(path, options).kind == "table":
+            options = options.model_copy(update={"columns": first.feature_names or options.columns})
+        return _read_file(path, options, n_rows)
 
-        yield apply_choices(read_images(path), options)
-    elif suffix == ".h5ad":
-        yield apply_choices(read_anndata(path, options), options)
-    elif suffix in _UNREAD:
-        raise ValueError(f"{suffix} files are not read. Save it as CSV, xlsx, Parquet or .npy.")
-    elif reader := _array_reader(path):
-        yield apply_choices(from_arrays(reader(path), options), options)
+    if listing.are_images:
+        if options.edges or options.transpose:
+            raise ValueError("data.edges and data.transpose are not for images. Leave them out.")
+        data = (images.read_images if pixels else images.measure_images)(listing.root, listing.files, options.rules)
+        yield apply_choices(replace(data, notes=(*listing.notes, *data.notes)), options)
+    elif options.edges:
+        yield read_edges(listing.paths, options)
+    elif listing.is_one_file:
+        yield from _read_file(listing.paths[0], options, n_rows)
     else:
-        yield from table_chunks(_TABLES.get(suffix, formats.open_text)(path, options), options, n_rows)
+        yield from chain_files(listing, options, read)
 
 
-def _suffix(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+def _read_file(path: Path, options: ReadOptions, n_rows: int | None) -> Iterator[Dataset]:
+    form = recognise(path, options)
+    if options.transpose:
+        # Ids and exclusions are among the file's columns. Labels and choices are among those that its rows become.
+        before = options.model_copy(update={"transpose": False, "labels": None, "columns": None})
+        whole = join(_read_file(path, before, None), partial(_count_rows, [path]))
+        yield apply_choices(transposed(whole), options.model_copy(update={"id": [], "exclude": []}))
+        return
+    with form.open(path, options) as content:
+        if isinstance(content, Table):
+            yield from table_chunks(content, options, n_rows)
+        else:
+            yield apply_choices(content if isinstance(content, Dataset) else from_arrays(content, options), options)
 
 
-def _array_reader(path: Path) -> Callable[[Path], Mapping[str, Any]] | None:
-    return _ARRAYS.get(_suffix(path)) or (arrays.read_idx if arrays.is_idx(path) else None)
-
-
-def _read_labels(path: Path) -> np.ndarray:
-    if reader := _array_reader(path):
-        values, *others = reader(path).values()
-        if others:
-            raise ValueError("A file of labels must hold one array.")
-        return as_column(values, (np.shape(values) or (0,))[0], "A file of labels")
-    rows = [cells for _, cells in TextFile(path, ReadOptions(delimiter="\t"))]
-    if any(len(cells) > 1 for cells in rows):
-        raise ValueError("A file of labels must have one column.")
-    labels = [cells[0].strip() for cells in rows]
-    has_header = bool(labels) and labels[0].lower() in ("label", "labels") and labels[0] not in labels[1:]
-    return np.array(labels[1:] if has_header else labels, dtype=object)
-
-
-@contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Turn any failure to read `path` into a ValueError that names it."""
-    try:
-        if not path.exists():
-            siblings = [other.name for other in path.parent.glob("*")]
-            near = suggestion(path.name, siblings)
-            where = "" if path.is_absolute() else f" Relative paths start from {Path.cwd()}."
-            raise ValueError(f"No such file.{where}" + (f" {near}" if near.endswith("?") else ""))
-        if not path.is_file() and not path.is_dir():
-            raise ValueError("It is a pipe or a device, which cannot be read twice. Save it as a file.")
-        yield
-    except (MemoryError, Warning):
-        raise
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
-    except Exception as error:  # each library has errors of its own for a damaged file
-        cause = getattr(error, "strerror", None) or f"it seems damaged or of another format ({error})"
-        raise ValueError(f"{path} cannot be read: {cause}.") from error
+def _count_rows(paths: list[Path], first: Dataset) -> int:
+    """About how many rows there are, or 0 if only reading them would tell."""
+    if first.lines is None:
+        return sum(map(arrow.count_rows, paths))
+    lines_per_row = max(1, int(first.lines[-1]) // len(first.lines))
+    return sum(count_lines(path) for path in paths if recognise(path, ReadOptions()).streams) // lines_per_row

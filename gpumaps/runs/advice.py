@@ -4,12 +4,15 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from gpumaps.config.schema import Source
+from gpumaps.io import Dataset
+from gpumaps.io.edges import END_NAMES
 from gpumaps.io.features.pretrained import MULTILINGUAL, SUGGESTED
 from gpumaps.io.preprocessing import columns_with_gaps, warn_of_swamping
-from gpumaps.io.reading import is_table
+from gpumaps.io.reading import kind_of
 from gpumaps.neighbors.metrics import standard_metric
 from gpumaps.neighbors.minkowski import Minkowski
 from gpumaps.runs.features import lack_words, spare_categories
@@ -73,12 +76,25 @@ def _harms(source: Source, prepared: Prepared, metric: str) -> Iterator[str]:
 def _hints(source: Source, prepared: Prepared) -> Iterator[str]:
     """What other keys would make of this file."""
     path = None if source.name else source.path
-    if path and source.categorical is None and is_table(path) and (names := spare_categories(source, prepared.data)):
+    kind = path and not source.edges and kind_of(path, source)
+    has_columns = kind == "table" and prepared.rows.feature_names is not None
+    if has_columns and _names_pairs(prepared.rows):
+        cure = "Distances need" if not prepared.rows.X.diagonal().any() else "Distances, such as 1 - similarity, need"
+        yield f"Its rows and columns have the same names, and it is symmetric. {cure} method.metric=precomputed."
+    names = [name.lower() for name in (*prepared.rows.carried, *(prepared.rows.feature_names or ()))]
+    if has_columns and any(set(pair) <= set(names) for pair in END_NAMES):
+        yield "If its rows are the edges of a graph, set data.edges=true to map the nodes."
+    if has_columns and source.categorical is None and (names := spare_categories(source, prepared.data)):
         yield f"data.categorical=auto would add the categories in {listed(names)}."
     if source.pretrained is None and source.text is not None:
         yield (
             f"A network's vectors often map texts better: add --pretrained {SUGGESTED['texts']} for English, "
             f"or {MULTILINGUAL} for other languages."
         )
-    elif source.pretrained is None and path and path.is_dir():
+    elif source.pretrained is None and kind == "images":
         yield f"A network's vectors often map images better: add --pretrained {SUGGESTED['images']}."
+
+
+def _names_pairs(rows: Dataset) -> bool:
+    are_alike = any(list(values[: rows.X.shape[1] + 1]) == rows.feature_names for values in rows.carried.values())
+    return are_alike and np.allclose(rows.X, rows.X.T, equal_nan=True)

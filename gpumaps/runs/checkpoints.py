@@ -35,6 +35,7 @@ _SECONDS_BETWEEN = 60.0
 _WORK_PER_SAVE = 20
 # The fingerprint of the rows stands for their paths, so that files may move. A checkpoint keeps its own plan_version.
 _FREE_TO_CHANGE = ("output", "checkpoint_every", "plan_version", "data.path", "data.labels")
+_SETTINGS_ADDED_SINCE = {"ranks": 1, "data.rules": 1, "data.transpose": False, "data.edges": False}
 
 
 class Interrupted(KeyboardInterrupt):
@@ -199,7 +200,7 @@ class Checkpoints(Checkpointer):
         arguments = inspect.signature(find_method(settings["method.name"])[1]).parameters
         defaults = {f"method.{name}": argument.default for name, argument in arguments.items()}
         absent = {key: value for key, value in defaults.items() if key in settings and settings[key] == value}
-        return identity | {"settings": {"ranks": 1, "data.rules": 1} | absent | identity["settings"]}
+        return identity | {"settings": _SETTINGS_ADDED_SINCE | absent | identity["settings"]}
 
     def _graph_path(self, number: int) -> Path:
         return self.path.with_name(f"graph-{number}.safetensors")

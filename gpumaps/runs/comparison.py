@@ -22,7 +22,7 @@ from gpumaps.config.yaml_text import from_yaml
 from gpumaps.graph import Neighbors
 from gpumaps.io import Dataset
 from gpumaps.io.file_set import FileSet
-from gpumaps.io.reading import labels_file
+from gpumaps.io.label_files import labels_file
 from gpumaps.neighbors.index import Index
 from gpumaps.runs.advice import advise
 from gpumaps.runs.folder import check_folder

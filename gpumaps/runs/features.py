@@ -13,12 +13,13 @@ from scipy import sparse
 
 from gpumaps.config.schema import Config, Source
 from gpumaps.io import Dataset, TableFeatures
-from gpumaps.io.arrays import read_npy
 from gpumaps.io.dataset import named_features
 from gpumaps.io.features.categories import holds_categories
 from gpumaps.io.features.pretrained import Inputs, Pretrained
 from gpumaps.io.file_set import Writers
-from gpumaps.io.reading import naming
+from gpumaps.io.formats.arrays import read_npy
+from gpumaps.io.formats.images import find_range
+from gpumaps.io.naming import naming
 from gpumaps.io.safetensors_file import checksum
 from gpumaps.runs.scaling import Adjust
 from gpumaps.runs.step import Say, Step
@@ -48,6 +49,9 @@ class Features(Step):
                 items = _model_inputs(rows, source.text)
                 say(f"Running {source.pretrained} on {len(items):,} {inputs} ...")
                 model = Pretrained.find(source.pretrained, inputs, source.prompt)
+                if inputs == "images" and source.rules > 2 and (span := find_range(map(Path, items))):
+                    say(f"In images of more than 8 bits, {span[0]:g} is taken for black and {span[1]:g} for white.")
+                    model = model.model_copy(update={"pixel_range": span})
                 vectors = model.vectors(items, config.device)
         if source.text is None and source.categorical is None:
             return cls(None, model, vectors), _with_features(rows, vectors)

@@ -15,12 +15,15 @@ from gpumaps.config import Config, load_config, make_config
 from gpumaps.config.schema import Source
 from gpumaps.io import Dataset, read_chunks
 from gpumaps.io.atomic import atomic_path
+from gpumaps.io.compression import bare_name
+from gpumaps.io.label_files import labels_file
 from gpumaps.io.options import ReadOptions
-from gpumaps.io.reading import has_column_names, labels_file, naming
+from gpumaps.io.reading import kind_of
 from gpumaps.methods.core.serialization import load, saved_map
 from gpumaps.runs.features import lack_words
 from gpumaps.runs.folder import NEEDED, RUN_FILES, check_file
 from gpumaps.runs.outputs import embedding_table, write_report, write_table
+from gpumaps.runs.pairs import is_of_pairs
 from gpumaps.runs.sources import read_options, read_source
 from gpumaps.runs.step import Say
 from gpumaps.runs.steps import Steps
@@ -29,7 +32,7 @@ from gpumaps.runtime.progress import show_progress
 from gpumaps.validation.names import distinct
 
 _READING_KEYS = [f"data.{key}" for key in ReadOptions.model_fields if key not in ("text", "categorical")]
-_FORMAT_KEYS = {"key", "header", "skip_rows", "delimiter", "decimal", "encoding"}
+_FORMAT_KEYS = {"key", "transpose", "header", "skip_rows", "delimiter", "decimal", "encoding"}
 
 
 def transform_file(
@@ -107,9 +110,9 @@ def _open_for(
     path: Path, folder: Path, out: Path, overrides: Sequence[str], command: str
 ) -> tuple[Config, Steps, Config]:
     """A run's config and steps, and the config by which to read the new rows at `path`."""
-    _allow_only(overrides, [*_READING_KEYS, "data.missing", "data.pretrained", "device", "backend"], command)
+    _allow_only(overrides, [*_READING_KEYS, "data.pretrained", "device", "backend"], command)
     fitted, steps = open_run(folder)
-    config = make_config({"data": _reading(path, fitted, steps), "method": "fitted", "output": out}, overrides)
+    config = make_config({"data": _reading(path, fitted, steps, command), "method": "fitted", "output": out}, overrides)
     if config.data.pretrained != fitted.data.pretrained and not (fitted.data.pretrained and config.data.pretrained):
         raise ValueError("A run's features are fixed by its fit. Here data.pretrained only says where its model is.")
     if config.data.missing not in (steps.selection.missing, "error", "drop"):
@@ -118,21 +121,28 @@ def _open_for(
 
 
 def _chunks(source: Source) -> Iterator[Dataset]:
-    if source.pretrained is not None and source.text is None:
+    if source.edges or (source.pretrained is not None and source.text is None):
         return iter([read_source(source)])
     return read_chunks(str(source.path), **read_options(source))
 
 
-def _reading(path: Path, fitted: Config, steps: Steps) -> dict[str, Any]:
+def _reading(path: Path, fitted: Config, steps: Steps, command: str) -> dict[str, Any]:
     """How to read new rows: the run's columns, and its way of reading if the file is of the same kind."""
     selection, features = steps.selection, steps.features
-    is_alike = fitted.data.path is not None and fitted.data.path.suffix.lower() == path.suffix.lower()
+    if features.model is not None and features.table is None:
+        return fitted.data.model_dump(include={"rules", "pretrained"}) | {"path": path, "missing": selection.missing}
+    is_alike = (
+        fitted.data.path is not None and bare_name(fitted.data.path).suffix.lower() == bare_name(path).suffix.lower()
+    )
     keys = fitted.data.model_dump(include=_FORMAT_KEYS) if is_alike else {}
-    with naming(path):
-        if features.model is not None and features.table is None:
-            return {"path": path, "pretrained": fitted.data.pretrained, "missing": selection.missing}
-        if has_column_names(path) or all(re.fullmatch(r"column\d+", name) for name in selection.columns or ()):
-            keys["columns"] = selection.columns
+    if fitted.data.edges:
+        keys |= {"edges": True, "columns": fitted.data.columns if is_alike else None}
+    elif command == "update" and is_of_pairs(fitted):
+        pass  # The new rows have columns of their own too.
+    elif kind_of(path, ReadOptions(**keys, rules=fitted.data.rules)) in ("table", "named"):
+        keys["columns"] = fitted.data.columns if selection.columns is None else selection.columns
+    elif all(re.fullmatch(r"column\d+", name) for name in selection.columns or ()):
+        keys["columns"] = selection.columns
     if features.table is not None:
         keys |= {"text": features.table.text_, "categorical": list(features.table.categories_)}
     return keys | fitted.data.model_dump(include={"rules", "pretrained"}) | {"path": path, "missing": selection.missing}

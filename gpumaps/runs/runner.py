@@ -12,7 +12,7 @@ from gpumaps.config import Config, load_config
 from gpumaps.config.method import build_estimator, resolved_method
 from gpumaps.distributed.shared_fit import use_ranks
 from gpumaps.io.features.pretrained import model_folder
-from gpumaps.io.reading import labels_file
+from gpumaps.io.label_files import labels_file
 from gpumaps.methods import Recipe
 from gpumaps.runs.advice import advise
 from gpumaps.runs.checkpoints import (

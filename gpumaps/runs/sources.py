@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from gpumaps.config.schema import Config, Source
-from gpumaps.io import Dataset, Preprocessing, load_named, read_data
+from gpumaps.io import Dataset, Preprocessing, load_named
 from gpumaps.io.named_arrays import apply_choices
 from gpumaps.io.options import ReadOptions
-from gpumaps.io.reading import read_image_measures
+from gpumaps.io.reading import read_whole
 from gpumaps.runs.features import column
 from gpumaps.runs.outputs import classes_of
 from gpumaps.runs.scaling import Scaling
@@ -38,11 +38,13 @@ def read_source(source: Source) -> Dataset:
             raise ValueError(
                 "Without --text, data.pretrained takes a folder of images, which has no columns to choose or scale."
             )
-        return read_image_measures(Path(str(source.path)), source)
+        return read_whole(Path(str(source.path)), source, pixels=False)
     if source.name is not None:
+        if source.edges or source.transpose:
+            raise ValueError(f"data.edges and data.transpose are for files, and not for {source.name}.")
         data = apply_choices(load_named(source.name, source.path), source)
     else:
-        data = read_data(str(source.path), **read_options(source))
+        data = read_whole(Path(str(source.path)), source)
     return data if source.image_shape is None else _as_images(data, source.image_shape)
 
 

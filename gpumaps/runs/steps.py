@@ -9,9 +9,11 @@ from typing import Self
 from gpumaps.config.schema import Config, Source
 from gpumaps.io import Dataset, Preprocessing
 from gpumaps.io.file_set import Writers
-from gpumaps.io.reading import naming, read_versioned
+from gpumaps.io.naming import naming
+from gpumaps.io.reading import read_versioned
 from gpumaps.io.safetensors_file import read_saved, write_saved
 from gpumaps.runs.features import Features
+from gpumaps.runs.pairs import new_nodes
 from gpumaps.runs.scaling import Fill, Scaling, Standardize
 from gpumaps.runs.step import Step
 
@@ -46,6 +48,7 @@ class Steps:
     def select(self, raw: Dataset, source: Source) -> Dataset:
         """The rows and columns of a later file that the steps take. Its `source` says what to do about gaps."""
         with naming(Path(str(source.path))):
+            raw = new_nodes(raw, self.selection.columns) if source.edges else raw
             return self.selection.model_copy(update={"missing": source.missing}).apply(raw)
 
     def apply(self, rows: Dataset, config: Config) -> Dataset:

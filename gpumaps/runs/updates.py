@@ -13,11 +13,14 @@ from pydantic import BaseModel, ConfigDict
 from gpumaps.config.schema import Config, Source
 from gpumaps.config.yaml_text import from_yaml
 from gpumaps.io import Dataset
-from gpumaps.io.reading import labels_file, naming, read_versioned
+from gpumaps.io.label_files import labels_file
+from gpumaps.io.naming import is_pattern, naming
+from gpumaps.io.reading import read_versioned
 from gpumaps.methods.core.serialization import load
 from gpumaps.neighbors.stacking import stack_rows
 from gpumaps.runs.folder import UPDATES, check_folder, write_folder
 from gpumaps.runs.outputs import Run
+from gpumaps.runs.pairs import against_all, bordered, is_of_pairs, new_nodes
 from gpumaps.runs.sources import fingerprint_inputs, read_source, say_how_it_was_read, supervision
 from gpumaps.runs.step import Say
 from gpumaps.runs.steps import Steps
@@ -56,17 +59,18 @@ class Updates(BaseModel):
 
 def read_rows(folder: Path, config: Config, steps: Steps, cure: str) -> Dataset:
     """The selected rows of a run's first file and of those added since. If the first has changed, say the `cure`."""
-    rows = steps.selection.apply(read_source(config.data))
+    rows = read_source(config.data)
+    rows = rows if is_of_pairs(config) else steps.selection.apply(rows)
     if steps.selection.fingerprint not in (None, fingerprint_inputs(rows, steps, config)):
         raise ValueError(f"The data have changed since {folder} was made. {cure}")
     for added in Updates.load(folder).added:
         path, complaint = Path(str(added.data.path)), f"Name the original in {folder / UPDATES}."
-        if not path.exists():
+        if not path.exists() and not is_pattern(path):
             raise ValueError(f"{path} was added to {folder}, and is no longer there. {complaint}")
-        more = steps.select(read_source(added.data), added.data)
+        more = _select(read_source(added.data), added.data, rows, config, steps)
         if fingerprint_inputs(more, steps, config) != added.fingerprint:
             raise ValueError(f"{path} has changed since it was added to {folder}. {complaint}")
-        rows = _joined(rows, more, steps)
+        rows = _joined(rows, more, config, steps)
     return rows
 
 
@@ -77,10 +81,11 @@ def grow_run(folder: Path, fitted: Config, steps: Steps, new: Config, overwrite:
     check_folder(new.output, overwrite, filter(None, (p for s in sources for p in (s.path, labels_file(s.labels)))))
     model = load(folder / "model.safetensors", device=new.device).set_params(backend=new.backend)
     model._require_updatable()
-    if not model._kind_of_input.has_features:
-        raise ValueError(f"A run with metric={model.metric} grows only from Python: see model.update.")
+    if is_of_pairs(fitted) and steps.fitted:
+        raise ValueError("A run whose distances or weights were filled in cannot grow. Fit all rows afresh.")
     source, raw = _read_new(new.data, fitted.data)
-    rows = steps.select(raw, new.data)
+    old = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")
+    rows = _select(raw, new.data, old, fitted, steps)
     if not rows.X.shape[0]:
         raise ValueError(f"Every row of {new.data.path} has a missing value, so none can be added.")
     say_how_it_was_read(new.data, raw, rows, say)
@@ -88,16 +93,19 @@ def grow_run(folder: Path, fitted: Config, steps: Steps, new: Config, overwrite:
     if added.fingerprint in (steps.selection.fingerprint, *(other.fingerprint for other in earlier)):
         warnings.warn(f"The rows of {new.data.path} are on the map already, and are added again.", stacklevel=2)
 
-    old = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")
+    whole = _joined(old, rows, fitted, steps)
+    if is_of_pairs(fitted):  # Later rows will need a column for each of these too.
+        grown = {"n_features": whole.X.shape[1], "columns": whole.feature_names}
+        steps = replace(steps, selection=steps.selection.model_copy(update=grown))
     with show_progress("auto"):
-        prepared = steps.apply_again(_joined(old, rows, steps), new, folder)
+        prepared = steps.apply_again(whole, new, folder)
 
-    names = vars(model).pop("feature_names_in_", None)  # `steps` has matched them.
+    vars(model).pop("feature_names_in_", None)  # `steps` has matched them.
     start = time.perf_counter()
     model.update(prepared.data.X[old.X.shape[0] :], supervision(fitted, prepared.data))
     seconds = time.perf_counter() - start
-    if names is not None:
-        model.feature_names_in_ = names
+    if names := prepared.data.feature_names:
+        model.feature_names_in_ = np.array(names, dtype=object)
     config: dict[str, Any] = from_yaml((folder / "config.yaml").read_text(encoding="utf-8"), "config.yaml")
     config["output"], record = str(new.output.absolute()), Updates(added=[*earlier, added])
     run = Run(config, prepared, model, model.embedding_, seconds)
@@ -118,7 +126,15 @@ def _read_new(source: Source, fitted: Source) -> tuple[Source, Dataset]:
     return source, read_source(source)
 
 
-def _joined(old: Dataset, new: Dataset, steps: Steps) -> Dataset:
+def _select(raw: Dataset, source: Source, old: Dataset, fitted: Config, steps: Steps) -> Dataset:
+    """The rows and columns of a file that is added to the `old` rows."""
+    if not is_of_pairs(fitted):
+        return steps.select(raw, source)
+    with naming(Path(str(source.path))):
+        return against_all(old, new_nodes(raw, old.feature_names) if source.edges else raw)
+
+
+def _joined(old: Dataset, new: Dataset, fitted: Config, steps: Steps) -> Dataset:
     """Two files' selected rows. A column that only one carries is empty for the other."""
     by_case = {name.casefold(): name for name in old.carried}
     renamed = {name: name if name in old.carried else by_case.get(name.casefold(), name) for name in new.carried}
@@ -134,7 +150,8 @@ def _joined(old: Dataset, new: Dataset, steps: Steps) -> Dataset:
     }
     return replace(
         old,
-        X=stack_rows(old.X, new.X),
+        X=(bordered if is_of_pairs(fitted) else stack_rows)(old.X, new.X),
+        feature_names=old.feature_names and (new if is_of_pairs(fitted) else old).feature_names,
         carried=carried,
         label_column=old.label_column or renamed.get(str(new.label_column)),
         rows=np.concatenate([old.row_numbers, old.row_numbers[-1] + new.row_numbers]),

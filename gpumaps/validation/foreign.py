@@ -5,28 +5,50 @@ from collections.abc import Mapping
 from numbers import Number
 from typing import Any
 
+import numpy as np
 from scipy import sparse
+
+from gpumaps.validation.vector_columns import stacked, vector_column
 
 _DEEPEST = 8
 
 
 def as_table(X: Any, name: str = "X") -> Any:
-    """An AnnData's `X`, or a Polars or Arrow table as a pandas one. Arrays and nested sequences stay as they are."""
+    """An AnnData's `X`, a frame's column of vectors, or else the frame in pandas. Arrays and lists stay as they are."""
     if is_instance(X, "anndata", "AnnData"):
         if X.X is None:
             raise ValueError(f"The AnnData has no X. Pass one of its layers or obsm entries as {name}.")
         return X.X.to_memory() if hasattr(X.X, "to_memory") else X.X
-    if is_instance(X, "polars", "DataFrame"):
-        return _data_frame({column.name: (column.to_numpy(), column.dtype) for column in X})
-    if _is_arrow(X):
-        columns = zip(X.column_names, X.columns, strict=True)
-        return _data_frame({label: (c.to_numpy(zero_copy_only=False), c.type) for label, c in columns})
+    if (frame := as_frame(X)) is not None:
+        if (place := vector_column(frame, name)) is not None:
+            return stacked(frame.iloc[:, place], name)
+        if len(np.shape(X)) == 2:
+            return frame
     if not _is_array_like(X):
         raise TypeError(
             f"{name} must be an array, a data frame, a sparse matrix, a tensor, an AnnData or a list of rows, "
             f"not a {type(X).__name__}. Take the numbers out of it first."
         )
     return X
+
+
+def as_frame(X: Any) -> Any:
+    """A table or a column of pandas, Polars or Arrow as a pandas frame; None for anything else."""
+    if is_instance(X, "pandas", "Series") or is_instance(X, "polars", "Series"):
+        X = X.to_frame()
+    if is_instance(X, "polars", "DataFrame"):
+        return _data_frame({column.name: (column.to_numpy(), column.dtype) for column in X})
+    if _is_arrow(X):
+        columns = zip(X.column_names, X.columns, strict=True)
+        return _data_frame({label: (c.to_numpy(zero_copy_only=False), c.type) for label, c in columns})
+    return X if is_instance(X, "pandas", "DataFrame") else None
+
+
+def beside_vectors(X: Any) -> Any:
+    """The other columns of a frame with a column of vectors, which say what its rows are; else None."""
+    if (frame := as_frame(X)) is None or (place := vector_column(frame)) is None:
+        return None
+    return frame.iloc[:, [other for other in range(frame.shape[1]) if other != place]]
 
 
 def named_columns(X: Any, table: Any) -> Any:

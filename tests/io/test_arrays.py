@@ -38,11 +38,6 @@ WRITERS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def _in_scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 @pytest.mark.parametrize("name", WRITERS)
 def test_formats(name):
     WRITERS[name](path := Path(name))

@@ -180,6 +180,18 @@ def test_texts_that_a_transformer_cuts_short_are_counted(tokenizer, prompt, coun
         pretrained.Pretrained.find("m", "texts", prompt).vectors(["cat " * length for length in (4, 6, 7, 7)], "cpu")
 
 
+def test_a_run_keeps_the_range_of_its_deep_images():
+    ramp = np.add.outer(np.arange(16), np.arange(16) * 16)
+    for folder, convert in {"eight": np.uint8, "twelve": lambda pixels: np.uint16(16 * pixels)}.items():
+        Path(folder).mkdir()
+        for number, pixels in enumerate([ramp, ramp.T, ramp // 3]):
+            Image.fromarray(convert(pixels)).save(f"{folder}/{number}.tif")
+        assert main(["embed", folder, "--pretrained", DINO, "--method", "pca", "--out", f"{folder}_run"]) == 0
+    assert_allclose(np.load("twelve_run/pretrained_vectors.npy"), np.load("eight_run/pretrained_vectors.npy"))
+    assert main(["transform", "twelve_run", "twelve/2.*", "--out", "dark.csv"]) == 0
+    assert_allclose(points("dark.csv"), points("twelve_run/embedding.csv")[[2]], atol=1e-2)
+
+
 def test_images(monkeypatch, capsys):
     from transformers import AutoImageProcessor, AutoModel
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.validation.arrays import Matrix, as_matrix, row_blocks
 from gpumaps.validation.columns import as_texts, holds_numbers
-from gpumaps.validation.foreign import column_names
+from gpumaps.validation.foreign import beside_vectors, column_names
 from gpumaps.validation.names import distinct, name_features
 
 
@@ -46,7 +46,8 @@ def read_features(X: Any, index: ExactIndex, features: Any, names: Sequence[str]
     if features is None and not index.has_features:
         return FeatureTable.empty(index.n)
     if features is None:
-        return _of_numbers(index.X, column_names(X) if names is None else names)
+        are_own = names is None and beside_vectors(X) is None
+        return _of_numbers(index.X, column_names(X) if are_own else names)
     if isinstance(features, FeatureTable):
         table = features
     elif (frame := _as_frame(features)) is None:

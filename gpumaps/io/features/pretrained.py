@@ -16,7 +16,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from gpumaps.io.extras import import_extra
-from gpumaps.io.images import open_in_color
+from gpumaps.io.formats.images import Range, open_in_color
 from gpumaps.runtime.progress import is_on_terminal, progress
 
 Inputs: TypeAlias = Literal["texts", "images"]
@@ -40,9 +40,12 @@ class Pretrained(BaseModel):
     inputs: Inputs
     prompt: str | None = None
     """What the model reads before each text. None leaves that to the model's own settings."""
+    pixel_range: Range | None = None
+    """Black and white in images of more than 8 bits. None takes all that their type can hold, or 0 to 1."""
 
     def __setstate__(self, state: dict[Any, Any]) -> None:
-        super().__setstate__(state | {"__dict__": {"prompt": None} | state["__dict__"]})  # Earlier pickles have none.
+        added = {"prompt": None, "pixel_range": None}  # Earlier pickles lack these.
+        super().__setstate__(state | {"__dict__": added | state["__dict__"]})
 
     @classmethod
     def find(cls, name: str | os.PathLike[str], inputs: Inputs, prompt: str | None = None) -> Self:
@@ -125,14 +128,15 @@ class _ImageNetwork:
         name, transformers = source.name, _import("transformers")
         self.processor = transformers.AutoImageProcessor.from_pretrained(name, **options)
         model, loading = transformers.AutoModel.from_pretrained(name, output_loading_info=True, **options)
-        self.model = model.float().eval()
+        self.model, self.pixel_range = model.float().eval(), source.pixel_range
         # A classifier's checkpoint may have no pooling layer, which is then made up at random.
         self.has_pooler = not loading["missing_keys"]
         if absent := sorted(key for key in loading["missing_keys"] if "pooler" not in key and "mask_token" not in key):
             raise ValueError(f"it has no weights for {absent[0]}")
 
     def __call__(self, files: list[Any]) -> Any:
-        pixels = self.processor(images=list(map(open_in_color, files)), return_tensors="pt").to(self.model.device)
+        images = [open_in_color(file, self.pixel_range) for file in files]
+        pixels = self.processor(images=images, return_tensors="pt").to(self.model.device)
         output = getattr(self.model, "get_image_features", self.model)(**pixels)  # CLIP and its kin have two towers.
         if not hasattr(output, "last_hidden_state"):
             return output

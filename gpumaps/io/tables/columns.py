@@ -4,15 +4,18 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 
 from gpumaps.io.cell_text import is_missing, is_number, respelled, to_number
-from gpumaps.io.dataset import Dataset, as_text
+from gpumaps.io.dataset import Dataset
+from gpumaps.io.naming import NoRows
 from gpumaps.io.options import ReadOptions
-from gpumaps.io.tables.formats import Table
 from gpumaps.io.tables.identifiers import DATE_NAME, ID_NAME, is_running_number
+from gpumaps.io.tables.table import Table, as_cells
 from gpumaps.io.tables.totals import without_totals
+from gpumaps.io.tables.vectors import Vectors, choose_vectors, find_vectors, whole_vectors
 from gpumaps.validation.names import find, find_all, listed
 
 BLOCK_CELLS = 1 << 20
@@ -30,28 +33,42 @@ def table_chunks(table: Table, options: ReadOptions, n_rows: int | None = None) 
     encoded = [] if text is None else [text]
     if isinstance(options.categorical, list):
         encoded += find_all(options.categorical, names, "data.categorical")
-    if options.rules > 1:
+    vectors = find_vectors(table, [*named, *encoded]) if options.rules > 2 else {}
+    if options.rules > 1 and not vectors:  # Vectors are not summed, and "total" is in every vocabulary.
         table = without_totals(table, text)
-    features = _choose_features(table, options, [*named, *encoded])
-    carried = dict.fromkeys([*named, *sorted(set(range(len(names))) - set(features))])
-    feature_names, done = [names[column] for column in features], 0
-    for lines, columns in table.blocks(n_rows or max(16, BLOCK_CELLS // len(names))):
+    options = whole_vectors(options, vectors)
+    features = choose_vectors(names, vectors, options) or _choose_features(table, options, [*named, *encoded], vectors)
+    # Long vectors that are not mapped would swamp the output as text.
+    unread = [column for column, kind in vectors.items() if kind.is_long and column not in features]
+    carried = dict.fromkeys([*named, *sorted(set(range(len(names))) - {*features, *unread})])
+    notes = [*table.notes, *(f"Left out the vectors in {names[column]!r}." for column in unread)]
+    parts = [vectors[column].names if column in vectors else [names[column]] for column in features]
+    starts = np.cumsum([0, *map(len, parts)]).tolist()
+    is_one_vector = len(features) == 1 and features[0] in vectors
+    if is_one_vector and options.columns is None:
+        notes.append(f"Took the vectors in {names[features[0]]!r}. To map other columns, set data.columns.")
+    feature_names = None if is_one_vector else [name for part in parts for name in part]
+    done, width = 0, len(names) + sum(kind.length for kind in vectors.values())
+    for lines, columns in table.blocks(n_rows or max(16, BLOCK_CELLS // width)):
         size = len(columns[0])
         chunk = Dataset(
-            X=np.empty((size, len(features))),
+            X=np.empty((size, starts[-1]), vectors[features[0]].dtype if is_one_vector else np.float64),
             feature_names=feature_names,
-            carried={names[column]: _texts(columns[column]) for column in carried},
+            carried={names[column]: as_cells(columns[column]) for column in carried},
             label_column=names[labels[0]] if labels else None,
             rows=np.arange(done + 1, done + size + 1),
             lines=lines,
-            notes=tuple(table.notes),
+            notes=tuple(notes),
         )
-        for place, column in enumerate(features):
-            chunk.X[:, place] = _numbers(columns[column], table.decimal, options.rules, chunk, place)
+        for column, (start, end) in zip(features, pairwise(starts), strict=True):
+            if column in vectors:
+                chunk.X[:, start:end] = vectors[column].read(columns[column], chunk, options.missing != "error")
+            else:
+                chunk.X[:, start] = _numbers(columns[column], table.decimal, options.rules, chunk, start)
         done += size
         yield chunk
     if not done:
-        raise ValueError("It has no rows of data.")
+        raise NoRows("It has no rows of data.")
     if options.rules == 1 and any(_is_total(texts) for texts in chunk.carried.values()):
         warnings.warn(f"The last row, {done}, looks like a row of totals. If so, remove it.", stacklevel=2)
 
@@ -66,14 +83,16 @@ def chosen_columns(names: list[str], options: ReadOptions, named: list[int]) -> 
     return chosen
 
 
-def _choose_features(table: Table, options: ReadOptions, named: list[int]) -> list[int]:
+def _choose_features(table: Table, options: ReadOptions, named: list[int], vectors: dict[int, Vectors]) -> list[int]:
     candidates = chosen_columns(table.names, options, named)
     if options.columns is not None and options.categorical != "auto":
         return candidates
-    undecided = set(candidates) - table.never_features
-    features = []
+    undecided = set(candidates) - table.never_features - set(vectors)
+    features = [column for column in candidates if column in vectors and options.columns is not None]
+    is_empty = True
     # A column is judged by its first values, however far down those are.
     for _, columns in table.blocks(int(np.clip(BLOCK_CELLS // len(table.names), 16, 1000))):
+        is_empty = False
         for column in sorted(undecided):
             # A column that was asked for is judged by its values alone.
             name = table.names[column] if options.columns is None else ""
@@ -84,10 +103,12 @@ def _choose_features(table: Table, options: ReadOptions, named: list[int]) -> li
                 features.append(column)
         if not undecided:
             break
+    if is_empty:
+        raise NoRows("It has no rows of data.")
     if not features and not (options.text or options.categorical):
         raise ValueError(
             f"No column holds numbers (found {listed([repr(name) for name in table.names], 4)}). "
-            "To map texts, add --text COLUMN; to map categories, data.categorical=auto. "
+            "To map texts, add --text COLUMN; categories, data.categorical=auto; a graph, data.edges=true. "
             "If it was split wrongly, set data.delimiter or data.skip_rows; to choose columns, data.columns."
         )
     return sorted(features, key={column: place for place, column in enumerate(candidates)}.__getitem__)
@@ -129,12 +150,6 @@ def _is_feature(name: str, values: np.ndarray, rules: int) -> bool | None:
 
 def _is_total(texts: np.ndarray) -> bool:
     return texts[-1].lower().rstrip(":") in ("total", "totals", "grand total", "sum") and texts[-1] not in texts[:-1]
-
-
-def _texts(values: np.ndarray) -> np.ndarray:
-    if values.dtype != object:
-        return as_text(values)
-    return np.array([cell.strip() for cell in values], dtype=object)
 
 
 def _plain_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:

@@ -2,21 +2,24 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from contextlib import contextmanager, suppress
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from gpumaps.io.cell_text import is_number, respelled
+from gpumaps.io.cell_text import is_number, is_word, respelled
+from gpumaps.io.compression import DAMAGE, first_bytes, open_bytes
 from gpumaps.io.options import ReadOptions
+from gpumaps.io.tables.vector_cells import is_vector
 
 Row: TypeAlias = tuple[int, list[str]]
 """A line number, from 1, and the cells of the row that starts there."""
 
+NOT_TEXT = "It is not text, nor of any format that gpumaps knows. Save it as CSV, Parquet or .npy."
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -26,14 +29,8 @@ _MARKS = [
 ]
 # Whole words of high bytes, bytes that Western text does not use, or UTF-8 amid something else.
 _NOT_WESTERN = re.compile(r"[\x80-\xff]{4}|[\x81\x83\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]")
-_LONGEST_DOCUMENT = 1 << 26
-
-
-def open_bytes(path: Path) -> Any:
-    """Open a file for reading, through gzip if that is what it holds."""
-    with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if zipped else path.open("rb")
+_LONGEST_CELL, _LONGEST_LINE = 1 << 26, 1 << 28
+_COMMENT = re.compile(r"#( |\s*$)")
 
 
 class TextFile:
@@ -41,12 +38,10 @@ class TextFile:
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.path = path
-        self.encoding = options.encoding or find_encoding(path)
-        guessed = options.encoding is None and self.encoding == "cp1252"
-        self.notes = ["It is not UTF-8, so it was read as Windows-1252 (see data.encoding)."] if guessed else []
+        self.encoding, self.notes = choose_encoding(path, options)
+        self._has_comments, self._header_line = False, 0
         self.skip = options.skip_rows or 0
-        if options.text:
-            csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_DOCUMENT))
+        csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
         start = list(islice(self.lines(), self.skip, self.skip + 1))
         declared = start[0].rstrip("\r\n").strip('"') if start else ""
         if declared[:-1].lower() == "sep=":  # Excel's way to name the delimiter
@@ -56,6 +51,8 @@ class TextFile:
             self.delimiter = options.delimiter or "\0"  # One column, whose texts may hold any other mark.
         else:
             self.delimiter = options.delimiter or _find_delimiter(islice(self.lines(), self.skip, None), options.rules)
+        if options.rules > 2:
+            self._find_comments()
 
     def __iter__(self) -> Iterator[Row]:
         ended = False
@@ -78,18 +75,55 @@ class TextFile:
             raise ValueError(f"Line {line} cannot be read ({error}). Is a quotation mark open?") from None
 
     def lines(self) -> Iterator[str]:
-        """The decoded lines, with their ends."""
-        return decoded_lines(self.path, self.encoding)
+        """The decoded lines, with their ends. Comments are empty."""
+        lines = decoded_lines(self.path, self.encoding)
+        return map(self._uncommented, enumerate(lines, start=1)) if self._has_comments else lines
+
+    def _uncommented(self, numbered: tuple[int, str]) -> str:
+        number, line = numbered
+        return self._header if number == self._header_line else "\n" if _COMMENT.match(line) else line
+
+    def _find_comments(self) -> None:
+        """In a table of numbers, as numpy.savetxt writes it, the last comment above the rows may name the columns."""
+        start = list(islice(self.lines(), self.skip, self.skip + 200))
+        above = list(takewhile(lambda line: _COMMENT.match(line) or not line.strip(), start))
+        first: list[str] = next(_split(start[len(above) :][:1], self.delimiter), [])
+        if not first or any(map(is_word, first)):
+            return
+        self._has_comments = True
+        for number, line in enumerate(above, start=self.skip + 1):
+            words = re.split(r"[\s,;]+", line[1:].strip())
+            choices = [next(_split([line[1:].strip()], self.delimiter), []), words]
+            if first[0].isdigit():  # Then "#" may be the heading of a running number.
+                choices.append(["#", *words])
+            for names in [names for names in choices if len(names) == len(first) and any(map(is_word, names))][:1]:
+                quoted = ('"' + name.replace('"', '""') + '"' for name in names)
+                self._header_line, self._header = number, self.delimiter.join(quoted) + "\n"
+
+
+@contextmanager
+def open_decoded(path: Path, encoding: str) -> Iterator[io.TextIOWrapper]:
+    """A text file as a stream that keeps its line ends."""
+    with open_bytes(path) as content:
+        try:
+            yield io.TextIOWrapper(content, encoding, newline="")
+        except UnicodeError:
+            raise ValueError(f"It is not {encoding} text. Set data.encoding.") from None
 
 
 def decoded_lines(path: Path, encoding: str) -> Iterator[str]:
     """The lines of a text file, with their ends and without a byte-order mark."""
-    with io.TextIOWrapper(open_bytes(path), encoding, newline="") as file:
+    number = 1
+    with open_decoded(path, encoding) as file:
         try:
-            yield file.readline().lstrip("\ufeff")
-            yield from (line for line in file if line != "\x1a")  # the end-of-file mark of DOS
-        except UnicodeError:
-            raise ValueError(f"It is not {encoding} text. Set data.encoding.") from None
+            while line := file.readline(_LONGEST_LINE):
+                if len(line) == _LONGEST_LINE:
+                    raise ValueError(f"Line {number} is too long for a row: over {_LONGEST_LINE:,} characters.")
+                if line != "\x1a":  # the end-of-file mark of DOS
+                    yield line.lstrip("\ufeff") if number == 1 else line
+                number += 1
+        except DAMAGE as error:
+            raise ValueError(f"It is damaged or cut short at about line {number} ({error}). Copy it again.") from None
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Any:
@@ -98,23 +132,34 @@ def _split(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
+def choose_encoding(path: Path, options: ReadOptions) -> tuple[str, list[str]]:
+    """A file's encoding, with a note if it is a guess."""
+    encoding = options.encoding or find_encoding(path)
+    is_guess = options.encoding is None and encoding == "cp1252"
+    return encoding, ["It is not UTF-8, so it was read as Windows-1252 (see data.encoding)."] if is_guess else []
+
+
+def wide_encoding(start: bytes) -> str | None:
+    """What a byte-order mark says, or UTF-16 if about every other byte is 0."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    return None if abs(even - odd) < max(len(start) / 4, 1) else "utf-16-be" if even > odd else "utf-16-le"
+
+
 def find_encoding(path: Path) -> str:
     """What a byte-order mark says; else UTF-16 or UTF-8 if the bytes fit; else Windows-1252."""
-    with open_bytes(path) as file:
-        block = file.read(1 << 20)
-        for mark, encoding in _MARKS:
-            if block.startswith(mark):
-                return encoding
-        if b"\0" in block:
-            even, odd = block[::2].count(0), block[1::2].count(0)
-            if abs(even - odd) < len(block) / 4:
-                raise ValueError("It is not text, and its name does not end as a known format's does.")
-            return "utf-16-be" if even > odd else "utf-16-le"
-        decoder = codecs.getincrementaldecoder("utf-8")()
+    start = first_bytes(path, 1 << 20)
+    if encoding := wide_encoding(start):
+        return encoding
+    if b"\0" in start:
+        raise ValueError(NOT_TEXT)
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    with open_bytes(path) as file, suppress(*DAMAGE):  # Reading the lines will tell where the damage is.
         try:
-            while block:
+            while block := file.read(1 << 20):
                 decoder.decode(block)
-                block = file.read(1 << 20)
             decoder.decode(b"", final=True)
         except UnicodeDecodeError:
             _check_western(path)
@@ -145,12 +190,14 @@ def _find_delimiter(lines: Iterable[str], rules: int) -> str:
             rows = list(_split(sample, delimiter))
         except csv.Error:
             return -1, False
-        if not rows or (width := usual_width(rows)) == 1:
-            return -1, False
+        width = usual_width(rows) if rows else 1
+        cells = [cell.strip() for row in rows for cell in row[:200]]
+        in_vectors = sum(len(cell) for cell in cells if rules > 2 and is_vector(cell, bare=width > 1))
+        if width == 1:
+            return in_vectors or -1, False
         # The sample may end within its last row.
         is_even = rules > 1 and all(len(row) == width for row in rows[len(rows) // 3 : -1])
-        cells = (cell for row in rows for cell in row[:200])
-        return sum(len(cell.strip()) for cell in cells if is_number(respelled(cell, rules))), is_even
+        return in_vectors + sum(len(cell) for cell in cells if is_number(respelled(cell, rules))), is_even
 
     scores = {delimiter: score(delimiter) for delimiter in "\t;,|"}
     best = max(scores, key=scores.__getitem__)

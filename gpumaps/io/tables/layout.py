@@ -7,6 +7,7 @@ from itertools import pairwise
 from gpumaps.io.cell_text import is_missing, is_number, is_word, respelled, to_number
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.tables.delimited import Row, usual_width
+from gpumaps.io.tables.vector_cells import is_vector
 
 _UNIT = re.compile(
     r"[(\[].+[)\]]|.*[%‰°℃µμ²³$€£¥Ω].*|\w+(/\w+)+|[kcmndMG]?(m|g|s|[lL]|V|A|W|Wh|J|N|K|M|Hz|Pa|mol|bar|cal|B)[23]?"
@@ -33,7 +34,7 @@ class Layout:
 def find_layout(sample: list[Row], options: ReadOptions) -> Layout:
     """Tell titles from the header and the header from data, or say which option would."""
     written = [[cell.strip() for cell in cells] for _, cells in sample]
-    rows = [row if _numbers_its_columns(row) else [respelled(cell, options.rules) for cell in row] for row in written]
+    rows = [row if _numbers_its_columns(row) else [_as_judged(cell, options.rules) for cell in row] for row in written]
     width = usual_width(rows)
     body = [row for row in rows[len(rows) // 2 :][-50:] if len(row) == width]
     numeric = [
@@ -91,6 +92,11 @@ def find_decimal(sample: list[Row], usually_point: bool, rules: int) -> str:
             "thousands. Set data.decimal to '.' or ','."
         )
     return max(votes, key=votes.__getitem__)
+
+
+def _as_judged(cell: str, rules: int) -> str:
+    """A vector is evidence of data, as a number is."""
+    return "0.5" if rules > 2 and is_vector(cell) else respelled(cell, rules)
 
 
 def _used_width(row: list[str]) -> int:

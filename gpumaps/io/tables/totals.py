@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
-from gpumaps.io.tables.formats import Block, Table
+from gpumaps.io.tables.table import Block, Table
 
 _MARK = re.compile(r"((grand |overall )?totals?|sum|summe|gesamt|totale|totaal|合計|合计|总计|итого)( ?\(.*\))? ?:?")
 

@@ -21,6 +21,7 @@ from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.neighbors.metrics import Metric
 from gpumaps.validation.arrays import as_map
 from gpumaps.validation.columns import as_column
+from gpumaps.validation.foreign import beside_vectors
 from gpumaps.validation.images import is_image
 from gpumaps.validation.names import name_features
 from gpumaps.viz.html_report.layers import read_labels, read_metadata
@@ -107,6 +108,7 @@ def report(
         two, or with flat rows if the images are square; or a list of arrays, PIL images or paths, with None for none.
     metadata : DataFrame or dict of columns, optional
         Further columns, of classes, numbers or times, to show, to search, and to colour and filter the map by.
+        If `X` is a frame with a column of vectors, by default its other columns.
 
     Returns
     -------
@@ -185,7 +187,7 @@ def _read_rows(
         table=None if are_pixels else table,
         ids=None if ids is None else as_column(ids, n_rows, "ids"),
         label=None if labels is None else read_labels(labels, n_rows),
-        metadata=read_metadata(metadata, n_rows),
+        metadata=read_metadata(beside_vectors(X) if metadata is None else metadata, n_rows),
         texts=None if texts is None else Texts(texts, n_rows),
         images=thumbnails,
     )

@@ -11,7 +11,7 @@ import pandas as pd
 from PIL import Image, ImageOps
 from scipy import sparse
 
-from gpumaps.io.images import open_in_color
+from gpumaps.io.formats.images import Range, find_range, open_in_color
 from gpumaps.validation.arrays import dense, is_tensor, row_blocks
 from gpumaps.viz.html_report.packing import as_base64, pack
 
@@ -36,6 +36,8 @@ class Thumbnails:
         self.rows = shuffled if is_array else shuffled[[not _is_missing(images[row]) for row in shuffled.tolist()]]
         if not len(self.rows):
             raise ValueError("images holds no image. Give arrays, PIL images or paths, or leave images out.")
+        inspected = [] if is_array else [images[row] for row in self.rows[: 8 * _N_INSPECTED].tolist()]
+        self._pixel_range = find_range(Path(image) for image in inspected if isinstance(image, str | PathLike))
         some = self._read(self.rows[: 1000 if is_array else _N_INSPECTED])
         self._low, self._high = _range(some)
         self.height, self.width, self.n_channels = np.median([image.shape for image in some], axis=0).astype(int)
@@ -101,7 +103,8 @@ class Thumbnails:
         """Those rows' images, each of shape (height, width, channels)."""
         if self._is_array:
             return _channels_last(_as_array(self._images[rows]), "images")
-        return [_channels_last(_as_array(self._images[row])[None], f"images[{row}]")[0] for row in rows.tolist()]
+        arrays = ((row, _as_array(self._images[row], self._pixel_range)) for row in rows.tolist())
+        return [_channels_last(array[None], f"images[{row}]")[0] for row, array in arrays]
 
 
 def _indexable(images: Any) -> Any:
@@ -126,9 +129,9 @@ def _is_missing(image: Any) -> bool:
     return pd.api.types.is_scalar(image) and (pd.isna(image) or image == "")
 
 
-def _as_array(image: Any) -> np.ndarray:
+def _as_array(image: Any, pixel_range: Range | None = None) -> np.ndarray:
     if isinstance(image, str | PathLike):
-        image = open_in_color(Path(image))
+        image = open_in_color(Path(image), pixel_range)
     if isinstance(image, Image.Image) and not image.mode.startswith(("I", "F")):
         image = ImageOps.exif_transpose(image).convert("RGBA" if image.has_transparency_data else "RGB")
     return image.detach().cpu().float().numpy() if is_tensor(image) else dense(image)

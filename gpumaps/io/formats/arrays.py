@@ -4,14 +4,15 @@ import math
 import pickle
 import struct
 from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from gpumaps.io.compression import is_compressed, open_bytes, unpacked, zipped_size
 from gpumaps.io.memory_check import require_room
-from gpumaps.io.tables.delimited import open_bytes
 from gpumaps.validation.arrays import is_tensor
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
@@ -34,8 +35,8 @@ def read_npy(path: Path) -> Mapping[str, Any]:
 def read_npz(path: Path) -> Mapping[str, Any]:
     """The arrays of `numpy.savez`, or the matrix of `scipy.sparse.save_npz`."""
     arrays: dict[str, Any] = {}
+    require_room(zipped_size(path))
     with np.lib.npyio.NpzFile(path) as archive:  # type: ignore[arg-type]
-        require_room(sum(member.file_size for member in (archive.zip.infolist() if archive.zip else [])))
         if {"format", "shape", "data"} <= set(archive):
             matrix = sparse.load_npz(path)
             if hasattr(matrix, "check_format"):
@@ -58,41 +59,50 @@ def read_torch(path: Path) -> Mapping[str, Any]:
 
     require_room(path.stat().st_size)
     try:
-        with torch.sparse.check_sparse_tensor_invariants():
-            saved = torch.load(path, map_location="cpu", weights_only=True)
+        # An open file, as torch would else go by the suffix.
+        with path.open("rb") as file, torch.sparse.check_sparse_tensor_invariants():
+            saved = torch.load(file, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise ValueError(f"It is damaged, or holds {_PICKLED}. Save a tensor or a dict of tensors.") from None
     if isinstance(saved, list | tuple):
         saved = dict(enumerate(saved))
-    items = saved.items() if isinstance(saved, dict) else [("X", saved)]
+    return _from_tensors(saved if isinstance(saved, dict) else {"X": saved})
+
+
+def read_safetensors(path: Path) -> Mapping[str, Any]:
+    """The tensors of a safetensors file."""
+    from safetensors.torch import load_file
+
+    require_room(path.stat().st_size)
+    return _from_tensors(load_file(path))
+
+
+def _from_tensors(tensors: Mapping[Any, Any]) -> Mapping[str, Any]:
+    import torch
 
     def plain(value: Any) -> Any:
         if not is_tensor(value):
             return np.array(value, dtype=object)
-        value = value.detach().float() if value.dtype == torch.bfloat16 else value.detach()
+        is_narrow = value.is_floating_point() and value.itemsize < 4  # NumPy lacks most of these types.
+        value = value.detach().float() if is_narrow else value.detach()
         return value.numpy() if value.layout == torch.strided else value
 
-    return {str(name): plain(value) for name, value in items}
+    return {str(name): plain(value) for name, value in tensors.items()}
 
 
 def read_matrix_market(path: Path) -> Mapping[str, Any]:
-    """A Matrix Market file, gzipped or not."""
+    """A Matrix Market file."""
     from scipy.io import mminfo, mmread
 
-    *_, n_entries, layout, _, symmetry = mminfo(path)
-    require_room(n_entries * (8 if layout == "array" else 16 if symmetry == "general" else 48))
-    return {"X": mmread(path, spmatrix=False)}
-
-
-def is_idx(path: Path) -> bool:
-    """Whether a file starts as IDX files do; their names follow no rule."""
-    with open_bytes(path) as file:
-        start = file.read(4)
-    return len(start) == 4 and start[:2] == b"\0\0" and start[2] in _IDX_TYPES and start[3] > 0
+    # SciPy's reader ends the process if it is given a stream that is closed before it lets go, so it gets a path.
+    with nullcontext(path) if path.suffix == ".gz" and is_compressed(path) else unpacked(path) as plain:
+        *_, n_entries, layout, _, symmetry = mminfo(plain)
+        require_room(n_entries * (8 if layout == "array" else 16 if symmetry == "general" else 48))
+        return {"X": mmread(plain, spmatrix=False)}
 
 
 def read_idx(path: Path) -> Mapping[str, Any]:
-    """An IDX file, as MNIST comes in, gzipped or not."""
+    """An IDX file, as MNIST comes in."""
     with open_bytes(path) as file:
         _, code, n_axes = struct.unpack(">HBB", file.read(4))
         shape = struct.unpack(f">{n_axes}I", file.read(4 * n_axes))

@@ -1,0 +1,1 @@
+"""A small reader for each format, and `recognition`, which chooses among them."""
