@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from gpumaps.io.cell_text import is_number, is_word, to_number
+from gpumaps.io.cell_text import is_number, is_word, respelled, to_number
 from gpumaps.io.dataset import Dataset, as_text
 from gpumaps.io.formats.recognition import TEXT, recognise
 from gpumaps.io.named_arrays import choose_key, with_roles
@@ -98,8 +98,9 @@ def _text_rows(file: TextFile, options: ReadOptions) -> Iterator[Row]:
 
 
 def _from_rows(header: list[str] | None, rows: list[Row], options: ReadOptions, notes: list[str]) -> _Edges:
-    while len(rows) > 1 and len(rows[0][1]) < 2:  # a title
-        del rows[0]
+    if header is None:  # A title fills fewer cells than an edge or a header.
+        filled = [sum(map(bool, cells)) for _, cells in rows[:20]]
+        del rows[: next((place for place, count in enumerate(filled) if count > 1), 0)]
     if header is None and rows and (_starts_with_header(rows) if options.header is None else options.header):
         header = rows.pop(0)[1]
     if not rows:
@@ -149,6 +150,7 @@ def _choose_columns(names: list[str], first: list[str], options: ReadOptions, ha
 def _weights(cells: Iterable[tuple[int, str]]) -> np.ndarray:
     weights = []
     for line, cell in cells:
+        cell = respelled(cell, 3)
         weight = to_number(cell, "," if "," in cell and "." not in cell else ".")
         if weight is None or not 0 <= weight < np.inf:
             raise ValueError(

@@ -124,6 +124,11 @@ def _naming_columns(data: Dataset) -> dict[str, np.ndarray]:
     return {name: values for name, values in columns.items() if len(set(values)) == len(values)}
 
 
+def _composed(ids: np.ndarray) -> pd.Index:
+    """macOS spells the accents in file names as letters of their own."""
+    return pd.Index(ids, dtype=object).str.normalize("NFC")
+
+
 def _counted_from(ids: np.ndarray) -> int | None:
     """The least of the ids, if they are consecutive whole numbers in any order."""
     if not all(map(str.isdecimal, ids)):
@@ -140,8 +145,9 @@ def _match(names: list[str], cells: np.ndarray, data: Dataset, notes: list[str])
         raise ValueError("It has several columns, but none of ids, which would all differ. Keep only the labels.")
     matches = []
     for place in candidates:
+        lines = _composed(cells[:, place])
         for name, values in own.items():
-            order = pd.Index(cells[:, place]).get_indexer(values)
+            order = lines.get_indexer(_composed(values))
             share, is_namesake = (order >= 0).mean(), names[place].casefold() == name.casefold()
             # Numbers match by chance, as ids from 1 do row numbers from 0.
             if share == 1 or (share > 0 and (is_namesake or not is_number(values[0]))):

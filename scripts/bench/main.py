@@ -12,6 +12,7 @@ from ahead import PARTS, ahead
 from contenders import ours
 from encoders import encoders
 from faithful import faithful
+from files import files
 from growing import growing
 from kernels import kernels
 from novelty import novelty
@@ -94,8 +95,9 @@ def primes(X: Any, labels: Any, settings: Settings) -> None:
 
 
 _RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, strays, encoders, paper, scale, primes)
-_OTHERS = (texts, probes.startup, probes.reading, probes.stages, kernels, growing, faithful, shapes, novelty, ahead)
-SUITES = {suite.__name__: suite for suite in (*_RACES, *_OTHERS)}
+_PROBES = (probes.startup, probes.reading, probes.stages, kernels, files)
+_OTHERS = (texts, growing, faithful, shapes, novelty, ahead)
+SUITES = {suite.__name__: suite for suite in (*_RACES, *_PROBES, *_OTHERS)}
 
 
 def main() -> None:

@@ -63,6 +63,12 @@ def test_a_comma_may_be_part_of_a_label(lines, first):
     assert read_data("rows.npy", "y.txt").labels[0] == first
 
 
+def test_accents_match_however_they_are_spelled():
+    Path("a.csv").write_text("name,a\ncafé,1\ntea,2\nnée,3\n", encoding="utf-8")
+    Path("y.csv").write_text("ne\u0301e,x\ntea,y\ncafe\u0301,y\n", encoding="utf-8")
+    assert list(read_data("a.csv", "y.csv").labels) == ["y", "y", "x"]
+
+
 def test_images_are_matched_by_their_names():
     Path("photos/all").mkdir(parents=True)
     for name in NAMES:

@@ -30,6 +30,7 @@ WEIGHTED = {
     "reordered": lambda graph, path: frame(graph).assign(year=1).iloc[:, ::-1].to_csv(path, sep=";", index=False),
     "own names": lambda graph, path: frame(graph).to_csv(path, sep=" ", header=["a", "b", "score"], index=False),
     "no header": lambda graph, path: frame(graph).to_csv(path, header=False, index=False),
+    "title": text(lambda graph: "Who met whom,,\n\n" + frame(graph).to_csv(index=False)),
     "parquet": lambda graph, path: frame(graph).to_parquet(path),
     "json": lambda graph, path: frame(graph).to_json(path, orient="records"),
     "konect": text(lambda graph: "% sym\n% 1 2, 3\n" + "".join(f"{a} {b} {w} 99\n" for a, b, w in frame(graph).values)),

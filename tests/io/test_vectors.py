@@ -106,11 +106,13 @@ def test_strings_of_bits(write):
         "\n".join(map(json.dumps, X.tolist())),
         "v\n" + "\n".join(map(json.dumps, X.tolist())),
         "".join(f"{row}\t{vector}\n" for row, vector in enumerate(X.tolist())),
+        "id,v\n" + "".join(f"{row},{vector}\n" for row, vector in enumerate(X.tolist())),
+        "// Exported today\n" + "\n".join(json.dumps({"v": row}) for row in X.tolist()),
         json.dumps(dict(zip(TITLES, X.tolist(), strict=True))),
         json.dumps(dict(zip("abcdefghijkl", X.T.tolist(), strict=True))),
         "\n".join(json.dumps({"meta": {"tags": ["a"]}, "data": {"vector": row}}) for row in X.tolist()),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 @pytest.mark.parametrize(("encoding", "end"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r")])
 def test_vectors_alone(text, encoding, end):

@@ -26,9 +26,11 @@ def open_fcs(path: Path, options: ReadOptions) -> Table:
     try:
         # Many instruments count one byte too many, and some append further data sets.
         file = flowio.FlowData(path, ignore_offset_error=True, nextdata_offset=0)
-    except (flowio.exceptions.FlowIOException, EOFError) as error:
-        raise ValueError(f"It is damaged or cut short ({error}). Export or copy it again.") from None
-    events, notes = file.as_array(), []
+        events, notes = file.as_array(), []
+    except (flowio.exceptions.FlowIOException, EOFError, ValueError) as error:
+        raise ValueError(
+            f"It is damaged, cut short or of a kind that FlowIO does not read ({error}). Export it again as FCS 3.1."
+        ) from None
     if int(file.text.get("nextdata", 0)):
         notes.append("It holds several data sets, of which the first was read.")
     if options.key is None or find(options.key, ["compensated", "raw"], "data.key", "kind of values") == 0:
@@ -44,6 +46,8 @@ def _compensate(events: np.ndarray, file: Any) -> list[str]:
     """Undo the spillover between channels that the file states, and say so."""
     count, *cells = map(str.strip, (file.text.get("spillover") or file.text.get("spill") or "0").split(","))
     n = int(count or 0)
+    if len(cells) <= n:  # Some instruments name the channels and give no matrix.
+        return []
     channels, known = cells[:n], [channel.strip() for channel in file.pnn_labels]
     try:
         spillover = np.array(cells[n : n + n * n], dtype=np.float64).reshape(n, n)

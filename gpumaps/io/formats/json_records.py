@@ -22,13 +22,14 @@ from gpumaps.io.tables.table import Block, Table
 from gpumaps.validation.names import find, listed
 
 _START = re.compile(r'\s*(\{\s*["}]|\[\s*[][{"]|\[[-+\d\s.,eEnulNa]*(\]\s*$|\Z))', re.MULTILINE)
+_COMMENT = re.compile(r"\A(\s*(//|# |```).*)+")
 _LONGEST_RECORD, _BYTES_PER_CHARACTER = 1 << 26, 5
 _MOST_COLUMNS_OF_NUMBERS = 20
 
 
 def is_json(start: str) -> bool:
     """Whether a text starts as JSON does, and not as a table whose first cell is a list."""
-    return _START.match(start) is not None
+    return _START.match(_COMMENT.sub("", start.replace("\r", "\n"))) is not None
 
 
 def open_json(path: Path, options: ReadOptions) -> Table:
@@ -79,14 +80,14 @@ def _has_lines(path: Path, encoding: str) -> bool:
                 return True
     with open_decoded(path, encoding) as file, suppress(ValueError):
         lines = (line.strip().lstrip("\ufeff") for line in iter(partial(file.readline, _LONGEST_RECORD), ""))
-        start = list(islice(filter(None, lines), 2))
+        start = list(islice((line for line in lines if line and not _COMMENT.match(line)), 2))
         return len(start) == 2 and _parse(start[0], 1) is not None
     return False
 
 
 def _lines(path: Path, encoding: str) -> Iterator[tuple[int, Any]]:
     for number, line in enumerate(decoded_lines(path, encoding), start=1):
-        if line := line.strip():
+        if (line := line.strip()) and not _COMMENT.match(line):
             yield number, _parse(line, number)
 
 

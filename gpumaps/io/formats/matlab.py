@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,16 +23,21 @@ def read_matlab(path: Path) -> Mapping[str, Any]:
         with import_extra("h5py", "h5ad", "A file of MATLAB 7.3").File(path, "r") as file:
             arrays = dict(_from_hdf5(file, file, ""))
     else:
-        variables = whosmat(path, appendmat=False)
-        require_room(sum(math.prod(shape) * _SIZES.get(kind, 8) for _, shape, kind in variables))
+        with suppress(TypeError):  # SciPy cannot list a file with a table or another object in it.
+            variables = whosmat(path, appendmat=False)
+            require_room(sum(math.prod(shape) * _SIZES.get(kind, 8) for _, shape, kind in variables))
         saved = loadmat(path, appendmat=False, spmatrix=False)
-        arrays = dict(pair for name, *_ in variables for pair in _fields(name, saved[name]))
+        arrays = dict(pair for name, value in saved.items() if name[0] != "_" for pair in _fields(name, value))
+    if not arrays:
+        raise ValueError("It holds no arrays. Save a table with writetable, or its numbers with table2array.")
     if not any(value.ndim > 1 and min(value.shape) > 1 for value in arrays.values()):
         return arrays
     return {name: x.ravel() if isinstance(x, np.ndarray) and x.size in x.shape else x for name, x in arrays.items()}
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if type(value).__name__.startswith("Matlab") or not hasattr(value, "dtype"):  # an object or a function
+        return
     if value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _fields(f"{name}.{field}", value[field].item())

@@ -30,6 +30,7 @@ _MARKS = [
 # Whole words of high bytes, bytes that Western text does not use, or UTF-8 amid something else.
 _NOT_WESTERN = re.compile(r"[\x80-\xff]{4}|[\x81\x83\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]")
 _LONGEST_CELL, _LONGEST_LINE = 1 << 26, 1 << 28
+_QUOTED_OR_LIST = re.compile(r'"[^"]*"|(?<![^,;\t| ])(\[[-+\d.][-+\d.,eE ]*\])(?![^,;\t|\r\n])')
 _COMMENT = re.compile(r"#( |\s*$)")
 
 
@@ -39,10 +40,11 @@ class TextFile:
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self.path = path
         self.encoding, self.notes = choose_encoding(path, options)
-        self._has_comments, self._header_line = False, 0
+        self._has_comments, self._has_bare_lists, self._header_line = False, False, 0
         self.skip = options.skip_rows or 0
         csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
-        start = list(islice(self.lines(), self.skip, self.skip + 1))
+        start = list(islice(self.lines(), self.skip, self.skip + 4))
+        self._has_bare_lists = options.rules > 2 and len(start) > 1 and all(_quoted(line) != line for line in start[1:])
         declared = start[0].rstrip("\r\n").strip('"') if start else ""
         if declared[:-1].lower() == "sep=":  # Excel's way to name the delimiter
             self.skip += 1
@@ -77,6 +79,7 @@ class TextFile:
     def lines(self) -> Iterator[str]:
         """The decoded lines, with their ends. Comments are empty."""
         lines = decoded_lines(self.path, self.encoding)
+        lines = map(_quoted, lines) if self._has_bare_lists else lines
         return map(self._uncommented, enumerate(lines, start=1)) if self._has_comments else lines
 
     def _uncommented(self, numbered: tuple[int, str]) -> str:
@@ -124,6 +127,11 @@ def decoded_lines(path: Path, encoding: str) -> Iterator[str]:
                 number += 1
         except DAMAGE as error:
             raise ValueError(f"It is damaged or cut short at about line {number} ({error}). Copy it again.") from None
+
+
+def _quoted(line: str) -> str:
+    """With quotation marks round a list of fractions that lacks them, which would else be split at its commas."""
+    return _QUOTED_OR_LIST.sub(lambda found: f'"{found[1]}"' if "." in (found[1] or "") else found[0], line)
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Any:

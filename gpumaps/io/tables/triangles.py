@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpumaps.io.cell_text import is_number, is_word, to_number
+from gpumaps.io.cell_text import is_number, is_word, respelled, to_number
 from gpumaps.io.memory_check import require_room
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.tables.delimited import Row
@@ -18,7 +18,7 @@ def complete_triangle(
     sample: list[Row], rows: Callable[[], Iterator[Row]], options: ReadOptions, usually_point: bool
 ) -> tuple[list[str] | None, np.ndarray] | None:
     """The names, if it has any, and the whole matrix; or None if the rows are not such a table."""
-    last = [[cell.strip() for cell in cells] for _, cells in sample[: _MOST_ROWS_ABOVE + 3][-3:]]
+    last = [[respelled(cell, options.rules) for cell in cells] for _, cells in sample[: _MOST_ROWS_ABOVE + 3][-3:]]
     step = _step([np.array([*map(is_number, cells), False]) for cells in last]) if len(last) == 3 else None
     if step is None:
         return None
@@ -30,9 +30,9 @@ def complete_triangle(
     values: list[np.ndarray] = []
     for place, (_, cells) in enumerate(rows()):
         name, *cells = [cell.strip() for cell in (cells if is_named else ["", *cells])]
-        numbers = np.array([to_number(cell, decimal) for cell in cells], dtype=np.float64)
+        numbers = np.array([to_number(respelled(cell, options.rules), decimal) for cell in cells], dtype=np.float64)
         numbers = numbers[~np.isnan(numbers)]
-        is_heading = any(map(_is_name, cells)) or (is_named and not name)
+        is_heading = any(_is_name(respelled(cell, options.rules)) for cell in cells) or (is_named and not name)
         if is_heading or (values and len(numbers) != len(values[-1]) + step):
             if place > _MOST_ROWS_ABOVE:
                 return None
