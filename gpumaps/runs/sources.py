@@ -63,7 +63,7 @@ def prepare(config: Config, say: Say, earlier: Step | None = None) -> Prepared:
         if all(isinstance(step, Scaling) for step in fitted):
             scaled = data
     steps = Steps(selection, fitted)
-    say(_describe(data, steps))
+    say(_describe(data, steps, config.data))
     selection = selection.model_copy(update={"fingerprint": _fingerprint_with(scaled, steps.columns)})
     return Prepared(rows, Steps(selection, fitted), data)
 
@@ -137,8 +137,9 @@ def _as_images(data: Dataset, shape: list[int]) -> Dataset:
     return replace(data, row_shape=(1, *shape)[-3:])
 
 
-def _describe(data: Dataset, steps: Steps) -> str:
-    parts = [f"Using {data.X.shape[0]:,} rows and {data.X.shape[1]:,} columns"]
+def _describe(data: Dataset, steps: Steps, source: Source) -> str:
+    n_rows, width = data.X.shape
+    parts = [f"Using {n_rows:,} nodes" if source.edges else f"Using {n_rows:,} rows and {width:,} columns"]
     if (table := steps.features.table) is not None:
         made_of = [listed(table.numeric_)] if table.numeric_ else []
         if table.categories_:

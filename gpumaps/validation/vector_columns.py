@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpumaps.validation.names import listed
+from gpumaps.validation.vector_cells import is_bits, is_vector, to_vector
 
 
 def vector_column(frame: Any, name: str = "X") -> int | None:
@@ -21,7 +22,7 @@ def vector_column(frame: Any, name: str = "X") -> int | None:
 
 def stacked(column: Any, name: str = "X") -> np.ndarray:
     """A column of vectors as a matrix."""
-    cells = column.to_numpy()
+    cells = list(map(_parsed, column))
     lengths = np.array([len(cell) if _is_list(cell) else 0 for cell in cells])
     usual = np.bincount(lengths[lengths > 0]).argmax()
     for row in np.flatnonzero(lengths != usual)[:1]:
@@ -29,7 +30,12 @@ def stacked(column: Any, name: str = "X") -> np.ndarray:
         raise ValueError(
             f"The vector at row {row} of column {column.name!r} of {name}, counting from 0, {fault}. Drop that row."
         )
-    return np.array(list(cells))
+    return np.array(cells)
+
+
+def _parsed(cell: Any) -> Any:
+    """A frame that was read from CSV has its vectors as text."""
+    return to_vector(cell) if isinstance(cell, str) and (is_bits(cell) or is_vector(cell)) else cell
 
 
 def _is_list(cell: Any) -> bool:
@@ -38,8 +44,9 @@ def _is_list(cell: Any) -> bool:
 
 def _has_vectors(column: Any) -> bool:
     """Lists of whole numbers of any length are ids or tokens."""
-    cells = [np.asarray(cell, dtype=object) for cell in column.dropna().iloc[:50] if _is_list(cell) and len(cell)]
-    if not cells or not all(isinstance(value, Real | np.bool_ | None) for value in cells[0]):
+    first = list(map(_parsed, column.iloc[:20_000].dropna().iloc[:50]))
+    cells = [np.asarray(cell, dtype=object) for cell in first if _is_list(cell) and len(cell)]
+    if 2 * len(cells) <= len(first) or not all(isinstance(value, Real | np.bool_ | None) for value in cells[0]):
         return False
     counts = np.bincount([len(cell) for cell in cells])
-    return bool(2 * counts.max() > len(cells) or any(isinstance(value, float) for value in cells[0]))
+    return bool(2 * counts.max() > len(cells) or any(value and value % 1 for value in cells[0]))

@@ -186,8 +186,16 @@ def test_the_images_of_a_hugging_face_data_set_are_not_carried():
 
 @pytest.mark.parametrize(
     "frame",
-    [FRAME, with_cells(np.array), FRAME["embedding"], pl.from_pandas(FRAME), pl.Series(X), pa.Table.from_pandas(FRAME)],
-    ids=range(6),
+    [
+        FRAME,
+        with_cells(np.array),
+        with_cells(str),
+        FRAME["embedding"],
+        pl.from_pandas(FRAME),
+        pl.Series(X),
+        pa.Table.from_pandas(FRAME),
+    ],
+    ids=range(7),
 )
 def test_frames(frame):
     model = gpumaps.PCA().fit(frame)

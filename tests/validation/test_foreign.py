@@ -78,7 +78,7 @@ def test_a_table_gives_its_numbers_and_its_names(table):
         ([datetime.date(2020, 1, day) for day in (1, 2, 3)], "'odd' of X is not numeric"),
         ([datetime.datetime(2020, 1, day) for day in (1, 2, 3)], "'odd' of X is not numeric"),
         (["a", "b", "c"], "'odd' of X is not numeric"),
-        ([[1, 2], [3, 4], [5, 6]], "'odd' of X is not numeric"),
+        ([["a"], ["b", "c"], ["d"]], "'odd' of X is not numeric"),
         ([1, None, 3], r"NaN at row 1, column 1 \('odd'\)"),
     ],
     ids=["date", "time", "text", "list", "null"],

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 from gpumaps.io.cell_text import is_number, is_word, respelled
 from gpumaps.io.compression import DAMAGE, first_bytes, open_bytes
 from gpumaps.io.options import ReadOptions
-from gpumaps.io.tables.vector_cells import is_vector
+from gpumaps.validation.vector_cells import is_vector
 
 Row: TypeAlias = tuple[int, list[str]]
 """A line number, from 1, and the cells of the row that starts there."""

@@ -7,7 +7,7 @@ from itertools import pairwise
 from gpumaps.io.cell_text import is_missing, is_number, is_word, respelled, to_number
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.tables.delimited import Row, usual_width
-from gpumaps.io.tables.vector_cells import is_vector
+from gpumaps.validation.vector_cells import is_vector
 
 _UNIT = re.compile(
     r"[(\[].+[)\]]|.*[%‰°℃µμ²³$€£¥Ω].*|\w+(/\w+)+|[kcmndMG]?(m|g|s|[lL]|V|A|W|Wh|J|N|K|M|Hz|Pa|mol|bar|cal|B)[23]?"

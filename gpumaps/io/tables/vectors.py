@@ -11,8 +11,8 @@ from gpumaps.io.cell_text import is_missing
 from gpumaps.io.dataset import Dataset
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.tables.table import Table
-from gpumaps.io.tables.vector_cells import is_bits, is_vector, to_vector
 from gpumaps.validation.names import find_all, listed
+from gpumaps.validation.vector_cells import is_bits, is_vector, to_vector
 
 _JUDGED_BLOCKS, _JUDGED_CELLS, _LONGEST_CARRIED = 20, 50, 8
 
