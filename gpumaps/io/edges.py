@@ -1,7 +1,7 @@
 """A list of edges, from any table or array, as a graph with a row and a column for each node."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -19,12 +19,15 @@ from gpumaps.io.named_arrays import choose_key, with_roles
 from gpumaps.io.naming import NoRows, naming
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.tables.delimited import Row, TextFile, usual_width
+from gpumaps.io.tables.layout import find_decimal
 from gpumaps.io.tables.table import Table
 from gpumaps.validation.names import find_all
 
 END_NAMES = (("source", "target"), ("from", "to"), ("src", "dst"))
+_INTERACTIONS = ("pp", "pd", "interacts")  # Cytoscape's SIF has one between the ends.
 _COMMENT = re.compile(r"[#%]( |$)|%%")
 _LENGTH_NAME = re.compile(r"(?i)dist.*|length|cost|(.*_)?id|time.*|date|year")
+_EARLIEST_TIME = 1e8  # SNAP's third column may be the seconds since 1970.
 # networkx writes each edge's attributes as a Python dict.
 _WEIGHT_IN_DICT = re.compile(r"'weight': (?:np\.\w+\()?([^,)}]+)")
 
@@ -80,7 +83,11 @@ def _read(path: Path, options: ReadOptions) -> _Edges:
                 "set method.metric=affinity in place of data.edges."
             )
         listing = listing if listing.shape[1] in (2, 3) else listing.T  # PyTorch Geometric has a column for each edge.
-        weights = _weights(enumerate(as_text(listing[:, 2]), 1)) if listing.shape[1] == 3 else np.ones(len(listing))
+        weights = (
+            _weights([*enumerate(as_text(listing[:, 2]), 1)], options)
+            if listing.shape[1] == 3
+            else np.ones(len(listing))
+        )
         return _Edges(as_text(listing[:, :2].ravel()).reshape(-1, 2), weights, [], arrays)
 
 
@@ -110,7 +117,9 @@ def _from_rows(header: list[str] | None, rows: list[Row], options: ReadOptions, 
     for line, cells in rows:
         if len(cells) <= max(columns) or any(cells[len(names) :]) or not (cells[source] and cells[target]):
             raise ValueError(f"Row {line} of the file does not have the {len(names)} cells of an edge. Mend it.")
-    weights = _weights((line, cells[weight[0]]) for line, cells in rows) if weight else np.ones(len(rows))
+    weights = _weights([(line, cells[weight[0]]) for line, cells in rows], options) if weight else np.ones(len(rows))
+    if header is None and options.columns is None and weights.min() > _EARLIEST_TIME:
+        weight, weights = [], np.ones(len(rows))
     weighted = f"weighted by {names[weight[0]]!r}" if weight else "without weights"
     note = f"Took {len(rows):,} edges from {names[source]!r} to {names[target]!r}, {weighted} (see data.columns)."
     return _Edges(np.array([(cells[source], cells[target]) for _, cells in rows], object), weights, [*notes, note], {})
@@ -135,7 +144,10 @@ def _choose_columns(names: list[str], first: list[str], options: ReadOptions, ha
         return find_all(options.columns, names, "data.columns")
     left_out = find_all(options.exclude, names, "data.exclude")
     free = {name.lower(): place for place, name in enumerate(names) if place not in left_out}
-    free = {name: place for name, place in free.items() if name not in ("", "index")}
+    if len(free) > 2:
+        free = {name: place for name, place in free.items() if name not in ("", "index", "id")}
+    if not has_header and len(first) == 3 and first[1] in _INTERACTIONS:
+        return [0, 2]
     if len(free) < 2:
         raise ValueError("An edge needs two columns, for its ends. If it was split wrongly, set data.delimiter.")
     ends = [free.pop(name) for name in next((pair for pair in END_NAMES if set(pair) <= set(free)), list(free)[:2])]
@@ -147,11 +159,11 @@ def _choose_columns(names: list[str], first: list[str], options: ReadOptions, ha
     return [*ends, *numeric[:1]] if len(numeric) == 1 or not has_header else ends
 
 
-def _weights(cells: Iterable[tuple[int, str]]) -> np.ndarray:
+def _weights(cells: list[tuple[int, str]], options: ReadOptions) -> np.ndarray:
+    decimal = options.decimal or find_decimal([(line, [cell]) for line, cell in cells[:1000]], True, options.rules)
     weights = []
     for line, cell in cells:
-        cell = respelled(cell, 3)
-        weight = to_number(cell, "," if "," in cell and "." not in cell else ".")
+        weight = to_number(respelled(cell, options.rules), decimal)
         if weight is None or not 0 <= weight < np.inf:
             raise ValueError(
                 f"The weight {cell!r} in row {line} of the file is not a number of 0 or more. "

@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from gpumaps.io.naming import fixed_part
 from gpumaps.validation.names import listed
 
 _COLUMNAR = (".parquet", ".pq", ".arrow", ".feather")
+_OF_A_RUN = ({"embedding.csv", "config.yaml"}, {"comparison.csv", "maps.csv"}, {"state.safetensors"})
 _NOT_DATA = re.compile(
     r"_.*|cache-.*\.arrow|(dataset_(infos?|dict)|state)\.json|(?i:(readme|licen[cs]e)(\..*)?|.*\.md|thumbs\.db)"
 )
@@ -55,7 +57,9 @@ def list_files(path: Path, rules: int) -> Listing:
     data = [file for file in files if not any(map(_NOT_DATA.fullmatch, file.parts))]
     matrices = [file for file in data if is_cell_ranger_matrix(root / file)]
     columnar = [file for file in data if _kind(file) in _COLUMNAR]
-    if images and (rules < 3 or (not matrices and len(images) > len(columnar))):
+    # One picture among several files of data is an illustration.
+    is_of_images = not matrices and len(images) > len(columnar) and (len(images) > 1 or len(data) <= 2)
+    if images and (rules < 3 or is_of_images):
         return Listing(root, images, True, _passed_over(data, images))
     if any("_delta_log" in file.parts for file in files):
         raise ValueError("It is a Delta table, whose folder also holds deleted rows. Export it as Parquet.")
@@ -65,7 +69,7 @@ def list_files(path: Path, rules: int) -> Listing:
         )
     if matrices and root == path:
         return Listing(root, matrices, is_one_file=True)
-    chosen = matrices or columnar or data
+    chosen = matrices or columnar or [file for file in data if file.suffix.lower() not in suffixes]
     if not chosen:
         raise ValueError("This folder holds no images and no files of data.")
     if len(kinds := sorted({_kind(file) for file in chosen})) > 1:
@@ -73,6 +77,9 @@ def list_files(path: Path, rules: int) -> Listing:
             f"It holds files of several kinds: {_listed(chosen)}. "
             f"Name one file, or one kind by a pattern such as '{root / '*'}{kinds[-1]}'."
         )
+    ((commonest, count),) = Counter(file.parent / bare_name(file) for file in chosen).most_common(1)
+    if count > 1:
+        raise ValueError(f"It holds {commonest} both as it is and compressed. Remove one, or choose by a pattern.")
     return Listing(root, sorted(chosen, key=_by_numbers), notes=() if matrices else _passed_over(data, chosen))
 
 
@@ -83,7 +90,7 @@ def _walk(path: Path, rules: int) -> Iterator[Path]:
     for place, folders, names in os.walk(path, followlinks=rules > 2):
         folder = Path(place).relative_to(path)
         above = {(path / parent).resolve() for parent in folder.parents}
-        is_run = rules > 2 and bool(above) and ("preprocessing.json" in names or "state.safetensors" in names)
+        is_run = rules > 2 and bool(above) and any(marks.issubset(names) for marks in _OF_A_RUN)
         if is_run or Path(place).resolve() in above:
             folders.clear()
             continue

@@ -36,16 +36,18 @@ def read_labels(source: Path, data: Dataset, path: Path, options: ReadOptions) -
     n_rows = data.X.shape[0]
     notes: list[str] = []
     with naming(source):
-        header, cells = _cells(source, options.rules)
+        header, cells = _cells(source, data, options.rules)
         if header is None and len(cells) and _starts_with_header(cells, data):
             header, cells = list(cells[0]), cells[1:]
         names = header or [""] * cells.shape[1]
+        counters = [place for place in range(len(names)) if _counted_from(cells[:, place]) in (0, 1)]
         order, ids = _match(names, cells, data, notes) if len(names) > 1 else (None, None)
     if order is None and len(cells) != n_rows:
         raise ValueError(f"{source} has {len(cells)} labels, but {path} has {n_rows} rows.")
     if order is not None:
         cells = np.where(order[:, None] < 0, "", cells[order])
     others = [place for place in range(len(names)) if place != ids]
+    others = [place for place in others if place not in counters] or others
     chosen = next((place for place in others if _LABEL_NAME.fullmatch(names[place])), others[0])
     if len(others) > 1:
         notes.append(f"The labels are column {names[chosen] or chosen + 1!r} of {source}. Its others are carried.")
@@ -60,7 +62,7 @@ def read_labels(source: Path, data: Dataset, path: Path, options: ReadOptions) -
     return replace(data, carried=carried, label_column=label, notes=(*data.notes, *notes))
 
 
-def _cells(path: Path, rules: int) -> tuple[list[str] | None, np.ndarray]:
+def _cells(path: Path, data: Dataset, rules: int) -> tuple[list[str] | None, np.ndarray]:
     """The header, if the format has one, and the cells as text."""
     options = ReadOptions(rules=rules)  # type: ignore[arg-type]
     if (form := recognise(path, options)) is TEXT:
@@ -68,7 +70,7 @@ def _cells(path: Path, rules: int) -> tuple[list[str] | None, np.ndarray]:
         if len(set(map(len, rows))) > 1:
             raise ValueError("Its lines have unlike numbers of cells. Give a label a line, or an id and a label.")
         if rows and len(rows[0]) == 1 and rules > 2:
-            rows = _split_at_ids(list(filter(str.strip, TextFile(path, ReadOptions(rules=2)).lines()))) or rows
+            rows = _split_at_ids(list(filter(str.strip, TextFile(path, ReadOptions(rules=2)).lines())), data) or rows
         return None, np.array(rows, dtype=object).reshape(len(rows), -1 if rows else 1)
     with form.open(path, options) as content:
         if isinstance(content, Table):
@@ -81,8 +83,9 @@ def _cells(path: Path, rules: int) -> tuple[list[str] | None, np.ndarray]:
         return [""], as_column(values, (np.shape(values) or (0,))[0], "A file of labels")[:, None]
 
 
-def _split_at_ids(lines: list[str]) -> list[list[str]] | None:
+def _split_at_ids(lines: list[str], data: Dataset) -> list[list[str]] | None:
     """Lines that are each an id and a label. A label alone may also hold a comma or a space."""
+    known = {name for values in _naming_columns(data).values() for name in values}
     for delimiter in ",;| ":
         reader = csv.reader(map(str.strip, lines), delimiter=delimiter, skipinitialspace=True)
         rows = [[cell.strip() for cell in cells] for cells in reader if any(map(str.strip, cells))]
@@ -90,11 +93,11 @@ def _split_at_ids(lines: list[str]) -> list[list[str]] | None:
             rows[0].insert(0, "")  # R gives its row names no heading.
         if len(rows) < 3 or len(set(map(len, rows))) > 1 or len(rows[0]) == 1:
             continue
-        columns = list(zip(*rows[1:], strict=True))
-        are_decimals = delimiter == "," and all(is_number(",".join(row)) for row in rows[1:])
-        if are_decimals and _counted_from(as_text(columns[0])) is None and is_number(",".join(rows[0])):
-            continue
-        if any(len(set(column)) == len(column) for column in (columns if delimiter != " " else columns[:1])):
+        ids = [column for column in np.array(rows[1:], dtype=object).T if len(set(column)) == len(column)]
+        if any(_counted_from(column) in (0, 1, 2) or known.issuperset(column) for column in ids):
+            return rows
+        is_prose = delimiter == " " or all(f"{delimiter} " in line for line in lines)
+        if ids and not is_prose and not all(is_number(delimiter.join(row)) for row in rows):
             return rows
     return None
 
@@ -141,6 +144,9 @@ def _match(names: list[str], cells: np.ndarray, data: Dataset, notes: list[str])
     """For each row its line, or -1; None if they go in order. And which column has the ids."""
     own, n_rows = _naming_columns(data), data.X.shape[0]
     candidates = [place for place in range(len(names)) if len(set(cells[:, place])) == len(cells)]
+    candidates = [place for place in candidates if not _LABEL_NAME.fullmatch(names[place])]
+    for name in {names[place] for place in candidates}.intersection(data.feature_names or ()):
+        raise ValueError(f"Its ids are in {name!r}, which in the data would be mapped. Set data.id={name}.")
     if not candidates:
         raise ValueError("It has several columns, but none of ids, which would all differ. Keep only the labels.")
     matches = []
@@ -162,10 +168,11 @@ def _match(names: list[str], cells: np.ndarray, data: Dataset, notes: list[str])
     ids = cells[:, candidates[0]]
     if (first := _counted_from(ids)) in (0, 1) and len(ids) == n_rows:
         return pd.Index(ids.astype(int)).get_indexer(np.arange(n_rows) + first), candidates[0]
-    if own and first is None:
+    if own and first not in (0, 1):
         name, values = next(iter(own.items()))
         raise ValueError(
             f"Its ids, such as {ids[0]!r}, are not the data's, such as {values[0]!r} in {name!r}. "
             "Mend them, or give only the labels, in the order of the rows."
         )
+    warnings.warn("The data have no ids to match the labels' with, so the labels are taken in order.", stacklevel=2)
     return None, candidates[0]

@@ -57,6 +57,8 @@ def transposed(data: Dataset) -> Dataset:
     X = sparse.csr_array(data.X.T) if sparse.issparse(data.X) else np.ascontiguousarray(data.X.T)
     naming, others = next(iter(data.carried), None), list(data.carried)[1:]
     notes = [f"Transposed, without {listed(others)}."] if others else []
+    if naming is None and data.feature_names:
+        notes.append(f"Column {data.feature_names[0]!r} became a row too. If it names the rows, set data.id to it.")
     return Dataset(
         X,
         None if naming is None else distinct(data.carried[naming]),

@@ -14,8 +14,8 @@ from gpumaps.io.compression import count_lines, require_room_to_unpack
 from gpumaps.io.dataset import Dataset
 from gpumaps.io.edges import read_edges
 from gpumaps.io.folders import Listing, list_files
-from gpumaps.io.formats import arrow, images
-from gpumaps.io.formats.recognition import recognise
+from gpumaps.io.formats import arrow, images, libsvm
+from gpumaps.io.formats.recognition import LIBSVM, recognise
 from gpumaps.io.joining import chain_files, join
 from gpumaps.io.label_files import labels_file, read_labels
 from gpumaps.io.named_arrays import apply_choices, from_arrays, transposed
@@ -127,6 +127,8 @@ def _parts(listing: Listing, options: ReadOptions, n_rows: int | None, pixels: b
     elif listing.is_one_file:
         yield from _read_file(listing.paths[0], options, n_rows)
     else:
+        if options.columns is None and recognise(listing.paths[0], options) is LIBSVM:
+            options = options.model_copy(update={"columns": libsvm.columns_of_all(listing.paths, options)})
         yield from chain_files(listing, options, read)
 
 

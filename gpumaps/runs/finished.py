@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from gpumaps.config.schema import Source
 from gpumaps.io import Dataset, read_chunks
 from gpumaps.io.atomic import atomic_path
 from gpumaps.io.compression import bare_name
+from gpumaps.io.folders import list_files
 from gpumaps.io.label_files import labels_file
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.reading import kind_of
@@ -131,10 +133,16 @@ def _reading(path: Path, fitted: Config, steps: Steps, command: str) -> dict[str
     selection, features = steps.selection, steps.features
     if features.model is not None and features.table is None:
         return fitted.data.model_dump(include={"rules", "pretrained"}) | {"path": path, "missing": selection.missing}
-    is_alike = (
-        fitted.data.path is not None and bare_name(fitted.data.path).suffix.lower() == bare_name(path).suffix.lower()
+    is_alike = fitted.data.path is not None and _suffix(fitted.data.path, fitted) == _suffix(path, fitted)
+    # Where the run's columns do not say which of the file's were left out, its keys must.
+    sets_aside = (
+        {"id", "exclude"}
+        if fitted.data.transpose
+        else {"exclude"}
+        if fitted.data.edges or not selection.columns
+        else set()
     )
-    keys = fitted.data.model_dump(include=_FORMAT_KEYS) if is_alike else {}
+    keys = fitted.data.model_dump(include=_FORMAT_KEYS | (set() if features.table else sets_aside)) if is_alike else {}
     if fitted.data.edges:
         keys |= {"edges": True, "columns": fitted.data.columns if is_alike else None}
     elif command == "update" and is_of_pairs(fitted):
@@ -146,6 +154,13 @@ def _reading(path: Path, fitted: Config, steps: Steps, command: str) -> dict[str
     if features.table is not None:
         keys |= {"text": features.table.text_, "categorical": list(features.table.categories_)}
     return keys | fitted.data.model_dump(include={"rules", "pretrained"}) | {"path": path, "missing": selection.missing}
+
+
+def _suffix(path: Path, fitted: Config) -> str:
+    """That of a file, or of the files in a folder."""
+    with suppress(ValueError, OSError):  # The run's data may be gone.
+        path = list_files(path, fitted.data.rules).paths[0]
+    return bare_name(path).suffix.lower()
 
 
 def _stored_scores(folder: Path) -> dict[str, float] | None:

@@ -8,7 +8,7 @@ from pydantic_core import from_json
 
 _BITS = re.compile(r"[01]{16,}")
 # Python, JSON and pgvector; PostgreSQL; NumPy and torch, which may name the type after the list.
-_ENCLOSED = re.compile(r"\[([^][]*)\]|\{([^{}]*)\}|[\w.]+\(\[([^][]*)\][^][]*\)")
+_ENCLOSED = re.compile(r"\[?\[([^][]*)\]\]?|\{([^{}]*)\}|[\w.]+\(\[([^][]*)\][^][]*\)")
 # Without brackets it takes many numbers, as a few may be one with separators, or an accountant's negative.
 _BARE = re.compile(r"\(?(?:[-+]?[\d.][-+\d.eE]*[\s,;]+){7}")
 _TYPED_NUMBER = re.compile(r"np\.\w+\(([^()]*)\)")
@@ -34,8 +34,8 @@ def to_vector(cell: str) -> np.ndarray | None:
     if is_bits(cell):
         return np.frombuffer(cell.encode(), np.uint8) - ord("0")
     with suppress(ValueError, TypeError):  # The usual case, and far the quickest.
-        if (vector := np.array(from_json(cell), dtype=np.float64)).ndim == 1:
-            return vector
+        if (vector := np.array(from_json(cell), dtype=np.float64)).ndim and vector.size == vector.shape[-1]:
+            return vector.ravel()
     enclosed = _ENCLOSED.fullmatch(cell)
     text = _TYPED_NUMBER.sub(r"\1", enclosed[enclosed.lastindex or 0] if enclosed else cell).strip("()")
     has_decimal_commas = ";" in text or _SPACED_WITH_DECIMAL_COMMAS.search(text)

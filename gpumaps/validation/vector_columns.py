@@ -34,7 +34,9 @@ def stacked(column: Any, name: str = "X") -> np.ndarray:
 
 
 def _parsed(cell: Any) -> Any:
-    """A frame that was read from CSV has its vectors as text."""
+    """A frame that was read from CSV has its vectors as text, and a model may answer with a batch of one."""
+    if (_is_list(cell) or getattr(cell, "ndim", 0) == 2) and len(cell) == 1 and _is_list(cell[0]):
+        return cell[0]
     return to_vector(cell) if isinstance(cell, str) and (is_bits(cell) or is_vector(cell)) else cell
 
 

@@ -59,6 +59,13 @@ def test_arrays_of_unlike_types_and_sparse_ones():
     assert_array_equal(read_data("sparse").X.toarray(), X)
 
 
+def test_a_picture_among_the_parts_and_columns_that_a_part_does_not_use():
+    made("set/1.svm").write_text("1 1:5 2:6\n")
+    Path("set/2.svm").write_text("0 0:4 3:7\n")
+    Image.new("L", (2, 2)).save("set/plot.png")
+    assert_array_equal(read_data("set").X.toarray(), [[0, 5, 6, 0], [4, 0, 0, 7]])
+
+
 def test_a_faulty_part_is_named():
     FRAME.to_csv(made("set/1.csv"), index=False)
     for frame, message in [(FRAME.drop(columns="b"), "no column 'b'"), (FRAME.assign(a="x"), r"row 1 \(line 2\)")]:
@@ -74,6 +81,7 @@ def test_a_faulty_part_is_named():
     ("names", "path", "message"),
     [
         (["a.csv", "b.npy"], "set", "several kinds.*pattern"),
+        (["a.csv", "a.csv.gz"], "set", "both as it is and compressed"),
         (["README.md"], "set", "no files of data"),
         (["a.csv"], "set/*.tsv", "matches"),
         (["a.csv", "b.csv"], "set", "no rows"),
@@ -97,7 +105,7 @@ def test_links_suffixes_and_what_is_passed_over():
     for name in ("photos/cats/a.png", "elsewhere/b.jfif", "elsewhere/c.jp2", "photos/run/map.png"):
         image.save(made(name))
     image.save("photos/cats/d.tif", save_all=True, append_images=[image])
-    for name in ("photos/cats/e.heic", "photos/run/preprocessing.json"):
+    for name in ("photos/cats/e.heic", "photos/run/embedding.csv", "photos/run/config.yaml"):
         Path(name).touch()
     Path("photos/dogs").symlink_to(Path("elsewhere").absolute())
     Path("elsewhere/back").symlink_to(Path("photos").absolute())

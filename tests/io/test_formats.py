@@ -353,5 +353,13 @@ def test_a_config_is_no_table_unless_the_user_says_so():
 
 @pytest.mark.parametrize("first", ["PAR1", "FCS3.0", "BZh9", "[mm]", "ORC", "FEA1", "PK"])
 def test_a_heading_is_not_taken_for_a_formats_mark(first):
-    Path("a").write_text(f"{first},b\n1,2\n3,5\n")
+    Path("a").write_text(f"{first}\tb\tc\n1\t2\tx\n3\t5\ty\n4\t6\tV2000\n")
     assert read_data("a").feature_names == [first, "b"]
+
+
+def test_tables_with_spaces_are_not_taken_for_words():
+    np.savetxt("a", gappy := np.where(np.eye(20, 9), np.nan, X))
+    assert_array_equal(read_data("a").X, gappy)
+    Path("a").write_text("sample " + " ".join(str(4000.5 - step) for step in range(9)) + "\n" + word_lines(CLASSES))
+    with pytest.raises(ValueError, match=r"data\.header"):
+        read_data("a")

@@ -63,6 +63,30 @@ def test_a_comma_may_be_part_of_a_label(lines, first):
     assert read_data("rows.npy", "y.txt").labels[0] == first
 
 
+def test_numbered_ids_are_never_passed_over():
+    pd.DataFrame({"sample": range(1001, 1085, 7), "id": range(101, 113), "a": 1}).to_csv("a.csv", index=False)
+    for name, ids, message in [
+        ("sample", range(1078, 1000, -7), "data.id=sample"),
+        ("tree", range(102, 114), "not the"),
+    ]:
+        pd.DataFrame({name: ids, "kind": KINDS}).to_csv("y.csv", index=False)
+        with pytest.raises(ValueError, match=message):
+            read_data("a.csv", "y.csv")
+    with pytest.warns(UserWarning, match="taken in order"):
+        read_data("rows.npy", "y.csv")
+
+
+def test_an_index_is_not_the_labels():
+    pd.DataFrame({"tree": NAMES, "kind": KINDS})[::-1].to_csv("y.csv")
+    assert list(read_data("rows.csv", "y.csv").labels) == list(KINDS)
+
+
+@pytest.mark.parametrize("form", ["Name{0} Smith{0}", "Name{0}, First", "2020-01-1{0} 12:00"])
+def test_labels_that_all_differ_stay_whole(form):
+    Path("y.txt").write_text("\n".join(labels := [form.format(row) for row in range(12)]))
+    assert list(read_data("rows.csv", "y.txt").labels) == labels
+
+
 def test_accents_match_however_they_are_spelled():
     Path("a.csv").write_text("name,a\ncafé,1\ntea,2\nnée,3\n", encoding="utf-8")
     Path("y.csv").write_text("ne\u0301e,x\ntea,y\ncafe\u0301,y\n", encoding="utf-8")

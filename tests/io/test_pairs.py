@@ -38,6 +38,9 @@ WEIGHTED = {
 PLAIN = {
     "networkx": lambda graph, path: nx.write_edgelist(graph, path, data=False),
     "header": lambda graph, path: frame(graph).iloc[:, :2].to_csv(path, header=["one", "other"], index=False),
+    "ids": lambda graph, path: frame(graph).iloc[:, :2].to_csv(path, header=["u", "v"], index_label="id"),
+    "sif": text(lambda graph: "".join(f"{a} pp {b}\n" for a, b in graph.edges)),
+    "times": text(lambda graph: "".join(f"{a} {b} 1082040961\n" for a, b in graph.edges)),
     "lengths": lambda graph, path: frame(graph).to_csv(path, header=["from", "to", "distance"], index=False),
     "snap": text(lambda graph: "# Nodes: 3 Edges: 4\n# From\tTo\n" + "".join(f"{a}\t{b}\n" for a, b in graph.edges)),
 }
@@ -107,6 +110,14 @@ def test_triangles_as_they_are_printed(content, names):
     assert names is None or data.feature_names == list(names)
 
 
-def test_gaps_that_only_look_like_a_triangle_stay_gaps():
-    Path("a").write_text("name,a,b,c\nx,1,,\ny,2,3,\nz,4,5,6\n")
+def test_a_weights_mark_is_not_guessed():
+    Path("a").write_text('a,b,"1,200"\nb,c,900\n')
+    with pytest.raises(ValueError, match=r"data\.decimal"):
+        read_data("a", edges=True)
+    assert read_data("a", edges=True, decimal=".").X.max() == 1200
+
+
+@pytest.mark.parametrize("rows", ["x,1,,\ny,2,3,\nz,4,5,6\n", "x,1,0.5,0.2\ny,1,0.4,\nz,1,,\n"])
+def test_gaps_that_only_look_like_a_triangle_stay_gaps(rows):
+    Path("a").write_text("name,a,b,c\n" + rows)
     assert np.isnan(read_data("a").X).sum() == 3

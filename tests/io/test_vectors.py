@@ -56,6 +56,10 @@ WRITERS = {
     },
     "json lists": lambda path: Path(path).write_text(json.dumps(FRAME.to_dict("list"))),
     "service": lambda path: Path(path).write_text(json.dumps({"model": "m", "data": FRAME.to_dict("records")})),
+    **{
+        f"batches of one {write}": getattr(with_cells(lambda row: [row.tolist()]), write)
+        for write in ("to_parquet", "to_csv", "to_json")
+    },
     "csv": FRAME.to_csv,
     "tsv": lambda path: FRAME.to_csv(path, sep="\t", index=False),
     "csv of arrays": with_cells(np.array).to_csv,
@@ -118,6 +122,19 @@ def test_strings_of_bits(write):
 def test_vectors_alone(text, encoding, end):
     Path("a.txt").write_bytes(text.replace("\n", end).encode(encoding))
     assert_array_equal(read_data("a.txt").X, X)
+
+
+@pytest.mark.parametrize("orient", ["columns", "index"])
+@pytest.mark.parametrize("names", [{"index": TITLES[::-1]}, {"columns": list("abcdefghijkl")}])
+def test_json_of_numbers_alone_has_its_longer_axis_for_rows(orient, names):
+    pd.DataFrame(X, **names).to_json("a", orient=orient)
+    assert_array_equal(read_data("a").X, X)
+
+
+def test_intervals_and_tags_do_not_displace_the_features():
+    lists = {"bin": [[0, 10]] * 30, "tags": [[1, 2], [3, 4], [5, 6, 7]] * 10}
+    pd.DataFrame(X).add_prefix("c").assign(**lists).to_parquet("a")
+    assert_array_equal(read_data("a").X, X)
 
 
 def test_one_record_is_one_row():

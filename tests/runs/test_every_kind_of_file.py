@@ -61,12 +61,15 @@ KINDS = {
     "vectors beside a number": (lambda path, rows: table(rows).to_feather(path), ["data.columns=[v, size]"]),
     "one of two vectors": (
         lambda path, rows: table(rows).assign(w=list(-X[rows])).to_json(path, orient="records", lines=True),
-        ["data.columns=w"],
+        ["data.exclude=v"],
     ),
     "folder": (shards, []),
     "pattern": (shards, []),
     "cell ranger": (cell_ranger, []),
-    "transposed": (lambda path, rows: pd.DataFrame(X[rows], NAMES[rows]).T.to_csv(path), ["data.transpose=true"]),
+    "transposed": (
+        lambda path, rows: pd.DataFrame(X[rows], NAMES[rows]).T.assign(Length=9).to_csv(path),
+        ["data.transpose=true", "data.exclude=Length"],
+    ),
     "fcs": (cytometry, []),
     "libsvm": (lambda path, rows: dump_svmlight_file(X[rows], KIND[rows], path), []),
     "matlab": (lambda path, rows: io.savemat(path, {"X": X[rows]}, appendmat=False), []),
@@ -110,6 +113,15 @@ def test_a_map_of_vectors_places_them_from_any_format():
         assert cli.main(["transform", "run", name, "--out", "placed.csv", "--overwrite"]) == 0
         placed, fitted = (pd.read_csv(path)[["z1", "z2"]] for path in ("placed.csv", "run/embedding.csv"))
         assert_allclose(placed, fitted, atol=1e-4)
+
+
+def test_a_folders_keys_hold_for_a_file_of_its_kind():
+    Path("set").mkdir()
+    for name, rows in PARTS.items():
+        np.savez(f"set/{name}.npz", X=-X[rows], other=X[rows])
+    assert cli.main(["embed", "set", "--method", "pca", "--out", "run", "data.key=other"]) == 0
+    assert cli.main(["transform", "run", "set/fit.npz", "--out", "placed.csv"]) == 0
+    assert_allclose(pd.read_csv("placed.csv")["z1"], pd.read_csv("run/embedding.csv")["z1"][:60], atol=1e-4)
 
 
 def test_null_vectors_can_be_dropped(capsys):

@@ -104,13 +104,24 @@ def _leaves(name: str, column: Any) -> Iterator[tuple[str, Any]]:
     kinds = _arrow().types
     if kinds.is_nested(getattr(column.type, "storage_type", column.type)):
         column = getattr(column, "storage", column)
-    if not kinds.is_struct(column.type):
+    if _is_list(column) and _is_list(column.values) and _is_numeric(column.type.value_type.value_type):
+        yield name, _without_batch_axis(column)
+    elif not kinds.is_struct(column.type):
         yield name, column
     elif (fields := [field.name for field in column.type]) == _SPARK_VECTOR:
         yield name, _from_spark(column)
     else:
         for field, values in zip(fields, column.flatten(), strict=True):
             yield from () if field == "bytes" else _leaves(f"{name}.{field}", values)
+
+
+def _is_list(column: Any) -> bool:
+    return hasattr(column, "value_lengths") and not hasattr(column, "keys")
+
+
+def _without_batch_axis(column: Any) -> Any:
+    """A model that was given one text at a time answers with a list of one vector."""
+    return column.flatten() if column.value_lengths().unique().to_pylist() == [1] else column
 
 
 def _from_spark(column: Any) -> Any:
@@ -139,8 +150,7 @@ def _values(column: Any, takes_vectors: bool) -> np.ndarray:
         array = column.to_numpy(zero_copy_only=False)
         if array.dtype != object:
             return array
-    is_list = takes_vectors and hasattr(column, "value_lengths") and not hasattr(column, "keys")
-    is_list = is_list and _is_numeric(column.type.value_type)
+    is_list = takes_vectors and _is_list(column) and _is_numeric(column.type.value_type)
     if is_list and len(lengths := column.value_lengths().drop_null().unique()) == 1 and lengths[0].as_py() > 1:
         numbers = column.flatten().to_numpy(zero_copy_only=False).reshape(-1, lengths[0].as_py())
         numbers = numbers.astype(np.float64) if numbers.dtype == object else numbers

@@ -25,6 +25,8 @@ _START = re.compile(r'\s*(\{\s*["}]|\[\s*[][{"]|\[[-+\d\s.,eEnulNa]*(\]\s*$|\Z))
 _COMMENT = re.compile(r"\A(\s*(//|# |```).*)+")
 _LONGEST_RECORD, _BYTES_PER_CHARACTER = 1 << 26, 5
 _MOST_COLUMNS_OF_NUMBERS = 20
+_TOOK_ROWS = "Took each key for a row. If it is a column, set data.transpose=true."
+_TOOK_COLUMNS = "Took each key for a column. If it is a row, set data.transpose=true."
 
 
 def is_json(start: str) -> bool:
@@ -115,24 +117,32 @@ def _records(document: Any, options: ReadOptions, notes: list[str]) -> list[Any]
     if len(nested := [key for key, value in lists.items() if isinstance(value[0], dict)]) == 1 and len(lists) == 1:
         return lists[nested[0]]
     if document and all(isinstance(value, dict) for value in document.values()):
-        first = next(iter(document.values()))
-        is_mixed = len({type(value) for value in first.values()} - {type(None), int}) > 1
-        if is_mixed or len(first) == 1 or (all(map(str.isdigit, document)) and not all(map(str.isdigit, first))):
+        if _keys_are_rows(list(document.values()), notes):
             return [{"index": name} | record for name, record in document.items()]
         names = dict.fromkeys(name for column in document.values() for name in column)
         return [{"index": name} | {key: column.get(name) for key, column in document.items()} for name in names]
     if len(lists) == len(document) and all(map(_are_numbers, lists.values())):
         length = len(next(iter(lists.values()), ()))
         if len(lists) > min(length, _MOST_COLUMNS_OF_NUMBERS):
-            notes.append("Took each key for a row. If it is a column, set data.transpose=true.")
+            notes.append(_TOOK_ROWS)
             return [{"name": name, "vector": vector} for name, vector in lists.items()]
-        notes.append("Took each key for a column. If it is a row, set data.transpose=true.")
+        notes.append(_TOOK_COLUMNS)
     elif len(lists) < len(document) and all(map(_are_numbers, lists.values())):
         return [document]
+    lists.pop("included", None)  # Chroma names its other lists there.
     if len(set(map(len, lists.values()))) > 1:
         found = listed([f"{key!r} ({len(value):,})" for key, value in lists.items()])
         raise ValueError(f"Its lists are of unlike lengths: {found}. Mend them, or choose one with data.key.")
     return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+
+
+def _keys_are_rows(parts: list[dict[str, Any]], notes: list[str]) -> bool:
+    """Whether a mapping's values are records, and not columns. A column holds values of one kind."""
+    kinds = [{float if type(x) is int else type(x) for x in part.values() if x is not None} for part in parts[:1000]]
+    if any(len(found) > 1 for found in kinds) or len(set().union(*kinds)) > 1:
+        return sum(len(found) > 1 for found in kinds) > len(kinds) / 2
+    notes.append(_TOOK_ROWS if len(parts) > len(parts[0]) else _TOOK_COLUMNS)
+    return len(parts) > len(parts[0])
 
 
 def _are_numbers(values: list[Any]) -> bool:
@@ -146,6 +156,8 @@ def _fields(record: Any, prefix: str = "") -> dict[str, Any]:
         return {} if record is None else {"vector" if isinstance(record, list) else "value": record}
     fields: dict[str, Any] = {}
     for key, value in record.items():
+        if isinstance(value, list) and len(value) == 1 and isinstance(value[0], list | dict):
+            value = value[0]  # A model's answer for a batch of one.
         fields |= _fields(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return fields
 

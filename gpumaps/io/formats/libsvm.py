@@ -9,6 +9,7 @@ from scipy import sparse
 
 from gpumaps.io.dataset import Dataset, as_text
 from gpumaps.io.memory_check import require_room
+from gpumaps.io.naming import naming
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.tables.delimited import choose_encoding, decoded_lines
 
@@ -50,3 +51,12 @@ def read_libsvm(path: Path, options: ReadOptions) -> Dataset:
     X.resize(X.shape[0], end)
     names = list(map(str, range(first, end)))
     return Dataset(X[:, first:], names, {"label": as_text(labels)}, "label", lines=np.array(lines), notes=tuple(notes))
+
+
+def columns_of_all(paths: list[Path], options: ReadOptions) -> list[str]:
+    """The columns of several files, each of which shows only those up to the last that it uses."""
+    names: set[str] = set()
+    for path in paths:
+        with naming(path):
+            names.update(read_libsvm(path, options).feature_names or ())
+    return sorted(names, key=int)

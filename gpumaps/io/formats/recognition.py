@@ -39,6 +39,7 @@ def _of_arrays(read: Callable[[Path], Mapping[str, Any]], streams: bool = False)
 
 
 TEXT = Format(open_text, "table", streams=True)
+LIBSVM = Format(libsvm.read_libsvm, "named", streams=True)
 _JSON = Format(json_records.open_json, "table", streams=True)
 _SHEET = Format(sheets.open_sheet, "table")
 _NPZ, _TORCH, _MATLAB = map(_of_arrays, (arrays.read_npz, arrays.read_torch, matlab.read_matlab))
@@ -83,7 +84,7 @@ def recognise(path: Path, options: ReadOptions) -> Format:
     if json_records.is_json(text):
         return _JSON
     if not options.edges and libsvm.is_libsvm(text):
-        return Format(libsvm.read_libsvm, "named", streams=True)
+        return LIBSVM
     if not options.edges and words.is_text(text, options):
         return Format(words.open_words, "table", streams=True)
     return TEXT

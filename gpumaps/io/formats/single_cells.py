@@ -94,9 +94,13 @@ def _lists_beside(matrix: Path) -> tuple[Path, Path] | None:
     """The features and the barcodes. In GEO, all three files have their sample's name in front."""
     if not (name := re.fullmatch(r"(.*)matrix\.mtx", bare_name(matrix).name)):
         return None
-    beside = {bare_name(path).name: path for path in matrix.parent.iterdir()}
-    features = beside.get(f"{name[1]}features.tsv") or beside.get(f"{name[1]}genes.tsv")
-    barcodes = beside.get(f"{name[1]}barcodes.tsv")
+
+    def beside(*kinds: str) -> Path | None:
+        ends = dict.fromkeys(["", ".gz", matrix.name.removeprefix(name[0])])
+        paths = (matrix.with_name(f"{name[1]}{kind}.tsv{end}") for kind in kinds for end in ends)
+        return next(filter(Path.is_file, paths), None)
+
+    features, barcodes = beside("features", "genes"), beside("barcodes")
     return (features, barcodes) if features and barcodes else None
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpumaps.io.cell_text import is_number
+from gpumaps.io.cell_text import is_number, is_word
 from gpumaps.io.compression import open_bytes
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.tables.delimited import choose_encoding, decoded_lines
@@ -35,9 +35,9 @@ def is_text(start: str, options: ReadOptions) -> bool:
         return any(len(cells) == int(sizes[2]) + 1 for cells in lines[1:])
     with suppress(ValueError, IndexError):
         first = np.array(lines[0][1:], dtype=np.float64)
-        # Steadily rising numbers are a header, and R puts the names of all rows in quotation marks.
-        is_vector = len(first) >= _SHORTEST_WITHOUT_SIZES and (first % 1).any() and (np.diff(first) < 0).any()
-        words = [cells[0] for cells in lines if not is_number(cells[0]) and not re.fullmatch('".+"|#.*', cells[0])]
+        # Numbers that steadily rise or fall are a header, and R puts the names of all rows in quotation marks.
+        is_vector = len(first) >= _SHORTEST_WITHOUT_SIZES and (first % 1).any() and np.ptp(np.sign(np.diff(first))) > 1
+        words = [cells[0] for cells in lines if is_word(cells[0]) and not re.fullmatch('".+"|#.*', cells[0])]
         return bool(is_vector and words and not re.search("[\t,;|].*\\d", lines[0][0]))
     return False
 

@@ -20,6 +20,7 @@ from gpumaps.validation.names import find, find_all, listed
 
 BLOCK_CELLS = 1 << 20
 
+_LONGEST_BOX = 4
 _ZERO_PADDED = re.compile(r"0\d+")
 _WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[\d.,]+|-?[\d.,]+\s?[%$€£¥]|-?([\d.,]+ |\d+[.,]\d+)°?[^\W\d_][\w/]{0,4}")
 
@@ -37,7 +38,7 @@ def table_chunks(table: Table, options: ReadOptions, n_rows: int | None = None) 
     if options.rules > 1 and not vectors:  # Vectors are not summed, and "total" is in every vocabulary.
         table = without_totals(table, text)
     options = whole_vectors(options, vectors)
-    features = choose_vectors(names, vectors, options) or _choose_features(table, options, [*named, *encoded], vectors)
+    features = _features_or_vectors(table, options, [*named, *encoded], vectors)
     # Long vectors that are not mapped would swamp the output as text.
     unread = [column for column, kind in vectors.items() if kind.is_long and column not in features]
     carried = dict.fromkeys([*named, *sorted(set(range(len(names))) - {*features, *unread})])
@@ -81,6 +82,17 @@ def chosen_columns(names: list[str], options: ReadOptions, named: list[int]) -> 
     if not chosen and not (options.text or options.categorical):
         raise ValueError("No column is left to map. Check data.columns, data.exclude, data.id and data.labels.")
     return chosen
+
+
+def _features_or_vectors(
+    table: Table, options: ReadOptions, named: list[int], vectors: dict[int, Vectors]
+) -> list[int]:
+    """The one column of vectors; but intervals and boxes give way to as many columns of numbers."""
+    if vectors and (longest := max(kind.length for kind in vectors.values())) <= _LONGEST_BOX:
+        with suppress(ValueError):
+            if len(features := _choose_features(table, options, named, vectors)) >= longest:
+                return features
+    return choose_vectors(table.names, vectors, options) or _choose_features(table, options, named, vectors)
 
 
 def _choose_features(table: Table, options: ReadOptions, named: list[int], vectors: dict[int, Vectors]) -> list[int]:

@@ -86,7 +86,7 @@ def _mirrored(
     is_labelled_alike = bool(names) and set(names) <= set(header)
     has_diagonal = len(values[0]) == 1 and (ends in ({0}, {1}) or (is_labelled_alike and names[-1] in header[-2:]))
     shares_names = len(set(names) & set(header)) >= max(2, len(names) - 1)
-    if len(values[0]) > 1 or not (has_diagonal or is_ragged or shares_names):
+    if len(values[0]) > 1 or not (shares_names if names and len(header) > 2 else has_diagonal or is_ragged):
         return None
     if len(values[0]) and not has_diagonal:  # The first row, which would be empty, is named only in the header.
         own = [name for name in header if name not in names]

@@ -114,6 +114,6 @@ def _of_texts(name: str, cells: list[str]) -> Vectors | None:
     vectors: list[Any] = [to_vector(text.replace("...", " ")) for text in texts]
     length, count = Counter(map(len, vectors)).most_common(1)[0]
     # Lists of whole numbers of any length are ids or tokens.
-    if 2 * count <= len(cells) and not any((vector % 1).any() for vector in vectors):
+    if len(cells) - count > max(1, len(cells) // 10) and not any((vector % 1).any() for vector in vectors):
         return None
     return Vectors(name, length, np.float32 if is_bits(texts[0]) else np.float64)
