@@ -12,6 +12,8 @@ from gpumaps.training.trainer import Trainer
 class EarlyStopping:
     """A callback that ends training once `score` has not fallen in `patience` checks, at its best weights.
 
+    Each score is logged as "validation".
+
     Parameters
     ----------
     score : callable
@@ -34,7 +36,7 @@ class EarlyStopping:
         if trainer.step <= self.every:  # The first check of a training, which may not be this callback's first.
             self.scores, self._best = [], {}
         modules = nn.ModuleList([trainer.model, trainer.loss]).eval()
-        score = self.score()
+        score = self._check(trainer)
         modules.train()
         if score < min(self.scores, default=math.inf):
             self._best = {name: value.detach().clone() for name, value in modules.state_dict().items()}
@@ -43,6 +45,10 @@ class EarlyStopping:
         if stalled or trainer.step == trainer.plan.steps:
             modules.load_state_dict(self._best, strict=False)
         return stalled
+
+    def _check(self, trainer: Trainer) -> float:
+        trainer.record("validation", score := self.score())
+        return score
 
     def state_dict(self) -> dict[str, Any]:
         """What `load_state_dict` needs to go on from here."""

@@ -24,6 +24,7 @@ from gpumaps.training.batches import mini_batches, seeding_torch, steps_for
 from gpumaps.training.plan import stretched
 from gpumaps.training.problem import Fit, Problem, fit_problem
 from gpumaps.training.row_loader import Rows
+from gpumaps.training.trainer import for_all_stages
 
 LEARNING_RATE = 3e-3
 _FEWEST_STEPS, _MOST_STEPS = 1000, 20_000
@@ -70,13 +71,14 @@ class EncoderTraining:
         steps = self.total_steps(epochs)
         warm_steps = int(steps * (share if self.distill is None else self.distill))
         self._prepare(model, steps, jitters=True)
-        self._copy(model, free.map.detach().cpu(), warm_steps)
+        warm = self._copy(model, free.map.detach().cpu(), warm_steps)
         model.jitter *= 1 if learns else 0.5  # Less jitter, as refining has to fit fine detail.
         model.jitter *= all(part.tolerates_jitter for part in parts_of(loss))
         plan = self._plan(
             steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE), free.settings | self.schedules
         )
-        return replace(self._lower(model, loss, plan), settings=free.settings)
+        fit = self._lower(model, loss, plan)
+        return replace(fit, settings=free.settings, log=free.log | warm.log | fit.log)
 
     def total_steps(self, epochs: int = _EPOCHS) -> int:
         """The steps of the warm start and of the loss together."""
@@ -96,7 +98,7 @@ class EncoderTraining:
         if 4 * data.n * width <= _SHARE_FOR_SCALED_ROWS * min(free_memory(), free_memory(data.device)):
             self._scaled = Rows(self.rows.through(model.scaling, to=data.device), (width,), device)
 
-    def _copy(self, model: Encoder, free_map: Tensor, steps: int) -> None:
+    def _copy(self, model: Encoder, free_map: Tensor, steps: int) -> Fit:
         """The warm start: a regression on the map's points, or a classification by its anchors."""
         regression = Regression(free_map)
         centre = free_map.mean(dim=0)
@@ -109,7 +111,8 @@ class EncoderTraining:
                 ((free_map - centre) / regression.spread).numpy(), self.data.rng("anchors")
             )
             student, loss, rate = AnchorLogits(model, model.head), AnchorCrossEntropy(*targets), _ANCHOR_RATE
-        self._train(student, loss, self._plan(steps, self.learning_rate or rate, {}), (), "warm start")
+        plan = self._plan(steps, self.learning_rate or rate, {})
+        return self._train(student, loss, plan, for_all_stages(self.callbacks), "warm start")
 
     def _jitter(self) -> float:
         """A share of the difference between two random rows that is less than the gap between neighbours.

@@ -1,7 +1,7 @@
 """A problem, its fit, and the one function that leads from the first to the second."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from gpumaps.models import Coordinates
 from gpumaps.runtime.ranks import Ranks
 from gpumaps.training.batches import whole_batches
 from gpumaps.training.best_start import badness, restorer
+from gpumaps.training.log import Log
 from gpumaps.training.plan import Plan, loss_settings
 from gpumaps.training.trainer import Callback, Trainer
 
@@ -55,6 +56,8 @@ class Fit:
     loss : Loss
     history : dict
         That of the `Trainer`.
+    log : dict
+        That of the `Trainer` of each stage that led here, by the stage's name.
     settings : dict
         The loss's scheduled attributes, as the last step had them.
     map : tensor or None
@@ -64,6 +67,7 @@ class Fit:
     model: nn.Module
     loss: Loss
     history: dict[str, list[Any]] = field(default_factory=lambda: {"step": [], "loss": []})
+    log: Log = field(default_factory=dict)
     settings: dict[str, float] = field(default_factory=dict)
     map: Any = None
 
@@ -86,7 +90,7 @@ def fit_problem(problem: Problem) -> Fit:
         outcomes.append((badness(fit.map, data, loss, plan), fit, restore))
     _, best, restore = min(outcomes, key=lambda outcome: outcome[0])
     restore()
-    return best
+    return replace(best, log={stage: log for _, fit, _ in outcomes for stage, log in fit.log.items()})
 
 
 def _train(problem: Problem, plan: Plan, model: nn.Module, stage: str, ranks: Ranks) -> Fit:
@@ -99,8 +103,8 @@ def _train(problem: Problem, plan: Plan, model: nn.Module, stage: str, ranks: Ra
         model, problem.loss, plan, problem.batches or whole_batches(data), problem.callbacks, stage, ranks
     )
     history = trainer.run(data.checkpointer)
-    settings = loss_settings(plan, trainer.step)
-    return Fit(model=model, loss=problem.loss, history=history, settings=settings, map=_points(model, data))
+    log, settings = {stage: trainer.log}, loss_settings(plan, trainer.step)
+    return Fit(model=model, loss=problem.loss, history=history, log=log, settings=settings, map=_points(model, data))
 
 
 def _points(model: nn.Module, data: Data) -> Tensor | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from itertools import accumulate
 from statistics import fmean
 from typing import Any, TypeAlias
@@ -52,6 +53,8 @@ class Trainer:
         The steps done.
     history : dict
         Lists "step", from 1, and "loss", as each step found it.
+    log : dict
+        Lists "step" and "value", for "loss" and for each name given to `record`.
     """
 
     def __init__(
@@ -72,6 +75,7 @@ class Trainer:
         self.optimizer = plan.optimizer(self.parameters)
         self.step, self.finished = 0, False
         self.history: dict[str, list[Any]] = {"step": [], "loss": []}
+        self._recorded: dict[str, dict[str, list[Any]]] = {}
         self._unread: list[tuple[Tensor, Tensor]] = []
         self._owners = {name: owners_of(loss, name) for phase in plan.phases for name in phase.loss}
         self._bound = self._bind()
@@ -105,6 +109,19 @@ class Trainer:
         checkpointer.end(self)
         return self.history
 
+    @property
+    def log(self) -> dict[str, dict[str, list[Any]]]:
+        """The losses that have been read, and what has been recorded."""
+        return {"loss": {"step": self.history["step"], "value": self.history["loss"]}, **self._recorded}
+
+    def record(self, name: str, value: float) -> None:
+        """Add a number to the `log` at this step, and so to the estimator's ``log_``. A callback may call it."""
+        if name == "loss":
+            raise ValueError("The trainer records 'loss' itself. Choose another name.")
+        series = self._recorded.setdefault(name, {"step": [], "value": []})
+        series["step"].append(self.step)
+        series["value"].append(float(value))
+
     def state_dict(self) -> dict[str, Any]:
         """All that an equal trainer needs to go on from here. It shares memory with this one."""
         if self._unread:
@@ -117,6 +134,7 @@ class Trainer:
             "loss": dict(self.loss.state_dict()),
             "optimizer": None if self.finished else self.optimizer.state_dict(),
             "history": self.history,
+            "recorded": self._recorded,
             "callbacks": [callback.state_dict() for callback in self._callbacks_with_state()],
             "is_bound": self._is_bound(),  # Bound and ordinary steps may round differently.
         }
@@ -132,6 +150,7 @@ class Trainer:
         self.step, self.finished = saved["step"], saved["finished"]
         self._bound = self._bind(saved.get("is_bound"))
         self.history = {name: list(values) for name, values in saved["history"].items()}
+        self._recorded = deepcopy(saved.get("recorded", {}))
         # What a phase sets lasts until another sets it.
         for end in accumulate(phase.steps for phase in self.plan.phases):
             if done := min(end, self.step):
@@ -214,6 +233,11 @@ class Trainer:
         losses = self.history["loss"]
         before, now = fmean(losses[-2 * window : -window]), fmean(losses[-window:])
         return before - now <= self.plan.tolerance * abs(before)
+
+
+def for_all_stages(callbacks: Sequence[Callback]) -> list[Callback]:
+    """Those that have asked to see the stages before a fit's last one too."""
+    return [callback for callback in callbacks if getattr(callback, "all_stages", False)]
 
 
 def _is_true(result: Any) -> bool:

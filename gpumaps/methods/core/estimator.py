@@ -30,6 +30,7 @@ from gpumaps.runtime.docstrings import with_inherited
 from gpumaps.runtime.memory import explain_out_of_memory, require_memory
 from gpumaps.runtime.progress import Verbose, show_progress
 from gpumaps.runtime.settings import own_settings
+from gpumaps.training.log import as_frame
 from gpumaps.validation.arguments import Count, check_arguments
 from gpumaps.validation.arrays import MAP_THE_FILE, Matrix, as_matrix, copied_bytes, time_units
 from gpumaps.validation.foreign import as_table, named_columns
@@ -56,7 +57,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     verbose : bool or "auto"
         Show progress bars; "auto" does on a terminal and in a notebook.
     callbacks : sequence of callables
-        See `gpumaps.training.Trainer`.
+        See `gpumaps.training.Trainer`. With an encoder they see the last stage, or every stage if their attribute
+        ``all_stages`` is true.
 
     Attributes
     ----------
@@ -66,7 +68,9 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     model_ : torch.nn.Module
         What was trained: coordinates, axes or an encoder.
     history_ : dict
-        Lists "step" and "loss".
+        Lists "step" and "loss", of the last stage.
+    log_ : data frame
+        The columns "stage", "step", "name" and "value", for every stage: "loss" at each step, and any scores.
     n_iter_ : int
         The steps taken on `loss_`, which leaves out an encoder's warm start.
     """
@@ -82,6 +86,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     takes_labels: ClassVar[bool] = False
     _checkpointer: ClassVar[Checkpointer] = NO_CHECKPOINTS  # A run puts its own on the instance.
     loss_ = WorkedOut(lambda self: self._fit.prepared_loss())
+    log_ = WorkedOut(lambda self: as_frame(self._fit.log))
 
     def __new__(cls, *given: Any, **arguments: Any) -> Self:
         refuse_foreign_arguments(cls, arguments)

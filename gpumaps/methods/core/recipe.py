@@ -46,6 +46,7 @@ from gpumaps.training.encoder_choices import check_loss_alone, count_anchors, gr
 from gpumaps.training.encoder_training import EncoderTraining
 from gpumaps.training.problem import Fit, Problem, fit_problem
 from gpumaps.training.row_loader import Rows
+from gpumaps.training.trainer import for_all_stages
 from gpumaps.validation.arguments import Count, Positive, Share, Steps
 from gpumaps.validation.arrays import Matrix, row_blocks
 
@@ -258,7 +259,8 @@ class Recipe(Estimator, abstract=True):
             leads = isinstance(self.init, str) and not data_unit(loss) and data.defaults.pins_have_followers
             constraint = Pins.of(places, data, with_followers=leads)
         models = [Coordinates(constraint.start(start), constraint=constraint) for start in starts]
-        return Problem(data, loss, models, plan, callbacks=self.callbacks or () if self.encoder is None else ())
+        callbacks = self.callbacks or ()
+        return Problem(data, loss, models, plan, None, callbacks if self.encoder is None else for_all_stages(callbacks))
 
     def _free_map(self, problem: Problem) -> Fit:
         """The fit of free coordinates, with its map as it is drawn."""

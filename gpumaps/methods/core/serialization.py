@@ -155,6 +155,7 @@ def _content(fitted: Any) -> dict[str, Any]:
         "seed": fit.seed,
         "row_shape": fit.row_shape,
         "novelty": fit.baseline and vars(fit.baseline),
+        "log": fit.log,
         **fit.saved_parts(attributes),
     }
 
@@ -164,6 +165,8 @@ def _restore(estimator: Any, content: dict[str, Any]) -> None:
     vars(draft).update(of_the_model(content["arguments"]) | content["attributes"])
     fields = {"history": draft.history_, "seed": content["seed"], "row_shape": tuple(content["row_shape"])}
     fields["baseline"] = Baseline(**content["novelty"]) if content.get("novelty") else None
+    losses = {"loss": {"step": draft.history_["step"], "value": draft.history_["loss"]}}
+    fields["log"] = content.get("log", {"encoder" if "encoder_weights" in content else "map": losses})
     estimator._take_fit(draft, lambda draft: draft._restored(content, **fields))
 
 
