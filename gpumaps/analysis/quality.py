@@ -73,7 +73,8 @@ def evaluate(
     Returns
     -------
     dict of str to float
-        ``recall``, ``trustworthiness``, ``continuity``, ``spearman``, ``density`` and, with labels, ``purity``
+        ``recall``, ``recall_auc`` (recall above chance, averaged over sizes from 3 to a quarter of the rows),
+        ``trustworthiness``, ``continuity``, ``spearman``, ``density`` and, with labels, ``purity``
         and ``accuracy``, for which 1 is best; ``torn`` (the share of neighbours that land far apart) and
         ``stress``, for which 0 is best. A measure that needs distances which `X` does not hold is left out.
         On a map of up to 200 rows, one that has nothing to compare is NaN, with a warning that says why.
@@ -83,6 +84,10 @@ def evaluate(
     sample = _Sample(_indexed(X, metric), Z, labels, sample_size, random_state)
     values = sample.measure(n_neighbors)
     scores = sample.scores(values)
+    if sample.data.knows_all_distances:
+        from gpumaps.neighbors.recall_auc import RecallCurve  # Torch is slow to import.
+
+        scores["recall_auc"] = RecallCurve(sample.data, random_state, sample_size).area(sample.map.X)
     for code, label in enumerate(sample.classes if by_class else ()):
         members = sample.codes[sample.rows] == code
         if members.any():

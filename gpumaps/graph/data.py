@@ -62,6 +62,7 @@ class Data:
     may_merge = True  # False if duplicates must stay, whatever the loss allows.
     duplicates: np.ndarray | None = None  # If there are some, the first that equals each of the caller's rows.
     places: np.ndarray | None = None  # If they were merged, which of these rows stands for each of the caller's.
+    sample: Any = None  # The `StreamSample`, if these are the rows of one.
     _whole: "Data | None" = None
 
     def __init__(
@@ -172,14 +173,17 @@ class Data:
 
     def subset(self, rows: np.ndarray) -> "Data":
         """Some of the rows, in the same fit."""
-        part = copy(self)
-        part.__dict__ = without_cached(part)
-        vars(part).pop("X", None)
-        part.index, part.n, part.rows, part.found_neighbors = self.index.subset(rows), len(rows), rows, {}
-        part.duplicates = part.places = part._whole = None
+        part = self._over(self.index.subset(rows), rows)
         chosen = torch.from_numpy(rows).to(self.device)
         part.labels, part.measurements = (None if y is None else y[chosen] for y in (self.labels, self.measurements))
         return part
+
+    def with_other_rows(self, X: Matrix, seed: int) -> "Data":
+        """Other rows of the same kind, without labels, as one of many batches. Their searches are not checkpointed."""
+        other = self._over(self.index.among(X), slice(None))
+        other.labels = other.measurements = None
+        other.seed, other.is_batch, other.checkpointer = seed, True, NO_CHECKPOINTS
+        return other
 
     def standing_for_all(self, rows: np.ndarray, places: np.ndarray) -> "Data":
         """The `subset` of these `rows`, of which the one at ``places[i]`` stands for row `i`."""
@@ -219,10 +223,19 @@ class Data:
         """Let go of what only a running fit needs. A later search finds the same neighbours."""
         for data in (self, self.whole):
             data.found_neighbors, data.ranks, data.checkpointer = {}, ONE_PROCESS, NO_CHECKPOINTS
+            data.sample = None
 
     def rng(self, purpose: str, *numbers: int) -> np.random.Generator:
         """A generator that depends only on the seed and its arguments, so that no use of one disturbs another."""
         return np.random.default_rng([self.seed, zlib.crc32(purpose.encode()), *numbers])
+
+    def _over(self, index: Index, rows: slice | np.ndarray) -> "Data":
+        other = copy(self)
+        other.__dict__ = without_cached(other)
+        vars(other).pop("X", None)
+        other.index, other.n, other.rows, other.found_neighbors = index, index.n, rows, {}
+        other.duplicates = other.places = other._whole = None
+        return other
 
     def _checked(self, neighbors: Any) -> Neighbors:
         if isinstance(neighbors, tuple) and len(neighbors) == 2:

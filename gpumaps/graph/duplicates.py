@@ -44,12 +44,16 @@ def one_point_each(Z: Tensor, data: Data) -> Tensor:
     return Z[torch.from_numpy(order[np.cumsum(sizes) - sizes][groups]).to(Z.device)]
 
 
-def over_all_rows(graph: Any, firsts: np.ndarray | None) -> Any:
-    """A copy of the distinct rows' sparse graph, in which each duplicate has one heaviest edge, to its original."""
-    if firsts is None:
+def over_all_rows(graph: Any, firsts: np.ndarray | None, left_out: Any = ()) -> Any:
+    """A copy of the distinct rows' sparse graph, in which each duplicate has one heaviest edge, to its original.
+
+    The rows that were `left_out` of the graph have no other.
+    """
+    if firsts is None and not len(left_out):
         return graph.copy()
+    firsts = np.arange(graph.shape[0] + len(left_out)) if firsts is None else firsts
     n, edges = len(firsts), graph.tocoo()
-    distinct, later = np.unique(firsts), np.flatnonzero(firsts != np.arange(n))
+    distinct, later = np.setdiff1d(firsts, left_out), np.flatnonzero(firsts != np.arange(n))
     ties = sparse.csr_array((np.full(len(later), graph.max()), (later, firsts[later])), (n, n))
     return sparse.csr_array((edges.data, (distinct[edges.row], distinct[edges.col])), (n, n)) + ties + ties.T
 
@@ -79,6 +83,11 @@ def are_many(firsts: np.ndarray) -> bool:
     return bool(n_distinct > 1) and bool(
         n_distinct < (1 - _HARMLESS_SHARE) * len(firsts) or copies.max() > _HARMLESS_COPIES
     )
+
+
+def row_keys(X: Matrix) -> np.ndarray:
+    """A 64-bit number for each row on the host, the same for equal rows of any type and seldom for others."""
+    return _hashes(X, np.arange(X.shape[0]))
 
 
 def _repeated(keys: np.ndarray) -> np.ndarray:

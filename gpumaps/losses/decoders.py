@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from gpumaps.graph import Data
 from gpumaps.losses.base import Loss, WeightedSum, weighted_terms
 from gpumaps.losses.reconstruction import Reconstruction
 
@@ -20,6 +21,18 @@ def without_decoders(loss: Loss) -> Loss | None:
         return loss
     kept = [(term, weight) for term, weight in weighted_terms(loss) if not isinstance(term, Reconstruction)]
     return WeightedSum(*zip(*kept, strict=True)) if kept else None
+
+
+def prepare_again(loss: Loss, data: Data) -> None:
+    """Prepare a loss on other rows, with the parameters that it has. A decoder holds nothing of the rows."""
+    if (free := without_decoders(loss)) is None:
+        return
+    learnt = dict(free.named_parameters())
+    free.prepare(data)
+    for path, parameter in learnt.items():
+        owner, _, name = path.rpartition(".")
+        setattr(free.get_submodule(owner), name, parameter)
+    loss.train(loss.training)  # Parts that are new have yet to be told.
 
 
 def saved_weights(loss: Loss) -> dict[str, Any]:

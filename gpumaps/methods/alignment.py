@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import clone
 
 from gpumaps.graph import Data
+from gpumaps.graph.neighbor_points import N_NEAREST
 from gpumaps.linalg.small_factors import turned_to_fit
 from gpumaps.losses import Loss
 from gpumaps.losses.base import data_unit
@@ -15,7 +16,7 @@ from gpumaps.methods.core.estimator import Estimator, like
 from gpumaps.methods.core.serialization import host_copy
 from gpumaps.models import Coordinates
 from gpumaps.models.pins import Pins
-from gpumaps.out_of_sample.arrivals import N_NEAREST, start_among
+from gpumaps.out_of_sample.arrivals import start_among
 from gpumaps.out_of_sample.continuation import Continuation, continued
 from gpumaps.runtime.settings import own_settings
 from gpumaps.training import Plan

@@ -1,27 +1,26 @@
 """Autoencoders, plain and variational."""
 
 from copy import deepcopy
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
 import torch
 from pydantic import Field
-from torch import Tensor, nn
+from torch import Tensor
 
 from gpumaps.graph import Data
 from gpumaps.losses import ELBO, Loss, Reconstruction
 from gpumaps.losses.decoders import decoder_of
 from gpumaps.losses.reconstruction import Error
 from gpumaps.losses.registry import as_loss
-from gpumaps.methods.core.estimator import like
 from gpumaps.methods.core.recipe import Recipe
 from gpumaps.models.networks import Architecture
 from gpumaps.training import EarlyStopping, Ramp
 from gpumaps.training.encoder_training import EncoderTraining
+from gpumaps.training.held_out import rows_to_hold_out, steps_between_checks
 from gpumaps.training.row_loader import Rows
 from gpumaps.validation.arguments import Count, NonNegative, check_arguments
-
-_MOST_HELD_OUT = 5000
 
 
 class Autoencoder(Recipe):
@@ -42,9 +41,7 @@ class Autoencoder(Recipe):
         ``{"fuzzy_cross_entropy": {"weight": 0.1}}`` gives a map that both separates clusters and decodes.
     validation_fraction : float
         The share of the rows, up to 5,000 of them, that is held out of the reconstruction error for early stopping.
-    patience : int
-        Training ends, at its best weights, when the held-out error has not fallen for this many checks. A check comes
-        once an epoch, but at least 50 and at most 500 steps after the last.
+        Their error is "validation" in `log_`.
 
     Attributes
     ----------
@@ -71,11 +68,10 @@ class Autoencoder(Recipe):
     error: Error = "squared"
     loss: Any = None
     validation_fraction: Annotated[float, Field(ge=0, lt=1)] = 0.1
-    patience: Count = 10
 
     def make_loss(self) -> Loss:
-        named = "mlp" if self.encoder is None or isinstance(self.encoder, nn.Module) else self.encoder
-        mirror = Architecture.parse(named).model_dump(exclude={"head"})
+        encoder = Architecture.parse("mlp" if self.encoder is None else self.encoder)
+        mirror = encoder.model_dump(exclude={"head", "module"})
         own = self._decoding_loss(mirror if self.decoder is None else deepcopy(self.decoder))
         return own if self.loss is None else own + as_loss(self.loss)
 
@@ -88,12 +84,12 @@ class Autoencoder(Recipe):
         """Each row's mean squared difference from its decoded self, in the data's units: high for odd rows."""
         fitted = self._as_fitted()
         with self._working() as device:
-            model, decoder = self.model_.to(device), self._decoder.to(device)
+            model, decoder, shape = self.model_.to(device), self._decoder.to(device), fitted._fit.row_shape
 
             def errors(rows: Tensor) -> Tensor:
                 return (decoder.decode(model(rows)) - rows.flatten(1)).square().mean(dim=1)
 
-            return like(X, self._rows(fitted._new_rows(X, device), fitted._fit.row_shape, device).through(errors))
+            return fitted._for_new_rows(X, device, lambda new: self._rows(new, shape, device).through(errors))
 
     @property
     def _decoder(self) -> Reconstruction:
@@ -108,20 +104,25 @@ class Autoencoder(Recipe):
         return {}
 
     def _encoder_training(self, data: Data, rows: Rows) -> EncoderTraining:
-        training, model, decoder = super()._encoder_training(data, rows), self.model_, self._decoder
-        count = min(int(self.validation_fraction * data.n), _MOST_HELD_OUT)
-        held_out = np.sort(data.rng("validation").permutation(data.n)[:count])
+        return replace(super()._encoder_training(data, rows), schedules=self._schedules())
+
+    def _hold_out(self, data: Data) -> Data:
+        return data  # Rows are held out of the reconstruction alone, by a weight of 0.
+
+    def _validate(self, training: EncoderTraining) -> None:
+        data, rows, model, decoder = training.data, training.rows, self.model_, self._decoder
+        held_out = rows_to_hold_out(data, self.validation_fraction)
 
         def score() -> float:
             return float(rows.through(lambda block: decoder.errors(model(block), block), held_out).mean())
 
-        self._stopping = EarlyStopping(score, min(max(data.n // self.batch_size, 50), 500), self.patience)
-        if count:
+        self._stopping = EarlyStopping(score, steps_between_checks(data, self.batch_size), self.patience)
+        if count := len(held_out):
             decoder.row_weights = torch.full((data.n,), data.n / (data.n - count), dtype=torch.float32, device="cpu")
             decoder.row_weights[held_out] = 0
             training.callbacks = [*training.callbacks, self._stopping]
-        training.schedules = self._schedules()
-        return training
+            if training.windows is not None:
+                training.windows.spared = held_out
 
     def _describe(self, data: Data, Z: Tensor) -> None:
         self.validation_errors_, self._decoder.row_weights = self._stopping.scores, None

@@ -7,13 +7,14 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import Dataset
+from torch.utils.data import Dataset, IterableDataset
 
 from gpumaps.graph import Data
 from gpumaps.graph.supervision import needs_neighbors
 from gpumaps.losses import Loss
 from gpumaps.losses.contrastive import ContrastiveTriplet, InfoNCE
 from gpumaps.methods.core.neighbor_method import NeighborMethod, TermScales
+from gpumaps.models.networks import Architecture
 from gpumaps.training.encoder_training import EncoderTraining
 from gpumaps.training.row_loader import Rows
 from gpumaps.training.torch_datasets import AugmentedRows, DatasetRows, IntegerRows
@@ -30,11 +31,10 @@ class Contrastive(NeighborMethod):
       The map of the training rows then shows the labels and little else, so judge it on held-out rows.
     - With ``Contrastive(augment=f).fit(X)`` they are other views of the row itself, or with `y` views of its class.
 
-    If `encoder` is a module of your own, `X` may be a tensor of any shape and type, such as token ids. Integer tensors
-    stay integers, while NumPy arrays become floats. `X` may then also be a torch `Dataset` of such tensors, or of
-    tuples that start with one; classes are taken only from `y`. A `Dataset` is read a batch at a time and never
-    searched, so it needs a class for every row, `augment` or ``fit(..., neighbors=)``, and it cannot take
-    `global_weight` or `density_weight`.
+    If `encoder` is a module of your own, `X` may be a tensor of any shape and type, such as token ids, or a stream of
+    them. Integer tensors stay integers, while NumPy arrays become floats. Such a module reads a `Dataset` a batch at a
+    time, and no sample is held, if `y`, `augment` or ``fit(..., neighbors=)`` gives every row its positives.
+    `max_map_rows`, `validation_fraction`, `global_weight` and `density_weight` each call for a sample.
 
     Parameters
     ----------
@@ -95,25 +95,29 @@ class Contrastive(NeighborMethod):
             return TermScales(layout=0.03, density=0.015, width=1.0)
         return TermScales(layout=0.2, density=0.15, width=2.0)
 
+    def _takes_sample(self, X: Any, y: Any, neighbors: Any) -> bool:
+        """Given positives need no search, so the rows of a Dataset can stay where they are."""
+        is_indexed = isinstance(X, Dataset) and not isinstance(X, IterableDataset) and hasattr(X, "__len__")
+        has_positives = not isinstance(y, str) and any(given is not None for given in (y, self.augment, neighbors))
+        needs_rows = any((self.max_map_rows, self.validation_fraction, self.global_weight, self.density_weight))
+        stays = is_indexed and has_positives and isinstance(self.encoder, nn.Module) and not needs_rows
+        return super()._takes_sample(X, y, neighbors) and not stays
+
     def _read(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
-        dataset = self._dataset = self._dataset_rows(X) if isinstance(X, Dataset) else None
+        dataset = self._dataset = DatasetRows(X, torch.device("cpu")) if isinstance(X, Dataset) else None
         dtype = getattr(dataset or X, "dtype", None)
         whole = isinstance(dtype, torch.dtype) and not dtype.is_floating_point
-        self.integer_type_ = str(dtype) if whole and isinstance(self.encoder, nn.Module) else None
+        is_users = self.encoder is not None and Architecture.parse(self.encoder).module is not None
+        self.integer_type_ = str(dtype) if whole and is_users else None
         # The loss needs only the number of a Dataset's rows, which are never read as a whole.
         data = super()._read(np.zeros((len(dataset), 1), np.float32) if dataset else X, y, neighbors, device)
         if self.encoder is not None and not self._pairs_neighbors(data):
             self._refuse_init("With labels or augment, the encoder has no start but its weights. Leave out init.")
         if dataset:
-            if self.global_weight or self.density_weight:
-                raise ValueError(
-                    "global_weight and density_weight need the distances between rows, and a Dataset is never read "
-                    "as a whole. Leave them at 0, or pass X as one tensor."
-                )
             if needs_neighbors(data, self.augment is not None) and data.given_neighbors is None:
                 raise ValueError(
-                    "A Dataset is not searched for neighbours. Give every row a class in y, or pass augment= or "
-                    "fit(..., neighbors=); or pass X as one tensor."
+                    "Some rows have no class, and this Dataset is not searched for neighbours. Give max_map_rows, "
+                    "to have a sample of it searched."
                 )
             data.row_shape, self.n_features_in_ = dataset.shape, math.prod(dataset.shape)
         return data
@@ -134,30 +138,16 @@ class Contrastive(NeighborMethod):
         training = super()._encoder_training(data, views)
         # Each step reads positives too, and so three times the rows of a warm start's.
         if training.steps is None and not self._pairs_neighbors(data):
-            training.steps = max(training.total_steps() // 3, 1000)
+            training.steps = max(training.total_steps() // 3, training.fewest_steps)
         return training
 
     def _describe(self, data: Data, Z: Tensor) -> None:
         self._dataset = None
 
-    def _new_rows(self, X: Any, device: torch.device) -> Any:
-        if not isinstance(X, Dataset):
-            return super()._new_rows(X, device)
-        if (shape := self._dataset_rows(X).shape) != self._fit.row_shape:
-            raise ValueError(f"The Dataset's items have shape {shape}, but the fitted rows had {self._fit.row_shape}.")
-        return X
-
     def _rows(self, X: Any, row_shape: tuple[int, ...], device: torch.device) -> Rows:
         if fitting := getattr(self, "_dataset", None):
             return DatasetRows(fitting.source, device)
-        if isinstance(X, Dataset):
-            return DatasetRows(X, device)
         if self.integer_type_ is None:
             return super()._rows(X, row_shape, device)
         dtype = {str(kind): kind for kind in vars(torch).values() if isinstance(kind, torch.dtype)}[self.integer_type_]
         return IntegerRows(X, row_shape, device, dtype)
-
-    def _dataset_rows(self, X: Dataset[Any]) -> DatasetRows:
-        if not isinstance(self.encoder, nn.Module):
-            raise TypeError("A Dataset needs encoder= to be a torch.nn.Module of your own. Or pass X as one tensor.")
-        return DatasetRows(X, torch.device("cpu"))

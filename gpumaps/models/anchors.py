@@ -27,6 +27,22 @@ def default_anchors(n_rows: int) -> int:
     return min(max(whole_groups, ARGMAX_GROUP), n_rows, _MOST_ANCHORS)
 
 
+class AnchorLayout:
+    """Where anchors lie, with those `around` each."""
+
+    def __init__(self, anchors: np.ndarray) -> None:
+        self.tree = KDTree(anchors)
+        gaps, self.around = self.tree.query(anchors, np.arange(min(_AROUND, len(anchors))) + 1)
+        # At half the anchors' spacing (the mean of three gaps), the shares follow a point between anchors.
+        self.widths = np.maximum(gaps[:, 1:4].sum(axis=1) / 6, 1e-9)
+
+    def shares(self, points: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Each point's nearest anchors, and its shares in them."""
+        distances, nearest = self.tree.query(points, np.arange(min(_TARGETS, self.tree.n)) + 1)
+        logits = -((distances / self.widths[nearest[:, :1]]) ** 2) / 2
+        return torch.from_numpy(nearest), torch.from_numpy(logits).softmax(dim=1).float()
+
+
 class AnchorHead(nn.Module):
     """Scores every anchor against a row's query, and gives the mean of those round the likeliest, by probability.
 
@@ -43,18 +59,13 @@ class AnchorHead(nn.Module):
         self.anchors = nn.Parameter(zeros((n_anchors, n_components), dtype=torch.float32))
         self.register_buffer("around", zeros((n_anchors, min(_AROUND, n_anchors)), dtype=torch.int64))
 
-    def spread_over(self, points: np.ndarray, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """Put the anchors on k-means centres of a map. Gives each point's nearest anchors, and its shares in them."""
-        n_anchors, n_around = self.around.shape
-        tree = KDTree(centres := _centres(points, n_anchors, rng))
-        gaps, around = tree.query(centres, np.arange(n_around) + 1)
+    def spread_over(self, points: np.ndarray, rng: np.random.Generator) -> AnchorLayout:
+        """Put the anchors on k-means centres of a map."""
+        layout = AnchorLayout(_centres(points, len(self.anchors), rng))
         with torch.no_grad():
-            self.anchors.copy_(torch.tensor(centres, device="cpu"))
-            self.around.copy_(torch.from_numpy(around))
-        distances, nearest = tree.query(points, np.arange(min(_TARGETS, n_anchors)) + 1)
-        # At half the anchors' spacing (the mean of three gaps), the shares follow a point between anchors.
-        widths = np.maximum(gaps[:, 1:4].sum(axis=1) / 6, 1e-9)[nearest[:, :1]]
-        return torch.from_numpy(nearest), torch.from_numpy(-((distances / widths) ** 2) / 2).softmax(dim=1).float()
+            self.anchors.copy_(torch.tensor(layout.tree.data, device="cpu"))
+            self.around.copy_(torch.from_numpy(layout.around))
+        return layout
 
     def scores(self, queries: Tensor) -> Tensor:
         """The logit of every anchor."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from copy import deepcopy
 from typing import Any
 
@@ -10,15 +11,18 @@ import torch
 from torch import Tensor, nn
 
 from gpumaps.models.anchors import QUERY_WIDTH, AnchorHead
-from gpumaps.models.networks import Architecture
+from gpumaps.models.networks import Architecture, dense
 from gpumaps.models.scaling import Scaling
+
+_QUERY_HIDDEN = 256
 
 
 class Encoder(nn.Module):
     """``head(network(scaling(rows))) * map_scale + map_centre``, from an estimator's argument `encoder`.
 
     A user's module is copied, and gets its rows as they are. In training, each row is moved by the share `jitter` of
-    the difference between two others of its batch. Without anchors, the network's last layer is the head.
+    the difference between two others of its batch. Without anchors, the network's last layer is the head. With
+    them, a user's module gives features, which `to_queries` brings to the head's width.
     """
 
     map_centre: Tensor
@@ -32,12 +36,13 @@ class Encoder(nn.Module):
         self.scaling: Scaling | None = None
         self.network: nn.Module
         self.mixed_precision, self.jitter = False, 0.0
-        if isinstance(encoder, nn.Module):
-            self.network = deepcopy(encoder)
+        self.to_queries: nn.Module | None = None
+        if (architecture := Architecture.parse(encoder)).module is not None:
+            self.network = deepcopy(architecture.module)
             for fitted in self._fitted_encoders():  # This one jitters the rows and chooses the precision.
                 fitted.mixed_precision, fitted.jitter = False, 0.0
         else:
-            architecture, n_features = Architecture.parse(encoder), math.prod(row_shape)
+            n_features = math.prod(row_shape)
             rank = architecture.compress if architecture.name == "mlp" else None
             rank = rank if rank and n_features > 1.5 * rank else None
             self.scaling = Scaling(n_features, rank)
@@ -49,12 +54,13 @@ class Encoder(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not hasattr(self, "head"):  # Pickled before there were anchors.
-            self.head = None
+        for name in ("head", "to_queries"):
+            if not hasattr(self, name):  # Pickled before there was one.
+                setattr(self, name, None)
 
     def scale_map(self, scale: float, centre: Tensor | None = None) -> None:
         """Make outputs of about 1 span a map. A network that holds a fitted encoder gives a map's points already."""
-        if self._fitted_encoders():
+        if self.head is None and self._fitted_encoders():
             return
         self.map_scale.fill_(scale)
         if centre is not None:
@@ -68,6 +74,22 @@ class Encoder(nn.Module):
         if self.scaling is not None:
             self.scaling.fit(X, rng)
         return self
+
+    def fit_queries(self, rows: Tensor, rng: np.random.Generator) -> None:
+        """Join a user's module to the anchors, by the width of what it gives for these rows."""
+        if self.head is None or self.scaling is not None or self.to_queries is not None:
+            return
+        with torch.no_grad():
+            features = self.outputs(rows)
+        if not isinstance(features, Tensor) or features.ndim < 2:
+            found = f"shape {tuple(features.shape)}" if isinstance(features, Tensor) else f"a {type(features).__name__}"
+            raise ValueError(f"With head='anchors', the module must give a row of features for each row; got {found}.")
+        self.add_queries(features[0].numel(), rng)
+
+    def add_queries(self, n_features: int, rng: np.random.Generator) -> None:
+        """Make `to_queries`. A linear layer could not tell many anchors apart by a few features."""
+        hidden = [] if n_features >= QUERY_WIDTH else [_QUERY_HIDDEN]
+        self.to_queries = dense([n_features, *hidden, QUERY_WIDTH], rng).to(self.map_scale.device)
 
     def forward(self, rows: Tensor, scaled: bool = False) -> Tensor:
         """The points of rows, which may have been `scaled` already."""
@@ -90,10 +112,10 @@ class Encoder(nn.Module):
             rows = rows.to(next(self.network.parameters(), self.map_scale).dtype)
         if self.training and self.jitter and rows.is_floating_point():
             rows = rows.add(rows.roll(1, 0) - rows.roll(2, 0), alpha=self.jitter)
-        if self.mixed_precision and self.training:
-            with torch.autocast(rows.device.type, torch.bfloat16):
-                return self.network(rows)
-        return self.network(rows)
+        is_mixed = self.mixed_precision and self.training
+        with torch.autocast(rows.device.type, torch.bfloat16) if is_mixed else nullcontext():
+            outputs = self.network(rows)
+        return outputs if self.to_queries is None else self.to_queries(outputs.flatten(1).float())
 
 
 class AnchorLogits(nn.Module):

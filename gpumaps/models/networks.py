@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import torch
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, InstanceOf, ValidationError
 from torch import Tensor, nn
 from torch.nn.utils import skip_init
 
@@ -22,7 +22,7 @@ _HIDDEN = {"linear": [], "mlp": [256, 256, 256], "conv": [256]}
 
 
 class Architecture(BaseModel):
-    """What an `encoder` argument that is a name or a mapping says. See docs/guides/encoders.md."""
+    """What an `encoder` argument says. See docs/guides/encoders.md."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
@@ -32,16 +32,25 @@ class Architecture(BaseModel):
     shape: tuple[Count, Count, Count] | None = None
     compress: Count | None = 128
     head: Head | None = None
+    module: InstanceOf[nn.Module] | None = None  # A user's network, in place of a built-in one.
 
     @classmethod
     def parse(cls, encoder: Any, role: str = "encoder") -> "Architecture":
         """The architecture that an argument names, or an error that says what is allowed."""
+        if isinstance(encoder, nn.Module):
+            return cls(module=encoder)
         if not isinstance(encoder, str | Mapping):
             raise TypeError(f"{role} must be 'linear', 'mlp', 'conv', a mapping or an nn.Module; got {encoder!r}.")
-        if role == "decoder" and isinstance(encoder, Mapping) and encoder.get("head") is not None:
+        options = {"name": encoder.lower()} if isinstance(encoder, str) else dict(encoder)
+        if role == "decoder" and options.get("head") is not None:
             raise ValueError("A decoder has no head. Leave that option to the encoder.")
+        if options.get("module") is not None:
+            if role == "decoder":
+                raise ValueError("Give a decoder of your own as it is: decoder=module.")
+            for name in sorted(options.keys() - {"module", "head"}):
+                raise ValueError(f"Beside a module of your own, encoder takes only a head. Leave out {name!r}.")
         try:
-            return cls.model_validate({"name": encoder.lower()} if isinstance(encoder, str) else dict(encoder))
+            return cls.model_validate(options)
         except ValidationError as error:
             fault = error.errors()[0]
             if fault["type"] == "extra_forbidden":

@@ -9,10 +9,9 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpumaps.graph import Data, Neighbors
+from gpumaps.graph.neighbor_points import N_NEAREST, most_central, of_own_class
 from gpumaps.ops import Edges
-from gpumaps.validation.arrays import row_blocks
 
-N_NEAREST = 15
 # A row is novel, and a group of those stands apart, below these shares of the held neighbours that chance gives.
 _NOVEL, _APART = 0.5, 0.25
 _GATHERING_ROUNDS = 100
@@ -26,7 +25,7 @@ def start_among(data: Data, anchors: Tensor, held: np.ndarray, to_held: Neighbor
     """A start with the rows of the mask `held` at their `anchors`, and each other amid its nearest among those."""
     start = np.empty((data.n, anchors.shape[1]), np.float32)
     near = _of_own_class(to_held.first(N_NEAREST).to("cpu"), data, ~held, held)
-    start[held], start[~held] = anchors.numpy(), _most_central(anchors, near).numpy()
+    start[held], start[~held] = anchors.numpy(), most_central(anchors, near).numpy()
     rng = data.rng("arrivals")
     if data.known_neighbors is not None:
         lists = data.neighbors(min(N_NEAREST, data.known_neighbors.k), at_least=1).to("cpu")
@@ -56,24 +55,7 @@ def _bounds(points: np.ndarray) -> np.ndarray:
 
 
 def _of_own_class(near: Neighbors, data: Data, rows: Any, columns: Any) -> Neighbors:
-    """The neighbours of `rows` among `columns`, less those of another class, unless a row has only such."""
-    if data.labels is None:
-        return near
-    here, there = data.labels.cpu()[rows][:, None], data.labels.cpu()[columns][near.indices]
-    unlike = (here != there) & (here >= 0) & (there >= 0)
-    lengths = near.distances.masked_fill(unlike & ~unlike.all(dim=1, keepdim=True), torch.inf)
-    lengths, order = lengths.sort(dim=1, stable=True)
-    return Neighbors(near.indices.gather(1, order), lengths)
-
-
-def _most_central(points: Tensor, near: Neighbors) -> Tensor:
-    """For each row the neighbour's point that is nearest to the others', as their mean may lie between clusters."""
-    chosen, weights = [], 1 / torch.arange(2, near.k + 2, device="cpu")
-    for rows in row_blocks(len(near.indices), near.k**2 * points.shape[1]):
-        ends = torch.where(near.distances[rows].isfinite(), near.indices[rows], near.indices[rows, :1])
-        gaps = (points[ends][:, :, None] - points[ends][:, None]).norm(dim=3).sqrt()
-        chosen.append(ends.gather(1, (gaps * weights).sum(dim=2).argmin(dim=1, keepdim=True))[:, 0])
-    return points[torch.cat(chosen)]
+    return near if data.labels is None else of_own_class(near, data.labels.cpu()[rows], data.labels.cpu()[columns])
 
 
 def _gather_novel_rows(points: np.ndarray, held: np.ndarray, means: Any) -> list[np.ndarray]:

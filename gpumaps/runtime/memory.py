@@ -103,7 +103,8 @@ def _cures(arguments: Mapping[str, Any], on_host: bool) -> str:
 
 def _network_cures(arguments: Mapping[str, Any]) -> Iterator[str]:
     for role in ("encoder", "decoder"):
-        if isinstance(network := arguments.get(role), torch.nn.Module):
+        network = arguments.get(role)
+        if isinstance(network.get("module") if isinstance(network, Mapping) else network, torch.nn.Module):
             yield f"take a smaller {role}"
         elif isinstance(network, Mapping):
             yield from (f"lower the {role}'s {key} (now {network[key]})" for key in _COSTLY_OPTIONS if network.get(key))

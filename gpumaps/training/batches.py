@@ -89,11 +89,6 @@ def mini_batches(
     return batch
 
 
-def steps_for(epochs: int, data: Data, batch_size: int) -> int:
-    """The steps in which `mini_batches` go through the rows so many times."""
-    return epochs * data.n // (batch_size * data.ranks.size)
-
-
 @contextmanager
 def seeding_torch(
     batches: Callable[[int], Batch], data: Data, device: torch.device

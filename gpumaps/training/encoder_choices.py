@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from torch import nn
 
 from gpumaps.graph import Data
 from gpumaps.losses import Loss
@@ -29,8 +28,8 @@ def check_loss_alone(loss: Loss, has_init: bool) -> None:
 
 def count_anchors(encoder: Any, default: Head, distill: float | None, has_free_map: bool, data: Data) -> int:
     """How many anchors the head of an estimator's `encoder` has. A linear head has none."""
-    architecture = None if isinstance(encoder, nn.Module) else Architecture.parse(encoder)
-    head = architecture.head if architecture else "linear"
+    architecture = Architecture.parse(encoder)
+    head = architecture.head
     if not has_free_map:
         if head == "anchors" or distill:
             asked = "head='anchors'" if head == "anchors" else f"distill={distill}"
@@ -38,7 +37,7 @@ def count_anchors(encoder: Any, default: Head, distill: float | None, has_free_m
                 f"{asked} needs a non-parametric embedding to copy, and these arguments make none. Leave it out."
             )
         return 0
-    if architecture and head is None and architecture.name != "linear" and data.defaults.anchor_heads:
+    if head is None and architecture.module is None and architecture.name != "linear" and data.defaults.anchor_heads:
         head = default
     return default_anchors(data.n) if head == "anchors" else 0
 

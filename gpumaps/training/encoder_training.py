@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -11,24 +12,26 @@ import numpy as np
 from torch import Tensor, nn
 
 from gpumaps.graph import Data
-from gpumaps.losses import Loss
+from gpumaps.losses import Batch, Loss
 from gpumaps.losses.base import data_unit, graphs_of, parts_of
-from gpumaps.losses.decoders import decoder_of
+from gpumaps.losses.decoders import decoder_of, prepare_again
 from gpumaps.losses.distillation import AnchorCrossEntropy, Regression
 from gpumaps.models.encoders import AnchorLogits, Encoder
 from gpumaps.neighbors.index import Index
 from gpumaps.runtime.devices import kth_smallest
 from gpumaps.runtime.memory import free_memory
 from gpumaps.training import Adam, Phase, Plan, Ramp
-from gpumaps.training.batches import mini_batches, seeding_torch, steps_for
+from gpumaps.training.batches import mini_batches, seeding_torch
 from gpumaps.training.plan import stretched
 from gpumaps.training.problem import Fit, Problem, fit_problem
 from gpumaps.training.row_loader import Rows
-from gpumaps.training.trainer import for_all_stages
+from gpumaps.training.stream_windows import StreamWindows, Window
+from gpumaps.training.trainer import Callback, for_all_stages
 
 LEARNING_RATE = 3e-3
 _FEWEST_STEPS, _MOST_STEPS = 1000, 20_000
 _EPOCHS, _EPOCHS_WITHOUT_DISTILLING = 30, 12
+_EPOCHS_OF_A_STREAM = 3  # Half of each batch is from the sample, and the last stage has some of the steps.
 _JITTER, _GAP_SAMPLE = 0.5, 2000
 # The epochs, and the share of them that copies the free map: by head, and where the loss has parameters to learn.
 _LINEAR_HEAD, _ANCHOR_HEAD, _LEARNING = (12, 0.75), (8, 0.9), (_EPOCHS, 0.25)
@@ -52,6 +55,8 @@ class EncoderTraining:
     callbacks: Sequence[Callable[..., Any]] = field(default_factory=list)
     projection: Callable[[Tensor], Tensor] | None = None  # Of each batch's points, while the loss trains them.
     schedules: dict[str, Any] = field(default_factory=dict)  # Of the loss's attributes.
+    windows: StreamWindows | None = None  # If the rows are only a sample of a stream.
+    validation: Callable[[Encoder], Callback] | None = None  # Makes each stage's early stopping.
     _scaled: Rows | None = None
 
     def from_weights(self, model: Encoder, loss: Loss, free_plan: Plan | None = None) -> Fit:
@@ -77,42 +82,64 @@ class EncoderTraining:
         plan = self._plan(
             steps - warm_steps, rate * (0.5 if learns else _REFINING_RATE), free.settings | self.schedules
         )
+        copied = deepcopy(model.state_dict()) if self.validation and not learns else None
         fit = self._lower(model, loss, plan)
+        if copied is not None and _best_score(warm) > _best_score(fit):
+            model.load_state_dict(copied)
         return replace(fit, settings=free.settings, log=free.log | warm.log | fit.log)
 
     def total_steps(self, epochs: int = _EPOCHS) -> int:
         """The steps of the warm start and of the loss together."""
-        wanted = steps_for(epochs, self.data, self.batch_size)
-        return min(max(wanted, _FEWEST_STEPS), _MOST_STEPS) if self.steps is None else self.steps
+        wanted = self._steps_for(epochs)
+        return max(min(wanted, _MOST_STEPS), self.fewest_steps) if self.steps is None else self.steps
+
+    @property
+    def fewest_steps(self) -> int:
+        """By default. They are enough to see every row of a stream."""
+        return max(_FEWEST_STEPS, 0 if self.windows is None else self._steps_for(_EPOCHS_OF_A_STREAM))
+
+    def _steps_for(self, epochs: int) -> int:
+        n_rows = self.data.n if self.windows is None else self.windows.sample.n_rows
+        return epochs * n_rows // (self.batch_size * self.data.ranks.size)
 
     def _prepare(self, model: Encoder, steps: int, jitters: bool) -> None:
         data, device = self.data, self.rows.device
         model.to(device).eval()
-        self.rows.through(model, data.rng("trial").integers(data.n, size=2))  # A wrong network fails now.
+        trial = data.rng("trial").integers(data.n, size=2)
+        model.fit_queries(self.rows.read(trial), data.rng("queries"))
+        self.rows.through(model, trial)  # A wrong network fails now.
         is_linear = sum(1 for _ in model.network.parameters()) <= 2  # So it needs no jitter.
         model.jitter = self._jitter() if jitters and not is_linear else 0.0
-        # Scaling and projecting a row can cost as much as the network, so it is done once if there is room.
-        if model.scaling is None or not self.rows.is_fixed or steps * self.batch_size < data.n:
-            return
-        width = model.scaling.n_outputs
-        if 4 * data.n * width <= _SHARE_FOR_SCALED_ROWS * min(free_memory(), free_memory(data.device)):
-            self._scaled = Rows(self.rows.through(model.scaling, to=data.device), (width,), device)
+        if steps * self.batch_size >= data.n and self.windows is None:
+            self._scaled = self._scaled_once(model, self.rows)
+
+    def _scaled_once(self, model: Encoder, rows: Rows) -> Rows | None:
+        """Scaling and projecting a row can cost as much as the network, so it is done once if there is room."""
+        if model.scaling is None or not rows.is_fixed:
+            return None
+        device, width = self.data.device, model.scaling.n_outputs
+        if 4 * len(rows) * width > _SHARE_FOR_SCALED_ROWS * min(free_memory(), free_memory(device)):
+            return None
+        return Rows(rows.through(model.scaling, to=device), (width,), rows.device)
 
     def _copy(self, model: Encoder, free_map: Tensor, steps: int) -> Fit:
         """The warm start: a regression on the map's points, or a classification by its anchors."""
-        regression = Regression(free_map)
-        centre = free_map.mean(dim=0)
+        loss: Regression | AnchorCrossEntropy
+        loss = regression = Regression(free_map)
+        centre, rate = free_map.mean(dim=0), LEARNING_RATE
         model.scale_map(regression.spread, centre)
         student: nn.Module = model
-        loss: Loss = regression
-        rate = LEARNING_RATE
         if model.head is not None:
-            targets = model.head.spread_over(
-                ((free_map - centre) / regression.spread).numpy(), self.data.rng("anchors")
-            )
-            student, loss, rate = AnchorLogits(model, model.head), AnchorCrossEntropy(*targets), _ANCHOR_RATE
-        plan = self._plan(steps, self.learning_rate or rate, {})
-        return self._train(student, loss, plan, for_all_stages(self.callbacks), "warm start")
+
+            def in_head(points: Tensor) -> np.ndarray:
+                return ((points - centre) / regression.spread).numpy()
+
+            layout = model.head.spread_over(in_head(free_map), self.data.rng("anchors"))
+            loss = AnchorCrossEntropy(free_map, lambda points: layout.shares(in_head(points)))
+            student, rate = AnchorLogits(model, model.head), _ANCHOR_RATE
+        plan, callbacks = self._plan(steps, self.learning_rate or rate, {}), for_all_stages(self.callbacks)
+        problem = Problem(self.data, loss, [student], plan, None, callbacks, "warm start")
+        return self._train(model, problem, lambda window: loss.aim_at(window.points(free_map)))
 
     def _jitter(self) -> float:
         """A share of the difference between two random rows that is less than the gap between neighbours.
@@ -148,18 +175,49 @@ class EncoderTraining:
 
     def _lower(self, model: Encoder, loss: Loss, plan: Plan) -> Fit:
         model.projection = self.projection
-        fit = self._train(model, loss, plan, self.callbacks, "encoder")
+        problem = Problem(self.data, loss, [model], plan, None, self.callbacks, "encoder")
+        fit = self._train(model, problem, lambda window: prepare_again(loss, window.data))
+        if self.windows is not None:
+            prepare_again(loss, self.data)
         model.projection = None
         return fit
 
-    def _train(
-        self, model: nn.Module, loss: Loss, plan: Plan, callbacks: Sequence[Callable[..., Any]], stage: str
-    ) -> Fit:
-        read_scaled = None if self._scaled is None else self._scaled.read
-        batches = mini_batches(self.data, self.rows.read, graphs_of(loss), self.batch_size, read_scaled=read_scaled)
-        is_users = isinstance(model, Encoder) and model.scaling is None  # Its dropout draws from torch's generator.
-        with seeding_torch(batches, self.data, self.rows.device) if is_users else nullcontext(batches) as batches:
-            return fit_problem(Problem(self.data, loss, [model], plan, batches, callbacks, stage))
+    def _train(self, model: Encoder, problem: Problem, turn_to: Callable[[Window], None]) -> Fit:
+        """Fit one stage in mini-batches. On a stream, `turn_to` makes its loss ready for each window."""
+        data, loss = self.data, problem.loss
+
+        def batches_of(data: Data, rows: Rows, scaled: Rows | None) -> Callable[[int], Batch]:
+            read_scaled = None if scaled is None else scaled.read
+            return mini_batches(data, rows.read, graphs_of(loss), self.batch_size, read_scaled=read_scaled)
+
+        def batches_of_window(window: Window, is_midway: bool) -> Callable[[int], Batch]:
+            state = deepcopy(loss.state_dict()) if is_midway else None
+            turn_to(window)
+            if state is not None:  # Preparing has reset the running means that a checkpoint had brought back.
+                loss.load_state_dict(state)
+            rows = self.rows.over(window.data.matrix)
+            return batches_of(window.data, rows, self._scaled_once(model, rows))
+
+        validations = [] if self.validation is None else [self.validation(model)]
+        # A logger comes last, so that it finds what the others have recorded.
+        callbacks = sorted([*problem.callbacks, *validations], key=lambda callback: bool(for_all_stages([callback])))
+        with ExitStack() as stack:
+            if self.windows is None:
+                batches = batches_of(data, self.rows, self._scaled)
+            else:
+                steps = 0 if problem.plan is None else problem.plan.steps
+                batches = stack.enter_context(
+                    self.windows.batches(problem.stage, steps, self.batch_size, batches_of_window)
+                )
+            if model.scaling is None:  # A user's dropout draws from torch's generator.
+                batches = stack.enter_context(seeding_torch(batches, data, self.rows.device))
+            return fit_problem(replace(problem, batches=batches, callbacks=callbacks))
+
+
+def _best_score(fit: Fit) -> float:
+    """That on held-out rows, of the weights that a stage has kept."""
+    (log,) = fit.log.values()
+    return max(log["validation"]["value"]) if "validation" in log else -math.inf
 
 
 def _learns(loss: Loss) -> bool:

@@ -1,6 +1,7 @@
 """Feeding rows to an encoder, a few at a time, from wherever they are kept."""
 
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -25,6 +26,12 @@ class Rows:
 
     def __len__(self) -> int:
         return self.source.shape[0]
+
+    def over(self, source: Any) -> Self:
+        """Another matrix's rows, read in the same way."""
+        other = copy(self)
+        other.source = self.source.over(source) if isinstance(self.source, Rows) else source
+        return other
 
     def read(self, rows: np.ndarray) -> Tensor:
         """The rows with these numbers."""

@@ -16,8 +16,6 @@ class DatasetRows(Rows):
     """The items of a torch Dataset, read when they are asked for. Of a tuple, the first part is the row."""
 
     def __init__(self, source: Any, device: torch.device) -> None:
-        if not hasattr(source, "__len__") or isinstance(source, torch.utils.data.IterableDataset):
-            raise TypeError("A Dataset must have __len__ and __getitem__, as its rows are read in a shuffled order.")
         if not len(source):
             raise ValueError("The Dataset is empty.")
         first = _item(source, 0)

@@ -42,6 +42,8 @@ class EncoderFit(EstimatorFit):
     @classmethod
     def restored(cls, content: dict[str, Any], model: Encoder, loss: Loss, **fields: Any) -> Self:
         """The fit whose `saved_parts` are in `content`, from a new `model` and a new `loss` of its shapes."""
+        if (first := content["encoder_weights"].get("to_queries.0.weight")) is not None:
+            model.add_queries(first.shape[1], np.random.default_rng(0))
         load_weights(model, content["encoder_weights"], "encoder")
         if (decoder := decoder_of(loss)) is not None:
             decoder.build(fields["row_shape"], len(model.map_centre), np.random.default_rng(0))

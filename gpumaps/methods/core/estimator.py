@@ -1,5 +1,6 @@
 """What every estimator shares: scikit-learn's conventions, checked arguments, and the setting that a fit runs in."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -21,20 +22,26 @@ from gpumaps.methods.core import serialization
 from gpumaps.methods.core.drafts import Drafted, WorkedOut, standing_in
 from gpumaps.methods.core.estimator_fit import EstimatorFit
 from gpumaps.methods.core.registry import METHODS
+from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.neighbors.index import Index, kind_of_input
+from gpumaps.neighbors.recall_auc import RecallCurve
 from gpumaps.ops.backends.selection import Backend, use_backend
 from gpumaps.runtime.checkpointing import NO_CHECKPOINTS, Checkpointer
-from gpumaps.runtime.device_rows import private_rows
+from gpumaps.runtime.device_rows import on_host, private_rows
 from gpumaps.runtime.devices import resolve_device
 from gpumaps.runtime.docstrings import with_inherited
 from gpumaps.runtime.memory import explain_out_of_memory, require_memory
 from gpumaps.runtime.progress import Verbose, show_progress
+from gpumaps.runtime.ranks import active_ranks
 from gpumaps.runtime.settings import own_settings
 from gpumaps.training.log import as_frame
+from gpumaps.training.streams import is_stream, naming_worker_faults, over_chunks, sample_stream
 from gpumaps.validation.arguments import Count, check_arguments
 from gpumaps.validation.arrays import MAP_THE_FILE, Matrix, as_matrix, copied_bytes, time_units
 from gpumaps.validation.foreign import as_table, named_columns
 from gpumaps.validation.other_libraries import refuse_foreign_arguments
+
+_SCORED_OF_A_STREAM = 20_000
 
 
 @dataclass_transform(eq_default=False, kw_only_default=True, field_specifiers=(field,))
@@ -71,6 +78,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         Lists "step" and "loss", of the last stage.
     log_ : data frame
         The columns "stage", "step", "name" and "value", for every stage: "loss" at each step, and any scores.
+    map_rows_ : array of shape (n,)
+        After a fit of a stream, the numbers of its rows whose points are `embedding_`, in order.
     n_iter_ : int
         The steps taken on `loss_`, which leaves out an encoder's warm start.
     """
@@ -107,10 +116,12 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         Parameters
         ----------
-        X : array, data frame, sparse matrix, tensor or AnnData of shape (n, d)
-        y : array of shape (n,), optional
+        X : array, data frame, sparse matrix, tensor or AnnData of shape (n, d), or a stream
+            A stream is a torch Dataset, IterableDataset or DataLoader, of rows or of tuples (row, label). With an
+            encoder it need not fit in memory: see `max_map_rows`. Without one it is read whole.
+        y : array of shape (n,) or "stream", optional
             Classes, for a method that can be supervised; a missing value marks a row without one, and so does -1
-            unless the classes are just -1 and 1 or include lower numbers.
+            unless the classes are just -1 and 1 or include lower numbers. A stream's labels count only with "stream".
         neighbors : Neighbors, (indices, distances) or sparse matrix of distances, optional
             From `gpumaps.nearest_neighbors` or another library, in place of a search. A linear method has no use for
             them.
@@ -124,8 +135,10 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.check_params()
 
         def work(draft: Self) -> EstimatorFit:
-            with draft._working() as device:
-                fit = draft._make_fit(draft._read(X, y if self.takes_labels else None, neighbors, device))
+            with draft._working() as device, naming_worker_faults():
+                labels = y if self.takes_labels else None
+                read = draft._read_stream if draft._takes_sample(X, labels, neighbors) else draft._read
+                fit = draft._make_fit(read(X, labels, neighbors, device))
                 draft.embedding_ = like(X, draft.embedding_)
             return fit
 
@@ -141,8 +154,9 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         Parameters
         ----------
-        X : array, data frame, sparse matrix or tensor of shape (m, d)
+        X : array, data frame, sparse matrix or tensor of shape (m, d), or a stream
             With ``metric="precomputed"``, the distances to the fitted rows; with ``"affinity"``, the edges to them.
+            A stream is read once, a chunk at a time.
 
         Returns
         -------
@@ -150,7 +164,30 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """
         fitted = self._as_fitted()
         with self._working() as device:
-            return like(X, fitted._transform(fitted._new_rows(X, device), device))
+            return fitted._for_new_rows(X, device, lambda rows: fitted._transform(rows, device))
+
+    @available_if(lambda self: self._fitted_or_not()._kind_of_input.has_features)
+    def score(self, X: Any, y: Any = None) -> float:
+        """How well these rows keep their neighbours among one another once placed: `recall_auc` in `evaluate`.
+
+        Higher is better, so `GridSearchCV` needs no scorer. Give it rows that were not fitted.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or tensor of shape (m, d), or a stream
+            Of a stream, a sample of 20,000 rows is scored.
+        y : ignored
+
+        Returns
+        -------
+        float
+            1 for a perfect map, and about 0 for a random one.
+        """
+        fitted = self._as_fitted()
+        with self._working() as device:
+            rows = fitted._new_rows(sample_stream(X, _SCORED_OF_A_STREAM).rows if is_stream(X) else X, device)
+            curve = RecallCurve(ExactIndex(on_host(rows), getattr(fitted, "metric", "euclidean")))
+            return curve.area(fitted._transform(rows, device).detach().cpu().double().numpy())
 
     def novelty(self, X: Any) -> Any:
         """How unlike the fitted rows each row is: the share of those that lie closer to the fitted data than it does.
@@ -170,8 +207,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """
         fitted = self._as_fitted()
         with self._working() as device:
-            rows, baseline = fitted._new_rows(X, device), fitted._fit.usable_baseline()
-            return like(X, baseline.shares_below(fitted._gaps(rows, device)))
+            baseline = fitted._fit.usable_baseline()
+            return fitted._for_new_rows(X, device, lambda rows: baseline.shares_below(fitted._gaps(rows, device)))
 
     def update(self, X: Any, y: Any = None, *, pinned: Any = None) -> Self:
         """Grow the fitted map by more rows, which may form clusters of their own. The old rows move only a little.
@@ -373,6 +410,33 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         if (units := time_units(table)) is not None:
             self.time_units_ = units
         return data
+
+    def _takes_sample(self, X: Any, y: Any, neighbors: Any) -> bool:
+        """Whether `fit` works on a sample of `X` that it holds in memory."""
+        return is_stream(X)
+
+    def _most_map_rows(self) -> float | None:
+        """The bound on that sample, or None for the default."""
+        return math.inf
+
+    def _read_stream(self, X: Any, y: Any, neighbors: Any, device: torch.device) -> Data:
+        """`_read` of a stream's sample, which all processes draw alike."""
+        seed = active_ranks.get().objects(self._seed())[0]
+        sample = sample_stream(X, self._most_map_rows(), seed, y)
+        if not sample.is_whole and (neighbors is not None or not self._kind_of_input.has_features):
+            raise ValueError(
+                f"Given neighbours or distances are among all {sample.n_rows:,} rows of the stream, and not among "
+                "those of a sample. Raise max_map_rows to that."
+            )
+        data = self._read(torch.from_numpy(sample.rows), sample.labels, neighbors, device)
+        data.seed, data.sample, self.map_rows_ = seed, sample, sample.numbers
+        return data
+
+    def _for_new_rows(self, X: Any, device: torch.device, compute: Callable[[Matrix], Tensor]) -> Any:
+        """What `compute` gives for rows once they are checked, as the caller takes it."""
+        if not is_stream(X):
+            return like(X, compute(self._new_rows(X, device)))
+        return over_chunks(X, self._fit.row_shape, lambda rows: compute(self._new_rows(rows, device))).numpy()
 
     def _one_row_error(self) -> ValueError:
         return ValueError(f"X has 1 sample, and {type(self).__name__} needs at least 2 rows.")

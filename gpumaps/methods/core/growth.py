@@ -7,13 +7,14 @@ import numpy as np
 import torch
 
 from gpumaps.graph import Data, Neighbors
+from gpumaps.graph.neighbor_points import N_NEAREST
 from gpumaps.losses import Loss
 from gpumaps.losses.base import data_unit
 from gpumaps.methods.core.coordinate_fit import CoordinateFit
 from gpumaps.models import Coordinates
 from gpumaps.models.constraints import AsFitted, Constraint
 from gpumaps.models.pins import Pins, read_pins
-from gpumaps.out_of_sample.arrivals import N_NEAREST, far_from_arrivals, start_among
+from gpumaps.out_of_sample.arrivals import far_from_arrivals, start_among
 from gpumaps.out_of_sample.continuation import Continuation, continued, ending
 from gpumaps.out_of_sample.growing_neighbors import as_lists, extend_lists
 from gpumaps.training import Plan

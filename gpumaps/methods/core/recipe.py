@@ -44,8 +44,10 @@ from gpumaps.runtime.devices import resolve_device
 from gpumaps.training import Phase, Plan, Ramp, whole_batches
 from gpumaps.training.encoder_choices import check_loss_alone, count_anchors, graph_bytes_a_row
 from gpumaps.training.encoder_training import EncoderTraining
+from gpumaps.training.held_out import Validation, judges_of, split, steps_between_checks
 from gpumaps.training.problem import Fit, Problem, fit_problem
 from gpumaps.training.row_loader import Rows
+from gpumaps.training.stream_windows import StreamWindows
 from gpumaps.training.trainer import for_all_stages
 from gpumaps.validation.arguments import Count, Positive, Share, Steps
 from gpumaps.validation.arrays import Matrix, row_blocks
@@ -70,6 +72,7 @@ class Recipe(Estimator, abstract=True):
         Where the points may lie: at a distance of 1 from the origin; or with centred, uncorrelated axes of variance 1.
     encoder : {"linear", "mlp", "conv"}, mapping or torch.nn.Module, optional
         Train a network from rows to points (a parametric embedding), not the points themselves. A module is copied.
+        ``{"module": network, "head": "anchors"}`` puts the anchor head on a module that gives features.
     distill : float, optional
         The share of the encoder's steps in which it learns to copy the non-parametric embedding, before the loss
         trains it. By default that is most of them. With 0 no such embedding is made, and the loss alone trains the
@@ -85,6 +88,15 @@ class Recipe(Estimator, abstract=True):
     n_init : int
         Train the map from so many starts, on one graph, and keep the one with the lowest loss. The first is the usual
         start. An encoder is trained once, from the best map.
+    max_map_rows : int, optional
+        The most rows of a stream that an encoder's fit holds; 200,000 by default. The map is drawn of so large a
+        sample, whose points are `embedding_`, and the network is trained on the whole stream.
+    validation_fraction : float
+        The share of the rows, up to 5,000 of them, that an encoder is not trained on. Their score is in `log_`, and the
+        weights with the best are kept.
+    patience : int
+        A stage ends when that score has not improved for this many checks. A check comes once an epoch, but at least 50
+        and at most 500 steps after the last.
 
     Attributes
     ----------
@@ -94,6 +106,8 @@ class Recipe(Estimator, abstract=True):
         an encoder that was loaded.
     twins_ : array of shape (n,) or None
         If `loss_` was prepared without the duplicate rows: for each row, the index of the first that equals it.
+    validation_rows_ : array
+        The numbers in `embedding_` of the rows that were held out of the whole fit, if any were.
     """
 
     metric: Metric = "euclidean"
@@ -107,6 +121,9 @@ class Recipe(Estimator, abstract=True):
     batch_size: Annotated[int, Field(ge=2)] = 256
     mixed_precision: bool = False
     n_init: Count = 1
+    max_map_rows: Annotated[int, Field(ge=2)] | None = None
+    validation_fraction: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    patience: Count = 10
 
     default_start: ClassVar[Start] = "pca"
     start_deviation: ClassVar[float] = 1.0
@@ -114,7 +131,11 @@ class Recipe(Estimator, abstract=True):
     _widest_start: ClassVar[float | None] = None
     _map_is_coordinates: ClassVar[bool] = True  # False where `_map_from_trained` changes them.
     _cure_for_collapse: ClassVar[str] = "Look for outliers in X, and try other arguments or another method."
-    graph_ = WorkedOut(lambda self: over_all_rows(affinities_of(self.loss_).to_scipy(), self.twins_))
+    graph_ = WorkedOut(
+        lambda self: over_all_rows(
+            affinities_of(self.loss_).to_scipy(), self.twins_, getattr(self, "validation_rows_", ())
+        )
+    )
 
     def make_loss(self) -> Loss:
         """A new loss, not yet prepared."""
@@ -169,12 +190,13 @@ class Recipe(Estimator, abstract=True):
         if self.encoder is None:
             if decoder_of(self.make_loss()) is not None:
                 raise ValueError("A loss that reconstructs rows needs an encoder. Add encoder='mlp'.")
-            if self.distill is not None:
-                raise ValueError("distill says how an encoder is trained. Add encoder='mlp', or leave out distill.")
+            given = {"distill": self.distill, "max_map_rows": self.max_map_rows}
+            for name, value in (given | {"validation_fraction": self.validation_fraction or None}).items():
+                if value is not None:
+                    raise ValueError(f"{name} says how an encoder is trained. Add encoder='mlp', or leave out {name}.")
             return
         loss = self.make_loss()
-        if not isinstance(self.encoder, nn.Module):
-            Architecture.parse(self.encoder)
+        Architecture.parse(self.encoder)
         if self.pinned is not None:
             raise ValueError("Rows cannot be pinned when an encoder draws the map. Leave out either pinned or encoder.")
         if self.distill == 0:
@@ -283,6 +305,7 @@ class Recipe(Estimator, abstract=True):
 
     def _fit_encoder(self, data: Data, device: torch.device) -> EncoderFit:
         """Train the network: by the loss alone, or first to copy the free map."""
+        data = self._hold_out(data)
         loss, has_free_map = self.loss_, self.distill != 0 and self._free_loss(data) is not None
         n_anchors = count_anchors(self.encoder, self._default_head, self.distill, has_free_map, data)
         encoder = self._new_encoder(data.row_shape, data.rng("network"), n_anchors)
@@ -290,6 +313,7 @@ class Recipe(Estimator, abstract=True):
         self.model_ = encoder.fit_scaling(data.matrix, data.rng("scaling"))
         move_networks(loss, device)
         training = self._encoder_training(data, self._rows(data.matrix, data.row_shape, device))
+        self._validate(training)
         if (free_loss := self._free_loss(data)) is not None and has_free_map:
             fit = training.from_map(encoder, loss, self._free_map(self._pose(data, free_loss)))
         else:
@@ -301,6 +325,21 @@ class Recipe(Estimator, abstract=True):
         self.embedding_, encoder.projection = constraint(Z), None if self.constraint is None else constraint
         self._describe(data, constraint.place(Z))
         return EncoderFit.of(replace(fit, map=Z), data, rows, constraint)
+
+    def _hold_out(self, data: Data) -> Data:
+        """The rows to train an encoder on."""
+        if self.validation_fraction:
+            data, self.validation_rows_ = split(data, self.validation_fraction)
+        return data
+
+    def _validate(self, training: EncoderTraining) -> None:
+        """Have an encoder's training scored on the rows that are held out."""
+        if self.validation_fraction:
+            data = training.data
+            rows = self._rows(data.whole.matrix, data.row_shape, training.rows.device)
+            judges = judges_of(data, self.validation_rows_, rows, training.rows.over(data.whole.matrix))
+            every = steps_between_checks(data, self.batch_size)
+            training.validation = lambda model: Validation(model, *judges, every, self.patience)
 
     def _restored(self, content: dict[str, Any], **fields: Any) -> EstimatorFit:
         Z, constraint = host_copy(content.get("map", self.embedding_)), as_constraint(self.constraint)
@@ -368,7 +407,11 @@ class Recipe(Estimator, abstract=True):
 
     def _encoder_training(self, data: Data, rows: Rows) -> EncoderTraining:
         settings = (self.batch_size, self.max_iter, self.learning_rate, self.distill, self.callbacks or ())
-        return EncoderTraining(data, rows, *settings, as_constraint(self.constraint).project)
+        windows = None if data.sample is None or data.sample.is_whole else StreamWindows(data.sample, data)
+        return EncoderTraining(data, rows, *settings, as_constraint(self.constraint).project, windows=windows)
+
+    def _most_map_rows(self) -> float | None:
+        return super()._most_map_rows() if self.encoder is None else self.max_map_rows
 
     def _rows(self, X: Any, row_shape: tuple[int, ...], device: torch.device) -> Rows:
         return Rows(X, row_shape, device)

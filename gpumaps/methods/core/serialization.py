@@ -3,6 +3,7 @@
 import inspect
 import os
 import warnings
+from collections.abc import Mapping
 from copy import copy
 from typing import Any
 
@@ -124,6 +125,10 @@ def _unfitted(content: dict[str, Any], device: Any, own: dict[str, Any]) -> Any:
     if kind is None:
         raise ValueError(f"The file holds a {content['method']}, which is not defined. Import it before loading.")
     arguments = content["arguments"]
+    if isinstance(options := arguments.get("encoder"), dict) and isinstance(options.get("module"), Unsaved):
+        arguments["encoder"] = options["module"]
+        if isinstance(given := own.get("encoder"), Mapping):
+            own = own | {"encoder": given.get("module")}
     allowed = {*_NOT_SAVED, "verbose", *(name for name, value in arguments.items() if isinstance(value, Unsaved))}
     for name in own.keys() - allowed:
         raise TypeError(f"load cannot set {name!r} for this model. It takes {', '.join(sorted(allowed))}.")
@@ -139,6 +144,8 @@ def _unfitted(content: dict[str, Any], device: Any, own: dict[str, Any]) -> Any:
             warnings.warn(f"The model's {name} was {value.type_name}, but it is loaded with {given}.", stacklevel=3)
     for name in arguments.keys() - inspect.signature(kind).parameters.keys():
         raise ValueError(f"The file sets {name!r}, which this {kind.__name__} does not have. Upgrade gpumaps.")
+    if isinstance(options, dict) and "encoder" in own:  # The file has the head, and the caller the module.
+        own = own | {"encoder": options | {"module": own["encoder"]}}
     estimator = kind(**(arguments | own), device=device)
     estimator.check_params()
     return estimator
