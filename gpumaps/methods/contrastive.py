@@ -79,6 +79,7 @@ class Contrastive(NeighborMethod):
     encoder: Any = "mlp"
 
     takes_labels: ClassVar[bool] = True
+    _dataset = None  # While one is fitted without a sample.
     _widest_start: ClassVar[float | None] = 20.0
 
     def make_loss(self) -> Loss:

@@ -19,6 +19,7 @@ QUERY_WIDTH = 32
 _MOST_ANCHORS, _ROWS_PER_ANCHOR = 4096, 4
 _AROUND, _TARGETS = 8, 6
 _KMEANS_ROUNDS, _SAMPLE_PER_ANCHOR = 6, 16
+_FAR, _FEWEST_FAR = 4, 8  # Twice the anchors' spacing; and the points so far out that get anchors of their own.
 
 
 def default_anchors(n_rows: int) -> int:
@@ -65,6 +66,23 @@ class AnchorHead(nn.Module):
         with torch.no_grad():
             self.anchors.copy_(torch.tensor(layout.tree.data, device="cpu"))
             self.around.copy_(torch.from_numpy(layout.around))
+        return layout
+
+    def extend_over(self, points: np.ndarray, rng: np.random.Generator) -> AnchorLayout:
+        """Keep the anchors, and add some among those of a map's points that lie far from them all."""
+        old = AnchorLayout(anchors := self.anchors.detach().cpu().numpy())
+        gaps, nearest = old.tree.query(points)
+        far = points[gaps > _FAR * old.widths[nearest]]
+        # In whole groups, which are quicker to search. A few strays get none.
+        count = (
+            min(round(len(far) * len(anchors) / len(points) / ARGMAX_GROUP), len(far) // ARGMAX_GROUP) * ARGMAX_GROUP
+        )
+        count = count or min(len(far) // _ROWS_PER_ANCHOR, ARGMAX_GROUP) * (len(far) >= _FEWEST_FAR)
+        layout = AnchorLayout(np.vstack([anchors, _centres(far, count, rng)])) if count else old
+        # A key of 0 draws no row until it has been trained.
+        self.keys = nn.Parameter(nn.functional.pad(self.keys.detach(), (0, 0, 0, count)))
+        self.anchors = nn.Parameter(torch.tensor(layout.tree.data, device="cpu").float().to(self.keys.device))
+        self.around = torch.from_numpy(layout.around).to(self.keys.device)
         return layout
 
     def scores(self, queries: Tensor) -> Tensor:

@@ -26,6 +26,11 @@ def start_among(data: Data, anchors: Tensor, held: np.ndarray, to_held: Neighbor
     start = np.empty((data.n, anchors.shape[1]), np.float32)
     near = _of_own_class(to_held.first(N_NEAREST).to("cpu"), data, ~held, held)
     start[held], start[~held] = anchors.numpy(), most_central(anchors, near).numpy()
+    return with_room_made(data, start, held)
+
+
+def with_room_made(data: Data, start: np.ndarray, held: np.ndarray) -> Tensor:
+    """A `start`, which is written to, with any rows of a new kind drawn together and moved to an empty place."""
     rng = data.rng("arrivals")
     if data.known_neighbors is not None:
         lists = data.neighbors(min(N_NEAREST, data.known_neighbors.k), at_least=1).to("cpu")

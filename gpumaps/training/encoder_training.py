@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from gpumaps.graph import Data
@@ -16,13 +17,14 @@ from gpumaps.losses import Batch, Loss
 from gpumaps.losses.base import data_unit, graphs_of, parts_of
 from gpumaps.losses.decoders import decoder_of, prepare_again
 from gpumaps.losses.distillation import AnchorCrossEntropy, Regression
+from gpumaps.losses.tether import Tethered
 from gpumaps.models.encoders import AnchorLogits, Encoder
 from gpumaps.neighbors.index import Index
-from gpumaps.runtime.devices import kth_smallest
+from gpumaps.runtime.devices import kth_smallest, median
 from gpumaps.runtime.memory import free_memory
 from gpumaps.training import Adam, Phase, Plan, Ramp
 from gpumaps.training.batches import mini_batches, seeding_torch
-from gpumaps.training.plan import stretched
+from gpumaps.training.plan import set_on_loss, stretched
 from gpumaps.training.problem import Fit, Problem, fit_problem
 from gpumaps.training.row_loader import Rows
 from gpumaps.training.stream_windows import StreamWindows, Window
@@ -40,6 +42,8 @@ _REFINING_RATE = 0.05
 _ANCHOR_RATE = 9e-3  # A classification is stable at a higher rate than a regression.
 _NEIGHBOR_MAP_UNIT = 10.0  # Between the spreads of UMAP's and t-SNE's maps.
 _SHARE_FOR_SCALED_ROWS = 1 / 8
+_FURTHER_RATE = 0.3  # Of the usual one, for a network that is fitted already.
+_HOLDING, _SLACK = 2.0, 0.03  # A tether's force beside the loss's, and its slack in deviations of the map.
 
 
 @dataclass
@@ -88,6 +92,22 @@ class EncoderTraining:
             model.load_state_dict(copied)
         return replace(fit, settings=free.settings, log=free.log | warm.log | fit.log)
 
+    def further(self, model: Encoder, loss: Loss, free: Fit | None, settings: dict[str, float], held: Tensor) -> Fit:
+        """Train a fitted `model` on: to copy a `free` map if there is one, and by a `loss` with these `settings`.
+
+        The first rows are held at the points `held`.
+        """
+        learns, rate = _learns(loss), (self.learning_rate or LEARNING_RATE) * _FURTHER_RATE
+        epochs, share = _LEARNING if learns else _LINEAR_HEAD if model.head is None else _ANCHOR_HEAD
+        steps, log = self.total_steps(epochs), {}
+        self._prepare(model, steps, jitters=all(part.tolerates_jitter for part in parts_of(loss)))
+        if free is not None:
+            log = free.log | self._copy(model, free.map.detach().cpu(), int(steps * share), is_fitted=True).log
+            steps, rate = steps - int(steps * share), rate * (0.5 if learns else _REFINING_RATE)
+        set_on_loss(loss, settings)
+        fit = self._lower(model, self._holding(model, loss, held), self._plan(steps, rate, settings))
+        return replace(fit, loss=loss, settings=settings, log=log | fit.log)
+
     def total_steps(self, epochs: int = _EPOCHS) -> int:
         """The steps of the warm start and of the loss together."""
         wanted = self._steps_for(epochs)
@@ -122,22 +142,36 @@ class EncoderTraining:
             return None
         return Rows(rows.through(model.scaling, to=device), (width,), rows.device)
 
-    def _copy(self, model: Encoder, free_map: Tensor, steps: int) -> Fit:
+    def _holding(self, model: Encoder, loss: Loss, points: Tensor) -> Loss:
+        """The loss with the first rows tied to these points, by a multiple of its own force on a typical row."""
+        n, batch = self.data.n, mini_batches(self.data, self.rows.read, graphs_of(loss), self.batch_size)(0)
+        with torch.enable_grad():
+            Z = batch.through(model).detach().requires_grad_()
+            forces = batch.own(torch.autograd.grad(loss(Z, batch), Z)[0]).norm(dim=1)
+        force = _HOLDING * float(median(forces)) * len(forces) / n
+        anchors = nn.functional.pad(points, (0, 0, 0, n - len(points)))
+        slack = _SLACK * Regression(points).spread
+        return Tethered(loss, anchors, (torch.arange(n, device="cpu") < len(points)).float() * force, slack)
+
+    def _copy(self, model: Encoder, free_map: Tensor, steps: int, is_fitted: bool = False) -> Fit:
         """The warm start: a regression on the map's points, or a classification by its anchors."""
         loss: Regression | AnchorCrossEntropy
         loss = regression = Regression(free_map)
-        centre, rate = free_map.mean(dim=0), LEARNING_RATE
-        model.scale_map(regression.spread, centre)
+        if not is_fitted:
+            model.scale_map(regression.spread, free_map.mean(dim=0))
         student: nn.Module = model
+        centre, scale, rate = model.map_centre.cpu(), float(model.map_scale), LEARNING_RATE
         if model.head is not None:
 
             def in_head(points: Tensor) -> np.ndarray:
-                return ((points - centre) / regression.spread).numpy()
+                return ((points - centre) / scale).numpy()
 
-            layout = model.head.spread_over(in_head(free_map), self.data.rng("anchors"))
+            lay_out = model.head.extend_over if is_fitted else model.head.spread_over
+            layout = lay_out(in_head(free_map), self.data.rng("anchors"))
             loss = AnchorCrossEntropy(free_map, lambda points: layout.shares(in_head(points)))
             student, rate = AnchorLogits(model, model.head), _ANCHOR_RATE
-        plan, callbacks = self._plan(steps, self.learning_rate or rate, {}), for_all_stages(self.callbacks)
+        rate = (self.learning_rate or rate) * (_FURTHER_RATE if is_fitted else 1)
+        plan, callbacks = self._plan(steps, rate, {}), for_all_stages(self.callbacks)
         problem = Problem(self.data, loss, [student], plan, None, callbacks, "warm start")
         return self._train(model, problem, lambda window: loss.aim_at(window.points(free_map)))
 

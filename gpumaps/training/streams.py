@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, RandomSampler
 from gpumaps.runtime.devices import borrowed_generators
 from gpumaps.runtime.memory import require_memory
 from gpumaps.runtime.progress import progress
+from gpumaps.validation.labels import label_array
 
 MAP_ROWS = 200_000
 """The bound on a stream's sample, unless `max_map_rows` gives another."""
@@ -53,7 +54,7 @@ class Stream:
         self.reads_labels = isinstance(y, str)
         if self.reads_labels and y != "stream":
             raise ValueError(f"y must hold a label for each row, or be 'stream' for the stream's own; got {y!r}.")
-        self.y = None if y is None or self.reads_labels else _as_array(y).reshape(-1)
+        self.y = None if y is None or self.reads_labels else label_array(y).reshape(-1)
         if self.y is not None and isinstance(getattr(source, "sampler", None), RandomSampler):
             raise ValueError("The DataLoader shuffles, so y does not follow its rows. Yield the labels: y='stream'.")
         self.n_rows: int | None = None  # Known after one whole pass.

@@ -14,7 +14,7 @@ def are_continuous(labels: Any) -> bool:
     """Whether labels are measurements: numbers with fractions, unless a few of those repeat, as doses do."""
     import pandas as pd
 
-    values = pd.Series(_as_array(labels).ravel()).dropna().infer_objects()
+    values = pd.Series(label_array(labels).ravel()).dropna().infer_objects()
     has_fractions = values.dtype.kind == "f" and bool((values % 1 != 0).any())
     return has_fractions and values.nunique() > min(_MOST_FRACTIONAL_CLASSES, len(values) / 2)
 
@@ -27,7 +27,7 @@ def encode(labels: Any, n_rows: int, name: str) -> tuple[np.ndarray, list[Any]]:
     """
     import pandas as pd
 
-    values = _as_array(labels)
+    values = label_array(labels)
     if values.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(f"{name} must hold one value for each of the {n_rows} rows, not shape {values.shape}.")
     try:
@@ -47,13 +47,14 @@ def as_numbers(labels: Any, name: str) -> np.ndarray:
     """Measurements as a float64 matrix with a row for each, and NaN for whatever marks a missing class."""
     import pandas as pd
 
-    values = np.atleast_1d(_as_array(labels))
+    values = np.atleast_1d(label_array(labels))
     if values.dtype == object:
         values = np.where(pd.isna(values), np.nan, values)
     return as_matrix(values.reshape(len(values), -1), name, allow_nan=True).astype(np.float64)
 
 
-def _as_array(labels: Any) -> np.ndarray:
+def label_array(labels: Any) -> np.ndarray:
+    """Labels of any kind as an array, in which missing ones are still missing."""
     if is_tensor(labels):
         labels = labels.detach().cpu()
         return (labels.float() if str(labels.dtype) == "torch.bfloat16" else labels).numpy()

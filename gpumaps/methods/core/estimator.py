@@ -213,17 +213,18 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def update(self, X: Any, y: Any = None, *, pinned: Any = None) -> Self:
         """Grow the fitted map by more rows, which may form clusters of their own. The old rows move only a little.
 
-        `embedding_` then has the old rows first. A model with an encoder, a linear or spectral method, or one that
-        was solved in closed form raises a ValueError.
+        `embedding_` then has the old rows first. An encoder is fine-tuned; as it keeps no rows, their points in
+        `embedding_` stay as they were. A linear or spectral method, or points that were solved for in closed form,
+        raise a ValueError.
 
         Parameters
         ----------
-        X : array, data frame, sparse matrix or tensor of shape (m, d)
+        X : array, data frame, sparse matrix or tensor of shape (m, d), or a stream
             With ``metric="precomputed"``, of shape (m, n + m): the distances to the fitted rows and to each other.
-            With ``"affinity"``, the edges likewise.
+            With ``"affinity"``, the edges likewise. Of a stream, an encoder takes a sample of `max_map_rows`.
         y : array of shape (n + m,), optional
             The labels of all rows, old and new, as a model does not keep the names of its classes. By default the
-            old rows keep theirs, and the new ones have none.
+            old rows keep theirs, and the new ones have none. An encoder needs only those of the new rows.
         pinned : mapping or array, optional
             As the argument of that name, for the new rows, which count from 0. The old rows keep their pins.
 

@@ -21,11 +21,12 @@ from gpumaps.graph.initialization import Start, check_start, make_start, within_
 from gpumaps.graph.neighborhoods import with_isolated_rows_drawn_in
 from gpumaps.losses import Loss
 from gpumaps.losses.base import affinities_of, data_unit, merges_repeats
-from gpumaps.losses.decoders import decoder_of, move_networks, without_decoders
+from gpumaps.losses.decoders import decoder_of, move_networks, saved_weights, without_decoders
 from gpumaps.methods.core.collapse import warn_of_collapse
 from gpumaps.methods.core.coordinate_fit import CoordinateFit
 from gpumaps.methods.core.drafts import WorkedOut
-from gpumaps.methods.core.encoder_fit import EncoderFit
+from gpumaps.methods.core.encoder_fit import EncoderFit, give_weights
+from gpumaps.methods.core.encoder_growth import EncoderGrowth
 from gpumaps.methods.core.estimator import Estimator
 from gpumaps.methods.core.estimator_fit import EstimatorFit
 from gpumaps.methods.core.growth import Growth
@@ -48,6 +49,7 @@ from gpumaps.training.held_out import Validation, judges_of, split, steps_betwee
 from gpumaps.training.problem import Fit, Problem, fit_problem
 from gpumaps.training.row_loader import Rows
 from gpumaps.training.stream_windows import StreamWindows
+from gpumaps.training.streams import is_stream, sample_stream
 from gpumaps.training.trainer import for_all_stages
 from gpumaps.validation.arguments import Count, Positive, Share, Steps
 from gpumaps.validation.arrays import Matrix, row_blocks
@@ -244,6 +246,12 @@ class Recipe(Estimator, abstract=True):
         return self._keep(self._free_map(replace(problem, callbacks=self.callbacks or ())), data)
 
     def _grow(self, X: Any, y: Any, pinned: Any, device: torch.device) -> EstimatorFit:
+        if is_stream(X):  # Without an encoder, y has the old rows' labels too.
+            follows_stream = self.encoder is not None or isinstance(y, str)
+            sample = sample_stream(X, self._most_map_rows(), self._fit.seed, y if follows_stream else None)
+            X, y = sample.rows, sample.labels if follows_stream else y
+        if self.encoder is not None:
+            return self._grow_encoder(X, y, pinned, device)
         check_constraint(self.constraint, self.n_components, pinned)
         old, growth, host = self._fit.data.whole, Growth(self._fit), torch.device("cpu")
         rows = old.index.stacked(self._new_rows(X, host) if old.index.has_features else old.index.read_new(X, host))
@@ -254,6 +262,33 @@ class Recipe(Estimator, abstract=True):
         self._require_room_for_map(data, self.n_components)
         places = growth.all_pins(self.pinned, pinned, data.n)
         return replace(self._continue(data, growth, places), pins=growth.old.pins if pinned is None else places)
+
+    def _grow_encoder(self, X: Any, y: Any, pinned: Any, device: torch.device) -> EncoderFit:
+        """Fine-tune the network on new rows and on stand-ins for the old."""
+        if pinned is not None:
+            raise ValueError("Rows cannot be pinned when an encoder draws the map. Leave out pinned.")
+        old, shape = self._fit, self._fit.row_shape
+        growth = EncoderGrowth(old, new := self._new_rows(X, torch.device("cpu")))
+        data = self._make_data(growth.rows, growth.all_labels(y), device=device, seed=old.seed)
+        data.row_shape, model, loss, free = shape, growth.model.to(device), self._whole_loss(), None
+        rows = self._rows(data.matrix, shape, device)
+        with nullcontext() if data.device == device else host_stage():
+            loss.prepare(data)
+            self.loss_ = give_weights(loss, saved_weights(old.loss), shape, self.n_components)
+            move_networks(loss, device)
+            points = old.constraint.place(rows.through(model))
+            # A map in the data's units has room for any row. In any other, a new kind has to be given some.
+            if (free_loss := self._free_loss(data)) is not None and not data_unit(loss):
+                problem = growth.pose(data, free_loss, self._whole_plan(data), points)
+                free = self._free_map(replace(problem, callbacks=for_all_stages(self.callbacks or ())))
+            training = replace(self._encoder_training(data, rows), projection=old.constraint.place)
+            fit = training.further(model, loss, free, old.settings, points[growth.stands_in])
+        Z = (rows := self._rows(new, shape, device)).through(model)
+        model.projection, self.twins_ = old.model.projection, None
+        self.embedding_ = torch.cat([host_copy(self.embedding_), old.constraint(Z)])
+        # The prepared loss has a graph of the stand-ins, which would mean nothing to the caller.
+        loss = give_weights(self._whole_loss(), saved_weights(loss), shape, self.n_components).eval()
+        return old.grown(replace(fit, loss=loss, map=torch.cat([old.map, Z])), rows, data)
 
     def _rows_for_loss(self, data: Data, marks: list[np.ndarray]) -> Data:
         """Make `loss_`, and give the rows to prepare it on: without duplicates, if it allows that."""
@@ -448,7 +483,7 @@ class Recipe(Estimator, abstract=True):
         return self.encoder is None
 
     def _why_not_trained_on(self) -> str | None:
-        if self.encoder is not None:
-            return "its map is drawn by an encoder"
+        if self.encoder is not None and self._map_is_coordinates:
+            return self._fit.why_not_trained_on()
         is_trained = self._map_is_coordinates and (self._fit.history["step"] or self.max_iter == 0)
         return None if is_trained else "its map is solved for as a whole"

@@ -1,7 +1,7 @@
 """A row's gap as its distance to the nearest of some means of fitted rows, for a model that keeps no rows."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,29 +29,61 @@ _SAMPLED_VALUES, _CENTRES_VALUES = 1 << 24, 1 << 22
 _NOT_QUANTITIES = (torch.int8, torch.int16, torch.int32, torch.int64)  # Unsigned bytes are taken to be pixels.
 
 
-def baseline_of_centres(rows: Rows, metric: Any, rng: np.random.Generator) -> Baseline:
+class Groups(NamedTuple):
+    """Some flat rows as they were given, and the number of the centre that each is a member of."""
+
+    members: Matrix
+    homes: np.ndarray
+
+
+def baseline_of_centres(rows: Rows, metric: Any, rng: np.random.Generator) -> tuple[Baseline, Groups | None]:
     """Centres from most of a sample of the rows, and gaps from the rest: rows lie too near the centres they chose."""
     if getattr(rows, "dtype", None) in _NOT_QUANTITIES:
-        return Baseline(obstacle="token ids")
+        return Baseline(obstacle="token ids"), None
     width = math.prod(rows.shape)
     stays_sparse = sparse.issparse(rows.source) and metric != "correlation"
     count = _within(_SAMPLED_ROWS, _SAMPLED_VALUES, 1 + rows.source.nnz // len(rows) if stays_sparse else width)
-    points = on_host(_points(rows, sample_rows(len(rows), count, rng), metric))
-    firsts = find_duplicates(points)
+    sample = on_host(_flat(rows, sample_rows(len(rows), count, rng)))
+    firsts = find_duplicates(points := _points(sample, metric))
     order = rng.permutation(points.shape[0] if firsts is None else np.unique(firsts))
     if len(order) < _FEWEST_ROWS:
-        return Baseline(obstacle="few rows")
+        return Baseline(obstacle="few rows"), None
     held_out, members = np.split(order, [min(math.ceil(_HELD_OUT_SHARE * len(order)), MOST_GAPS)])
-    n_centres = min(len(members) // FEWEST_MEMBERS, _within(_MOST_CENTRES, _CENTRES_VALUES, width))
-    centres = _centres(points[members], n_centres)
-    return Baseline(_gaps(points[held_out], _index(centres), metric), centres)
+    centres, homes = _centres(points[members], min(len(members) // FEWEST_MEMBERS, most_centres(width)))
+    return Baseline(_gaps(points[held_out], _index(centres), metric), centres), Groups(sample[members], homes)
+
+
+def most_centres(width: int) -> int:
+    """For rows of so many values."""
+    return _within(_MOST_CENTRES, _CENTRES_VALUES, width)
+
+
+def group_means(points: Matrix, homes: np.ndarray) -> np.ndarray:
+    """The mean of the points of each group. No number of a group is without one."""
+    shares = (1 / np.bincount(homes)[homes]).astype(points.dtype)
+    return dense(sparse.csr_array((shares, (homes, np.arange(len(homes))))) @ points)
 
 
 def gaps_to_centres(rows: Rows, centres: np.ndarray, metric: Any) -> np.ndarray:
     """The gaps of new rows, read a block at a time."""
     index, numbers = _index(centres, rows.device), np.arange(len(rows))
     blocks = row_blocks(len(rows), math.prod(rows.shape), _SAMPLED_VALUES)
-    return np.concatenate([_gaps(_points(rows, numbers[block], metric), index, metric) for block in blocks])
+    return np.concatenate([_gaps(_points(_flat(rows, numbers[block]), metric), index, metric) for block in blocks])
+
+
+def remoteness(X: Matrix, lists: np.ndarray, centres: np.ndarray, metric: Any) -> np.ndarray:
+    """How far the mean of each list of rows lies from its nearest centre, in gaps from that centre to the next.
+
+    A single row lies far from any centre, by its own noise. A mean of rows of a fitted kind is mostly below 1.
+    """
+    index, (n, k), ratios = _index(centres), lists.shape, []
+    table = index.distances(centres).fill_diagonal_(torch.inf)
+    spacings = table.amin(dim=1).numpy().clip(min=np.finfo(np.float32).tiny)
+    for block in row_blocks(n, k * X.shape[1], _SAMPLED_VALUES):
+        homes = np.repeat(np.arange(len(lists[block])), k)
+        gaps, nearest = _nearest(group_means(_points(X[lists[block].ravel()], metric), homes), index)
+        ratios.append(gaps / spacings[nearest].astype(np.float64))
+    return np.concatenate(ratios)
 
 
 def _gaps(points: Matrix, centres: Index, metric: Any) -> np.ndarray:
@@ -62,9 +94,12 @@ def _within(most: int, budget: int, width: int) -> int:
     return min(most, max(most // 32, budget // width))
 
 
-def _points(rows: Rows, numbers: np.ndarray, metric: Any) -> Matrix:
-    """Some rows in a form in which means, and Euclidean distances to them, follow the metric as far as any can."""
-    X = rows.read(numbers).flatten(1).float() if isinstance(rows, DatasetRows) else rows.source[numbers]
+def _flat(rows: Rows, numbers: np.ndarray) -> Matrix:
+    return rows.read(numbers).flatten(1).float() if isinstance(rows, DatasetRows) else rows.source[numbers]
+
+
+def _points(X: Matrix, metric: Any) -> Matrix:
+    """Rows in a form in which means, and Euclidean distances to them, follow the metric as far as any can."""
     if metric == "haversine":
         return on_sphere(on_host(X))
     if metric not in BY_ANGLE:
@@ -78,16 +113,15 @@ def _points(rows: Rows, numbers: np.ndarray, metric: Any) -> Matrix:
     return normalize(normalize(X, "max")).astype(np.float32)
 
 
-def _centres(points: Matrix, count: int) -> np.ndarray:
+def _centres(points: Matrix, count: int) -> tuple[np.ndarray, np.ndarray]:
     """k-means from the first `count` points, in which clusters with too few members are given up, smallest first."""
     homes, rounds = _nearest(points, _index(dense(points[:count])))[1], 0
     while True:
         _, homes, sizes = np.unique(homes, return_inverse=True, return_counts=True)
-        shares = sparse.csr_array(((1 / sizes[homes]).astype(points.dtype), (homes, np.arange(len(homes)))))
-        centres, rounds = dense(shares @ points), rounds + 1
+        centres, rounds = group_means(points, homes), rounds + 1
         n_small = int((sizes < FEWEST_MEMBERS).sum())
         if rounds > _KMEANS_ROUNDS and not n_small:
-            return centres
+            return centres, homes
         # Only half of them, as their members may fill up the others.
         kept = np.argsort(sizes, kind="stable")[-(-n_small // 2) if rounds > 1 else 0 :]
         moving = np.flatnonzero(~np.isin(homes, kept)) if rounds > _KMEANS_ROUNDS else slice(None)
