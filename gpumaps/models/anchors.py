@@ -19,7 +19,7 @@ QUERY_WIDTH = 32
 _MOST_ANCHORS, _ROWS_PER_ANCHOR = 4096, 4
 _AROUND, _TARGETS = 8, 6
 _KMEANS_ROUNDS, _SAMPLE_PER_ANCHOR = 6, 16
-_FAR, _FEWEST_FAR = 4, 8  # Twice the anchors' spacing; and the points so far out that get anchors of their own.
+_FAR = 4  # In widths of a typical anchor, which makes twice their spacing.
 
 
 def default_anchors(n_rows: int) -> int:
@@ -71,13 +71,10 @@ class AnchorHead(nn.Module):
     def extend_over(self, points: np.ndarray, rng: np.random.Generator) -> AnchorLayout:
         """Keep the anchors, and add some among those of a map's points that lie far from them all."""
         old = AnchorLayout(anchors := self.anchors.detach().cpu().numpy())
-        gaps, nearest = old.tree.query(points)
-        far = points[gaps > _FAR * old.widths[nearest]]
-        # In whole groups, which are quicker to search. A few strays get none.
-        count = (
-            min(round(len(far) * len(anchors) / len(points) / ARGMAX_GROUP), len(far) // ARGMAX_GROUP) * ARGMAX_GROUP
-        )
-        count = count or min(len(far) // _ROWS_PER_ANCHOR, ARGMAX_GROUP) * (len(far) >= _FEWEST_FAR)
+        far = points[old.tree.query(points)[0] > _FAR * np.median(old.widths)]
+        # As densely as the others, and if there are many in whole groups, which are quicker to search.
+        count = int(len(far) * min(len(anchors) / max(len(points) - len(far), 1), 1 / _ROWS_PER_ANCHOR))
+        count = min(count // ARGMAX_GROUP * ARGMAX_GROUP or count, _MOST_ANCHORS)
         layout = AnchorLayout(np.vstack([anchors, _centres(far, count, rng)])) if count else old
         # A key of 0 draws no row until it has been trained.
         self.keys = nn.Parameter(nn.functional.pad(self.keys.detach(), (0, 0, 0, count)))

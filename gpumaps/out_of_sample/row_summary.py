@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -29,7 +29,7 @@ class RowSummary:
     axes, deviations : arrays
         How rows spread round their means: along a few axes, as long as that spread, and besides in each column.
     limits : pair of floats
-        About the lowest and the highest of all values.
+        About the lowest and the highest value in any column.
     is_whole : bool
         Whether all values are whole numbers.
     """
@@ -83,20 +83,19 @@ def joined(
 
     share = second.counts.sum() / counts.sum()
     n_gaps = min(len(before.gaps) / (1 - share), len(after.gaps) / share, MOST_GAPS)
-    gaps = [
-        rng.permutation(side.gaps)[: math.ceil(part * n_gaps)] for side, part in ((before, 1 - share), (after, share))
-    ]
+    n_new = math.ceil(share * n_gaps)
+    gaps = [rng.permutation(before.gaps)[: math.ceil(n_gaps) - n_new], rng.permutation(after.gaps)[:n_new]]
 
-    axes = np.vstack([first.axes * math.sqrt(1 - share), second.axes * math.sqrt(share)])
+    # What merging takes from the spread of the means is added to the spread round them.
+    merged, is_paired = shares @ means, np.bincount(homes)[homes] > 1
+    taken = ((means - merged[homes]) * np.sqrt(counts / counts.sum())[:, None])[is_paired]
+    axes = np.vstack([first.axes * math.sqrt(1 - share), second.axes * math.sqrt(share), taken])
     _, lengths, directions = np.linalg.svd(axes, full_matrices=False)
-    spread: dict[str, Any] = {
-        "axes": (lengths[:, None] * directions)[:_MOST_AXES],
-        "deviations": np.hypot(first.deviations * math.sqrt(1 - share), second.deviations * math.sqrt(share)),
-        "limits": (min(first.limits[0], second.limits[0]), max(first.limits[1], second.limits[1])),
-        "is_whole": first.is_whole and second.is_whole,
-    }
-    baseline = replace(before, gaps=np.concatenate(gaps), centres=shares @ centres)
-    return baseline, RowSummary(shares @ means, totals, **spread)
+    axes, dropped = np.split((lengths[:, None] * directions).astype(first.axes.dtype), [_MOST_AXES])
+    variances = (1 - share) * first.deviations**2 + share * second.deviations**2 + (dropped**2).sum(axis=0)
+    limits = min(first.limits[0], second.limits[0]), max(first.limits[1], second.limits[1])
+    summary = RowSummary(merged, totals, axes, np.sqrt(variances), limits, first.is_whole and second.is_whole)
+    return replace(before, gaps=np.concatenate(gaps), centres=shares @ centres), summary
 
 
 def _nearest_pairs_merged(centres: np.ndarray, n_pairs: int) -> np.ndarray:

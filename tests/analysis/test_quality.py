@@ -34,6 +34,23 @@ def test_trustworthiness_and_continuity_equal_scikit_learns(k):
     assert scores["continuity"] == pytest.approx(trustworthiness(Z, X, n_neighbors=k), abs=1e-12)
 
 
+@pytest.mark.parametrize(("n", "tolerance"), [(30, 1e-9), (300, 1e-9), (12_000, 0.015)])
+def test_recall_auc_is_the_mean_recall_above_chance(n, tolerance):
+    X, Z, _ = table(n)
+    rows, sizes = np.random.default_rng(0).permutation(n)[:400], np.geomspace(3, n // 4, 12).round().astype(int)
+    in_data, in_map = nearest(X, rows, n // 4), nearest(Z, rows, n // 4)
+    recalls = [np.mean([np.isin(a[:k], b[:k]).mean() for a, b in zip(in_data, in_map, strict=True)]) for k in sizes]
+    chance = sizes / (n - 1)
+    expected = np.mean((recalls - chance) / (1 - chance))
+    assert evaluate(X, Z, sample_size=400)["recall_auc"] == pytest.approx(expected, abs=tolerance)
+
+
+def test_recall_auc_is_1_for_a_perfect_map_and_gives_no_credit_for_ties():
+    X = table()[0]
+    assert evaluate(X, 3 * X)["recall_auc"] == pytest.approx(1)
+    assert abs(evaluate(X.round(), np.zeros((300, 2)))["recall_auc"]) < 0.03
+
+
 def test_sampled_measures_follow_their_definitions():
     X, Z, labels = table(2500)
     rng = np.random.default_rng(0)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from sklearn.datasets import make_blobs
+from torch.utils.data import TensorDataset
 
 from gpumaps.graph import nearest_neighbors
 from gpumaps.losses import KLDivergence, Loss
@@ -270,3 +271,15 @@ def test_a_whole_fit_of_data_larger_than_the_device(simulator, steps, monkeypatc
     model = small(name, 4, device=simulator.device).fit(X[:120])
     assert model._fit.data.index.points().device.type == "cpu"
     assert np.isfinite(model.embedding_).all() and np.isfinite(model.transform(X)).all()
+
+
+@pytest.mark.parametrize(("name", "own"), [("umap", False), ("tsne", True), ("vae", False)])
+def test_streams_validation_and_fine_tuning_leave_no_stray_tensor(simulator, steps, monkeypatch, name, own):
+    steps([])
+    monkeypatch.setattr("gpumaps.out_of_sample.row_summary._FEWEST_STAND_INS", 100)
+    encoder = {"module": torch.nn.Linear(6, 8), "head": "anchors"} if own else {"hidden": [16]}
+    options = {"encoder": encoder, "max_map_rows": 110, "validation_fraction": 0.1}
+    model = small(name, 4, device=simulator.device, backend="torch", **options).fit(TensorDataset(torch.from_numpy(X)))
+    assert "validation" in set(model.log_.name)
+    model.update(X[:40] + 30)
+    assert model.embedding_.shape == (150, 2) and np.isfinite(model.score(X))

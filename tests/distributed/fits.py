@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from scipy import sparse
 from sklearn.datasets import load_digits
+from torch.utils.data import TensorDataset
 
 import gpumaps
 from gpumaps import runs
@@ -90,6 +91,8 @@ MAPS = {
     "mapit": partial(gpumaps.MAPIT, max_iter=300),
     "encoder": partial(gpumaps.UMAP, encoder=NETWORK, max_iter=300, learning_rate=0.01),
 }
+STREAM = TensorDataset(torch.from_numpy(X))
+streamed = partial(gpumaps.UMAP, encoder=NETWORK, max_iter=200, max_map_rows=300, validation_fraction=0.1)
 GRADIENTS = {
     "umap": (gpumaps.UMAP(), {}),
     "supervised": (gpumaps.UMAP(), {"labels": LABELS}),
@@ -223,6 +226,7 @@ def on_ranks(folder):
         "short": {name: fit(estimator, SMALL) for name, estimator in SHORT.items()},
         "vae": fit(gpumaps.VAE(encoder=NETWORK, max_iter=20), SMALL),
         "own encoder": fit(gpumaps.Contrastive(encoder=normed, max_iter=20, batch_size=32), SMALL),
+        "stream": fit(streamed(batch_size=64), STREAM, random_state=None),
         "faithful encoder": fit(gpumaps.UMAP(global_weight=1, density_weight=1, encoder="linear", max_iter=20), SMALL),
         "unseeded": fit(gpumaps.UMAP(max_iter=5), SMALL, random_state=None),
         "stopped": fit(gpumaps.UMAP(), SMALL, callbacks=[lambda trainer: True] * rank),

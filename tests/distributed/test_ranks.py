@@ -135,11 +135,18 @@ def test_a_short_fit_is_that_of_one_process_and_warns_once_if_not_sharded(ranks,
     assert counts == [name in ("pacmap", "isomap", "spectral start"), 0]
 
 
-@pytest.mark.parametrize("name", ["vae", "own encoder", "faithful encoder", "unseeded"])
+@pytest.mark.parametrize("name", ["vae", "own encoder", "faithful encoder", "unseeded", "stream"])
 def test_ranks_end_with_one_model(ranks, name):
     first, second = (found[name]["model"] for found in ranks)
     torch.testing.assert_close(first.model_.state_dict(), second.model_.state_dict(), rtol=0, atol=0)
     torch.testing.assert_close(first.loss_.state_dict(), second.loss_.state_dict(), rtol=0, atol=0)
+
+
+def test_ranks_learn_a_stream_as_well_as_one_process(ranks):
+    shared = ranks[0]["stream"]["model"]
+    alone = fit(fits["streamed"](batch_size=128), fits["STREAM"], random_state=shared._fit.seed)["model"]
+    assert np.array_equal(shared.map_rows_, alone.map_rows_) and len(alone.map_rows_) == 300
+    assert shared.score(X) > alone.score(X) - 0.06 > 0.25
 
 
 def test_one_process_places_rows_on_a_map_that_ranks_made(ranks, folder):

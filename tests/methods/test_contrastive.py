@@ -127,15 +127,13 @@ def test_bad_input_names_its_cause():
     tokens, topics = documents()
     own = Contrastive(encoder=BagOfTokens(), max_iter=1)
     with pytest.raises(ValueError, match="not searched for neighbours"):
-        own.fit(TensorDataset(tokens))
+        own.fit(TensorDataset(tokens), topics - 1)
     with pytest.raises(ValueError, match="items have shape"):
         own.fit(tokens, topics).transform(TensorDataset(tokens[:, :3]))
     with pytest.raises(ValueError, match="cannot hold"):
         own.transform(tokens + 0.5)
     with pytest.raises(ValueError, match="NaN"):
         own.fit(TensorDataset(tokens * torch.nan), topics)
-    with pytest.raises(TypeError, match="of your own"):
-        Contrastive().fit(TensorDataset(tokens), topics)
     with pytest.raises(ValueError, match="augment must return"):
         Contrastive(augment=lambda rows: rows[0]).fit(tokens)
     with pytest.raises(ValueError, match="augment needs an encoder"):

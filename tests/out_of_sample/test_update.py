@@ -124,7 +124,7 @@ def test_a_loss_keeps_what_it_has_learnt():
         (gpumaps.PCA(), "projection"),
         (gpumaps.MDS(solver="classical"), "solved"),
         (gpumaps.LaplacianEigenmaps(n_neighbors=60, solver="gradient", max_iter=2), "solved"),
-        (gpumaps.Autoencoder(max_iter=2), "encoder"),
+        (gpumaps.LaplacianEigenmaps(n_neighbors=60, encoder="linear", max_iter=2), "solved"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:The map has not converged")

@@ -35,6 +35,7 @@ class EncoderFit(EstimatorFit):
         What `update` needs of the rows.
     """
 
+    model: Encoder
     summary: RowSummary | None = None
 
     @classmethod
@@ -82,7 +83,8 @@ class EncoderFit(EstimatorFit):
 
     def saved_parts(self, attributes: dict[str, Any]) -> dict[str, Any]:
         summary = self.summary and dict(vars(self.summary))
-        if summary and self.baseline and np.array_equal(summary["means"], self.baseline.centres):
+        centres: Any = self.baseline and self.baseline.centres
+        if summary and np.array_equal(summary["means"], centres):
             del summary["means"]
         weights = dict(attributes["model_"].state_dict())
         return super().saved_parts(attributes) | {"encoder_weights": weights, "summary": summary}

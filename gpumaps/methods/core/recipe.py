@@ -284,8 +284,9 @@ class Recipe(Estimator, abstract=True):
             training = replace(self._encoder_training(data, rows), projection=old.constraint.place)
             fit = training.further(model, loss, free, old.settings, points[growth.stands_in])
         Z = (rows := self._rows(new, shape, device)).through(model)
-        model.projection, self.twins_ = old.model.projection, None
-        self.embedding_ = torch.cat([host_copy(self.embedding_), old.constraint(Z)])
+        model.projection = old.model.projection
+        self.twins_: np.ndarray | None = None
+        self.embedding_: Any = torch.cat([host_copy(self.embedding_), old.constraint(Z)])
         # The prepared loss has a graph of the stand-ins, which would mean nothing to the caller.
         loss = give_weights(self._whole_loss(), saved_weights(loss), shape, self.n_components).eval()
         return old.grown(replace(fit, loss=loss, map=torch.cat([old.map, Z])), rows, data)
