@@ -10,6 +10,7 @@ import numpy as np
 from gpumaps.validation.arguments import check_count
 from gpumaps.validation.arrays import as_map, row_blocks
 from gpumaps.validation.labels import encode
+from gpumaps.validation.ties import MOST_ROWS_OF_A_SMALL_MAP, ROUNDING, centred_ranks, nearest_as_drawn
 
 if TYPE_CHECKING:
     from gpumaps.neighbors.exact import ExactIndex
@@ -20,9 +21,6 @@ _N_PAIRS = 20_000
 _NEAR_SHARE = 0.2
 _MOST_ROWS_RANKED_EXACTLY = 5000
 _N_RANKED_AGAINST = 2000
-_MOST_ROWS_OF_A_SMALL_MAP = 200  # It has fewer pairs than are sampled from a larger one.
-_ROUNDING = 1e-6  # On a small map, distances that differ by less than this share are equal.
-_MOST_TRUE_TIES = 4  # As the corners of a square have with its centre.
 _MOST_TIED_EDGES = 1000
 _WHY_NAN = {
     "spearman": "no two distances in the data differ",
@@ -182,8 +180,8 @@ class _Sample:
         shuffled = rng.permutation(n)
         self.rows = shuffled[:size]
         self.ranked_against = np.arange(n) if n <= _MOST_ROWS_RANKED_EXACTLY else shuffled[-_N_RANKED_AGAINST:]
-        self.is_small = n <= _MOST_ROWS_OF_A_SMALL_MAP
-        self.rounding = _ROUNDING if self.is_small else 0.0
+        self.is_small = n <= MOST_ROWS_OF_A_SMALL_MAP
+        self.rounding = ROUNDING if self.is_small else 0.0
         self.pairs = np.array(np.triu_indices(n, 1)) if self.is_small else rng.integers(n, size=(2, _N_PAIRS))
         self.map_distances = self.map.pairs(*self.pairs)
 
@@ -194,15 +192,8 @@ class _Sample:
             return self._graph_neighbors(k)
         if not self.is_small:
             return self.data.neighbors(self.rows, k)
-        drawn = self._drawn_nearest(self.n_rows - 1)
-        distances = np.take_along_axis(self.data.table(self.rows, np.arange(self.n_rows)), drawn, 1)
-        ranks = np.array([_centred_ranks(row, self.rounding) for row in distances])
-        # Rows that share nothing with a row all tie for its last place, and no map has earned credit for those.
-        last = ranks == ranks.max(axis=1, keepdims=True)
-        last &= last.sum(axis=1, keepdims=True) > _MOST_TRUE_TIES
-        lots = np.random.default_rng(0).permutation(self.n_rows)[drawn] * last
-        order = np.lexsort((lots, ranks), axis=1)
-        return np.take_along_axis(np.where(np.isfinite(distances), drawn, -1), order[:, :k], 1)
+        table = self.data.table(self.rows, np.arange(self.n_rows))
+        return nearest_as_drawn(table, self._drawn_nearest(self.n_rows - 1), k)
 
     def measure(self, n_neighbors: Any, in_data: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """Each neighbourhood measure, for each sampled row. Its neighbours `in_data` are sought unless given."""
@@ -292,10 +283,10 @@ class _Sample:
         return {f"density{suffix}": at(k) for suffix, k in self.sizes.items()}
 
     def _rank_correlation(self, in_data: np.ndarray, in_map: np.ndarray) -> float:
-        ranks = _centred_ranks(in_data, self.rounding)
+        ranks = centred_ranks(in_data, self.rounding)
         if not ranks.any() and (self.is_small or not self.data.knows_all_distances):
             return np.nan
-        return _cosine(ranks, _centred_ranks(in_map, self.rounding))
+        return _cosine(ranks, centred_ranks(in_map, self.rounding))
 
     def _ranks(self, index: "ExactIndex", others: np.ndarray, nearest: np.ndarray) -> np.ndarray:
         """The place of `others` in each row's order of distance in `index`, whose head is `nearest`."""
@@ -352,14 +343,6 @@ def _share(values: np.ndarray, known: np.ndarray) -> np.ndarray:
 def _mean(values: np.ndarray) -> float:
     values = values[~np.isnan(values)]
     return float(values.mean()) if len(values) else np.nan
-
-
-def _centred_ranks(values: np.ndarray, rounding: float) -> np.ndarray:
-    """Distances that differ by no more than the share `rounding` have one rank."""
-    distinct, places = np.unique(values, return_inverse=True)
-    places = np.append(0, np.cumsum(distinct[1:] * (1 - rounding) > distinct[:-1]))[places]
-    counts = np.bincount(places)
-    return (np.cumsum(counts) - (counts + len(values)) / 2)[places]
 
 
 def _cosine(a: np.ndarray, b: np.ndarray) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpumaps.neighbors.exact import ExactIndex
+from gpumaps.validation.ties import MOST_ROWS_OF_A_SMALL_MAP, nearest_as_drawn
 
 _SMALLEST, _N_SIZES = 3, 12
 _MOST_SCORED, _MOST_RANKED, _N_SEARCHED = 1000, 2000, 15
@@ -23,15 +24,17 @@ class RecallCurve:
         self._ranked = np.random.default_rng(seed).permutation(n)[:_MOST_RANKED]
         self._scored = self._ranked[: min(n_scored or n, _MOST_SCORED)]
         self._nearest = index.neighbors(self._scored, _N_SEARCHED) if n > _MOST_RANKED else None
-        self._ranking = self._nearest_ranked(index, 0)
+        self._table = index.table(self._scored, self._ranked) if n <= MOST_ROWS_OF_A_SMALL_MAP else None
+        self._ranking = self._nearest_ranked(index, 0)[:, : max(len(self._ranked) // 4, 1)].copy()
 
     def area(self, Z: np.ndarray) -> float:
         """1 if the map keeps every neighbourhood, and about 0 if it is random."""
         on_map, n_others = ExactIndex(Z), len(self._ranked) - 1
-        k = self._ranking.shape[1]
+        k, drawn = self._ranking.shape[1], self._nearest_ranked(on_map, 1)
+        ranking = self._ranking if self._table is None else nearest_as_drawn(self._table, drawn, k)
         places = np.full((len(self._scored), n_others + 1), k, np.int16)
-        np.put_along_axis(places, self._nearest_ranked(on_map, 1), np.arange(k), axis=1)
-        chances, gains = _curve(np.take_along_axis(places, self._ranking, axis=1), n_others)
+        np.put_along_axis(places, drawn[:, :k], np.arange(k), axis=1)
+        chances, gains = _curve(np.where(ranking < 0, k, np.take_along_axis(places, ranking, axis=1)), n_others)
         if self._nearest is not None:
             same = self._nearest[:, :, None] == on_map.neighbors(self._scored, _N_SEARCHED)[:, None]
             few, their_gains = _curve(np.where(same.any(axis=2), same.argmax(axis=2), _N_SEARCHED), self.n - 1)
@@ -42,12 +45,12 @@ class RecallCurve:
         return float(np.interp(np.log(sizes / (self.n - 1)), np.log(chances), gains).mean())
 
     def _nearest_ranked(self, index: ExactIndex, side: int) -> np.ndarray:
-        """The nearest quarter of the ranked rows to each scored one, by their places among those."""
+        """The other ranked rows in order of distance from each scored one, by their places among those."""
         # Each side breaks ties in an order of its own, or a collapsed map would get credit for them.
         order = np.random.default_rng(side).permutation(len(self._ranked))
         table = index.table(self._scored, self._ranked[order])
         table[self._scored[:, None] == self._ranked[order]] = -np.inf
-        return order[np.argsort(table, axis=1)[:, 1 : 1 + max(len(order) // 4, 1)]]
+        return order[np.argsort(table, axis=1)[:, 1:]]
 
 
 def _curve(places: np.ndarray, n_others: int) -> tuple[np.ndarray, np.ndarray]:

@@ -205,7 +205,7 @@ def test_importing_evaluate_loads_no_heavy_library():
 
 
 PERFECT = dict.fromkeys(["recall", "trustworthiness", "continuity", "spearman", "density", "purity", "accuracy"], 1)
-PERFECT |= {"torn": 0, "stress": 0}
+PERFECT |= {"recall_auc": 1, "torn": 0, "stress": 0}
 TURN = np.array([[0.6, 0.8], [-0.8, 0.6]])
 
 
@@ -256,4 +256,5 @@ def test_a_measure_with_nothing_to_compare_is_nan_and_says_why():
 def test_a_random_small_map_gets_no_credit_for_rows_that_share_nothing(metric):
     rng = np.random.default_rng(0)
     rows = 1.0 * (rng.random((200, 1000)) < 0.005)
-    assert evaluate(rows, rng.normal(size=(200, 2)), metric=metric)["recall"] < 0.12
+    scores = evaluate(rows, rng.normal(size=(200, 2)), metric=metric)
+    assert scores["recall"] < 0.12 and scores["recall_auc"] < 0.03
