@@ -19,12 +19,29 @@ QUERY_WIDTH = 32
 _MOST_ANCHORS, _ROWS_PER_ANCHOR = 4096, 4
 _AROUND, _TARGETS = 8, 6
 _KMEANS_ROUNDS, _SAMPLE_PER_ANCHOR = 6, 16
+_FAR = 4  # In widths of a typical anchor, which makes twice their spacing.
 
 
 def default_anchors(n_rows: int) -> int:
     """How many anchors a map of so many rows gets."""
     whole_groups = n_rows // _ROWS_PER_ANCHOR // ARGMAX_GROUP * ARGMAX_GROUP
     return min(max(whole_groups, ARGMAX_GROUP), n_rows, _MOST_ANCHORS)
+
+
+class AnchorLayout:
+    """Where anchors lie, with those `around` each."""
+
+    def __init__(self, anchors: np.ndarray) -> None:
+        self.tree = KDTree(anchors)
+        gaps, self.around = self.tree.query(anchors, np.arange(min(_AROUND, len(anchors))) + 1)
+        # At half the anchors' spacing (the mean of three gaps), the shares follow a point between anchors.
+        self.widths = np.maximum(gaps[:, 1:4].sum(axis=1) / 6, 1e-9)
+
+    def shares(self, points: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Each point's nearest anchors, and its shares in them."""
+        distances, nearest = self.tree.query(points, np.arange(min(_TARGETS, self.tree.n)) + 1)
+        logits = -((distances / self.widths[nearest[:, :1]]) ** 2) / 2
+        return torch.from_numpy(nearest), torch.from_numpy(logits).softmax(dim=1).float()
 
 
 class AnchorHead(nn.Module):
@@ -43,18 +60,27 @@ class AnchorHead(nn.Module):
         self.anchors = nn.Parameter(zeros((n_anchors, n_components), dtype=torch.float32))
         self.register_buffer("around", zeros((n_anchors, min(_AROUND, n_anchors)), dtype=torch.int64))
 
-    def spread_over(self, points: np.ndarray, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """Put the anchors on k-means centres of a map. Gives each point's nearest anchors, and its shares in them."""
-        n_anchors, n_around = self.around.shape
-        tree = KDTree(centres := _centres(points, n_anchors, rng))
-        gaps, around = tree.query(centres, np.arange(n_around) + 1)
+    def spread_over(self, points: np.ndarray, rng: np.random.Generator) -> AnchorLayout:
+        """Put the anchors on k-means centres of a map."""
+        layout = AnchorLayout(_centres(points, len(self.anchors), rng))
         with torch.no_grad():
-            self.anchors.copy_(torch.tensor(centres, device="cpu"))
-            self.around.copy_(torch.from_numpy(around))
-        distances, nearest = tree.query(points, np.arange(min(_TARGETS, n_anchors)) + 1)
-        # At half the anchors' spacing (the mean of three gaps), the shares follow a point between anchors.
-        widths = np.maximum(gaps[:, 1:4].sum(axis=1) / 6, 1e-9)[nearest[:, :1]]
-        return torch.from_numpy(nearest), torch.from_numpy(-((distances / widths) ** 2) / 2).softmax(dim=1).float()
+            self.anchors.copy_(torch.tensor(layout.tree.data, device="cpu"))
+            self.around.copy_(torch.from_numpy(layout.around))
+        return layout
+
+    def extend_over(self, points: np.ndarray, rng: np.random.Generator) -> AnchorLayout:
+        """Keep the anchors, and add some among those of a map's points that lie far from them all."""
+        old = AnchorLayout(anchors := self.anchors.detach().cpu().numpy())
+        far = points[old.tree.query(points)[0] > _FAR * np.median(old.widths)]
+        # As densely as the others, and if there are many in whole groups, which are quicker to search.
+        count = int(len(far) * min(len(anchors) / max(len(points) - len(far), 1), 1 / _ROWS_PER_ANCHOR))
+        count = min(count // ARGMAX_GROUP * ARGMAX_GROUP or count, _MOST_ANCHORS)
+        layout = AnchorLayout(np.vstack([anchors, _centres(far, count, rng)])) if count else old
+        # A key of 0 draws no row until it has been trained.
+        self.keys = nn.Parameter(nn.functional.pad(self.keys.detach(), (0, 0, 0, count)))
+        self.anchors = nn.Parameter(torch.tensor(layout.tree.data, device="cpu").float().to(self.keys.device))
+        self.around = torch.from_numpy(layout.around).to(self.keys.device)
+        return layout
 
     def scores(self, queries: Tensor) -> Tensor:
         """The logit of every anchor."""

@@ -21,11 +21,12 @@ from gpumaps.graph.initialization import Start, check_start, make_start, within_
 from gpumaps.graph.neighborhoods import with_isolated_rows_drawn_in
 from gpumaps.losses import Loss
 from gpumaps.losses.base import affinities_of, data_unit, merges_repeats
-from gpumaps.losses.decoders import decoder_of, move_networks, without_decoders
+from gpumaps.losses.decoders import decoder_of, move_networks, saved_weights, without_decoders
 from gpumaps.methods.core.collapse import warn_of_collapse
 from gpumaps.methods.core.coordinate_fit import CoordinateFit
 from gpumaps.methods.core.drafts import WorkedOut
-from gpumaps.methods.core.encoder_fit import EncoderFit
+from gpumaps.methods.core.encoder_fit import EncoderFit, give_weights
+from gpumaps.methods.core.encoder_growth import EncoderGrowth
 from gpumaps.methods.core.estimator import Estimator
 from gpumaps.methods.core.estimator_fit import EstimatorFit
 from gpumaps.methods.core.growth import Growth
@@ -44,8 +45,12 @@ from gpumaps.runtime.devices import resolve_device
 from gpumaps.training import Phase, Plan, Ramp, whole_batches
 from gpumaps.training.encoder_choices import check_loss_alone, count_anchors, graph_bytes_a_row
 from gpumaps.training.encoder_training import EncoderTraining
+from gpumaps.training.held_out import Validation, judges_of, split, steps_between_checks
 from gpumaps.training.problem import Fit, Problem, fit_problem
 from gpumaps.training.row_loader import Rows
+from gpumaps.training.stream_windows import StreamWindows
+from gpumaps.training.streams import is_stream, sample_stream
+from gpumaps.training.trainer import for_all_stages
 from gpumaps.validation.arguments import Count, Positive, Share, Steps
 from gpumaps.validation.arrays import Matrix, row_blocks
 
@@ -69,6 +74,7 @@ class Recipe(Estimator, abstract=True):
         Where the points may lie: at a distance of 1 from the origin; or with centred, uncorrelated axes of variance 1.
     encoder : {"linear", "mlp", "conv"}, mapping or torch.nn.Module, optional
         Train a network from rows to points (a parametric embedding), not the points themselves. A module is copied.
+        ``{"module": network, "head": "anchors"}`` puts the anchor head on a module that gives features.
     distill : float, optional
         The share of the encoder's steps in which it learns to copy the non-parametric embedding, before the loss
         trains it. By default that is most of them. With 0 no such embedding is made, and the loss alone trains the
@@ -84,6 +90,15 @@ class Recipe(Estimator, abstract=True):
     n_init : int
         Train the map from so many starts, on one graph, and keep the one with the lowest loss. The first is the usual
         start. An encoder is trained once, from the best map.
+    max_map_rows : int, optional
+        The most rows of a stream that an encoder's fit holds; 200,000 by default. The map is drawn of so large a
+        sample, whose points are `embedding_`, and the network is trained on the whole stream.
+    validation_fraction : float
+        The share of the rows, up to 5,000 of them, that an encoder is not trained on. Their score is in `log_`, and the
+        weights with the best are kept.
+    patience : int
+        A stage ends when that score has not improved for this many checks. A check comes once an epoch, but at least 50
+        and at most 500 steps after the last.
 
     Attributes
     ----------
@@ -93,6 +108,8 @@ class Recipe(Estimator, abstract=True):
         an encoder that was loaded.
     twins_ : array of shape (n,) or None
         If `loss_` was prepared without the duplicate rows: for each row, the index of the first that equals it.
+    validation_rows_ : array
+        The numbers in `embedding_` of the rows that were held out of the whole fit, if any were.
     """
 
     metric: Metric = "euclidean"
@@ -106,6 +123,9 @@ class Recipe(Estimator, abstract=True):
     batch_size: Annotated[int, Field(ge=2)] = 256
     mixed_precision: bool = False
     n_init: Count = 1
+    max_map_rows: Annotated[int, Field(ge=2)] | None = None
+    validation_fraction: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    patience: Count = 10
 
     default_start: ClassVar[Start] = "pca"
     start_deviation: ClassVar[float] = 1.0
@@ -113,7 +133,11 @@ class Recipe(Estimator, abstract=True):
     _widest_start: ClassVar[float | None] = None
     _map_is_coordinates: ClassVar[bool] = True  # False where `_map_from_trained` changes them.
     _cure_for_collapse: ClassVar[str] = "Look for outliers in X, and try other arguments or another method."
-    graph_ = WorkedOut(lambda self: over_all_rows(affinities_of(self.loss_).to_scipy(), self.twins_))
+    graph_ = WorkedOut(
+        lambda self: over_all_rows(
+            affinities_of(self.loss_).to_scipy(), self.twins_, getattr(self, "validation_rows_", ())
+        )
+    )
 
     def make_loss(self) -> Loss:
         """A new loss, not yet prepared."""
@@ -168,12 +192,13 @@ class Recipe(Estimator, abstract=True):
         if self.encoder is None:
             if decoder_of(self.make_loss()) is not None:
                 raise ValueError("A loss that reconstructs rows needs an encoder. Add encoder='mlp'.")
-            if self.distill is not None:
-                raise ValueError("distill says how an encoder is trained. Add encoder='mlp', or leave out distill.")
+            given = {"distill": self.distill, "max_map_rows": self.max_map_rows}
+            for name, value in (given | {"validation_fraction": self.validation_fraction or None}).items():
+                if value is not None:
+                    raise ValueError(f"{name} says how an encoder is trained. Add encoder='mlp', or leave out {name}.")
             return
         loss = self.make_loss()
-        if not isinstance(self.encoder, nn.Module):
-            Architecture.parse(self.encoder)
+        Architecture.parse(self.encoder)
         if self.pinned is not None:
             raise ValueError("Rows cannot be pinned when an encoder draws the map. Leave out either pinned or encoder.")
         if self.distill == 0:
@@ -221,6 +246,12 @@ class Recipe(Estimator, abstract=True):
         return self._keep(self._free_map(replace(problem, callbacks=self.callbacks or ())), data)
 
     def _grow(self, X: Any, y: Any, pinned: Any, device: torch.device) -> EstimatorFit:
+        if is_stream(X):  # Without an encoder, y has the old rows' labels too.
+            follows_stream = self.encoder is not None or isinstance(y, str)
+            sample = sample_stream(X, self._most_map_rows(), self._fit.seed, y if follows_stream else None)
+            X, y = sample.rows, sample.labels if follows_stream else y
+        if self.encoder is not None:
+            return self._grow_encoder(X, y, pinned, device)
         check_constraint(self.constraint, self.n_components, pinned)
         old, growth, host = self._fit.data.whole, Growth(self._fit), torch.device("cpu")
         rows = old.index.stacked(self._new_rows(X, host) if old.index.has_features else old.index.read_new(X, host))
@@ -231,6 +262,34 @@ class Recipe(Estimator, abstract=True):
         self._require_room_for_map(data, self.n_components)
         places = growth.all_pins(self.pinned, pinned, data.n)
         return replace(self._continue(data, growth, places), pins=growth.old.pins if pinned is None else places)
+
+    def _grow_encoder(self, X: Any, y: Any, pinned: Any, device: torch.device) -> EncoderFit:
+        """Fine-tune the network on new rows and on stand-ins for the old."""
+        if pinned is not None:
+            raise ValueError("Rows cannot be pinned when an encoder draws the map. Leave out pinned.")
+        old, shape = self._fit, self._fit.row_shape
+        growth = EncoderGrowth(old, new := self._new_rows(X, torch.device("cpu")))
+        data = self._make_data(growth.rows, growth.all_labels(y), device=device, seed=old.seed)
+        data.row_shape, model, loss, free = shape, growth.model.to(device), self._whole_loss(), None
+        rows = self._rows(data.matrix, shape, device)
+        with nullcontext() if data.device == device else host_stage():
+            loss.prepare(data)
+            self.loss_ = give_weights(loss, saved_weights(old.loss), shape, self.n_components)
+            move_networks(loss, device)
+            points = old.constraint.place(rows.through(model))
+            # A map in the data's units has room for any row. In any other, a new kind has to be given some.
+            if (free_loss := self._free_loss(data)) is not None and not data_unit(loss):
+                problem = growth.pose(data, free_loss, self._whole_plan(data), points)
+                free = self._free_map(replace(problem, callbacks=for_all_stages(self.callbacks or ())))
+            training = replace(self._encoder_training(data, rows), projection=old.constraint.place)
+            fit = training.further(model, loss, free, old.settings, points[growth.stands_in])
+        Z = (rows := self._rows(new, shape, device)).through(model)
+        model.projection = old.model.projection
+        self.twins_: np.ndarray | None = None
+        self.embedding_: Any = torch.cat([host_copy(self.embedding_), old.constraint(Z)])
+        # The prepared loss has a graph of the stand-ins, which would mean nothing to the caller.
+        loss = give_weights(self._whole_loss(), saved_weights(loss), shape, self.n_components).eval()
+        return old.grown(replace(fit, loss=loss, map=torch.cat([old.map, Z])), rows, data)
 
     def _rows_for_loss(self, data: Data, marks: list[np.ndarray]) -> Data:
         """Make `loss_`, and give the rows to prepare it on: without duplicates, if it allows that."""
@@ -258,7 +317,8 @@ class Recipe(Estimator, abstract=True):
             leads = isinstance(self.init, str) and not data_unit(loss) and data.defaults.pins_have_followers
             constraint = Pins.of(places, data, with_followers=leads)
         models = [Coordinates(constraint.start(start), constraint=constraint) for start in starts]
-        return Problem(data, loss, models, plan, callbacks=self.callbacks or () if self.encoder is None else ())
+        callbacks = self.callbacks or ()
+        return Problem(data, loss, models, plan, None, callbacks if self.encoder is None else for_all_stages(callbacks))
 
     def _free_map(self, problem: Problem) -> Fit:
         """The fit of free coordinates, with its map as it is drawn."""
@@ -281,6 +341,7 @@ class Recipe(Estimator, abstract=True):
 
     def _fit_encoder(self, data: Data, device: torch.device) -> EncoderFit:
         """Train the network: by the loss alone, or first to copy the free map."""
+        data = self._hold_out(data)
         loss, has_free_map = self.loss_, self.distill != 0 and self._free_loss(data) is not None
         n_anchors = count_anchors(self.encoder, self._default_head, self.distill, has_free_map, data)
         encoder = self._new_encoder(data.row_shape, data.rng("network"), n_anchors)
@@ -288,6 +349,7 @@ class Recipe(Estimator, abstract=True):
         self.model_ = encoder.fit_scaling(data.matrix, data.rng("scaling"))
         move_networks(loss, device)
         training = self._encoder_training(data, self._rows(data.matrix, data.row_shape, device))
+        self._validate(training)
         if (free_loss := self._free_loss(data)) is not None and has_free_map:
             fit = training.from_map(encoder, loss, self._free_map(self._pose(data, free_loss)))
         else:
@@ -299,6 +361,21 @@ class Recipe(Estimator, abstract=True):
         self.embedding_, encoder.projection = constraint(Z), None if self.constraint is None else constraint
         self._describe(data, constraint.place(Z))
         return EncoderFit.of(replace(fit, map=Z), data, rows, constraint)
+
+    def _hold_out(self, data: Data) -> Data:
+        """The rows to train an encoder on."""
+        if self.validation_fraction:
+            data, self.validation_rows_ = split(data, self.validation_fraction)
+        return data
+
+    def _validate(self, training: EncoderTraining) -> None:
+        """Have an encoder's training scored on the rows that are held out."""
+        if self.validation_fraction:
+            data = training.data
+            rows = self._rows(data.whole.matrix, data.row_shape, training.rows.device)
+            judges = judges_of(data, self.validation_rows_, rows, training.rows.over(data.whole.matrix))
+            every = steps_between_checks(data, self.batch_size)
+            training.validation = lambda model: Validation(model, *judges, every, self.patience)
 
     def _restored(self, content: dict[str, Any], **fields: Any) -> EstimatorFit:
         Z, constraint = host_copy(content.get("map", self.embedding_)), as_constraint(self.constraint)
@@ -366,7 +443,11 @@ class Recipe(Estimator, abstract=True):
 
     def _encoder_training(self, data: Data, rows: Rows) -> EncoderTraining:
         settings = (self.batch_size, self.max_iter, self.learning_rate, self.distill, self.callbacks or ())
-        return EncoderTraining(data, rows, *settings, as_constraint(self.constraint).project)
+        windows = None if data.sample is None or data.sample.is_whole else StreamWindows(data.sample, data)
+        return EncoderTraining(data, rows, *settings, as_constraint(self.constraint).project, windows=windows)
+
+    def _most_map_rows(self) -> float | None:
+        return super()._most_map_rows() if self.encoder is None else self.max_map_rows
 
     def _rows(self, X: Any, row_shape: tuple[int, ...], device: torch.device) -> Rows:
         return Rows(X, row_shape, device)
@@ -403,7 +484,7 @@ class Recipe(Estimator, abstract=True):
         return self.encoder is None
 
     def _why_not_trained_on(self) -> str | None:
-        if self.encoder is not None:
-            return "its map is drawn by an encoder"
+        if self.encoder is not None and self._map_is_coordinates:
+            return self._fit.why_not_trained_on()
         is_trained = self._map_is_coordinates and (self._fit.history["step"] or self.max_iter == 0)
         return None if is_trained else "its map is solved for as a whole"

@@ -3,6 +3,7 @@
 import inspect
 import os
 import warnings
+from collections.abc import Mapping
 from copy import copy
 from typing import Any
 
@@ -124,6 +125,10 @@ def _unfitted(content: dict[str, Any], device: Any, own: dict[str, Any]) -> Any:
     if kind is None:
         raise ValueError(f"The file holds a {content['method']}, which is not defined. Import it before loading.")
     arguments = content["arguments"]
+    if isinstance(options := arguments.get("encoder"), dict) and isinstance(options.get("module"), Unsaved):
+        arguments["encoder"] = options["module"]
+        if isinstance(given := own.get("encoder"), Mapping):
+            own = own | {"encoder": given.get("module")}
     allowed = {*_NOT_SAVED, "verbose", *(name for name, value in arguments.items() if isinstance(value, Unsaved))}
     for name in own.keys() - allowed:
         raise TypeError(f"load cannot set {name!r} for this model. It takes {', '.join(sorted(allowed))}.")
@@ -139,6 +144,8 @@ def _unfitted(content: dict[str, Any], device: Any, own: dict[str, Any]) -> Any:
             warnings.warn(f"The model's {name} was {value.type_name}, but it is loaded with {given}.", stacklevel=3)
     for name in arguments.keys() - inspect.signature(kind).parameters.keys():
         raise ValueError(f"The file sets {name!r}, which this {kind.__name__} does not have. Upgrade gpumaps.")
+    if isinstance(options, dict) and "encoder" in own:  # The file has the head, and the caller the module.
+        own = own | {"encoder": options | {"module": own["encoder"]}}
     estimator = kind(**(arguments | own), device=device)
     estimator.check_params()
     return estimator
@@ -155,6 +162,7 @@ def _content(fitted: Any) -> dict[str, Any]:
         "seed": fit.seed,
         "row_shape": fit.row_shape,
         "novelty": fit.baseline and vars(fit.baseline),
+        "log": fit.log,
         **fit.saved_parts(attributes),
     }
 
@@ -164,6 +172,8 @@ def _restore(estimator: Any, content: dict[str, Any]) -> None:
     vars(draft).update(of_the_model(content["arguments"]) | content["attributes"])
     fields = {"history": draft.history_, "seed": content["seed"], "row_shape": tuple(content["row_shape"])}
     fields["baseline"] = Baseline(**content["novelty"]) if content.get("novelty") else None
+    losses = {"loss": {"step": draft.history_["step"], "value": draft.history_["loss"]}}
+    fields["log"] = content.get("log", {"encoder" if "encoder_weights" in content else "map": losses})
     estimator._take_fit(draft, lambda draft: draft._restored(content, **fields))
 
 
