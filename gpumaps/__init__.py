@@ -18,8 +18,9 @@ _HOMES = {
     "analysis": "evaluate explain",
     "viz": "explore plot report",
     "integrations": "embed_anndata",
+    "runs": "compare",
 }
-_PACKAGES = (*_HOMES, "compat", "config", "io", "runs", "ops", "training", "models")
+_PACKAGES = (*_HOMES, "compat", "config", "io", "ops", "training", "models")
 __all__ = sorted(name for names in _HOMES.values() for name in names.split())
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from gpumaps.integrations import embed_anndata as embed_anndata
     from gpumaps.losses import Loss as Loss
     from gpumaps.methods import *  # noqa: F403
+    from gpumaps.runs import compare as compare
     from gpumaps.viz import explore as explore
     from gpumaps.viz import plot as plot
     from gpumaps.viz import report as report

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 BAD_INPUT, FAILED, INTERRUPTED = 2, 1, 130
 # From the package's list of names, as importing the methods takes seconds.
 _METHODS = sorted(name.lower() for name in _HOMES["methods"].split() if name not in ("Recipe", "align", "load"))
+_COMPARED = "pca,tsne,umap,mapit"
 
 app = typer.Typer(
     add_completion=False,
@@ -47,6 +48,7 @@ Pretrained = Annotated[
 Prompt = Annotated[
     str | None, typer.Option(metavar="TEXT", help="What the model reads before each text, such as 'query: ' for E5.")
 ]
+TrustCode = Annotated[bool, typer.Option("--trust-code", help="Import and run the classes that the config names.")]
 RunFolder = Annotated[Path, typer.Argument(metavar="RUN", help="A finished run's folder.")]
 NewRows = Annotated[Path, typer.Argument(help="The new rows.")]
 HowToRead = Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="How to read them.")]
@@ -80,18 +82,19 @@ def embed(
     out: Annotated[Path | None, typer.Option(help="The run folder; by default runs/DATA_METHOD.")] = None,
     overwrite: Overwrite = False,
     resume: Resume = False,
+    trust_code: TrustCode = False,
 ) -> None:
     """Map a file and write a run folder."""
     _announce(f"Mapping {data} by {method}")
     from gpumaps.config import make_config
-    from gpumaps.config.method import find_method
+    from gpumaps.config.method import short_name
 
     source = _source(data, labels=labels, text=text, pretrained=pretrained, prompt=prompt)
     config = make_config({"data": source, "method": method, "output": out or "runs"}, overrides or ())
     if out is None and config.output == Path("runs"):
-        name = find_method(config.method.name)[0]
+        name = short_name(config.method.name)
         config = config.model_copy(update={"output": Path("runs", f"{_stem(data)}_{name}")})
-    _run(config, overwrite, resume)
+    _run(config, overwrite, resume, trust_code)
 
 
 @app.command()
@@ -100,6 +103,7 @@ def run(
     overrides: Overrides = None,
     overwrite: Overwrite = False,
     resume: Resume = False,
+    trust_code: TrustCode = False,
 ) -> None:
     """Run a YAML config and write a run folder."""
     _announce(f"Running {config}")
@@ -109,7 +113,7 @@ def run(
         from gpumaps.runs.folder import RUN_FILES
 
         RUN_FILES.finish(config.parent)
-    _run(load_config(config, overrides or ()), overwrite, resume)
+    _run(load_config(config, overrides or ()), overwrite, resume, trust_code)
 
 
 @app.command()
@@ -122,12 +126,15 @@ def transform(
     novelty: Annotated[
         bool, typer.Option("--novelty", help="Add a last column: how unlike the fitted rows each is, from 0 to 1.")
     ] = False,
+    trust_code: TrustCode = False,
 ) -> None:
     """Place new rows on a run's map."""
     _announce(f"Placing {data} on the map in {folder}")
     from gpumaps.runs.finished import transform_file
 
-    placed, dropped = transform_file(folder, data, out, overrides or (), overwrite, _say, novelty=novelty)
+    placed, dropped = transform_file(
+        folder, data, out, overrides or (), overwrite, _say, novelty=novelty, trust_code=trust_code
+    )
     _say(f"Wrote {placed:,} row(s) to {out}" + (f"; dropped {dropped:,} with missing values" if dropped else ""))
 
 
@@ -138,12 +145,13 @@ def update(
     out: Annotated[Path, typer.Option(help="The run folder to write.")],
     overrides: HowToRead = None,
     overwrite: Overwrite = False,
+    trust_code: TrustCode = False,
 ) -> None:
     """Grow a run's map by new rows, which may form clusters of their own."""
     _announce(f"Adding {data} to the map in {folder}")
     from gpumaps.runs.finished import update_folder
 
-    _say(f"Wrote {update_folder(folder, data, out, overrides or (), overwrite, _say)}")
+    _say(f"Wrote {update_folder(folder, data, out, overrides or (), overwrite, _say, trust_code)}")
 
 
 @app.command()
@@ -152,12 +160,13 @@ def export(
     out: Annotated[Path, typer.Argument(metavar="FILE", help="The ONNX file to write.")],
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace the file.")] = False,
     double: Annotated[bool, typer.Option("--float64", help="Take rows in float64, as for timestamps.")] = False,
+    trust_code: TrustCode = False,
 ) -> None:
     """Write a run's encoder or PCA, with the run's scaling, for any ONNX runtime."""
     _announce(f"Exporting the model in {folder}")
     from gpumaps.runs.export import export_run
 
-    width = export_run(folder, out, overwrite, double)
+    width = export_run(folder, out, overwrite, double, trust_code)
     _say(f"Wrote {out}, which takes rows of shape (batch, {width}) in float{64 if double else 32} and gives points")
 
 
@@ -169,20 +178,23 @@ def report(
     ] = None,
     out: Annotated[Path | None, typer.Option(help="The HTML file; by default RUN/report.html.")] = None,
     overwrite: Replace = False,
+    trust_code: TrustCode = False,
 ) -> None:
     """Write a run's interactive report again."""
     _announce(f"Writing the report of {folder}")
     from gpumaps.runs.finished import rewrite_report
 
-    _say(f"Wrote {rewrite_report(folder, out, overrides or (), overwrite)}")
+    _say(f"Wrote {rewrite_report(folder, out, overrides or (), overwrite, trust_code)}")
 
 
 @app.command()
 def compare(
-    data: Annotated[Path, typer.Argument(help="As for embed.")],
+    data: Annotated[Path, typer.Argument(help="As for embed, or a YAML config.")],
     overrides: Overrides = None,
-    methods: Annotated[str, typer.Option(help="Names, with commas between.")] = "pca,tsne,umap,mapit",
-    seeds: Annotated[int, typer.Option(min=1, help="Fit each so many times, and show how well the maps agree.")] = 1,
+    methods: Annotated[
+        str | None, typer.Option(help=f"Names, with commas between; by default the config's, or {_COMPARED}.")
+    ] = None,
+    seeds: Annotated[int, typer.Option(min=1, help="Fit each so many times, to see how the scores spread.")] = 1,
     labels: Labels = None,
     text: Text = None,
     pretrained: Pretrained = None,
@@ -190,24 +202,34 @@ def compare(
     out: Annotated[Path | None, typer.Option(help="The folder to write; by default runs/DATA_compare.")] = None,
     overwrite: Replace = False,
     sweep: Annotated[
-        list[str] | None, typer.Option(help="Values of an argument to try, as perplexity=5,30,100. Repeat for a grid.")
+        list[str] | None, typer.Option(help="Values of a key to try, as perplexity=5,30,100. Repeat for a grid.")
     ] = None,
+    rank_by: Annotated[str, typer.Option(metavar="MEASURE", help="The score that chooses the winner.")] = "recall_auc",
+    trust_code: TrustCode = False,
 ) -> None:
-    """Map the same rows by several methods or settings, and score each."""
-    _announce(f"Mapping {data} by {methods}")
-    from gpumaps.config import make_config
-    from gpumaps.runs import comparison
+    """Map rows by several methods or settings, score each, and keep the best."""
+    is_config = data.suffix.lower() in (".yaml", ".yml")
+    methods = methods if is_config or methods is not None else _COMPARED
+    _announce(f"Comparing maps of {data}" if methods is None else f"Mapping {data} by {methods}")
+    from gpumaps.config import load_config, make_config
+    from gpumaps.runs.comparison import compare_config
 
     output = out or Path("runs", f"{_stem(data)}_compare")
-    source = _source(data, labels=labels, text=text, pretrained=pretrained, prompt=prompt)
-    config = make_config({"data": source, "method": "each", "output": output}, overrides or ())
-    if config.method.name != "each" or config.checkpoint_every:
-        raise ValueError("compare takes its methods from --methods, and keeps no checkpoints.")
-    if "plan_version" in config.model_fields_set:
+    keys = {"labels": labels, "text": text, "pretrained": pretrained, "prompt": prompt}
+    if is_config:
+        given = [f"data.{key}={value}" for key, value in keys.items() if value is not None]
+        config = load_config(data, [f"output={output}", *given, *(overrides or ())])
+    else:
+        config = make_config({"data": _source(data, **keys), "method": "each", "output": output}, overrides or ())
+        if config.method.name != "each" or config.checkpoint_every:
+            raise ValueError("compare takes its methods from --methods, and keeps no checkpoints.")
+    if any(override.startswith("plan_version") for override in overrides or ()):
         raise ValueError("compare follows today's defaults. Leave out plan_version.")
-    table, written = comparison.compare(config, methods.split(","), seeds, overwrite, _say, sweeps=sweep or ())
+    names = [config.method.name] if methods is None else methods.split(",")
+    table, verdict, written = compare_config(config, names, sweep or (), seeds, rank_by, overwrite, _say, trust_code)
     shown = table if sweep else table.set_index("method").T
     typer.echo(shown.to_string(float_format="{:.3f}".format, index=not sweep))
+    _say(verdict)
     _say(f"Wrote {written}")
 
 
@@ -287,7 +309,7 @@ def _stem(data: Path) -> str:
     return bare_name(fixed_part(data).absolute()).stem
 
 
-def _run(config: "Config", overwrite: bool, resume: bool) -> None:
+def _run(config: "Config", overwrite: bool, resume: bool, trust_code: bool) -> None:
     from gpumaps import runs
     from gpumaps.runs.checkpoints import Interrupted
 
@@ -297,7 +319,9 @@ def _run(config: "Config", overwrite: bool, resume: bool) -> None:
             "start them with torchrun, or set GPUMAPS_DISTRIBUTED=1."
         )
     try:
-        runs.run(config, overwrite=overwrite, resume=resume, distributed=_rank() is not None, say=_say)
+        runs.run(
+            config, overwrite=overwrite, resume=resume, distributed=_rank() is not None, say=_say, trust_code=trust_code
+        )
     except Interrupted:
         _say(f"Interrupted. {config.output} has a checkpoint: to go on, repeat the command with --resume.", err=True)
         raise typer.Exit(INTERRUPTED) from None

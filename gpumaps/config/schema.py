@@ -5,7 +5,7 @@ import reprlib
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
@@ -66,11 +66,16 @@ class Source(ReadOptions):
 
 
 class Method(BaseModel):
-    """A method's name. Every other key is an argument of its estimator, which checks it."""
+    """A method's name, or the import path of the user's own. Every other key is an argument of its estimator."""
 
     model_config = ConfigDict(extra="allow", frozen=True)
 
     name: str
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The other keys, as they were written."""
+        return dict(self.model_extra or {})
 
 
 class Config(BaseModel):
@@ -85,6 +90,7 @@ class Config(BaseModel):
     seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
     plan_version: Annotated[int, Field(ge=1, le=_PLAN_VERSION, strict=True)] = _PLAN_VERSION
     checkpoint_every: Annotated[int, Field(ge=1, strict=True)] | None = None
+    logger: Literal["tensorboard"] | None = None
     output: UserPath
 
 
@@ -131,30 +137,49 @@ def _is_file(value: Any) -> bool:
 
 
 def _spelled_out(tree: dict[str, Any]) -> dict[str, Any]:
-    """`method: umap` is short for `method: {name: umap}`."""
-    return tree | {"method": {"name": tree["method"]}} if isinstance(tree.get("method"), str) else tree
+    """`method: umap` is short for `method: {name: umap}`, and the user's own may be given as its `class`."""
+    method = {"name": tree["method"]} if isinstance(tree.get("method"), str) else tree.get("method")
+    if not isinstance(method, dict):
+        return tree
+    return tree | {"method": {"name" if key == "class" else key: value for key, value in method.items()}}
 
 
 def _override(tree: dict[str, Any], override: str) -> str:
     key, equals, text = override.partition("=")
     key = key.strip()
-    *sections, last = parts = key.split(".")
-    if not equals or not all(parts):
+    if not equals or not all(key.split(".")):
         cure = (
             " For several files, name their folder, or a pattern in quotation marks."
             if os.path.lexists(override)
             else ""
         )
         raise ValueError(f"An override is written key=value, such as method.n_components=3, not {override!r}.{cure}")
-    for section in sections:
-        if tree.get(section) is None:
-            tree[section] = {}
-        if not isinstance(tree[section], dict):
-            raise ValueError(f"{key} cannot be set, because {section} is a single value.")
-        tree[section] = dict(tree[section])  # an alias may share it with another key
-        tree = tree[section]
-    tree[last] = text if key in _VERBATIM and text != "null" else from_yaml(text, f"The value of {key}")
+    set_key(tree, key, text if key in _VERBATIM and text != "null" else from_yaml(text, f"The value of {key}"))
     return key
+
+
+def set_key(tree: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key, in copies of the sections on its way. An encoder's or a loss's bare name opens into keys."""
+    *sections, last = key.split(".")
+    for section in sections:
+        inner = tree.get(section)
+        if isinstance(inner, str) and section in ("encoder", "decoder", "optimizer", "loss"):
+            inner = {inner: None} if section == "loss" else {"name": inner}
+        if isinstance(inner, list):  # A number chooses one of a plan's phases.
+            tree[section] = inner = list(inner)
+            return _set_in_list(inner, key.partition(f"{section}.")[2], value, key)
+        if not isinstance(inner, dict | None):
+            raise ValueError(f"{key} cannot be set, because {section} is a single value.")
+        tree[section] = tree = dict(inner or {})  # an alias may share it with another key
+    tree[last] = value
+
+
+def _set_in_list(items: list[Any], rest: str, value: Any, key: str) -> None:
+    by_place = dict(zip(map(str, range(len(items))), items, strict=True))
+    if rest.partition(".")[0] not in by_place:
+        raise ValueError(f"{key} cannot be set: an item of a list goes by its number, from 0 to {len(items) - 1}.")
+    set_key(by_place, rest, value)
+    items[:] = by_place.values()
 
 
 def _explain(fault: Any) -> str:

@@ -1,6 +1,5 @@
 """Keeping a fit's progress on disk, and going on from it. docs/reference/formats.md describes the format."""
 
-import inspect
 import time
 import warnings
 from collections.abc import Iterator
@@ -14,7 +13,7 @@ import numpy as np
 import torch
 
 from gpumaps import __version__
-from gpumaps.config.method import find_method
+from gpumaps.config.method import default_arguments
 from gpumaps.graph import Neighbors
 from gpumaps.io.atomic import PARTIAL
 from gpumaps.io.features.pretrained import Pretrained
@@ -34,7 +33,7 @@ _VECTORS = STATE.with_name("vectors.safetensors")
 _SECONDS_BETWEEN = 60.0
 _WORK_PER_SAVE = 20
 # The fingerprint of the rows stands for their paths, so that files may move. A checkpoint keeps its own plan_version.
-_FREE_TO_CHANGE = ("output", "checkpoint_every", "plan_version", "data.path", "data.labels")
+_FREE_TO_CHANGE = ("output", "checkpoint_every", "logger", "plan_version", "data.path", "data.labels")
 _SETTINGS_ADDED_SINCE = {"ranks": 1, "data.rules": 1, "data.transpose": False, "data.edges": False}
 
 
@@ -197,8 +196,7 @@ class Checkpoints(Checkpointer):
     def _completed(self, identity: dict[str, Any]) -> dict[str, Any]:
         """A stored run, with the settings that were added since at the values that keep the earlier behaviour."""
         settings = self.identity["settings"]
-        arguments = inspect.signature(find_method(settings["method.name"])[1]).parameters
-        defaults = {f"method.{name}": argument.default for name, argument in arguments.items()}
+        defaults = {f"method.{name}": value for name, value in default_arguments(settings["method.name"]).items()}
         absent = {key: value for key, value in defaults.items() if key in settings and settings[key] == value}
         return identity | {"settings": _SETTINGS_ADDED_SINCE | absent | identity["settings"]}
 

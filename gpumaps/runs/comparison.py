@@ -1,12 +1,11 @@
-"""Several methods, or settings of them, on the same rows: their maps side by side, and a table of quality and time."""
+"""Comparing configs: a table of every fit, the maps side by side, and the winner as a run folder."""
 
-import math
 import textwrap
 import time
-import warnings
-from collections.abc import Sequence
-from functools import partial
-from itertools import combinations, product
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from itertools import combinations as pairs_of
+from itertools import groupby
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -15,171 +14,175 @@ import numpy as np
 import pandas as pd
 
 from gpumaps.analysis import evaluate
-from gpumaps.config import Config
-from gpumaps.config.method import build_estimator, find_method, metric_of
-from gpumaps.config.schema import Method
-from gpumaps.config.yaml_text import from_yaml
-from gpumaps.graph import Neighbors
+from gpumaps.analysis.ranking import MEASURES, check_measure, judge
+from gpumaps.config import Config, make_config
+from gpumaps.config.method import build_estimator, metric_of, standard_name, trusted_method
+from gpumaps.config.own_code import made
+from gpumaps.config.schema import set_key
 from gpumaps.io import Dataset
-from gpumaps.io.file_set import FileSet
+from gpumaps.io.file_set import FileSet, Writers
 from gpumaps.io.label_files import labels_file
-from gpumaps.neighbors.index import Index
 from gpumaps.runs.advice import advise
-from gpumaps.runs.folder import check_folder
+from gpumaps.runs.experiment import score_files, write_scores
+from gpumaps.runs.folder import check_folder, write_folder
 from gpumaps.runs.outputs import classes_of, embedding_table, write_table
-from gpumaps.runs.sources import Say, fingerprint, prepare, rows_for, supervision
-from gpumaps.runtime.checkpointing import Checkpointer
-from gpumaps.runtime.device_rows import on_host
+from gpumaps.runs.runner import finished_run, resolve
+from gpumaps.runs.shared_searches import SharedSearches, neighbors_wanted
+from gpumaps.runs.sources import Say, fit_rows, prepare, rows_for, supervision
+from gpumaps.runs.steps import Prepared
+from gpumaps.runs.sweeps import Grid, combinations, read_sweeps, require_takers
+from gpumaps.runs.trials import Outcome, Rows, Trial, Trials, as_scores, has_encoder
 from gpumaps.runtime.progress import show_progress
-from gpumaps.validation.names import suggestion
-from gpumaps.validation.other_libraries import advice_on
 
-_FILES = FileSet("comparison", ("maps.png", "maps.csv", "comparison.csv"))
+_FILES = FileSet("comparison", ("maps.png", "scores.png", "maps.csv", "scores.csv", "comparison.csv"))
 _SHOWN, _MOST_COLUMNS = ("recall", "spearman", "purity"), 6
-_FEWEST_NEIGHBORS = 90
-# PaCMAP and TriMap choose their neighbours from this many more.
-_SPARE_NEIGHBORS = 50
+_DATA_SETS = ("data.name", "data.path")
 
 
-def compare(
-    config: Config, methods: Sequence[str], n_seeds: int, overwrite: bool, say: Say, *, sweeps: Sequence[str] = ()
-) -> tuple[pd.DataFrame, Path]:
-    """Fit each method with `n_seeds` seeds, and write the comparison. Returns its table and its folder.
+def compare_config(
+    config: Config,
+    methods: Sequence[str],
+    sweeps: Sequence[str],
+    n_seeds: int,
+    rank_by: str,
+    overwrite: bool,
+    say: Say,
+    trust_code: bool = False,
+) -> tuple[pd.DataFrame, str, Path]:
+    """Fit each method under each combination of the `sweeps`, with `n_seeds` seeds, and write the comparison.
 
-    `sweeps` such as ``"perplexity=5,30"`` have a method fitted with every combination of the values that it takes.
+    Returns the table of means, the verdict and the folder.
     """
-    grid = _read_sweeps(sweeps, config)
-    entries = _entries(config, methods, grid)
-    check_folder(config.output, overwrite, filter(None, [config.data.path, labels_file(config.data.labels)]), _FILES)
-    metric = metric_of(config)
-    with show_progress("auto"):
-        prepared = prepare(config, say)
-    advise(config.data, prepared, [estimator for estimator, _ in entries.values()], say)
-    data = prepared.data
-    y = supervision(config, data)
-    searches = _SharedSearches(max(_neighbors_wanted(estimator) for estimator, _ in entries.values()), say)
+    check_measure(rank_by)
+    grid = read_sweeps(sweeps)
+    settings = _settings(config, methods, grid, trust_code)
+    estimators = [build_estimator(own, trust_code) for _, own in settings]
+    inputs = [path for _, own in settings for path in (own.data.path, labels_file(own.data.labels)) if path]
+    check_folder(config.output, overwrite, inputs, _FILES)
+    check_folder(config.output / "best", overwrite, inputs)
 
-    rows: list[dict[str, Any]] = []
-    maps, titles = {}, []
-    for name, (estimator, swept) in entries.items():
-        try:
-            fits = [_fit(estimator, data, y, searches, config.seed + repeat) for repeat in range(n_seeds)]
-            scores = [evaluate(data.X, Z, classes_of(data), metric=metric) | {"fit_seconds": took} for Z, took in fits]
-            summary = pd.DataFrame(scores).mean().to_dict() | _agreement([Z for Z, _ in fits])
-        except (ValueError, FloatingPointError) as error:
-            if not rows and name == list(entries)[-1]:
-                raise
-            warnings.warn(f"{name} is left out: {error}", stacklevel=2)
-            continue
-        rows.append({"method": type(estimator).__name__} | dict.fromkeys(grid, "") | swept | summary)
-        maps[name] = fits[0][0]
-        shown = ", ".join(f"{key} {scores[0][key]:.2f}" for key in _SHOWN if key in scores[0])
-        titles.append(f"{textwrap.fill(name, 40)}\n{shown}")
-    table = pd.DataFrame(rows)
-    # The last sweep runs along the rows of the figure, if it fills them.
-    along = [row[key] for key in list(grid)[-1:] for row in rows]
-    width = len(set(along))
-    fills = 1 < width <= _MOST_COLUMNS and along == along[:width] * (len(along) // width)
-    return table, _write(config, table, maps, data, titles, width if fills else None, overwrite)
+    # The settings come by their data, which are then read once. With an encoder among them, a stream gives a sample.
+    reading = max(zip(settings, estimators, strict=True), key=lambda pair: has_encoder(pair[1]))[0][1]
+
+    @lru_cache(maxsize=1)
+    def read(source: str) -> tuple[Prepared, Rows]:
+        own = reading.model_copy(update={"data": config.data.model_validate_json(source)})
+        with show_progress("auto"):
+            prepared = prepare(own, say)
+        advise(own.data, prepared, estimators, say)
+        data = prepared.data
+        return prepared, Rows(data.X, classes_of(data), supervision(own, data), lambda model: rows_for(model, data))
+
+    def source_of(own: Config) -> str:
+        return own.data.model_copy(
+            update={"supervised": config.data.supervised or own.data.supervised}
+        ).model_dump_json(exclude_none=True)
+
+    def trial(cells: dict[str, Any], own: Config) -> Trial:
+        def make(seed: int) -> Any:
+            return build_estimator(own.model_copy(update={"seed": seed}), trust_code)
+
+        name = own.data.name or str(own.data.path)
+        metric = made(metric_of(own if "metric" in own.method.arguments else config))
+        return Trial(name, cells, make, lambda: read(source_of(own))[1], metric, repr(resolve(own)))
+
+    configs = {trial(cells, own): own for cells, own in settings}
+    runner = Trials(SharedSearches(max(map(neighbors_wanted, estimators)), say), say, config.output)
+    seeds = range(config.seed, config.seed + n_seeds)
+    rows, means = [], []
+    shown: list[Outcome] = []
+    for _, group in groupby(runner.run(list(configs), seeds, any(map(has_encoder, estimators))), lambda fit: fit.trial):
+        fits = list(group)
+        rows += [fit.row for fit in fits]
+        if fits := [fit for fit in fits if fit.Z is not None]:
+            means.append(_means(fits))
+            shown += [fits[0]] if not shown or fits[0].trial.data == shown[0].trial.data else []
+    scores, table = as_scores(rows), pd.DataFrame(means)
+    table = table if scores["data"].nunique() > 1 else table.drop(columns="data")
+    verdict = judge(scores, rank_by)
+
+    data = read(source_of(configs[shown[0].trial]))[0].data
+    shown = [fit for fit in shown if len(np.asarray(fit.Z)) == data.X.shape[0]]
+    (tables, figures), (points, picture) = score_files(scores), _map_files(shown, data, config)
+    tables = {**tables, **points, "comparison.csv": partial(write_scores, table)}
+    folder = _FILES.write(config.output, tables, {**figures, **picture}, overwrite)
+
+    best = next(own for trial, own in configs.items() if tuple(trial.setting.values()) == verdict.best)
+    best = best.model_copy(update={"output": folder / "best"})
+    prepared, estimator = read(source_of(best))[0], build_estimator(best, trust_code)
+    if prepared.n_streamed and not has_encoder(estimator):
+        prepared = prepare(best, say)
+    _write_run(best, prepared, estimator, runner.searches, overwrite)
+    runner.forget()
+    return table, f"{verdict.text} The run of the first is in {best.output}.", folder
 
 
-def _read_sweeps(sweeps: Sequence[str], config: Config) -> dict[str, list[Any]]:
-    grid: dict[str, list[Any]] = {}
-    for sweep in sweeps:
-        key, _, text = sweep.partition("=")
-        key = key.strip().removeprefix("method.")
-        values = from_yaml(f"[{text}]", f"The sweep of {key}")
-        if not values or not key.isidentifier() or key == "name":
-            raise ValueError(f"--sweep takes a method's argument and values, as in perplexity=5,30,100; got {sweep!r}.")
-        if key in grid or key in (config.method.model_extra or {}):
-            raise ValueError(f"{key} is set twice. Give all its values in one --sweep.")
-        grid[key] = values
-    return grid
-
-
-def _entries(
-    config: Config, methods: Sequence[str], grid: dict[str, list[Any]]
-) -> dict[str, tuple[Any, dict[str, str]]]:
-    """By name, each estimator to fit and its swept values. A method gets those of the arguments that it has."""
-    kinds = dict(find_method(name.strip()) for name in methods if name.strip())
+def _settings(
+    config: Config, methods: Sequence[str], grid: Grid, trust_code: bool
+) -> list[tuple[dict[str, Any], Config]]:
+    """Each setting's cells in the tables, and its config. A method gets those of the arguments that it has."""
+    given = config.method.arguments
+    names = dict.fromkeys(standard_name(name.strip()) for name in methods if name.strip())
+    kinds = {name: trusted_method(name, given | grid, trust_code)[1] for name in names}
     if not kinds:
         raise ValueError("--methods needs at least one name, as in --methods pca,umap.")
-    choices = {key: [value] for key, value in (config.method.model_extra or {}).items()} | grid
-    known = sorted({key for kind in kinds.values() for key in kind._get_param_names()})
-    for key in grid.keys() - set(known):
-        cure = "Use --seeds." if key == "seed" else advice_on(key, known) or suggestion(key, known)
-        raise ValueError(f"None of the methods has an argument {key!r} to sweep. {cure}")
-    unused = choices.keys() - set(known)
+    if config.method.name == "each" and (twice := grid.keys() & given.keys()):
+        raise ValueError(f"{twice.pop()} is set twice. Give all its values in one --sweep.")
+    known = {key for kind in kinds.values() for key in kind._get_param_names()}
+    require_takers(grid, known | {"data"})
     # Labels, like arguments, go to the methods that take them, and are refused only if none does.
     some_take_labels = any(kind.takes_labels for kind in kinds.values())
-    source = config.data.model_copy(update={"supervised": False}) if some_take_labels else config.data
-    entries = {}
-    for name, kind in kinds.items():
-        keys = [key for key in choices if key in unused or key in kind._get_param_names()]
-        for values in product(*(choices[key] for key in keys)):
-            own = dict(zip(keys, values, strict=True))
-            estimator = build_estimator(config.model_copy(update={"method": Method(name=name, **own), "data": source}))
-            swept = {key: str(own[key]) for key in grid if key in own}
-            entries[" ".join([kind.__name__, *map("=".join, swept.items())])] = estimator, swept
-    return entries
+    of_data = {key: values for key, values in grid.items() if key.startswith("data.")}
+    of_method = {key: values for key, values in grid.items() if key not in of_data}
+    settings = []
+    for data_choice, data_cells in combinations(of_data, ["data"]):
+        for name, kind in kinds.items():
+            own = {key: x for key, x in given.items() if key not in known or key in kind._get_param_names()}
+            for chosen, cells in combinations(of_method, kind._get_param_names()):
+                tree = config.model_dump(exclude={"method", "plan_version"}, exclude_none=True)
+                tree["method"] = own | {"name": name}
+                if data_choice.keys() & _DATA_SETS:
+                    tree["data"] |= {"name": None, "path": None}
+                for key, value in (data_choice | {f"method.{key}": x for key, x in chosen.items()}).items():
+                    set_key(tree, key, value)
+                tree["data"]["supervised"] &= kind.takes_labels or not some_take_labels
+                swept = {key: (data_cells | cells)[key] for key in grid if key not in _DATA_SETS}
+                settings.append(({"method": kind.__name__} | swept, make_config(tree)))
+    return settings
 
 
-def _neighbors_wanted(estimator: Any) -> int:
-    own = estimator.get_params(deep=False)
-    counted = (own.get("n_neighbors") or own.get("n_inliers") or 0) + _SPARE_NEIGHBORS
-    return max(_FEWEST_NEIGHBORS, math.ceil(3 * np.max(own.get("perplexity") or 0)), counted)
-
-
-class _SharedSearches(Checkpointer):
-    """Answers the searches of many fits from one, of `k` neighbours, for each set of rows and metric.
-
-    Unlike neighbours given to `fit`, this leaves each fit to set duplicate rows aside first, as it would alone.
-    """
-
-    def __init__(self, k: int, say: Say) -> None:
-        self.k, self.say, self.seconds = k, say, 0.0
-        self._found: dict[tuple[str, str], Neighbors] = {}
-
-    def search(self, index: Index, k: int) -> Neighbors:
-        start = time.perf_counter()
-        key = fingerprint(on_host(index.X)), repr(index.metric)
-        if key not in self._found or k > max(self._found[key].k, self.k):
-            found = self._found[key] = index.neighbors(min(max(k, self.k), index.n - 1))
-            took = time.perf_counter() - start
-            self.say(f"Found {found.k} neighbours a row in {took:.1f} s, which the table leaves out.")
-        self.seconds += time.perf_counter() - start
-        return self._found[key].first(k).to(index.device)
-
-
-def _fit(estimator: Any, data: Dataset, y: Any, searches: _SharedSearches, seed: int) -> tuple[np.ndarray, float]:
-    start = time.perf_counter() - searches.seconds
-    fresh = type(estimator)(**estimator.get_params(deep=False) | {"random_state": seed})
-    fresh._checkpointer = searches
-    return fresh.fit(rows_for(fresh, data), y).embedding_, time.perf_counter() - searches.seconds - start
-
-
-def _agreement(maps: list[np.ndarray]) -> dict[str, float]:
-    pairs = [evaluate(one, other) for one, other in combinations(maps, 2)]
+def _means(fits: list[Outcome]) -> dict[str, Any]:
+    """A setting's scores over its seeds, and how well its maps agree."""
+    trial, maps = fits[0].trial, [fit.Z for fit in fits]
+    means = {name: fmean(fit.row[name] for fit in fits) for name in fits[0].row if name in MEASURES}
+    means["fit_seconds"] = means.pop("seconds")
+    pairs = [evaluate(one, other) for one, other in pairs_of(maps, 2)]
     measures = {"local_agreement": "recall", "global_agreement": "spearman"} if pairs else {}
-    return {name: fmean(pair[measure] for pair in pairs) for name, measure in measures.items()}
+    agreement = {name: fmean(pair[measure] for pair in pairs) for name, measure in measures.items()}
+    return {"data": trial.data} | {key: str(cell) for key, cell in trial.setting.items()} | means | agreement
 
 
-def _write(
-    config: Config,
-    table: pd.DataFrame,
-    maps: dict[str, np.ndarray],
-    data: Dataset,
-    titles: list[str],
-    n_columns: int | None,
-    overwrite: bool,
-) -> Path:
+def _map_files(fits: list[Outcome], data: Dataset, config: Config) -> tuple[Writers, Writers]:
+    """What writes the first seed's maps as a table, and as a picture."""
     from gpumaps.viz import plot_maps
 
+    maps = {fit.trial.name: np.asarray(fit.Z) for fit in fits}
     axes = [f"{name.lower().replace(' ', '_')}_z{axis + 1}" for name, Z in maps.items() for axis in range(Z.shape[1])]
     points = embedding_table(np.hstack(list(maps.values())), data, numbered=config.data.missing == "drop", axes=axes)
-    tables = {"comparison.csv": partial(table.to_csv, index=False), "maps.csv": partial(write_table, points, data)}
+    scores = (", ".join(f"{key} {fit.row[key]:.2f}" for key in _SHOWN if key in fit.row) for fit in fits)
+    titled = {f"{textwrap.fill(name, 40)}\n{text}": Z for (name, Z), text in zip(maps.items(), scores, strict=True)}
+    # The last sweep runs along the rows of the figure, if it fills them.
+    along = [cell for fit in fits for cell in list(fit.trial.setting.values())[1:][-1:]]
+    width = len(set(along))
+    fills = 1 < width <= _MOST_COLUMNS and along == along[:width] * (len(along) // width)
+    draw: Callable[..., Any] = partial(plot_maps, titled, data.labels, n_columns=width if fills else None)
+    return {"maps.csv": partial(write_table, points, data)}, {"maps.png": lambda path: draw(path=path)}
 
-    def draw(path: Path) -> None:
-        plot_maps(dict(zip(titles, maps.values(), strict=True)), data.labels, path=path, n_columns=n_columns)
 
-    return _FILES.write(config.output, tables, {"maps.png": draw}, overwrite)
+def _write_run(config: Config, prepared: Prepared, estimator: Any, searches: SharedSearches, overwrite: bool) -> None:
+    """Fit the winner once more, now on all of the rows."""
+    estimator._checkpointer, start = searches, time.perf_counter()
+    Z = fit_rows(estimator, prepared, config)
+    del estimator._checkpointer
+    run = finished_run(config, resolve(config), prepared, estimator, Z, time.perf_counter() - start)
+    write_folder(run, config.output, overwrite)

@@ -14,15 +14,15 @@ from torch import Tensor, nn
 from gpumaps import __version__
 from gpumaps.io.atomic import atomic_path
 from gpumaps.io.extras import import_extra
-from gpumaps.methods.core.serialization import load
 from gpumaps.runs.finished import open_run
 from gpumaps.runs.folder import NEEDED, check_file
+from gpumaps.runs.models import load_model
 
 _OPSET = 18  # The oldest that torch writes, and so the one that most runtimes read.
 _MOST_ROWS = 2**31 - 1  # Without a bound, torch 2.6 fixes the batch at the size of the example.
 
 
-def export_run(folder: Path, out: Path, overwrite: bool, double: bool = False) -> int:
+def export_run(folder: Path, out: Path, overwrite: bool, double: bool = False, trust_code: bool = False) -> int:
     """Write a graph from "rows", as a file holds them, to "points". Returns how many columns it takes."""
     config, steps = open_run(folder)
     dtype, modules = torch.float64 if double else torch.float32, nn.Sequential()
@@ -34,7 +34,7 @@ def export_run(folder: Path, out: Path, overwrite: bool, double: bool = False) -
                 f"The run's step {step.name!r} cannot be exported, as {reason}. Place rows with gpumaps transform, or "
                 "fit a run on a file of the finished features and export that."
             ) from None
-    model = load(folder / "model.safetensors", device="cpu")
+    model = load_model(folder, config, "cpu", trust_code)
     if not hasattr(model, "to_module"):
         raise ValueError(
             f"This {type(model).__name__} has no encoder: it places rows by a search among the fitted ones, which "
@@ -45,6 +45,8 @@ def export_run(folder: Path, out: Path, overwrite: bool, double: bool = False) -
         import_extra(module, "onnx", "Exporting")
     # Many runtimes have no float64, so a PCA that was fitted in it gives that up unless it is asked for.
     encoder = model.to_module() if double else model.to_module().float()
+    if len(shape := model._fit.row_shape) > 1 and encoder.scaling is None:  # The user's own network takes images.
+        encoder = nn.Sequential(nn.Unflatten(1, shape), encoder)
     graph = _traced(_FromFileRows(modules, encoder), steps.selection.n_features, dtype)
     graph.producer_name, graph.producer_version = "gpumaps", __version__
     for key, value in {"method": type(model).__name__, "columns": json.dumps(steps.selection.columns)}.items():

@@ -13,22 +13,26 @@ from typing import Any
 import numpy as np
 
 from gpumaps.config import Config, load_config, make_config
+from gpumaps.config.method import metric_of
+from gpumaps.config.own_code import import_paths, made, require_trust
 from gpumaps.config.schema import Source
-from gpumaps.io import Dataset, read_chunks
+from gpumaps.io import Dataset
 from gpumaps.io.atomic import atomic_path
 from gpumaps.io.compression import bare_name
 from gpumaps.io.folders import list_files
 from gpumaps.io.label_files import labels_file
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.reading import kind_of
-from gpumaps.methods.core.serialization import load, saved_map
+from gpumaps.methods.core.serialization import saved_map
 from gpumaps.runs.features import lack_words
 from gpumaps.runs.folder import NEEDED, RUN_FILES, check_file
+from gpumaps.runs.models import load_model
 from gpumaps.runs.outputs import embedding_table, write_report, write_table
 from gpumaps.runs.pairs import is_of_pairs
-from gpumaps.runs.sources import read_options, read_source
+from gpumaps.runs.sources import read_source
 from gpumaps.runs.step import Say
 from gpumaps.runs.steps import Steps
+from gpumaps.runs.streaming import chunks_of
 from gpumaps.runs.updates import grow_run, read_rows
 from gpumaps.runtime.progress import show_progress
 from gpumaps.validation.names import distinct
@@ -38,13 +42,20 @@ _FORMAT_KEYS = {"key", "transpose", "header", "skip_rows", "delimiter", "decimal
 
 
 def transform_file(
-    folder: Path, path: Path, out: Path, overrides: Sequence[str], overwrite: bool, say: Say, *, novelty: bool = False
+    folder: Path,
+    path: Path,
+    out: Path,
+    overrides: Sequence[str],
+    overwrite: bool,
+    say: Say,
+    *,
+    novelty: bool = False,
+    trust_code: bool = False,
 ) -> tuple[int, int]:
     """Place a file's rows on a run's map, a chunk at a time. Returns how many were placed and how many dropped."""
-    _, steps, config = _open_for(path, folder, out, overrides, "transform")
+    fitted, steps, config = _open_for(path, folder, out, overrides, "transform")
     check_file(out, overwrite, [path, labels_file(config.data.labels), *(folder / name for name in NEEDED)])
-    model = load(folder / "model.safetensors", device=config.device).set_params(backend=config.backend)
-    vars(model).pop("feature_names_in_", None)  # `steps` has matched the names by the time that it sees rows.
+    model = load_model(folder, fitted, config.device, trust_code).set_params(backend=config.backend)
     n_read = n_placed = n_wordless = 0
     out.parent.mkdir(parents=True, exist_ok=True)
     with atomic_path(out, overwrite) as temporary:
@@ -73,29 +84,33 @@ def transform_file(
     return n_placed, n_read - n_placed
 
 
-def update_folder(folder: Path, path: Path, out: Path, overrides: Sequence[str], overwrite: bool, say: Say) -> Path:
+def update_folder(
+    folder: Path, path: Path, out: Path, overrides: Sequence[str], overwrite: bool, say: Say, trust_code: bool = False
+) -> Path:
     """Grow a run's map by a file's rows, and write a run folder for it."""
-    return grow_run(folder, *_open_for(path, folder, out, overrides, "update"), overwrite, say)
+    return grow_run(folder, *_open_for(path, folder, out, overrides, "update"), overwrite, say, trust_code)
 
 
-def rewrite_report(folder: Path, out: Path | None, overrides: Sequence[str], overwrite: bool) -> Path:
+def rewrite_report(
+    folder: Path, out: Path | None, overrides: Sequence[str], overwrite: bool, trust_code: bool = False
+) -> Path:
     """Write a run's report from its map and its data, which must not have changed."""
     _allow_only(overrides, ["data.path", "data.labels", "data.id", "data.image_shape"], "report")
     fitted, steps = open_run(folder)
     config = load_config(folder / "config.yaml", overrides)
     inputs = [config.data.path, labels_file(config.data.labels), *(folder / name for name in NEEDED)]
+    require_trust(list(import_paths(metric := metric_of(config))), trust_code)
     target = out or folder / "report.html"
     check_file(target, overwrite or out is None, inputs)
     # The values must be the same; their shape may be mended.
     steps = replace(steps, selection=steps.selection.model_copy(update={"row_shape": None}))
-    rows = read_rows(folder, config, steps, "Name the original with data.path=FILE.")
+    rows, _ = read_rows(folder, config, steps, "Name the original with data.path=FILE.")
     prepared = steps.apply_again(rows, config, folder)
-    arguments = config.method.model_extra or {}
     Z = saved_map(folder / "model.safetensors")  # Not from embedding.csv, which people sort and filter.
     if len(Z) != prepared.data.X.shape[0]:
         raise ValueError(f"{folder}/model.safetensors is of other rows than the run. Restore the run's own file.")
     scores = _stored_scores(folder) if config.data.labels == fitted.data.labels else None
-    write_report(prepared, Z, target, config.method.name, arguments.get("metric", "euclidean"), config.data, scores)
+    write_report(prepared, Z, target, config.method.name, made(metric), config.data, scores)
     return target
 
 
@@ -125,7 +140,7 @@ def _open_for(
 def _chunks(source: Source) -> Iterator[Dataset]:
     if source.edges or (source.pretrained is not None and source.text is None):
         return iter([read_source(source)])
-    return read_chunks(str(source.path), **read_options(source))
+    return chunks_of(source)
 
 
 def _reading(path: Path, fitted: Config, steps: Steps, command: str) -> dict[str, Any]:

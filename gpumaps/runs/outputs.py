@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -30,6 +30,8 @@ class Run:
     estimator: Any
     Z: np.ndarray
     fit_seconds: float
+    every_row: Callable[[], Iterator[tuple[Dataset, np.ndarray]]] | None = None
+    """If the map is of a sample: all of the rows with their points, a chunk at a time."""
 
     @property
     def data(self) -> Dataset:
@@ -95,7 +97,10 @@ def write_report(
 
 def _write_embedding(run: Run, path: Path) -> None:
     numbered = run.prepared.steps.selection.missing == "drop"
-    write_table(embedding_table(run.Z, run.data, numbered=numbered), run.data, path)
+    for place, (rows, Z) in enumerate(run.every_row() if run.every_row else [(run.data, run.Z)]):
+        blank = np.full(len(Z), "", dtype=object)
+        rows = replace(rows, carried={name: rows.carried.get(name, blank) for name in run.data.carried})
+        write_table(embedding_table(Z, rows, numbered=numbered), rows, path, append=place > 0)
 
 
 def _write_model(run: Run, path: Path) -> None:
@@ -113,6 +118,11 @@ def _write_config(run: Run, path: Path) -> None:
 
 def _write_history(run: Run, path: Path) -> None:
     pd.DataFrame(run.estimator.history_).to_csv(path, index=False)
+
+
+def _write_log(run: Run, path: Path) -> None:
+    log = run.estimator.log_
+    log.assign(name=[*map(spreadsheet_safe, log["name"])]).to_csv(path, index=False)
 
 
 def _write_metrics(run: Run, path: Path) -> None:
@@ -137,6 +147,7 @@ ESSENTIAL: dict[str, Writer] = {
 
 OPTIONAL: dict[str, Writer] = {
     "history.csv": _write_history,
+    "log.csv": _write_log,
     "metrics.json": _write_metrics,
     "map.png": _write_picture,
     "report.html": _write_report,

@@ -20,6 +20,18 @@ def is_of_pairs(config: Config) -> bool:
     return not kind_of_input(metric_of(config)).has_features
 
 
+def with_both_triangles(distances: Dataset) -> Dataset:
+    """A square matrix with nothing but zeros or NaN on one side of its diagonal, made symmetric."""
+    D = distances.X
+    if sparse.issparse(D) or D.shape[0] != D.shape[1]:
+        return distances
+    for lower in (D, D.T):
+        if not any((np.abs(lower[row, row + 1 :]) > 0).any() for row in range(len(D))):
+            half = np.tril(lower, -1)
+            return replace(distances, X=half + half.T, notes=(*distances.notes, "Completed its distances by symmetry."))
+    return distances
+
+
 def new_nodes(graph: Dataset, known: list[str] | None) -> Dataset:
     """The nodes of a list of edges that are not `known`, with their edges to the known ones and then to each other."""
     if known is None:

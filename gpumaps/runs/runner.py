@@ -1,7 +1,7 @@
 """One run: check, read, fit, write."""
 
 import os
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -26,8 +26,10 @@ from gpumaps.runs.checkpoints import (
 )
 from gpumaps.runs.folder import RUN_FILES, check_folder, write_folder
 from gpumaps.runs.outputs import ESSENTIAL, Run
-from gpumaps.runs.sources import Say, fingerprint, prepare, rows_for, supervision
-from gpumaps.runs.steps import PREPROCESSING
+from gpumaps.runs.sources import Say, fingerprint, fit_rows, prepare, rows_for, supervision
+from gpumaps.runs.steps import PREPROCESSING, Prepared
+from gpumaps.runs.streaming import placed_chunks
+from gpumaps.runs.tensorboard import logging_to, require_tensorboard
 from gpumaps.runtime.progress import show_progress
 from gpumaps.runtime.ranks import active_ranks
 from gpumaps.runtime.signals import Stop, stopping_in_order
@@ -40,6 +42,7 @@ def run(
     resume: bool = False,
     distributed: bool = False,
     say: Say = lambda line: None,
+    trust_code: bool = False,
 ) -> Path:
     """Make the map that `config` describes and write its run folder.
 
@@ -57,6 +60,8 @@ def run(
         Whether to share the fit among ranks, as `gpumaps.training.use_ranks` does. Only rank 0 writes and speaks.
     say : callable, optional
         Called with each line of news, such as which columns were used.
+    trust_code : bool, default False
+        Whether to import and run the classes that the config names.
 
     Returns
     -------
@@ -64,20 +69,24 @@ def run(
         The run folder.
     """
     with stopping_in_order() as stop:
-        return _run(config, overwrite, resume, distributed, say, stop)
+        return _run(config, overwrite, resume, distributed, say, trust_code, stop)
 
 
-def _run(config: Config, overwrite: bool, resume: bool, distributed: bool, say: Say, stop: Stop) -> Path:
+def _run(
+    config: Config, overwrite: bool, resume: bool, distributed: bool, say: Say, trust_code: bool, stop: Stop
+) -> Path:
     with use_ranks() if distributed else nullcontext():
         ranks = active_ranks.get()
         writes = ranks.rank == 0
         say = say if writes else lambda line: None
-        estimator = build_estimator(config)
+        estimator = build_estimator(config, trust_code)
+        if config.logger:
+            require_tensorboard()
         ranks.on_first(partial(RUN_FILES.finish, config.output))
         if resume and "rules" not in config.data.model_fields_set:
             rules = ranks.on_first(partial(_rules_of_earlier_run, config.output, overwrite)) or config.data.rules
             config = config.model_copy(update={"data": config.data.model_copy(update={"rules": rules})})
-        resolved = _resolved(config, estimator)
+        resolved = resolve(config)
         found = ranks.on_first(partial(_look_at_folder, config, resolved, overwrite, resume))
         if found == "finished":
             say(f"{config.output} is finished, so there is nothing to resume. To run it again, add --overwrite.")
@@ -102,16 +111,20 @@ def _run(config: Config, overwrite: bool, resume: bool, distributed: bool, say: 
             resolved["plan_version"] = checkpoints.plan_version
 
         say(f"Fitting {type(estimator).__name__} and drawing its map. A first run also compiles kernels ...")
-        with checkpoints.following(estimator):
-            Z = np.asarray(estimator.fit_transform(rows_for(estimator, data), y))
+        logging: AbstractContextManager[None] = nullcontext()
+        if config.logger:
+            shown_rows = rows_for(estimator, data), data.labels
+            logging = logging_to(
+                config.output / "tensorboard", estimator, *shown_rows, writes=writes, is_resumed=resume
+            )
+        with logging, checkpoints.following(estimator):
+            Z = fit_rows(estimator, prepared, config)
             seconds = checkpoints.seconds
     if not writes:
         return config.output
-    if data.feature_names:
-        estimator.feature_names_in_ = np.array(data.feature_names, dtype=object)
     try:
         # Saved before anything is said, so that a closed terminal cannot cost the map.
-        finished = Run(resolved, prepared, estimator, Z, seconds)
+        finished = finished_run(config, resolved, prepared, estimator, Z, seconds)
         folder = write_folder(finished, config.output, overwrite or found == "checkpoint")
     except KeyboardInterrupt:
         if checkpoints.is_on_disk:
@@ -123,6 +136,14 @@ def _run(config: Config, overwrite: bool, resume: bool, distributed: bool, say: 
     shown = {"picture": folder / "map.png", "report": folder / "report.html"}
     say("; ".join([f"Wrote {folder}", *(f"the {kind} is {path}" for kind, path in shown.items() if path.exists())]))
     return folder
+
+
+def finished_run(
+    config: Config, resolved: dict[str, Any], prepared: Prepared, estimator: Any, Z: np.ndarray, seconds: float
+) -> Run:
+    """What a run's folder is written from."""
+    every_row = partial(placed_chunks, estimator, [config.data], prepared.steps, config)
+    return Run(resolved, prepared, estimator, Z, seconds, every_row if prepared.n_streamed else None)
 
 
 def _look_at_folder(
@@ -156,12 +177,12 @@ def _is_finished(folder: Path, resolved: dict[str, Any]) -> bool:
     if not all(os.path.isfile(folder / name) for name in (*ESSENTIAL, PREPROCESSING)):  # noqa: PTH113
         return False
     earlier = load_config(folder / "config.yaml")
-    if change := changed_setting(settings_of(_resolved(earlier, build_estimator(earlier))), settings_of(resolved)):
+    if change := changed_setting(settings_of(resolve(earlier)), settings_of(resolved)):
         raise ValueError(f"{folder} holds a finished run in which {change}. Add --overwrite to replace it.")
     return True
 
 
-def _resolved(config: Config, estimator: Any) -> dict[str, Any]:
+def resolve(config: Config) -> dict[str, Any]:
     """The config with its defaults written out and its paths absolute, so that it runs from anywhere."""
     data = config.data.model_dump(mode="json", exclude_none=True)
     model = model_folder(config.data.pretrained) if config.data.pretrained else None
@@ -169,8 +190,8 @@ def _resolved(config: Config, estimator: Any) -> dict[str, Any]:
         if path is not None:
             data[key] = str(path.absolute())
     source = {key: data[key] for key in ("name", "path") if key in data}
-    return config.model_dump(exclude={"data", "method"}) | {
+    return config.model_dump(exclude={"data", "method", *(() if config.logger else ["logger"])}) | {
         "output": str(config.output.absolute()),
         "data": source | {key: value for key, value in data.items() if value != [] or key == "columns"},
-        "method": resolved_method(config, estimator),
+        "method": resolved_method(config),
     }

@@ -3,32 +3,31 @@
 import hashlib
 import math
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse
 
+from gpumaps.config.method import metric_of
+from gpumaps.runs.pairs import with_both_triangles
 from gpumaps.config.schema import Config, Source
 from gpumaps.io import Dataset, Preprocessing, load_named
 from gpumaps.io.named_arrays import apply_choices
-from gpumaps.io.options import ReadOptions
 from gpumaps.io.reading import read_whole
 from gpumaps.runs.features import column
 from gpumaps.runs.outputs import classes_of
 from gpumaps.runs.scaling import Scaling
 from gpumaps.runs.step import Say, Step
 from gpumaps.runs.steps import Prepared, Steps, wanted_steps
+from gpumaps.runs.streaming import as_stream, read_sample
 from gpumaps.validation.arrays import Matrix, row_blocks
 from gpumaps.validation.labels import encode
 from gpumaps.validation.names import listed
-
-
-def read_options(source: Source) -> dict[str, Any]:
-    """The keys that say how to read a file."""
-    return source.model_dump(include=set(ReadOptions.model_fields))
 
 
 def read_source(source: Source) -> Dataset:
@@ -45,12 +44,19 @@ def read_source(source: Source) -> Dataset:
         data = apply_choices(load_named(source.name, source.path), source)
     else:
         data = read_whole(Path(str(source.path)), source)
-    return data if source.image_shape is None else _as_images(data, source.image_shape)
+    return _as_images(data, source.image_shape)
+
+
+def read_for_map(source: Source, config: Config) -> tuple[Dataset, int | None]:
+    """The rows that a run's map is drawn of; and how many there are in all, if these are only a sample."""
+    sample, n_rows = read_sample(source, config) or (None, None)
+    rows = read_source(source) if sample is None else _as_images(sample, source.image_shape)
+    return with_both_triangles(rows) if metric_of(config) == "precomputed" and source.rules > 2 else rows, n_rows
 
 
 def prepare(config: Config, say: Say, earlier: Step | None = None) -> Prepared:
     """Read the rows, fit the steps that the config asks for, and say what was done. `earlier` is a checkpoint's."""
-    raw = read_source(config.data)
+    raw, n_streamed = read_for_map(config.data, config)
     selection = Preprocessing.fit(raw).model_copy(update={"missing": config.data.missing})
     scaled = data = rows = selection.apply(raw)
     if rows.X.shape[0] == 0:
@@ -64,8 +70,10 @@ def prepare(config: Config, say: Say, earlier: Step | None = None) -> Prepared:
             scaled = data
     steps = Steps(selection, fitted)
     say(_describe(data, steps, config.data))
+    if n_streamed:
+        say(f"They are a sample of {n_streamed:,} rows, which are never all in memory (see method.max_map_rows).")
     selection = selection.model_copy(update={"fingerprint": _fingerprint_with(scaled, steps.columns)})
-    return Prepared(rows, Steps(selection, fitted), data)
+    return Prepared(rows, Steps(selection, fitted), data, n_streamed)
 
 
 def say_how_it_was_read(source: Source, raw: Dataset, selected: Dataset, say: Say) -> None:
@@ -77,19 +85,38 @@ def say_how_it_was_read(source: Source, raw: Dataset, selected: Dataset, say: Sa
 
 
 def rows_for(estimator: Any, data: Dataset) -> Any:
-    """The rows, in the shape of images if a convolutional encoder has not been told another."""
+    """The rows, in the shape of images for a convolutional encoder or a network that does not take them flat."""
     encoder = getattr(estimator, "encoder", None)
-    settings = encoder if isinstance(encoder, Mapping) else {"name": encoder}
-    if settings.get("name") != "conv" or settings.get("shape") or data.row_shape is None:
+    settings = encoder if isinstance(encoder, Mapping) else {"name" if isinstance(encoder, str) else "module": encoder}
+    if data.row_shape is None or settings.get("shape"):
         return data.X
-    return data.X.reshape(-1, *data.row_shape)
+    if settings.get("module") is not None and not _takes_flat_rows(settings["module"], data.X.shape[1]):
+        return data.X.reshape(-1, *(1, *data.row_shape)[-3:])
+    return data.X.reshape(-1, *data.row_shape) if settings.get("name") == "conv" else data.X
+
+
+def fit_rows(estimator: Any, prepared: Prepared, config: Config) -> np.ndarray:
+    """Fit a run's rows, or the stream that they are a sample of, and return their map."""
+    X, y = rows_for(estimator, prepared.data), supervision(config, prepared.data)
+    Z = estimator.fit_transform(*((as_stream(prepared, config, X, y),) if prepared.n_streamed else (X, y)))
+    if names := prepared.data.feature_names:
+        estimator.feature_names_in_ = np.array(names, dtype=object)
+    return np.asarray(Z)
+
+
+def _takes_flat_rows(network: Any, width: int) -> bool:
+    try:
+        deepcopy(network).to("cpu", torch.float32).eval()(torch.zeros(2, width, dtype=torch.float32, device="cpu"))
+    except (RuntimeError, ValueError, IndexError, AssertionError):
+        return False
+    return True
 
 
 def supervision(config: Config, data: Dataset) -> np.ndarray | None:
     """The `y` of a supervised fit: the classes' numbers, or the labels themselves under a continuous target metric."""
     if not config.data.supervised:
         return None
-    if (config.method.model_extra or {}).get("target_metric") not in (None, "categorical"):
+    if config.method.arguments.get("target_metric") not in (None, "categorical"):
         if data.labels is None or data.labels.dtype == object:
             raise ValueError("method.target_metric needs labels that are numbers. Name them with data.labels.")
         return data.labels
@@ -126,7 +153,9 @@ def _fingerprint_with(rows: Dataset, columns: list[str]) -> str:
     return digest.hexdigest()
 
 
-def _as_images(data: Dataset, shape: list[int]) -> Dataset:
+def _as_images(data: Dataset, shape: list[int] | None) -> Dataset:
+    if shape is None:
+        return data
     if sparse.issparse(data.X):
         raise ValueError("data.image_shape needs dense rows, and these are sparse. Leave it out.")
     if math.prod(shape) != data.X.shape[1]:

@@ -97,6 +97,8 @@ class Prepared:
     rows: Dataset
     steps: Steps
     data: Dataset
+    n_streamed: int | None = None
+    """The rows in all, if these are only a sample of them."""
 
 
 def wanted_steps(source: Source) -> list[type[Step]]:

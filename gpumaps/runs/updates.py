@@ -4,6 +4,7 @@ import time
 import warnings
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,14 +17,15 @@ from gpumaps.io import Dataset
 from gpumaps.io.label_files import labels_file
 from gpumaps.io.naming import is_pattern, naming
 from gpumaps.io.reading import read_versioned
-from gpumaps.methods.core.serialization import load
 from gpumaps.neighbors.stacking import stack_rows
 from gpumaps.runs.folder import UPDATES, check_folder, write_folder
+from gpumaps.runs.models import load_model
 from gpumaps.runs.outputs import Run
 from gpumaps.runs.pairs import against_all, bordered, is_of_pairs, new_nodes
-from gpumaps.runs.sources import fingerprint_inputs, read_source, say_how_it_was_read, supervision
+from gpumaps.runs.sources import fingerprint_inputs, read_for_map, say_how_it_was_read, supervision
 from gpumaps.runs.step import Say
 from gpumaps.runs.steps import Steps
+from gpumaps.runs.streaming import placed_chunks
 from gpumaps.runtime.progress import show_progress
 
 
@@ -57,9 +59,12 @@ class Updates(BaseModel):
         path.write_text(self.model_dump_json(indent=2, exclude_none=True) + "\n", encoding="utf-8")
 
 
-def read_rows(folder: Path, config: Config, steps: Steps, cure: str) -> Dataset:
-    """The selected rows of a run's first file and of those added since. If the first has changed, say the `cure`."""
-    rows = read_source(config.data)
+def read_rows(folder: Path, config: Config, steps: Steps, cure: str) -> tuple[Dataset, bool]:
+    """The selected rows of a run's first file and of those added since, and whether they are only a sample.
+
+    If the first file has changed, say the `cure`.
+    """
+    rows, n_streamed = read_for_map(config.data, config)
     rows = rows if is_of_pairs(config) else steps.selection.apply(rows)
     if steps.selection.fingerprint not in (None, fingerprint_inputs(rows, steps, config)):
         raise ValueError(f"The data have changed since {folder} was made. {cure}")
@@ -67,24 +72,27 @@ def read_rows(folder: Path, config: Config, steps: Steps, cure: str) -> Dataset:
         path, complaint = Path(str(added.data.path)), f"Name the original in {folder / UPDATES}."
         if not path.exists() and not is_pattern(path):
             raise ValueError(f"{path} was added to {folder}, and is no longer there. {complaint}")
-        more = _select(read_source(added.data), added.data, rows, config, steps)
+        raw, n_more = read_for_map(added.data, config)
+        more, n_streamed = _select(raw, added.data, rows, config, steps), n_streamed or n_more
         if fingerprint_inputs(more, steps, config) != added.fingerprint:
             raise ValueError(f"{path} has changed since it was added to {folder}. {complaint}")
         rows = _joined(rows, more, config, steps)
-    return rows
+    return rows, n_streamed is not None
 
 
-def grow_run(folder: Path, fitted: Config, steps: Steps, new: Config, overwrite: bool, say: Say) -> Path:
+def grow_run(
+    folder: Path, fitted: Config, steps: Steps, new: Config, overwrite: bool, say: Say, trust_code: bool
+) -> Path:
     """Add the rows of `new` to the run in `folder`, whose config is `fitted`, and write the run folder of `new`."""
     earlier = Updates.load(folder).added
     sources = [fitted.data, *(added.data for added in earlier), new.data]
     check_folder(new.output, overwrite, filter(None, (p for s in sources for p in (s.path, labels_file(s.labels)))))
-    model = load(folder / "model.safetensors", device=new.device).set_params(backend=new.backend)
+    model = load_model(folder, fitted, new.device, trust_code, to_train=True).set_params(backend=new.backend)
     model._require_updatable()
     if is_of_pairs(fitted) and steps.fitted:
         raise ValueError("A run whose distances or weights were filled in cannot grow. Fit all rows afresh.")
-    source, raw = _read_new(new.data, fitted.data)
-    old = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")
+    source, (raw, n_streamed) = _read_new(new.data, fitted)
+    old, is_sample = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")
     rows = _select(raw, new.data, old, fitted, steps)
     if not rows.X.shape[0]:
         raise ValueError(f"Every row of {new.data.path} has a missing value, so none can be added.")
@@ -100,7 +108,6 @@ def grow_run(folder: Path, fitted: Config, steps: Steps, new: Config, overwrite:
     with show_progress("auto"):
         prepared = steps.apply_again(whole, new, folder)
 
-    vars(model).pop("feature_names_in_", None)  # `steps` has matched them.
     start = time.perf_counter()
     model.update(prepared.data.X[old.X.shape[0] :], supervision(fitted, prepared.data))
     seconds = time.perf_counter() - start
@@ -108,22 +115,23 @@ def grow_run(folder: Path, fitted: Config, steps: Steps, new: Config, overwrite:
         model.feature_names_in_ = np.array(names, dtype=object)
     config: dict[str, Any] = from_yaml((folder / "config.yaml").read_text(encoding="utf-8"), "config.yaml")
     config["output"], record = str(new.output.absolute()), Updates(added=[*earlier, added])
-    run = Run(config, prepared, model, model.embedding_, seconds)
+    every_row = partial(placed_chunks, model, [*sources[:-1], source], steps, new)
+    run = Run(config, prepared, model, model.embedding_, seconds, every_row if is_sample or n_streamed else None)
     written = write_folder(run, new.output, overwrite, {UPDATES: record.save})
     say(f"Added {rows.X.shape[0]:,} row(s) to {old.X.shape[0]:,} in {seconds:.1f} s.")
     return written
 
 
-def _read_new(source: Source, fitted: Source) -> tuple[Source, Dataset]:
+def _read_new(source: Source, fitted: Config) -> tuple[Source, tuple[Dataset, int | None]]:
     """The new file, with labels by the run's name for them if it has those, and how to read it again from anywhere."""
     file = labels_file(source.labels)
     paths = {"path": Path(str(source.path)).absolute(), "labels": str(file.absolute()) if file else source.labels}
     source = source.model_copy(update=paths)
-    if source.labels is None and fitted.labels is not None and labels_file(fitted.labels) is None:
+    if source.labels is None and fitted.data.labels is not None and labels_file(fitted.data.labels) is None:
         with suppress(ValueError):  # Any other fault is met again below.
-            labelled = source.model_copy(update={"labels": fitted.labels})
-            return labelled, read_source(labelled)
-    return source, read_source(source)
+            labelled = source.model_copy(update={"labels": fitted.data.labels})
+            return labelled, read_for_map(labelled, fitted)
+    return source, read_for_map(source, fitted)
 
 
 def _select(raw: Dataset, source: Source, old: Dataset, fitted: Config, steps: Steps) -> Dataset:

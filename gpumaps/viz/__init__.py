@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from gpumaps.viz.figures.pictures import plot_decoder_grid, plot_images, plot_words
     from gpumaps.viz.figures.quality_charts import plot_neighbors, plot_shepard
     from gpumaps.viz.figures.scatter import plot, plot_maps, save_plot
+    from gpumaps.viz.figures.score_charts import plot_scores
     from gpumaps.viz.html_report.page import report
     from gpumaps.viz.widget.explore import explore
 
@@ -21,6 +22,7 @@ __all__ = [
     "plot_loss",
     "plot_maps",
     "plot_neighbors",
+    "plot_scores",
     "plot_scree",
     "plot_shepard",
     "plot_words",
@@ -36,6 +38,7 @@ __getattr__ = on_first_use(
         "viz.figures.pictures": "plot_decoder_grid plot_images plot_words",
         "viz.figures.quality_charts": "plot_neighbors plot_shepard",
         "viz.figures.scatter": "plot plot_maps save_plot",
+        "viz.figures.score_charts": "plot_scores",
         "viz.html_report.page": "report",
         "viz.widget.explore": "explore",
     },

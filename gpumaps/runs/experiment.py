@@ -1,0 +1,158 @@
+"""Comparing estimators from Python."""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from gpumaps.analysis.ranking import check_measure, judge
+from gpumaps.config.schema import set_key
+from gpumaps.io.cell_text import spreadsheet_safe
+from gpumaps.io.file_set import FileSet, Writers
+from gpumaps.runs.folder import check_folder
+from gpumaps.runs.shared_searches import SharedSearches, neighbors_wanted
+from gpumaps.runs.sweeps import combinations, require_takers
+from gpumaps.runs.trials import Rows, Trial, Trials, as_scores, has_encoder
+from gpumaps.validation.arguments import check_count
+from gpumaps.validation.arrays import as_matrix
+from gpumaps.validation.labels import are_continuous, label_array
+
+_FILES = FileSet("comparison", ("scores.png", "scores.csv"))
+
+
+def compare(
+    data: Any,
+    methods: Any,
+    *,
+    seeds: int = 3,
+    sweep: Mapping[str, Sequence[Any]] | None = None,
+    rank_by: str = "recall_auc",
+    metric: Any = None,
+    out: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> pd.DataFrame:
+    """Fit several methods or settings on several data sets with several seeds, and score every map.
+
+    If any method has an encoder, it is fitted without a fifth of the rows, and all maps are scored on those rows.
+
+    Parameters
+    ----------
+    data : mapping from name to X or to (X, labels), or one of those
+        The labels only score the maps.
+    methods : mapping from name to estimator, or one estimator
+        Ours, or any other that follows scikit-learn. Each fit is of a copy.
+    seeds : int
+        The fits of each setting, with ``random_state`` 0, 1, ...
+    sweep : mapping from argument to list of values, optional
+        Each method is fitted with every combination of those that it has. A key may be nested, as "encoder.head" is.
+    rank_by : str
+        The measure of `evaluate` that chooses the winner, or "seconds".
+    metric : str or callable, optional
+        How the scores find a row's neighbours. By default each method's own.
+    out : path, optional
+        A folder for ``scores.csv`` and ``scores.png``. A comparison that was stopped goes on from the fits kept there.
+    overwrite : bool
+        Whether to replace a finished comparison there.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each fit: ``data``, ``method``, each swept key, ``seed``, the scores, ``seconds``, the metric that it
+        was ``scored_under``, the rows ``held_out``, and the ``error`` of a fit that failed. ``attrs["verdict"]`` says
+        which setting won. `gpumaps.viz.plot_scores` draws it.
+
+    Examples
+    --------
+    >>> import gpumaps
+    >>> from sklearn.datasets import load_iris
+    >>> scores = gpumaps.compare(load_iris().data, gpumaps.PCA(), sweep={"n_components": [1, 2]}, seeds=2)
+    >>> print(scores.attrs["verdict"].partition(" (")[0])
+    PCA n_components=2 won over PCA n_components=1
+    """
+    check_count(seeds, "seeds")
+    check_measure(rank_by)
+    data = data if isinstance(data, Mapping) else {"data": data}
+    methods = methods if isinstance(methods, Mapping) else {type(methods).__name__: methods}
+    grid = {key: _values(key, values) for key, values in (sweep or {}).items()}
+    if not data or not methods or not all(hasattr(method, "get_params") for method in methods.values()):
+        raise ValueError("compare needs data and estimators, as in compare({'mine': X}, {'t-SNE': gpumaps.TSNE()}).")
+    require_takers(
+        grid, {key for method in methods.values() for key in method.get_params(deep=False)} - {"random_state"}
+    )
+    settings = [
+        ({"method": name} | cells, _with(method, chosen))
+        for name, method in methods.items()
+        for chosen, cells in combinations(grid, list(method.get_params(deep=False)))
+    ]
+    own = [getattr(estimator, "metric", None) for _, estimator in settings]
+    # A method without a metric, as PCA is, is scored as the others are if they agree.
+    common = next(filter(None, own), "euclidean") if len({repr(x) for x in own if x}) < 2 else "euclidean"
+    trials = []
+    for name, given in data.items():
+        rows = _rows(given, name)
+        for (setting, estimator), its in zip(settings, own, strict=True):
+            under = metric or its or common
+            # An object's address would differ in the process that goes on.
+            text = re.sub(r" at 0x\w+", "", repr([type(estimator), estimator.get_params(deep=False), under]))
+            trials.append(Trial(name, setting, partial(_seeded, estimator), partial(lambda x: x, rows), under, text))
+    folder = None if out is None else Path(out)
+    if folder is not None:
+        check_folder(folder, overwrite, files=_FILES)
+
+    estimators = [estimator for _, estimator in settings]
+    runner = Trials(SharedSearches(max(map(neighbors_wanted, estimators)), lambda line: None), print, folder)
+    scores = as_scores([fit.row for fit in runner.run(trials, range(seeds), any(map(has_encoder, estimators)))])
+    scores.attrs["verdict"] = judge(scores, rank_by).text
+    if folder is not None:
+        _FILES.write(folder, *score_files(scores), overwrite)
+        runner.forget()
+    return scores
+
+
+def score_files(scores: pd.DataFrame) -> tuple[Writers, Writers]:
+    """What writes the table of all fits, and what writes its figure."""
+    from gpumaps.viz import plot_scores
+
+    return {"scores.csv": partial(write_scores, scores)}, {"scores.png": lambda path: plot_scores(scores, path=path)}
+
+
+def write_scores(table: pd.DataFrame, path: Path) -> None:
+    """Write a table whose names and errors are the user's texts."""
+    table.map(lambda cell: spreadsheet_safe(cell) if isinstance(cell, str) else cell).to_csv(path, index=False)
+
+
+def _values(key: str, values: Any) -> list[Any]:
+    if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or not len(values):
+        raise ValueError(f"sweep needs a list of values for {key!r}, as in {{'perplexity': [5, 30]}}; got {values!r}.")
+    return values.tolist() if hasattr(values, "tolist") else list(values)
+
+
+def _with(estimator: Any, chosen: dict[str, Any]) -> Any:
+    arguments = estimator.get_params(deep=False)
+    if hasattr(arguments.get("encoder"), "forward") and any(key.startswith("encoder.") for key in chosen):
+        arguments["encoder"] = {"module": arguments["encoder"]}
+    for key, value in chosen.items():
+        set_key(arguments, key, value)
+    changed = clone(estimator).set_params(**arguments)
+    getattr(changed, "check_params", lambda: None)()
+    return changed
+
+
+def _seeded(estimator: Any, seed: int) -> Any:
+    return clone(estimator).set_params(**({"random_state": seed} if hasattr(estimator, "random_state") else {}))
+
+
+def _rows(given: Any, name: str) -> Rows:
+    X, labels = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
+    shape = tuple(X.shape) if getattr(X, "ndim", 0) > 2 else None
+    X = as_matrix(X if shape is None else X.reshape(len(X), -1), f"data[{name!r}]")
+    if labels is not None and len(labels := label_array(labels)) != X.shape[0]:
+        raise ValueError(f"data[{name!r}] has {X.shape[0]:,} rows, but {len(labels):,} labels.")
+    classes = None if labels is None or are_continuous(labels) else labels
+    return Rows(X, classes, shaped_for=lambda estimator: X.reshape(shape) if shape and has_encoder(estimator) else X)
