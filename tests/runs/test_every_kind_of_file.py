@@ -138,3 +138,11 @@ def test_hints_of_distances_and_of_edges(capsys):
     for name, hint in (("d", "method.metric=precomputed"), ("e", "data.edges=true")):
         assert cli.main(["embed", name, "--method", "pca"]) == 0
         assert hint in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("half", [np.tril, lambda D: np.where(np.tri(75), np.nan, D)])
+def test_a_triangle_in_an_array(half):
+    np.save("d.npy", half(D := cdist(X[:, :2], X[:, :2])))
+    assert cli.main(["embed", "d.npy", "--method", "mds", "method.metric=precomputed", "--out", "run"]) == 0
+    Z = pd.read_csv("run/embedding.csv")
+    assert_allclose(cdist(Z, Z), D, atol=0.01)
