@@ -31,8 +31,7 @@ def build_estimator(config: Config, trust_code: bool = False) -> Any:
             raise ValueError(
                 f"Unknown key 'method.{key}' for {name}. {advice_on(key, valid) or suggestion(key, valid)}"
             )
-    if "metric" in valid and (config.data.text or config.data.pretrained or config.data.edges):
-        arguments["metric"] = metric_of(config)
+    arguments = {key: value for key, value in _implied(config).items() if key in valid} | arguments
     arguments = make_arguments(arguments, config.seed)
     estimator = method(**arguments, **{argument: getattr(config, key) for argument, key in _TOP_LEVEL.items()})
     estimator.check_params()
@@ -48,14 +47,18 @@ def build_estimator(config: Config, trust_code: bool = False) -> Any:
 
 def metric_of(config: Config) -> Any:
     """The distance between rows: the method's own, or else the one that suits edges, texts or pretrained vectors."""
-    usual = "affinity" if config.data.edges else "cosine" if config.data.text or config.data.pretrained else "euclidean"
-    return config.method.arguments.get("metric", usual)
+    return (_implied(config) | config.method.arguments).get("metric", "euclidean")
+
+
+def _implied(config: Config) -> dict[str, Any]:
+    source = config.data
+    return {"metric": "affinity"} if source.edges else {"metric": "cosine"} if source.text or source.pretrained else {}
 
 
 def resolved_method(config: Config) -> dict[str, Any]:
     """The `method` section with today's defaults written out, so that new defaults cannot change it."""
     defaults = {
-        key: metric_of(config) if key == "metric" and value == "euclidean" else value
+        key: _implied(config).get(key, value)
         for key, value in sorted(default_arguments(config.method.name).items())
         if key not in (*_TOP_LEVEL, "callbacks", "n_jobs", "verbose") and isinstance(value, str | int | float | None)
     }

@@ -1,5 +1,6 @@
 """Comparing configs: a table of every fit, the maps side by side, and the winner as a run folder."""
 
+import json
 import textwrap
 import time
 from collections.abc import Callable, Sequence
@@ -18,7 +19,7 @@ from gpumaps.analysis.ranking import MEASURES, check_measure, judge
 from gpumaps.config import Config, make_config
 from gpumaps.config.method import build_estimator, metric_of, standard_name, trusted_method
 from gpumaps.config.own_code import made
-from gpumaps.config.schema import set_key
+from gpumaps.config.schema import Source, set_key
 from gpumaps.io import Dataset
 from gpumaps.io.file_set import FileSet, Writers
 from gpumaps.io.label_files import labels_file
@@ -65,18 +66,19 @@ def compare_config(
     reading = max(zip(settings, estimators, strict=True), key=lambda pair: has_encoder(pair[1]))[0][1]
 
     @lru_cache(maxsize=1)
-    def read(source: str) -> tuple[Prepared, Rows]:
-        own = reading.model_copy(update={"data": config.data.model_validate_json(source)})
+    def read(source: str) -> Prepared:
+        own = reading.model_copy(update={"data": Source.model_validate(json.loads(source))})
         with show_progress("auto"):
             prepared = prepare(own, say)
         advise(own.data, prepared, estimators, say)
-        data = prepared.data
-        return prepared, Rows(data.X, classes_of(data), supervision(own, data), lambda model: rows_for(model, data))
+        return prepared
 
-    def source_of(own: Config) -> str:
-        return own.data.model_copy(
-            update={"supervised": config.data.supervised or own.data.supervised}
-        ).model_dump_json(exclude_none=True)
+    def prepared_for(own: Config) -> Prepared:
+        return read(own.data.model_dump_json(exclude={"supervised"}, exclude_none=True))
+
+    def rows_of(own: Config) -> Rows:
+        data = prepared_for(own).data
+        return Rows(data.X, classes_of(data), supervision(own, data), lambda model: rows_for(model, data))
 
     def trial(cells: dict[str, Any], own: Config) -> Trial:
         def make(seed: int) -> Any:
@@ -84,7 +86,7 @@ def compare_config(
 
         name = own.data.name or str(own.data.path)
         metric = made(metric_of(own if "metric" in own.method.arguments else config))
-        return Trial(name, cells, make, lambda: read(source_of(own))[1], metric, repr(resolve(own)))
+        return Trial(name, cells, make, partial(rows_of, own), metric, repr(resolve(own)))
 
     configs = {trial(cells, own): own for cells, own in settings}
     runner = Trials(SharedSearches(max(map(neighbors_wanted, estimators)), say), say, config.output)
@@ -101,7 +103,7 @@ def compare_config(
     table = table if scores["data"].nunique() > 1 else table.drop(columns="data")
     verdict = judge(scores, rank_by)
 
-    data = read(source_of(configs[shown[0].trial]))[0].data
+    data = prepared_for(configs[shown[0].trial]).data
     shown = [fit for fit in shown if len(np.asarray(fit.Z)) == data.X.shape[0]]
     (tables, figures), (points, picture) = score_files(scores), _map_files(shown, data, config)
     tables = {**tables, **points, "comparison.csv": partial(write_scores, table)}
@@ -109,7 +111,7 @@ def compare_config(
 
     best = next(own for trial, own in configs.items() if tuple(trial.setting.values()) == verdict.best)
     best = best.model_copy(update={"output": folder / "best"})
-    prepared, estimator = read(source_of(best))[0], build_estimator(best, trust_code)
+    prepared, estimator = prepared_for(best), build_estimator(best, trust_code)
     if prepared.n_streamed and not has_encoder(estimator):
         prepared = prepare(best, say)
     _write_run(best, prepared, estimator, runner.searches, overwrite)

@@ -14,13 +14,13 @@ import torch
 from scipy import sparse
 
 from gpumaps.config.method import metric_of
-from gpumaps.runs.pairs import with_both_triangles
 from gpumaps.config.schema import Config, Source
 from gpumaps.io import Dataset, Preprocessing, load_named
 from gpumaps.io.named_arrays import apply_choices
 from gpumaps.io.reading import read_whole
 from gpumaps.runs.features import column
 from gpumaps.runs.outputs import classes_of
+from gpumaps.runs.pairs import with_both_triangles
 from gpumaps.runs.scaling import Scaling
 from gpumaps.runs.step import Say, Step
 from gpumaps.runs.steps import Prepared, Steps, wanted_steps

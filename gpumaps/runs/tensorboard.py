@@ -13,6 +13,7 @@ from PIL import Image
 
 from gpumaps.io.extras import import_extra
 from gpumaps.models import Coordinates
+from gpumaps.models.encoders import AnchorLogits, Encoder
 from gpumaps.training import Trainer
 from gpumaps.validation.arrays import dense, sample_rows
 
@@ -57,7 +58,7 @@ class _Logger:
         since = self.written.get(trainer.stage, (trainer.step - 1) // self.every * self.every)
         self.written[trainer.stage] = trainer.step
         before, now = (_PICTURES_A_STAGE * step // trainer.plan.steps for step in (since, trainer.step))
-        points = self._points(trainer.model) if now > before else None
+        points, labels = self._points(trainer.model) if now > before else (None, None)
         if self.writer is None:
             return
         for name, series in trainer.log.items():
@@ -65,33 +66,33 @@ class _Logger:
             for step, value in zip(series["step"][first:], series["value"][first:], strict=True):
                 self.writer.add_scalar(f"{trainer.stage}/{name}", value, step)
         if points is not None:
-            self.writer.add_image(f"{trainer.stage}/map", self._picture(points), trainer.step, dataformats="HWC")
+            self.writer.add_image(f"{trainer.stage}/map", _picture(points, labels), trainer.step, dataformats="HWC")
 
     def close(self) -> None:
         if self.writer is not None:
             self.writer.close()
 
     @torch.no_grad()
-    def _points(self, model: Any) -> np.ndarray | None:
+    def _points(self, model: Any) -> tuple[np.ndarray | None, Any]:
+        """Some points of the map, with their labels if those are known."""
         if isinstance(model, Coordinates):
             Z = model(None).detach().cpu().numpy()
-            return Z[self.shown] if len(Z) == self.n_rows else None  # Rows that are held out have no points yet.
-        encoder = getattr(model, "encoder", model)  # A warm start may train the logits of the head.
-        if not hasattr(encoder, "map_scale"):
-            return None
+            # A map without the held-out rows does not line up with the labels.
+            return (Z[self.shown], self.labels) if len(Z) == self.n_rows else (Z[:: 1 + len(Z) // _MOST_POINTS], None)
+        encoder = model.encoder if isinstance(model, AnchorLogits) else model
+        if not isinstance(encoder, Encoder):
+            return None, None
         modes = [(module, module.training) for module in encoder.modules()]
-        rows = self.rows.float() if encoder.scaling is None else self.rows.flatten(1)
-        try:
-            return (
-                torch.cat([encoder.eval()(part.to(encoder.map_scale.device)) for part in rows.split(256)]).cpu().numpy()
-            )
-        finally:
-            for module, is_training in modes:
-                module.training = is_training
+        rows = self.rows if encoder.scaling is None else self.rows.flatten(1)
+        points = torch.cat([encoder.eval()(part.to(encoder.map_scale.device)) for part in rows.split(256)])
+        for module, is_training in modes:
+            module.training = is_training
+        return points.cpu().numpy(), self.labels
 
-    def _picture(self, points: np.ndarray) -> np.ndarray:
-        from gpumaps.viz import save_plot
 
-        file: Any = io.BytesIO()
-        save_plot(points, file, self.labels, dpi=80)
-        return np.asarray(Image.open(file).convert("RGB"))
+def _picture(points: np.ndarray, labels: Any) -> np.ndarray:
+    from gpumaps.viz import save_plot
+
+    file: Any = io.BytesIO()
+    save_plot(points, file, labels, dpi=80)
+    return np.asarray(Image.open(file).convert("RGB"))

@@ -61,6 +61,7 @@ class EncoderTraining:
     schedules: dict[str, Any] = field(default_factory=dict)  # Of the loss's attributes.
     windows: StreamWindows | None = None  # If the rows are only a sample of a stream.
     validation: Callable[[Encoder], Callback] | None = None  # Makes each stage's early stopping.
+    optimizer: Callable[..., Any] | None = None
     _scaled: Rows | None = None
 
     def from_weights(self, model: Encoder, loss: Loss, free_plan: Plan | None = None) -> Fit:
@@ -195,8 +196,7 @@ class EncoderTraining:
         apart = index.pair_distances(*data.rng("jitter").integers(index.n, size=(2, 1000)))
         return _JITTER * min(float(nearest.median()) / (float(apart.median()) or math.inf), 1.0)
 
-    @staticmethod
-    def _plan(steps: int, rate: float, schedules: Mapping[str, Any], free_plan: Plan | None = None) -> Plan:
+    def _plan(self, steps: int, rate: float, schedules: Mapping[str, Any], free_plan: Plan | None = None) -> Plan:
         rising, falling = Ramp(0.04, 1, until=0.03), Ramp(rate, 0, "cosine")
 
         def rate_at(through: float) -> float:
@@ -205,7 +205,7 @@ class EncoderTraining:
         phases = [Phase(steps, rate_at, loss=schedules)]
         if free_plan is not None and free_plan.steps:
             phases = stretched(free_plan, steps, rate_at, schedules)
-        return Plan(phases, partial(Adam, betas=(0.9, 0.99), eps=1e-10))
+        return Plan(phases, self.optimizer or partial(Adam, betas=(0.9, 0.99), eps=1e-10))
 
     def _lower(self, model: Encoder, loss: Loss, plan: Plan) -> Fit:
         model.projection = self.projection

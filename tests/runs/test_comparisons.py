@@ -84,7 +84,10 @@ def test_encoders_are_ranked_on_rows_that_they_have_not_seen(monkeypatch, capsys
     assert main(["compare", "c.yaml", *sweeps, "--rank-by", "purity", "--out", "out"]) == 0
     assert fitted == [120, 120, 143, 143, 150]
     scores = pd.read_csv("out/scores.csv")
-    assert scores[["data", "encoder.head", "held_out"]].to_numpy().tolist()[1:3] == [["iris", "anchors", 30], ["wine", "linear", 35]]
+    assert scores[["data", "encoder.head", "held_out"]].to_numpy().tolist()[1:3] == [
+        ["iris", "anchors", 30],
+        ["wine", "linear", 35],
+    ]
     assert "held-out rows" in capsys.readouterr().out
     best = scores.groupby("encoder.head", sort=False)["purity"].mean().idxmax()
     assert gpumaps.load("out/best/model.safetensors").encoder["head"] == best
@@ -120,7 +123,9 @@ def test_a_stopped_sweep_goes_on_from_its_fits(monkeypatch, in_python):
     monkeypatch.setattr(gpumaps.UMAP, "fit", fit)
     assert (sweep("out"), sweep("out")) == (130, 0)
     assert seeds == [0, 1, 2, 2, *([] if in_python else [0])]
-    pd.testing.assert_frame_equal(*(pd.read_csv(f"{out}/scores.csv").drop(columns="seconds") for out in ("out", "whole")))
+    pd.testing.assert_frame_equal(
+        *(pd.read_csv(f"{out}/scores.csv").drop(columns="seconds") for out in ("out", "whole"))
+    )
     assert not Path("out/unfinished").exists()
 
 

@@ -272,10 +272,10 @@ def test_a_failed_comparison_keeps_the_earlier_one(monkeypatch):
 
     command = ["compare", "t.csv", "--methods", "pca", "--out", "out", "--overwrite"]
     assert main(command) == 0
-    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    before = {path: path.read_bytes() for path in Path("out").rglob("*.*")}
     monkeypatch.setattr(os, "fsync", full)
     assert main([*command, "method.n_components=1"]) == 1
-    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before and len(before) == 3
+    assert {path: path.read_bytes() for path in Path("out").rglob("*.*")} == before and len(before) > 5
 
 
 def test_only_old_leftovers_are_cleared_away(quick_outputs):

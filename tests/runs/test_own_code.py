@@ -191,7 +191,10 @@ method:
       - {steps: 10, learning_rate: 20, loss: {exaggeration: 12}, optimizer: {momentum: 0.5}}
       - {steps: 20, learning_rate: {start: 20, stop: 1, shape: cosine}, loss: {exaggeration: {start: 4, stop: 1}}}
 """)
-    assert main(["run", "p.yaml", "method.plan.phases.0.loss.exaggeration=6", "method.loss.kl_divergence.perplexity=9"]) == 0
+    assert (
+        main(["run", "p.yaml", "method.plan.phases.0.loss.exaggeration=6", "method.loss.kl_divergence.perplexity=9"])
+        == 0
+    )
     phases = [
         Phase(10, 20, {"exaggeration": 6}, {"momentum": 0.5}),
         Phase(20, Ramp(20, 1, "cosine"), {"exaggeration": Ramp(4, 1)}),
@@ -205,7 +208,9 @@ method:
 
 def test_a_loss_object_is_written_or_refused_before_the_fit():
     def config(loss):
-        return make_config({"data": {"name": "iris"}, "method": {"name": "map", "loss": loss, "max_iter": 9}, "output": "a"})
+        return make_config(
+            {"data": {"name": "iris"}, "method": {"name": "map", "loss": loss, "max_iter": 9}, "output": "a"}
+        )
 
     class Own(FuzzyCrossEntropy):
         def prepare(self, data):

@@ -1,6 +1,7 @@
 """A method as a recipe: a loss, a start and a plan. Encoders, `transform` and saving follow from those."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import replace
@@ -83,6 +84,8 @@ class Recipe(Estimator, abstract=True):
         The steps to take, of the encoder if there is one. By default the method chooses.
     learning_rate : float, optional
         Likewise.
+    optimizer : callable, optional
+        Makes an encoder's optimiser from its parameters, as ``torch.optim.AdamW`` does. The rate keeps its schedule.
     batch_size : int
         The rows in each of an encoder's steps, on each rank if there are several.
     mixed_precision : bool
@@ -126,6 +129,7 @@ class Recipe(Estimator, abstract=True):
     max_map_rows: Annotated[int, Field(ge=2)] | None = None
     validation_fraction: Annotated[float, Field(ge=0, lt=1)] = 0.0
     patience: Count = 10
+    optimizer: Callable[..., Any] | None = None
 
     default_start: ClassVar[Start] = "pca"
     start_deviation: ClassVar[float] = 1.0
@@ -192,7 +196,7 @@ class Recipe(Estimator, abstract=True):
         if self.encoder is None:
             if decoder_of(self.make_loss()) is not None:
                 raise ValueError("A loss that reconstructs rows needs an encoder. Add encoder='mlp'.")
-            given = {"distill": self.distill, "max_map_rows": self.max_map_rows}
+            given = {"distill": self.distill, "max_map_rows": self.max_map_rows, "optimizer": self.optimizer}
             for name, value in (given | {"validation_fraction": self.validation_fraction or None}).items():
                 if value is not None:
                     raise ValueError(f"{name} says how an encoder is trained. Add encoder='mlp', or leave out {name}.")
@@ -444,7 +448,8 @@ class Recipe(Estimator, abstract=True):
     def _encoder_training(self, data: Data, rows: Rows) -> EncoderTraining:
         settings = (self.batch_size, self.max_iter, self.learning_rate, self.distill, self.callbacks or ())
         windows = None if data.sample is None or data.sample.is_whole else StreamWindows(data.sample, data)
-        return EncoderTraining(data, rows, *settings, as_constraint(self.constraint).project, windows=windows)
+        project = as_constraint(self.constraint).project
+        return EncoderTraining(data, rows, *settings, project, windows=windows, optimizer=self.optimizer)
 
     def _most_map_rows(self) -> float | None:
         return super()._most_map_rows() if self.encoder is None else self.max_map_rows
