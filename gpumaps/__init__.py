@@ -15,7 +15,7 @@ _HOMES = {
     "LLE Autoencoder VAE Contrastive Map Recipe align load",
     "losses": "Loss",
     "graph": "Neighbors nearest_neighbors",
-    "analysis": "evaluate explain",
+    "analysis": "cluster drift evaluate explain inspect_rows",
     "viz": "explore plot report",
     "integrations": "embed_anndata",
     "runs": "compare",
@@ -24,8 +24,11 @@ _PACKAGES = (*_HOMES, "compat", "config", "io", "ops", "training", "models")
 __all__ = sorted(name for names in _HOMES.values() for name in names.split())
 
 if TYPE_CHECKING:
+    from gpumaps.analysis import cluster as cluster
+    from gpumaps.analysis import drift as drift
     from gpumaps.analysis import evaluate as evaluate
     from gpumaps.analysis import explain as explain
+    from gpumaps.analysis import inspect_rows as inspect_rows
     from gpumaps.graph import Neighbors as Neighbors
     from gpumaps.graph import nearest_neighbors as nearest_neighbors
     from gpumaps.integrations import embed_anndata as embed_anndata

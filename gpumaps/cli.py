@@ -126,16 +126,39 @@ def transform(
     novelty: Annotated[
         bool, typer.Option("--novelty", help="Add a last column: how unlike the fitted rows each is, from 0 to 1.")
     ] = False,
+    nearest: Annotated[
+        bool, typer.Option("--nearest", help="Add the nearest fitted row: its number, id, label and distance.")
+    ] = False,
+    predict: Annotated[bool, typer.Option("--predict", help="Add the likeliest label, and its confidence.")] = False,
     trust_code: TrustCode = False,
 ) -> None:
     """Place new rows on a run's map."""
     _announce(f"Placing {data} on the map in {folder}")
     from gpumaps.runs.finished import transform_file
 
-    placed, dropped = transform_file(
-        folder, data, out, overrides or (), overwrite, _say, novelty=novelty, trust_code=trust_code
-    )
+    flags = {"novelty": novelty, "nearest": nearest, "predict": predict, "trust_code": trust_code}
+    placed, dropped = transform_file(folder, data, out, overrides or (), overwrite, _say, **flags)
     _say(f"Wrote {placed:,} row(s) to {out}" + (f"; dropped {dropped:,} with missing values" if dropped else ""))
+
+
+@app.command()
+def drift(
+    folder: RunFolder,
+    data: NewRows,
+    overrides: HowToRead = None,
+    out: Annotated[Path | None, typer.Option(help="The folder to write; by default runs/DATA_drift.")] = None,
+    overwrite: Replace = False,
+    trust_code: TrustCode = False,
+) -> None:
+    """Test whether new rows differ from a run's, and draw where."""
+    _announce(f"Comparing {data} with the rows of {folder}")
+    from gpumaps.runs.drift import drift_of_file
+
+    out = out or Path("runs", f"{_stem(data)}_drift")
+    found, written = drift_of_file(folder, data, out, overrides or (), overwrite, _say, trust_code)
+    for line in str(found).splitlines():
+        _say(line)
+    _say(f"Wrote {written}")
 
 
 @app.command()

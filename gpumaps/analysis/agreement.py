@@ -45,11 +45,15 @@ def agreement(groups: np.ndarray, others: np.ndarray) -> tuple[float, np.ndarray
     """
     from sklearn.metrics import adjusted_rand_score
 
-    overlaps, both = np.full(groups.max() + 1, np.nan), (groups >= 0) & (others >= 0)
-    if not both.any():
-        return np.nan, overlaps
-    shared = sparse.coo_array((np.ones(both.sum()), (groups[both], others[both]))).toarray()
-    present = np.flatnonzero(shared.any(axis=1))
-    unions = shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared
-    overlaps[present] = (shared[present] / unions[present]).max(axis=1)
-    return float(adjusted_rand_score(groups[both], others[both])), overlaps
+    both = (groups >= 0) & (others >= 0)
+    overall = float(adjusted_rand_score(groups[both], others[both])) if both.any() else np.nan
+    return overall, best_overlaps(groups[both], others[both], groups.max() + 1)
+
+
+def best_overlaps(groups: np.ndarray, others: np.ndarray, n_groups: int) -> np.ndarray:
+    """Each group's Jaccard overlap with its best match among the `others`; NaN if it has no row."""
+    width, overlaps = others.max(initial=0) + 1, np.full(n_groups, np.nan)
+    pairs, shared = np.unique(groups * width + others, return_counts=True)
+    ours, theirs = np.divmod(pairs, width)
+    np.fmax.at(overlaps, ours, shared / (np.bincount(groups)[ours] + np.bincount(others)[theirs] - shared))
+    return overlaps

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from gpumaps.analysis.agreement import agreement, cluster_data
+from gpumaps.analysis.confounders import find_confounder, read_covariates
 from gpumaps.analysis.description.decision_rules import find_rule
 from gpumaps.analysis.description.effects import marks
 from gpumaps.analysis.description.feature_table import read_features
 from gpumaps.analysis.description.features import Contrast
+from gpumaps.analysis.description.names import distinct_name
 from gpumaps.analysis.description.texts import FEWEST_SHARING, Texts, one_line, shortened
 from gpumaps.analysis.description.typical import most_typical_first
 from gpumaps.analysis.groups import from_labels, from_selection
@@ -40,6 +42,7 @@ def explain(
     random_state: int | None = 0,
     features: Any = None,
     texts: Any = None,
+    covariates: Any = None,
 ) -> Explanation:
     """Say what sets each group of rows apart, and whether the data bear the group out.
 
@@ -55,8 +58,8 @@ def explain(
     selection : boolean mask or array of row positions, optional
         One group, to be compared with all other rows.
     groups : array of shape (n_rows,), optional
-        Each row's cluster or class; None or NaN for a row in none. So is -1, unless the labels are just -1 and 1
-        or include lower numbers.
+        Each row's class, or its cluster at one level of `cluster`; None or NaN for a row in none. So is -1, unless the
+        labels are just -1 and 1 or include lower numbers.
     feature_names : sequence of str, optional
         The names of the columns of `features`, or without those of `X`. By default a DataFrame's columns,
         or ``x0``, ``x1``, ...
@@ -73,7 +76,9 @@ def explain(
     features : array, sparse matrix or DataFrame of shape (n_rows, n_columns), optional
         A second table, of numbers or categories, by which to describe the groups in place of `X`.
     texts : sequence of str of length n_rows, optional
-        Each row's text, or None. Gives the groups `keywords` and `quotes`.
+        Each row's text, or None. Gives the groups `keywords` and `quotes`, and names to those found on the map.
+    covariates : DataFrame or dict of columns, optional
+        What should not shape the map, such as a batch, the depth or the share of gaps. Gives the groups a `confounder`.
 
     Returns
     -------
@@ -87,6 +92,8 @@ def explain(
     Z = as_map(Z, index.n)
     table = read_features(X, index, features, feature_names)
     documents = texts if isinstance(texts, Texts | None) else Texts(texts, index.n)
+    columns = {} if covariates is None else read_covariates(covariates, index.n)
+    is_noise = documents is not None and table.is_numbered  # A network's vectors, which say nothing beside the words.
     rng = np.random.default_rng(random_state)
     labels: list[Any]
     if selection is not None:
@@ -97,7 +104,9 @@ def explain(
     else:
         membership = from_map(Z, index, min_group_size, rng)
         labels = list(range(membership.max() + 1))
-        titles = [f"Group {label}" for label in labels]
+        taken: set[frozenset[str]] = set()
+        phrases = (documents.phrases(np.flatnonzero(membership == label)) if documents else () for label in labels)
+        titles = [distinct_name(terms, taken) or f"Group {label}" for label, terms in enumerate(phrases)]
     if not labels:
         return Explanation([], membership)
 
@@ -118,8 +127,9 @@ def explain(
             summary="",
             keywords=documents.keywords(rows) if documents else [],
             quotes=documents.quotes(central) if documents else [],
+            confounder=find_confounder(index, membership, rows, columns) if columns else None,
         )
-        group.summary = _summary(group, contrast, place)
+        group.summary = _summary(group, contrast, place, with_features=not is_noise)
         explained.append(group)
     overall = np.nan
     if selection is None:
@@ -130,8 +140,8 @@ def explain(
         for group, overlap in zip(explained, overlaps.tolist(), strict=True):
             group.agreement = overlap
     if namer is not None:
-        rare = {table.names[column] for column in np.flatnonzero(table.n_present < FEWEST_SHARING)}
-        name_groups(explained, len(Z), namer, withheld=rare)
+        withheld = {table.names[column] for column in np.flatnonzero(is_noise | (table.n_present < FEWEST_SHARING))}
+        name_groups(explained, len(Z), namer, withheld)
     return Explanation(explained, membership, overall)
 
 
@@ -143,14 +153,14 @@ def _check_arguments(selection: Any, groups: Any, min_size: Any, namer: Any) -> 
         raise TypeError("namer must be a function from prompt to text, such as ChatEndpoint(url, model).")
 
 
-def _summary(group: Group, contrast: Contrast, place: int) -> str:
+def _summary(group: Group, contrast: Contrast, place: int, with_features: bool) -> str:
     """What marks `group`, which is at `place` in `contrast`, and whether it is real."""
-    size, n_rows, rule = len(group.indices), len(contrast.strata), group.rule
+    size, n_rows, rule = len(group.indices), len(contrast.strata), group.rule if with_features else None
     opening = f"{size:,} row{'' if size == 1 else 's'} ({100 * size / n_rows:.3g}%)"
-    marked = ", ".join(_marks(contrast, place, group.keywords))
+    marked = ", ".join(_marks(contrast, place, group.keywords)) if with_features else ""
     if group.keywords:
         opening += f" about {', '.join(group.keywords[:_N_SUMMARY_KEYWORDS])}" + (f"; with {marked}" if marked else "")
-    elif contrast.features.names:
+    elif contrast.features.names and with_features:
         opening += f" with {marked or 'no feature that stands out'}"
     sentences = [f"{opening}."]
     if group.quotes:
@@ -163,6 +173,8 @@ def _summary(group: Group, contrast: Contrast, place: int) -> str:
         sentences.append("Too few rows to tell whether the data set them apart.")
     else:
         sentences.append("The data set them apart." if group.supported else "The data show no clear gap around them.")
+    if group.confounder is not None:
+        sentences.append(f"They differ from the rows next to them in {group.confounder}, which may be the only cause.")
     return one_line(" ".join(sentences))
 
 

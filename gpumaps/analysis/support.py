@@ -3,6 +3,9 @@
 Each row in or near the group gets a margin: its distance to the nearest rows outside the group, less its
 distance to the nearest rows inside. A piece cut from one cloud has margins that run on across the cut,
 however neat the cut is. A real group's margins form a heap of their own, with a valley below it.
+
+A small group has too few rows to show a heap, so it gets a second test: far fewer pairs of mutual neighbours cross its
+edge than cross a cut through its own middle. For a piece of a cloud the edge is the longer of the two, in any dimension.
 """
 
 import numpy as np
@@ -13,8 +16,8 @@ from gpumaps.validation.arrays import row_blocks
 SUPPORTED_FROM = 0.5
 """The least separation of a supported group: its valley is at most half as dense as either side."""
 
-ENOUGH_ROWS = 18
-"""A smaller group can fail to show even an empty valley beyond chance."""
+ENOUGH_ROWS = 10
+"""A smaller group cannot show a gap beyond chance."""
 
 _N_INSIDE, _N_OUTSIDE, _N_CANDIDATES, _N_ANCHORS = 400, 800, 3200, 12
 _N_SAMPLES = 3  # of a group that is too large to be taken whole, unless the first leaves no doubt
@@ -25,6 +28,8 @@ _STANDARD_ERRORS = 3.5  # by which the valley must be emptier than either side
 # Each of those two caps the separation: at 0 this far below it, at a half on it, and at 1 this far above it.
 _AGREEMENT_MARGIN, _ERRORS_MARGIN = 0.1, 2.0
 _FEWEST_ROWS = 13  # no smaller heap stands that many standard errors above an empty valley
+_MOST_SMALL, _N_MUTUAL, _CUT_STANDARD_ERRORS = 100, 15, 3.0
+_LEAST_WIDTH = 0.05  # the variance across a group, over that along it
 
 
 def separations(index: ExactIndex, membership: np.ndarray, n_groups: int, rng: np.random.Generator) -> np.ndarray:
@@ -63,7 +68,7 @@ def _separations(index: ExactIndex, shuffled: np.ndarray, masks: list[np.ndarray
     found = []
     for mask, stop, to_group in zip(masks, stops, to_groups, strict=True):
         inside, outside = np.flatnonzero(mask[:stop]), np.flatnonzero(~mask[:stop])
-        if min(len(inside), len(outside)) < _FEWEST_ROWS:
+        if min(len(inside), len(outside)) < ENOUGH_ROWS:
             found.append(0.0)
             continue
         outside = outside[np.argsort(to_group[outside], kind="stable")[:_N_CANDIDATES]]
@@ -73,12 +78,32 @@ def _separations(index: ExactIndex, shuffled: np.ndarray, masks: list[np.ndarray
             nearness = np.partition(to_members, _N_NEAREST, axis=1)[:, :_N_NEAREST].sum(axis=1)
             outside = outside[np.argsort(nearness, kind="stable")[:_N_OUTSIDE]]
         rows = shuffled[np.concatenate([inside, outside])]
+        distances = index.table(rows, rows)
         with np.errstate(invalid="ignore"):  # a distance that was not measured is infinite
-            margins, slopes = _margins(index.table(rows, rows), len(inside))
+            margins, slopes = _margins(distances, len(inside))
         known = np.isfinite(margins)
         enough = min(known[: len(inside)].mean(), known[len(inside) :].mean()) >= _LEAST_AGREEMENT
-        found.append(_valley_depth(margins[known], slopes[known], known[: len(inside)].sum()) if enough else np.nan)
+        depth = _valley_depth(margins[known], slopes[known], known[: len(inside)].sum()) if enough else np.nan
+        found.append(max(depth, _thinness_of_edge(distances, len(inside))) if len(inside) <= _MOST_SMALL else depth)
     return found
+
+
+def _thinness_of_edge(distances: np.ndarray, n_inside: int) -> float:
+    """1, less the mutual neighbours across the edge of the first `n_inside` rows over those across their middle."""
+    distinct = np.flatnonzero((distances == 0).argmax(axis=1) == np.arange(len(distances)))  # Copies are no evidence.
+    distances, n = distances[np.ix_(distinct, distinct)], np.count_nonzero(distinct < n_inside)
+    if min(n, len(distinct) - n) < ENOUGH_ROWS or not np.isfinite(distances[:n, :n]).all():
+        return 0.0
+    centring = np.eye(n) - 1 / n
+    variances, axes = np.linalg.eigh(-centring @ distances[:n, :n] ** 2 @ centring)
+    if variances[-2] < _LEAST_WIDTH * variances[-1]:  # Along a line, one chance gap cuts every pair.
+        return 0.0
+    k = min(_N_MUTUAL, n - 1)
+    radii = np.partition(distances, k, axis=1)[:, k]
+    mutual, half = distances[:n] <= np.minimum(radii[:n, None], radii), axes[:, -1] > np.median(axes[:, -1])
+    edge, middle = mutual[:, n:].sum(), max(mutual[half, :n][:, ~half].sum(), 1)
+    evidence = ((middle - edge) / np.sqrt(middle + edge) - _CUT_STANDARD_ERRORS) / _ERRORS_MARGIN
+    return float(min(1 - edge / middle, (1 + evidence) / 2))
 
 
 def _margins(distances: np.ndarray, n_inside: int) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +130,7 @@ def _valley_depth(margins: np.ndarray, slopes: np.ndarray, n_inside: int) -> flo
     """
     inside, outside = map(np.sort, np.split(margins, [n_inside]))
     low, high = np.median(outside), np.median(inside)
-    if high <= low:
+    if high <= low or min(len(inside), len(outside)) < _FEWEST_ROWS:
         return 0.0
     order = np.argsort(margins)
     margins, places = margins[order], np.arange(len(margins))

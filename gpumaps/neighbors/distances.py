@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpumaps.neighbors.engines.tiles import difference_tables
 from gpumaps.runtime.devices import median
+from gpumaps.neighbors.metrics import OF_OVERLAP, overlap_weights
 from gpumaps.runtime.memory import block_size
 from gpumaps.validation.arrays import Matrix, as_matrix, is_tensor, row_blocks
 from gpumaps.validation.magnitudes import SINGLE_DIGITS
@@ -51,12 +52,14 @@ def point_pairs(left: Tensor, i: Tensor, right: Tensor, j: Tensor, power: int) -
 
 def dense_table(metric: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Float64 distances between dense rows, under a metric that gives no points."""
-    if metric != "jaccard":
+    if metric not in OF_OVERLAP:
         return cdist(left, right, metric)
-    a, b = (left != 0).astype(np.float64), (right != 0).astype(np.float64)
-    shared = a @ b.T
-    union = a.sum(axis=1, keepdims=True) + b.sum(axis=1) - shared
-    return (union - shared) / np.maximum(union, 1)
+    a, b = overlap_weights(left, metric), overlap_weights(right, metric)
+    total = a.sum(axis=1, keepdims=True) + b.sum(axis=1)
+    are_bits = np.array_equal(a, a != 0) and np.array_equal(b, b != 0)
+    unshared = total - 2 * a @ b.T if are_bits else cdist(a, b, "cityblock")
+    whole = total if metric == "dice" else (total + unshared) / 2
+    return np.divide(unshared, whole, out=np.zeros_like(whole), where=whole > 0)
 
 
 def check_calls(n_calls: int) -> None:

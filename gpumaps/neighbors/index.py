@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from scipy import sparse
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpumaps.neighbors.distances import called_pairs, check_calls, point_pairs, point_table
 from gpumaps.neighbors.engines import Engine
-from gpumaps.neighbors.metrics import ON_ANY_DEVICE, Metric, Space, distance_unit, has_points, in_unit, standard_metric
+from gpumaps.neighbors.metrics import OF_OVERLAP, ON_ANY_DEVICE, Metric, Space, distance_unit, has_points, in_unit, standard_metric
 from gpumaps.neighbors.minkowski import Minkowski
 from gpumaps.neighbors.neighbor_lists import Neighbors, as_single
 from gpumaps.neighbors.precomputed import precomputed_neighbors
@@ -25,7 +26,7 @@ from gpumaps.runtime.devices import resolve_device
 from gpumaps.runtime.memory import free_memory, require_memory
 from gpumaps.runtime.progress import Verbose, show_progress
 from gpumaps.runtime.settings import own_settings
-from gpumaps.validation.arguments import Count, check_arguments
+from gpumaps.validation.arguments import Count, check_arguments, check_count
 from gpumaps.validation.arrays import Matrix, dense, row_blocks, take_rows
 from gpumaps.validation.magnitudes import warn_of_extreme_value
 
@@ -54,9 +55,9 @@ def nearest_neighbors(
         The default is enough for every method's default. At most ``n - 1`` are returned.
     metric : str, mapping or callable
         "euclidean", "sqeuclidean", "manhattan", "chebyshev", ``{"name": "minkowski", "p": 3}``, "cosine",
-        "correlation", "hellinger", "jaccard", "hamming", "haversine", or a function of two rows. With "precomputed",
-        `X` is a square matrix of distances, dense or sparse. With "affinity", it is a graph's adjacency matrix: a
-        node's neighbours are the ends of its heaviest edges, and then the nodes that are two steps away.
+        "correlation", "hellinger", "jaccard", "tanimoto", "dice", "hamming", "haversine", or a function of two rows.
+        With "precomputed", `X` is a square matrix of distances, dense or sparse. With "affinity", it is a graph's
+        adjacency matrix: a node's neighbours are the ends of its heaviest edges, and then the nodes two steps away.
     search : {"auto", "exact", "approximate"}
         "auto" is exact on small data. An approximate search widens until it finds about 96% of the true
         neighbours of a sample of rows, and warns if it cannot reach 90%.
@@ -152,7 +153,7 @@ class Index:
 
     def warn_of_suspect_values(self) -> None:
         """Say so if `X` is unlikely to be what the caller means."""
-        if self.metric not in ("hamming", "jaccard"):  # Their values may be mere codes.
+        if self.metric not in ("hamming", "jaccard", "dice"):  # Their values may be mere codes.
             warn_of_extreme_value(self.X)
 
     @cached_property
@@ -181,7 +182,7 @@ class Index:
     @computed_once
     def greatest_distance(self) -> float | None:
         """Just under the distance of two rows that share nothing, if the metric has one."""
-        bounded = self.metric in ("jaccard", "hamming", "hellinger") or (self.metric == "cosine" and self.X.min() >= 0)
+        bounded = self.metric in (*OF_OVERLAP, "hamming", "hellinger") or (self.metric == "cosine" and self.X.min() >= 0)
         return 1 - 1e-6 if bounded else None
 
     @own_settings()
@@ -203,6 +204,16 @@ class Index:
         """`neighbors` of new rows, of which one that shares nothing with any fitted row has only gaps."""
         found, limit = self.neighbors(min(k, self.n), X), self.greatest_distance()
         return found if limit is None else found.within(limit)
+
+    def kneighbors(self, X: Matrix, k: int) -> tuple[Tensor, Tensor]:
+        """For a caller: the distances, in the rows' own units, and the numbers of the `k` nearest to each new row."""
+        check_count(k, "n_neighbors")
+        if k > self.n:
+            raise ValueError(f"n_neighbors is {k}, but there are only {self.n} fitted rows. Ask for at most that many.")
+        found = self.neighbors(k, X) if self.has_features else self.neighbors_or_gaps(k, X)
+        distances = found.distances.double() * self.unit ** (2 if self.metric == "sqeuclidean" else 1)
+        gaps = (0, k - found.k)
+        return pad(distances, gaps, value=torch.inf), pad(found.lists().long(), gaps, value=-1)
 
     def _nearest(self, k: int, queries: Matrix | None, own: np.ndarray | None) -> Neighbors:
         if isinstance(self.metric, Minkowski):

@@ -21,13 +21,15 @@ from gpumaps.validation.magnitudes import SINGLE_DIGITS, spaced_sample, typical_
 
 MetricName: TypeAlias = Literal[
     "euclidean", "l2", "sqeuclidean", "manhattan", "l1", "cityblock", "chebyshev", "minkowski", "cosine",
-    "correlation", "hellinger", "jaccard", "hamming", "haversine", "precomputed", "affinity",
+    "correlation", "hellinger", "jaccard", "tanimoto", "dice", "hamming", "haversine", "precomputed", "affinity",
 ]  # fmt: skip
 Metric: TypeAlias = MetricName | Mapping[str, Any] | Callable[[Any, Any], Any]
 
 _OTHER_NAMES = {"l2": "euclidean", "l1": "manhattan", "cityblock": "manhattan"}
 _NAMED_ORDERS = {1: "manhattan", 2: "euclidean", math.inf: "chebyshev"}
 _ANGULAR = ("cosine", "correlation", "hellinger")
+OF_OVERLAP = ("jaccard", "tanimoto", "dice")
+"""Metrics by the share that two rows have in common. Only "tanimoto" reads more than which values are not zero."""
 ON_ANY_DEVICE = ("euclidean", "sqeuclidean", "manhattan", "cosine", "correlation")
 _OF_LENGTHS = ("euclidean", "sqeuclidean", "manhattan", "chebyshev")
 # Sums of squares of values within so many powers of ten of 1 neither overflow nor vanish in float32.
@@ -58,6 +60,15 @@ def square_roots(values: np.ndarray) -> np.ndarray:
     if (values < 0).any():
         raise ValueError("metric='hellinger' compares counts or shares, but X has negative values. Use 'cosine'.")
     return np.sqrt(values)
+
+
+def overlap_weights(values: np.ndarray, metric: str) -> np.ndarray:
+    """What each value counts for under a metric `OF_OVERLAP`, in float64."""
+    if metric != "tanimoto":
+        return (values != 0).astype(np.float64)
+    if (values < 0).any():
+        raise ValueError("metric='tanimoto' compares bits or counts, but X has negative values. Use 'cosine'.")
+    return np.minimum(values, 1e100, dtype=np.float64)  # Their sum must not overflow.
 
 
 def has_points(X: Matrix, metric: Metric) -> bool:

@@ -26,6 +26,7 @@ from gpumaps.io.reading import kind_of
 from gpumaps.methods.core.serialization import saved_map
 from gpumaps.runs.features import lack_words
 from gpumaps.runs.folder import NEEDED, RUN_FILES, check_file
+from gpumaps.runs.known_rows import Lookup
 from gpumaps.runs.models import load_model
 from gpumaps.runs.outputs import embedding_table, write_report, write_table
 from gpumaps.runs.pairs import is_of_pairs
@@ -50,45 +51,59 @@ def transform_file(
     say: Say,
     *,
     novelty: bool = False,
+    nearest: bool = False,
+    predict: bool = False,
     trust_code: bool = False,
 ) -> tuple[int, int]:
     """Place a file's rows on a run's map, a chunk at a time. Returns how many were placed and how many dropped."""
-    fitted, steps, config = _open_for(path, folder, out, overrides, "transform")
+    fitted, steps, config = open_for(path, folder, out, overrides, "transform")
     check_file(out, overwrite, [path, labels_file(config.data.labels), *(folder / name for name in NEEDED)])
     model = load_model(folder, fitted, config.device, trust_code).set_params(backend=config.backend)
-    n_read = n_placed = n_wordless = 0
+    lookup = Lookup(folder, fitted, steps, model, nearest, predict) if nearest or predict else None
+    n_dropped = n_placed = n_wordless = 0
     out.parent.mkdir(parents=True, exist_ok=True)
     with atomic_path(out, overwrite) as temporary:
-        for chunk in _chunks(config.data):
-            for note in () if n_read else chunk.notes:
-                say(f"{path}: {note}")
-            rows = steps.select(chunk, config.data)
-            n_read += chunk.X.shape[0]
-            if rows.X.shape[0]:
-                with show_progress("auto"):
-                    data = steps.apply(rows, config)
-                X, wordless = data.X, lack_words(data)
-                n_wordless += wordless.sum()
-                table = embedding_table(np.asarray(model.transform(X)), rows, numbered=config.data.missing == "drop")
-                if novelty:
-                    table[distinct([*table, "novelty"])[-1]] = np.where(wordless, 1, model.novelty(X))
-                write_table(table, rows, temporary, append=n_placed > 0)
-                n_placed += len(table)
-        if not n_placed:
-            raise ValueError(f"Every row of {path} has a missing value, so none can be placed.")
+        for rows, data, dropped in new_chunks(config, steps, say):
+            n_dropped += dropped
+            if data is None:
+                continue
+            Z, wordless = np.asarray(model.transform(data.X)), lack_words(data)
+            table = embedding_table(Z, rows, numbered=config.data.missing == "drop")
+            added = lookup.columns(data.X, Z) if lookup else {}
+            if novelty:
+                added["novelty"] = np.where(wordless, 1, model.novelty(data.X))
+            for name, values in added.items():
+                table[distinct([*table, name])[-1]] = values
+            write_table(table, rows, temporary, append=n_placed > 0)
+            n_placed, n_wordless = n_placed + len(table), n_wordless + wordless.sum()
     if n_wordless:
         warnings.warn(
             f"{n_wordless:,} of {n_placed:,} texts have no word that the map knows, so their texts cannot place them.",
             stacklevel=2,
         )
-    return n_placed, n_read - n_placed
+    return n_placed, n_dropped
+
+
+def new_chunks(config: Config, steps: Steps, say: Say) -> Iterator[tuple[Dataset, Dataset | None, int]]:
+    """Each chunk's selected rows, those after the run's steps if there are any, and how many were dropped."""
+    path, n_kept = config.data.path, 0
+    for place, chunk in enumerate(_chunks(config.data)):
+        for note in () if place else chunk.notes:
+            say(f"{path}: {note}")
+        rows = steps.select(chunk, config.data)
+        with show_progress("auto"):
+            data = steps.apply(rows, config) if rows.X.shape[0] else None
+        n_kept += rows.X.shape[0]
+        yield rows, data, chunk.X.shape[0] - rows.X.shape[0]
+    if not n_kept:
+        raise ValueError(f"Every row of {path} has a missing value, so none can be placed.")
 
 
 def update_folder(
     folder: Path, path: Path, out: Path, overrides: Sequence[str], overwrite: bool, say: Say, trust_code: bool = False
 ) -> Path:
     """Grow a run's map by a file's rows, and write a run folder for it."""
-    return grow_run(folder, *_open_for(path, folder, out, overrides, "update"), overwrite, say, trust_code)
+    return grow_run(folder, *open_for(path, folder, out, overrides, "update"), overwrite, say, trust_code)
 
 
 def rewrite_report(
@@ -123,7 +138,7 @@ def open_run(folder: Path) -> tuple[Config, Steps]:
     return config, Steps.load(folder, config.data)
 
 
-def _open_for(
+def open_for(
     path: Path, folder: Path, out: Path, overrides: Sequence[str], command: str
 ) -> tuple[Config, Steps, Config]:
     """A run's config and steps, and the config by which to read the new rows at `path`."""

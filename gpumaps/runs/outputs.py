@@ -15,9 +15,9 @@ from gpumaps.config.schema import Source
 from gpumaps.config.yaml_text import to_yaml
 from gpumaps.io import Dataset
 from gpumaps.io.cell_text import spreadsheet_safe
+from gpumaps.runs.findings import CLUSTERS, ROWS, Findings, find, write_csv
 from gpumaps.runs.steps import Prepared
-from gpumaps.runs.terms import own_terms
-from gpumaps.validation.labels import are_continuous
+from gpumaps.runs.terms import classes_of, own_terms
 from gpumaps.validation.names import distinct
 
 
@@ -50,14 +50,14 @@ class Run:
 
         return evaluate(self.data.X, self.Z, classes_of(self.data), metric=self.metric)
 
+    @cached_property
+    def findings(self) -> Findings:
+        """The clusters, and what is suspect about each row."""
+        ids = Source.model_validate(self.config["data"]).id
+        return find(self.prepared, self.estimator, self.Z, ids, self.config["seed"])
+
 
 Writer: TypeAlias = Callable[[Run, Path], object]
-
-
-def classes_of(data: Dataset) -> np.ndarray | None:
-    """The labels if they are classes; None if there are none, or they are measurements."""
-    labels = data.labels
-    return None if labels is None or pd.isna(labels).all() or are_continuous(labels) else labels
 
 
 def embedding_table(Z: np.ndarray, data: Dataset, *, numbered: bool = False, axes: Sequence[str] = ()) -> pd.DataFrame:
@@ -151,5 +151,7 @@ OPTIONAL: dict[str, Writer] = {
     "metrics.json": _write_metrics,
     "map.png": _write_picture,
     "report.html": _write_report,
+    ROWS: lambda run, path: write_csv(run.findings.rows, path),
+    CLUSTERS: lambda run, path: write_csv(run.findings.clusters, path),
 }
 """One that fails gives a warning and costs no other."""

@@ -1,4 +1,4 @@
-"""A run's rows as its report shows them: their names, other columns and images, and the file's own units and words."""
+"""A run's rows as its report and tables show them: their names, other columns and images, and the file's own units and words."""
 
 import re
 from collections.abc import Sequence
@@ -17,8 +17,9 @@ from gpumaps.io.features.categories import as_categories
 from gpumaps.io.preprocessing import columns_with_gaps, fill_values
 from gpumaps.runs.features import column
 from gpumaps.runs.scaling import Fill
-from gpumaps.runs.steps import Prepared
+from gpumaps.runs.steps import Prepared, Steps
 from gpumaps.validation.images import is_image
+from gpumaps.validation.labels import are_continuous, encode
 from gpumaps.validation.names import find_all
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
@@ -26,23 +27,56 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 def own_terms(prepared: Prepared, id_columns: Sequence[str]) -> dict[str, Any]:
     """The arguments of `gpumaps.report` that tell of the rows."""
-    rows = _without_gaps(prepared)
-    return _columns(prepared, id_columns) | _features(prepared, rows) | {"images": _images(rows)}
+    data, rows = prepared.data, _without_gaps(prepared)
+    naming = _roles(data, prepared.steps, id_columns)[0]
+    return _features(prepared, rows) | {
+        "labels": None if data.label_column is None else pd.Series(data.labels, name=data.label_column),
+        "ids": data.row_numbers if naming is None else pd.Series(data.carried[naming], name=naming),
+        "metadata": other_columns(prepared, id_columns) or None,
+        "images": _images(rows),
+    }
 
 
-def _columns(prepared: Prepared, id_columns: Sequence[str]) -> dict[str, Any]:
-    """Rows go by the first id column, or else by the first carried one that tells them apart. The rest is metadata."""
-    data, table = prepared.data, prepared.steps.features.table
-    names = list(data.carried)
+def naming_terms(prepared: Prepared) -> dict[str, Any]:
+    """What clusters are named by: the `texts`, or else the `features` and `feature_names`."""
+    if (table := prepared.steps.features.table) is not None and table.text_ is not None:
+        return {"texts": column(prepared.rows, table.text_, "data.text")}
+    return _features(prepared, _without_gaps(prepared))
+
+
+def classes_of(data: Dataset) -> np.ndarray | None:
+    """The labels if they are classes; None if there are none, or they are measurements."""
+    labels = data.labels
+    return None if labels is None or pd.isna(labels).all() or are_continuous(labels) else labels
+
+
+def row_identities(data: Dataset, steps: Steps, id_columns: Sequence[str]) -> pd.DataFrame:
+    """Each row's number in the input as ``row``, and any ``id`` and class, as ``label``, as the file spells them."""
+    table = pd.DataFrame({"row": data.row_numbers})
+    if (naming := _roles(data, steps, id_columns)[0]) is not None:
+        table["id"] = data.carried[naming]
+    if (classes := classes_of(data)) is not None and (is_known := encode(classes, len(table), "labels")[0] >= 0).any():
+        table["label"] = np.where(is_known, data.carried[str(data.label_column)], np.array(None))
+    return table
+
+
+def other_columns(prepared: Prepared, id_columns: Sequence[str]) -> dict[str, Any]:
+    """The carried columns but the rows' names, labels and texts; and each row's share of gaps, if some were filled."""
+    data, X = prepared.data, prepared.rows.X
+    _, ids, others = _roles(data, prepared.steps, id_columns)
+    columns = {name: data.carried[name] if name in ids else _typed(data, name) for name in others}
+    if not sparse.issparse(X) and (gappy := columns_with_gaps(X)):
+        columns.setdefault("share of gaps", sum(np.isnan(X[:, place]) for place in gappy) / X.shape[1])
+    return columns
+
+
+def _roles(data: Dataset, steps: Steps, id_columns: Sequence[str]) -> tuple[str | None, list[str], list[str]]:
+    """What rows go by: the first id, or else the first column that tells them apart. Then the ids, and the rest."""
+    names, table = list(data.carried), steps.features.table
     ids = [names[place] for place in find_all(id_columns, names, "data.id")]
     others = [name for name in names if name not in (data.label_column, table and table.text_)]
     naming = ids[0] if ids else next((name for name in others if _tells_apart(data, name)), None)
-    metadata = {name: data.carried[name] if name in ids else _typed(data, name) for name in others if name != naming}
-    return {
-        "labels": None if data.label_column is None else pd.Series(data.labels, name=data.label_column),
-        "ids": data.row_numbers if naming is None else pd.Series(data.carried[naming], name=naming),
-        "metadata": metadata or None,
-    }
+    return naming, ids, [name for name in others if name != naming]
 
 
 def _tells_apart(data: Dataset, name: str) -> bool:

@@ -1,5 +1,6 @@
 """The table by which groups are described: the data themselves, or a second table of numbers and categories."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from gpumaps.neighbors.exact import ExactIndex
+from gpumaps.neighbors.index import Index
+from gpumaps.runtime.device_rows import on_host
 from gpumaps.validation.arrays import Matrix, as_matrix, row_blocks
 from gpumaps.validation.columns import as_texts, holds_numbers
 from gpumaps.validation.foreign import beside_vectors, column_names
@@ -35,32 +38,40 @@ class FeatureTable:
     zero_is_absent: np.ndarray
     n_present: np.ndarray
 
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the names only count the columns, as ``x0``, ``x1``, ... do a network's vectors."""
+        stems = {re.sub(r"\d+", "0", name) for name in self.names}
+        return len(stems) == 1 and "0" in stems.pop() and not self.is_category.any()
+
     @staticmethod
     def empty(n_rows: int) -> "FeatureTable":
         """A table of no columns."""
         return _of_numbers(np.empty((n_rows, 0)), [])
 
 
-def read_features(X: Any, index: ExactIndex, features: Any, names: Sequence[str] | None) -> FeatureTable:
+def read_features(X: Any, index: ExactIndex | Index, features: Any, names: Sequence[str] | None) -> FeatureTable:
     """`features` if they are given, and else `X`, which `index` has checked."""
     if features is None and not index.has_features:
         return FeatureTable.empty(index.n)
     if features is None:
         are_own = names is None and beside_vectors(X) is None
-        return _of_numbers(index.X, column_names(X) if are_own else names)
-    if isinstance(features, FeatureTable):
-        table = features
-    elif (frame := _as_frame(features)) is None:
-        table = _of_numbers(as_matrix(features, "features"), column_names(features) if names is None else names)
-    else:
-        table = _of_frame(
-            frame.set_axis(name_features(frame.columns if names is None else names, frame.shape[1]), axis=1)
-        )
+        return _of_numbers(on_host(index.X), column_names(X) if are_own else names)
+    table = as_feature_table(features, names)
     if table.values.shape[0] != index.n:
         raise ValueError(
             f"X has {index.n} rows but features has {table.values.shape[0]}. Give a row of features for each row of X."
         )
     return table
+
+
+def as_feature_table(features: Any, names: Sequence[str] | None) -> FeatureTable:
+    """A caller's table of numbers or categories, checked."""
+    if isinstance(features, FeatureTable):
+        return features
+    if (frame := _as_frame(features)) is None:
+        return _of_numbers(as_matrix(features, "features"), column_names(features) if names is None else names)
+    return _of_frame(frame.set_axis(name_features(frame.columns if names is None else names, frame.shape[1]), axis=1))
 
 
 def with_words(frame: pd.DataFrame, occurs: Matrix, words: Sequence[str]) -> FeatureTable:

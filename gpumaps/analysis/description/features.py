@@ -6,7 +6,7 @@ from scipy import sparse
 
 from gpumaps.analysis.description.effects import against_the_rest, strongest_first
 from gpumaps.analysis.description.feature_table import FeatureTable
-from gpumaps.validation.arrays import dense, row_blocks
+from gpumaps.validation.arrays import Matrix, dense, row_blocks
 
 _SAMPLED_VALUES = 3_000_000
 _FEWEST_SAMPLED = 200
@@ -45,34 +45,9 @@ class Contrast:
         return table.iloc[strongest_first(effect, self.features.zero_is_absent)]
 
     def _measure_moments(self) -> None:
-        origin, sums, squares = self._sparse_sums() if sparse.issparse(self.X) else self._dense_sums()
+        origin, sums, squares = sums_by_group(self.X, self.members)
         self.effects, mean, rest_mean = against_the_rest(sums, squares, self.sizes[:-1, None], len(self.strata))
         self.means, self.rest_means = mean + origin, rest_mean + origin
-
-    # Sums are taken about an origin: a large offset loses no digits, and a constant is exactly 0.
-
-    def _dense_sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        n_rows, n_columns = self.X.shape
-        origin = np.median(self.X[:: 1 + n_rows // 64], axis=0).astype(np.float64)
-        sums, squares = np.zeros((2, len(self.sizes), n_columns))
-        for stratum, rows in enumerate(self.members):
-            for part in row_blocks(len(rows), n_columns, 1 << 16):
-                block = self.X[rows[part]] - origin
-                sums[stratum] += block.sum(axis=0)
-                squares[stratum] += np.einsum("ij,ij->j", block, block)
-        return origin, sums, squares
-
-    def _sparse_sums(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        n_rows, n_columns = self.X.shape
-        always_stored = np.bincount(self.X.indices, minlength=n_columns) == n_rows
-        origin = np.where(always_stored, dense(self.X[:1])[0], 0).astype(np.float64)
-        sums, squares = np.zeros((2, len(self.sizes), n_columns))
-        for stratum, rows in enumerate(self.members):
-            block = self.X[rows]
-            values = block.data - origin[block.indices]
-            sums[stratum] = np.bincount(block.indices, values, n_columns)
-            squares[stratum] = np.bincount(block.indices, values**2, n_columns)
-        return origin, sums, squares
 
     def _draw_sample(self, rng: np.random.Generator) -> None:
         n_rows, n_columns = self.X.shape
@@ -100,6 +75,36 @@ class Contrast:
                 rank_sums[:, part] = by_stratum @ _mid_ranks(self.sample[:, part].T.copy(), self.weights).T
         sizes = self.sizes[:-1, None]
         return np.clip((rank_sums[:-1] / sizes - sizes / 2) / (len(self.strata) - sizes), 0, 1)
+
+
+def sums_by_group(X: Matrix, members: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """An origin, and each group's sums and sums of squares about it, in which a large offset loses no digits."""
+    return _sparse_sums(X, members) if sparse.issparse(X) else _dense_sums(X, members)
+
+
+def _dense_sums(X: Matrix, members: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    n_rows, n_columns = X.shape
+    origin = np.median(X[:: 1 + n_rows // 64], axis=0).astype(np.float64)
+    sums, squares = np.zeros((2, len(members), n_columns))
+    for stratum, rows in enumerate(members):
+        for part in row_blocks(len(rows), n_columns, 1 << 16):
+            block = X[rows[part]] - origin
+            sums[stratum] += block.sum(axis=0)
+            squares[stratum] += np.einsum("ij,ij->j", block, block)
+    return origin, sums, squares
+
+
+def _sparse_sums(X: Matrix, members: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    n_rows, n_columns = X.shape
+    always_stored = np.bincount(X.indices, minlength=n_columns) == n_rows
+    origin = np.where(always_stored, dense(X[:1])[0], 0).astype(np.float64)
+    sums, squares = np.zeros((2, len(members), n_columns))
+    for stratum, rows in enumerate(members):
+        block = X[rows]
+        values = block.data - origin[block.indices]
+        sums[stratum] = np.bincount(block.indices, values, n_columns)
+        squares[stratum] = np.bincount(block.indices, values**2, n_columns)
+    return origin, sums, squares
 
 
 def _mid_ranks(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -1,17 +1,25 @@
 """The words that mark a group's texts, and texts to quote."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from gpumaps.analysis.description.effects import SMALL_EFFECT, effect_sizes
+from gpumaps.analysis.description.phrases import usual_phrase
 from gpumaps.io.features.words import split_words
 from gpumaps.validation.columns import as_column, as_texts
 
 FEWEST_SHARING = 3
 """A word or feature that fewer rows have would tell of those rows, and not of their group."""
+
+LEAST_SHARE = 0.2
+"""A word describes a group only if at least this share of its texts have it."""
+
+ENDING = r"(?<=...)(ies|es|(?<!s)s|e|y)$"
+"""Without it, an English noun and its plural are the same word: "librar" for "library" and "libraries"."""
 
 _N_KEYWORDS, _N_QUOTES = 10, 3
 _LONGEST_QUOTE = 200
@@ -30,14 +38,41 @@ class Texts:
 
     def keywords(self, rows: np.ndarray) -> list[str]:
         """The words that are in a larger share of these rows' texts than of the others', by effect size."""
-        counts = self.occurs[rows].sum(axis=0)
-        shared = np.flatnonzero(counts >= FEWEST_SHARING)
-        n_inside = self._has_words[rows].sum()
-        share = counts[shared] / max(n_inside, 1)
-        rest_share = (self._totals - counts)[shared] / max(self._has_words.sum() - n_inside, 1)
-        effects = effect_sizes(share, share * (1 - share), rest_share, rest_share * (1 - rest_share))
-        best = np.argsort(-effects, kind="stable")[:_N_KEYWORDS]
-        return [self.words[shared[place]] for place in best if effects[place] >= SMALL_EFFECT]
+        found: dict[str, str] = {}
+        for column in self._marks(rows, None):
+            found.setdefault(_singular(self.words[column]), self.words[column])
+        return list(found.values())[:_N_KEYWORDS]
+
+    def phrases(self, rows: np.ndarray, family: np.ndarray | None = None) -> Iterator[str]:
+        """The same as the texts phrase them, with no word twice. What marks the rows within their `family` comes first."""
+        used: set[str] = set()
+        occurs, fewest = self.occurs[rows].tocsc(), LEAST_SHARE * self._has_words[rows].sum()
+        for column in self._marks(rows, family):
+            if _singular(word := self.words[column]) not in used:
+                having = rows[occurs.indices[occurs.indptr[column] : occurs.indptr[column + 1]]]
+                phrase = usual_phrase(word, [self.texts[row] for row in having], fewest)
+                phrase = phrase if used.isdisjoint(map(_singular, split_words(phrase))) else word
+                used.update(map(_singular, [word, *split_words(phrase)]))
+                yield phrase
+
+    def _marks(self, rows: np.ndarray, family: np.ndarray | None) -> np.ndarray:
+        """The columns of the words that are common in `rows` and rarer outside them, strongest first."""
+        counts, n_inside = self._counts(rows)
+        common = np.flatnonzero(counts >= max(FEWEST_SHARING, LEAST_SHARE * n_inside))
+        share = counts[common] / max(n_inside, 1)
+
+        def against(totals: np.ndarray, n_texts: int) -> np.ndarray:
+            rest_share = (totals - counts)[common] / max(n_texts - n_inside, 1)
+            return effect_sizes(share, share * (1 - share), rest_share, rest_share * (1 - rest_share))
+
+        overall = against(self._totals, self._has_words.sum())
+        within = overall if family is None else against(*self._counts(family))
+        order = np.lexsort((-(overall + within), within < SMALL_EFFECT))
+        return common[order[np.maximum(overall, within)[order] >= SMALL_EFFECT]]
+
+    def _counts(self, rows: np.ndarray) -> tuple[np.ndarray, int]:
+        """How many of these rows have each word, and how many have any."""
+        return np.bincount(self.occurs[rows].indices, minlength=len(self.words)), self._has_words[rows].sum()
 
     def quotes(self, rows: np.ndarray) -> list[str]:
         """The first few different texts of `rows`, each on one short line."""
@@ -59,6 +94,10 @@ def one_line(text: str) -> str:
 def shortened(text: str, length: int) -> str:
     """`text` in at most `length` characters."""
     return text if len(text) <= length else text[: length - 1].rstrip() + "…"
+
+
+def _singular(word: str) -> str:
+    return re.sub(ENDING, "", word)
 
 
 def _index_words(texts: list[str]) -> tuple[list[str], sparse.csr_array]:

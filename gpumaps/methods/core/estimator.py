@@ -210,6 +210,27 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             baseline = fitted._fit.usable_baseline()
             return fitted._for_new_rows(X, device, lambda rows: baseline.shares_below(fitted._gaps(rows, device)))
 
+    @available_if(lambda self: self._fitted_or_not()._keeps_rows())
+    def kneighbors(self, X: Any, n_neighbors: int = 5) -> tuple[Any, Any]:
+        """Each row's nearest fitted rows in the data, nearest first. An encoder or a linear method keeps no rows.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or tensor of shape (m, d)
+        n_neighbors : int
+
+        Returns
+        -------
+        distances : array or tensor of shape (m, n_neighbors)
+            Under the model's `metric`. Infinite where a sparse matrix of distances or edges holds too few.
+        rows : array or tensor of shape (m, n_neighbors)
+            Their positions among the fitted rows, or -1 where the distance is infinite.
+        """
+        fitted = self._as_fitted()
+        with self._working() as device:
+            distances, rows = fitted._fit.data.whole.index.kneighbors(fitted._new_rows(X, device), n_neighbors)
+        return like(X, distances), like(X, rows)
+
     def update(self, X: Any, y: Any = None, *, pinned: Any = None) -> Self:
         """Grow the fitted map by more rows, which may form clusters of their own. The old rows move only a little.
 

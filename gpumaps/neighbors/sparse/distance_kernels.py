@@ -11,8 +11,8 @@ from numba import prange
 
 from gpumaps.ops.backends.numba.jit import serial, threaded
 
-KINDS = ("euclidean", "manhattan", "chebyshev", "hamming", "jaccard", "cosine", "correlation")
-EUCLIDEAN, MANHATTAN, CHEBYSHEV, HAMMING, JACCARD, COSINE, CORRELATION = range(len(KINDS))
+KINDS = ("euclidean", "manhattan", "chebyshev", "hamming", "jaccard", "tanimoto", "dice", "cosine", "correlation")
+EUCLIDEAN, MANHATTAN, CHEBYSHEV, HAMMING, JACCARD, TANIMOTO, DICE, COSINE, CORRELATION = range(len(KINDS))
 _FARTHEST = 3e38
 
 
@@ -23,7 +23,7 @@ def shared_term(kind: int, a: float, b: float) -> float:
         return abs(a) + abs(b) - abs(a - b)
     if kind == HAMMING:
         return 0.0 if a == 0 else 2.0 if a == b else 1.0
-    return a * b
+    return min(a, b) if kind == TANIMOTO else a * b
 
 
 @serial
@@ -35,8 +35,11 @@ def from_overlap(kind: int, overlap: float, a: float, b: float, width: int) -> f
             return 0.0 if a == b else 1.0
         distance = 1 - overlap + width * a * b
         return distance if distance > 1e-13 else 0.0
-    if kind == JACCARD:
-        return 1 - overlap / (a + b - overlap) if a + b > 0 else 0.0
+    if kind == JACCARD or kind == TANIMOTO:
+        distance = 1 - overlap / (a + b - overlap) if a + b > 0 else 0.0
+        return distance if distance > 1e-13 else 0.0
+    if kind == DICE:
+        return 1 - 2 * overlap / (a + b) if a + b > 0 else 0.0
     if kind == HAMMING:
         return (a + b - overlap) / width
     rest = a + b - (2 * overlap if kind == EUCLIDEAN else overlap)

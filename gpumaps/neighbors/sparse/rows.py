@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpumaps.neighbors.metrics import square_roots
+from gpumaps.neighbors.metrics import OF_OVERLAP, overlap_weights, square_roots
 from gpumaps.validation.arrays import Matrix
 
 _POWERS_OF_OTHERS = {"sqeuclidean": ("euclidean", 2.0), "hellinger": ("cosine", 0.5)}
@@ -20,7 +20,7 @@ class SparseRows:
     Attributes
     ----------
     matrix : CSR array of float64
-        Without stored zeros. Rows have unit length under cosine and correlation, and are 0 or 1 under jaccard.
+        Without stored zeros. Rows have unit length under cosine and correlation, and are bits under jaccard and dice.
     """
 
     def __init__(self, X: Matrix, metric: str) -> None:
@@ -34,11 +34,11 @@ class SparseRows:
         self.n, self.width = matrix.shape
         if self.metric == "hellinger":
             matrix.data = square_roots(matrix.data)
-        if metric == "jaccard":
-            matrix.data[:] = 1
+        if metric in OF_OVERLAP:
+            matrix.data = overlap_weights(matrix.data, metric)
         if metric in ("cosine", "correlation"):
             summaries = self._normalise(centred=metric == "correlation")
-        elif metric in ("jaccard", "hamming"):
+        elif metric == "hamming":
             summaries = np.diff(matrix.indptr).astype(np.float64)
         else:
             matrix.data.clip(-_FARTHEST, _FARTHEST, out=matrix.data)

@@ -13,7 +13,7 @@ from gpumaps.validation.arrays import Matrix, dense
 MOST_GAPS = 2048
 """So many put the share of ordinary rows above 0.95 within about 0.01 of 0.05."""
 
-BY_ANGLE = ("cosine", "correlation", "hellinger", "jaccard")
+BY_ANGLE = ("cosine", "correlation", "hellinger", "jaccard", "tanimoto", "dice")
 
 _OBSTACLES = {
     "few rows": "it was fitted on too few distinct rows to tell what is ordinary. Fit it on more rows",

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpumaps.graph.duplicates import find_duplicates
 from gpumaps.neighbors.index import Index
-from gpumaps.neighbors.metrics import on_sphere, square_roots
+from gpumaps.neighbors.metrics import OF_OVERLAP, on_sphere, overlap_weights, square_roots
 from gpumaps.out_of_sample.novelty.baseline import BY_ANGLE, MOST_GAPS, Baseline, with_empty_rows_farthest
 from gpumaps.runtime.device_rows import on_host
 from gpumaps.training.row_loader import Rows
@@ -44,7 +44,7 @@ def baseline_of_centres(rows: Rows, metric: Any, rng: np.random.Generator) -> tu
     stays_sparse = sparse.issparse(rows.source) and metric != "correlation"
     count = _within(_SAMPLED_ROWS, _SAMPLED_VALUES, 1 + rows.source.nnz // len(rows) if stays_sparse else width)
     sample = on_host(_flat(rows, sample_rows(len(rows), count, rng)))
-    firsts = find_duplicates(points := _points(sample, metric))
+    firsts = find_duplicates(points := as_points(sample, metric))
     order = rng.permutation(points.shape[0] if firsts is None else np.unique(firsts))
     if len(order) < _FEWEST_ROWS:
         return Baseline(obstacle="few rows"), None
@@ -68,7 +68,7 @@ def gaps_to_centres(rows: Rows, centres: np.ndarray, metric: Any) -> np.ndarray:
     """The gaps of new rows, read a block at a time."""
     index, numbers = _index(centres, rows.device), np.arange(len(rows))
     blocks = row_blocks(len(rows), math.prod(rows.shape), _SAMPLED_VALUES)
-    return np.concatenate([_gaps(_points(_flat(rows, numbers[block]), metric), index, metric) for block in blocks])
+    return np.concatenate([_gaps(as_points(_flat(rows, numbers[block]), metric), index, metric) for block in blocks])
 
 
 def remoteness(X: Matrix, lists: np.ndarray, centres: np.ndarray, metric: Any) -> np.ndarray:
@@ -81,7 +81,7 @@ def remoteness(X: Matrix, lists: np.ndarray, centres: np.ndarray, metric: Any) -
     spacings = table.amin(dim=1).numpy().clip(min=np.finfo(np.float32).tiny)
     for block in row_blocks(n, k * X.shape[1], _SAMPLED_VALUES):
         homes = np.repeat(np.arange(len(lists[block])), k)
-        gaps, nearest = _nearest(group_means(_points(X[lists[block].ravel()], metric), homes), index)
+        gaps, nearest = _nearest(group_means(as_points(X[lists[block].ravel()], metric), homes), index)
         ratios.append(gaps / spacings[nearest].astype(np.float64))
     return np.concatenate(ratios)
 
@@ -98,7 +98,7 @@ def _flat(rows: Rows, numbers: np.ndarray) -> Matrix:
     return rows.read(numbers).flatten(1).float() if isinstance(rows, DatasetRows) else rows.source[numbers]
 
 
-def _points(X: Matrix, metric: Any) -> Matrix:
+def as_points(X: Matrix, metric: Any) -> Matrix:
     """Rows in a form in which means, and Euclidean distances to them, follow the metric as far as any can."""
     if metric == "haversine":
         return on_sphere(on_host(X))
@@ -108,8 +108,8 @@ def _points(X: Matrix, metric: Any) -> Matrix:
     if metric == "correlation":
         X = dense(X) - X.mean(axis=1)[:, None]
     values = X.data if sparse.issparse(X) else X
-    if metric in ("hellinger", "jaccard"):
-        values[...] = square_roots(values) if metric == "hellinger" else values != 0
+    if metric in ("hellinger", *OF_OVERLAP):
+        values[...] = square_roots(values if metric == "hellinger" else overlap_weights(values, metric))
     return normalize(normalize(X, "max")).astype(np.float32)
 
 

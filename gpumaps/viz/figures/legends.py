@@ -12,7 +12,7 @@ from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from gpumaps.analysis.results import Explanation, Group
+from gpumaps.analysis.results import Explanation
 from gpumaps.validation.columns import as_column
 from gpumaps.viz.colors import COLORMAP, MISSING_COLOR, PALETTE, Classes, read_colors
 from gpumaps.viz.figures.cluster_names import write_names
@@ -90,9 +90,4 @@ def read_values(
         return read_colors(column, categorical), column.name if isinstance(column.name, str) else None
     if len(values.membership) != n_rows:
         raise ValueError(f"{name} explains {len(values.membership)} rows, but the map has {n_rows}. Use the same rows.")
-    return Classes(values.membership, list(map(_group_name, values.groups))), None
-
-
-def _group_name(group: Group) -> str:
-    """Keywords say more than a number."""
-    return ", ".join(group.keywords[:2]) if group.keywords and group.name == f"Group {group.label}" else group.name
+    return Classes(values.membership, [group.name for group in values.groups]), None

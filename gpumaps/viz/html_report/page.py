@@ -108,7 +108,7 @@ def report(
         two, or with flat rows if the images are square; or a list of arrays, PIL images or paths, with None for none.
     metadata : DataFrame or dict of columns, optional
         Further columns, of classes, numbers or times, to show, to search, and to colour and filter the map by.
-        If `X` is a frame with a column of vectors, by default its other columns.
+        They are also the `covariates` of `explain`. If `X` is a frame with a column of vectors, by default its others.
 
     Returns
     -------
@@ -151,7 +151,8 @@ def build_page(
 
     table = rows.table or FeatureTable.empty(index.n)
     if explanation is None and (table.names or rows.texts or rows.images):
-        explanation = explain(index.X, rows.points, metric=metric, features=table, texts=rows.texts)
+        described: dict[str, Any] = {"features": table, "texts": rows.texts, "covariates": rows.metadata}
+        explanation = explain(index.X, rows.points, metric=metric, **described)
 
     shape = f"{index.n:,} rows" + (f" × {index.X.shape[1]:,} features" if index.has_features else "")
     headings = {"title": title or "Map report", "subtitle": " · ".join(filter(None, [method, shape]))}

@@ -158,6 +158,7 @@ def _group(group: Group) -> dict[str, Any]:
         "name": group.name,
         "size": len(group.indices),
         "supported": bool(group.supported),
+        "confounder": group.confounder,
         "agreement": _or_none(group.agreement),
         "summary": group.summary,
         "typical": group.typical.tolist(),

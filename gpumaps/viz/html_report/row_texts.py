@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpumaps.analysis.description.effects import SMALL_EFFECT
-from gpumaps.analysis.description.texts import FEWEST_SHARING, Texts, shortened
+from gpumaps.analysis.description.texts import ENDING, FEWEST_SHARING, LEAST_SHARE, Texts, shortened
 from gpumaps.viz.html_report.packing import pack, pack_texts
 
 _MOST_CHARACTERS = 24_000_000
@@ -43,6 +43,8 @@ def stored_words(documents: Texts, shuffled: np.ndarray, notes: list[str]) -> di
         "starts": pack(occurs.indptr, "i4"),
         "found": pack(occurs.indices, "i4"),
         "fewestSharing": FEWEST_SHARING,
+        "leastShare": LEAST_SHARE,
+        "ending": ENDING,
         "smallEffect": SMALL_EFFECT,
     }
 

@@ -41,12 +41,6 @@ function middlePoint(camera, points) {
   );
 }
 
-function classText(data, layer, code) {
-  const group = layer === data.group ? data.groups[code] : null;
-  const isUnnamed = group?.keywords.length && /^Group \d+$/.test(group.name);
-  return isUnnamed ? group.keywords.slice(0, 2).join(", ") : layer.names[code];
-}
-
 // A class is named amid the places where it is common, unless it is scattered among others.
 function classNames(data, camera, layer, points) {
   const [strongholds, counts] = [new Map(), classCounts(layer, points)];
@@ -80,7 +74,7 @@ function classNames(data, camera, layer, points) {
       const beside = [clamp(above, -30, 0) - 16, clamp(below, 0, 30) + 16, 0];
       const near = heights.length < 30 ? [-18, 18] : below - above < 50 ? beside : [0, -24, 24];
       const drops = [...near, -46, 46];
-      return { kind: "class", text: classText(data, layer, code), color: layer.colors[code], point, drops };
+      return { kind: "class", text: layer.names[code], color: layer.colors[code], point, drops };
     });
 }
 

@@ -45,12 +45,11 @@ function showGroups(data, onChoose) {
     );
   }
   data.groups?.forEach((group, code) => {
-    const badge = make(
-      "span",
-      { className: group.supported ? "badge supported" : "badge" },
-      group.supported ? "supported" : "not supported",
-    );
-    const topic = make("span", { className: "topic" }, group.keywords.slice(0, 3).join(", "));
+    const isSound = group.supported && group.confounder === null;
+    const verdict = isSound ? "supported" : group.supported ? `differs in ${group.confounder}` : "not supported";
+    const badge = make("span", { className: isSound ? "badge supported" : "badge" }, verdict);
+    const further = group.keywords.filter((word) => !group.name.toLowerCase().includes(word));
+    const topic = make("span", { className: "topic" }, further.slice(0, 3).join(", "));
     const examples = group.typical.filter((point) => hasImage(data, point)).map((point) => thumbnail(data, point));
     const brief = [`${formatCount(group.size)} rows.`, ...group.quotes.slice(0, 1).map((quote) => `“${quote}”`)];
     const summary = make(

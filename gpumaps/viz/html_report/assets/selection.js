@@ -102,15 +102,14 @@ function keywords({ words, largestEffect, nTopFeatures }, points, weight = 1) {
   const nRest = Math.max(words.rows.length - weight * nTexts, 1);
   const marks = [];
   for (let word = 0; word < counts.length; word++) {
-    if (counts[word] < words.fewestSharing) continue;
+    if (counts[word] < Math.max(words.fewestSharing, words.leastShare * nTexts)) continue;
     const [own, rest] = [counts[word] / nTexts, clamp((words.totals[word] - weight * counts[word]) / nRest, 0, 1)];
     const effect = effectSize(own - rest, own * (1 - own), rest * (1 - rest), largestEffect);
     if (effect >= words.smallEffect) marks.push({ word, effect });
   }
-  return marks
-    .sort((a, b) => b.effect - a.effect)
-    .slice(0, nTopFeatures)
-    .map(({ word }) => words.names[word]);
+  const found = marks.sort((a, b) => b.effect - a.effect).map(({ word }) => words.names[word]);
+  const singulars = found.map((word) => word.replace(new RegExp(words.ending), ""));
+  return found.filter((_, place) => singulars.indexOf(singulars[place]) === place).slice(0, nTopFeatures);
 }
 
 // Each point's squared distance from their mean, in the sketch of neighborhoods.py.

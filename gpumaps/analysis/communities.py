@@ -1,0 +1,84 @@
+"""Nested communities of a graph, and how well they come back in resamples of its nodes.
+
+The finest are Leiden's (Traag, Waltman and van Eck, 2019). Runs at other resolutions would not nest in those, so each
+coarser level merges the one before, for as long as that raises the modularity at its own resolution.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from gpumaps.analysis.agreement import best_overlaps
+
+RESOLUTIONS = (0.05, 0.15, 0.4, 1.0, 3.0)
+_N_RESAMPLES = 8
+_FEWEST_RESAMPLES, _RESAMPLED_NODES = 3, 100_000  # Large clusters vary less, and cost more to find.
+
+
+def nested_communities(graph: sparse.csr_array, rng: np.random.Generator, n_rounds: int = 2) -> np.ndarray:
+    """Each node's community at each of the `RESOLUTIONS`. The nodes without an edge share one."""
+    homes = _leiden(graph, RESOLUTIONS[-1], rng, n_rounds)
+    edges = graph.tocoo()
+    levels, coarse = [homes], _Graph(edges.row, edges.col, edges.data, graph.sum(axis=1)).contracted(homes)
+    for resolution in RESOLUTIONS[-2::-1]:
+        while (joined := coarse.best_pairs_joined(resolution)) is not None:
+            coarse, homes = coarse.contracted(joined), joined[homes]
+        levels.append(homes)
+    return np.column_stack(levels[::-1])
+
+
+def stabilities(graph: sparse.csr_array, levels: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+    """For each level, each community's mean Jaccard overlap with its best match among a random half of the nodes."""
+    n_resamples = int(np.clip(_RESAMPLED_NODES // len(levels), _FEWEST_RESAMPLES, _N_RESAMPLES))
+    totals, counts = ([np.zeros(labels.max() + 1) for labels in levels.T] for _ in range(2))
+    for _ in range(n_resamples):
+        nodes = np.sort(rng.permutation(len(levels))[: (len(levels) + 1) // 2])
+        again = nested_communities(graph[nodes][:, nodes], rng, n_rounds=1)
+        for total, count, before in zip(totals, counts, levels[nodes].T, strict=True):
+            overlaps = np.max([best_overlaps(before, after, len(total)) for after in again.T], axis=0)
+            total += np.nan_to_num(overlaps)
+            count += ~np.isnan(overlaps)
+    return [total / np.maximum(count, 1) for total, count in zip(totals, counts, strict=True)]
+
+
+def _leiden(graph: sparse.csr_array, resolution: float, rng: np.random.Generator, n_rounds: int) -> np.ndarray:
+    from graspologic_native import leiden_csr
+
+    labels = np.full(graph.shape[0], -1)
+    if graph.nnz:
+        parts = graph.indptr.astype(np.int64), graph.indices.astype(np.int32), graph.data
+        seed = int(rng.integers(1, 1 << 31))
+        found = leiden_csr(*parts, len(labels), resolution=resolution, iterations=n_rounds, seed=seed)[1]
+        labels[list(found)] = list(found.values())
+        labels[np.diff(graph.indptr) == 0] = -1
+    return np.unique(labels, return_inverse=True)[1]
+
+
+class _Graph(NamedTuple):
+    """A graph of communities. The library's Leiden cannot merge those, as it leaves loops out of a node's degree."""
+
+    firsts: np.ndarray
+    seconds: np.ndarray
+    weights: np.ndarray
+    degrees: np.ndarray
+
+    def contracted(self, labels: np.ndarray) -> "_Graph":
+        """With a node for each label, and each edge between two of them once in either direction."""
+        firsts, seconds, n = labels[self.firsts], labels[self.seconds], labels.max() + 1
+        crosses = firsts != seconds
+        pairs, places = np.unique(firsts[crosses] * n + seconds[crosses], return_inverse=True)
+        return _Graph(*np.divmod(pairs, n), np.bincount(places, self.weights[crosses]), np.bincount(labels, self.degrees))
+
+    def best_pairs_joined(self, resolution: float) -> np.ndarray | None:
+        """Labels that join each pair of nodes that are each other's best, if that gains; None if no pair does."""
+        ratios = self.weights * self.degrees.sum() / self.degrees[self.firsts] / self.degrees[self.seconds]
+        gaining = np.flatnonzero((ratios > resolution) & (self.firsts < self.seconds))
+        if not len(gaining):
+            return None
+        pairs = np.column_stack([self.firsts, self.seconds])[gaining[np.argsort(-ratios[gaining], kind="stable")]]
+        is_best, labels = np.zeros(pairs.size, bool), np.arange(len(self.degrees))
+        is_best[np.unique(pairs, return_index=True)[1]] = True
+        kept, joining = pairs[is_best.reshape(-1, 2).all(axis=1)].T
+        labels[joining] = kept
+        return np.unique(labels, return_inverse=True)[1]

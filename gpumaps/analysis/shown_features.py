@@ -1,0 +1,53 @@
+"""Which columns a map shows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from gpumaps.analysis.description.feature_table import as_feature_table
+from gpumaps.neighbors.exact import ExactIndex
+from gpumaps.validation.arrays import as_map, row_blocks
+
+_N_NEAREST = 15
+
+
+def feature_scores(features: Any, Z: Any, *, feature_names: Sequence[str] | None = None) -> pd.Series:
+    """How well each column can be read off a map: the R² of guessing a row's value as its 15 map neighbours' mean.
+
+    Parameters
+    ----------
+    features : array, sparse matrix or DataFrame of shape (n_rows, n_columns)
+        Numbers or categories, whether they were mapped or not. Each category is scored as a column of its own.
+    Z : array of shape (n_rows, n_components)
+        The map, from any library.
+    feature_names : sequence of str, optional
+        By default a DataFrame's columns, or ``x0``, ``x1``, ...
+
+    Returns
+    -------
+    Series
+        Highest first. 1 is a column that the map shows in full, and 0 one that it does not show, or a constant.
+    """
+    table = as_feature_table(features, feature_names)
+    n, width = table.values.shape
+    if n < 3:
+        raise ValueError(f"A map needs at least 3 rows to show a feature, but features has {n}.")
+    k = min(_N_NEAREST, n // 3)
+    lists = ExactIndex(as_map(Z, n)).neighbors(np.arange(n), k)
+    guess = sparse.csr_array((np.full(n * k, 1 / k), lists.ravel(), k * np.arange(n + 1)), shape=(n, n))
+    is_sparse = sparse.issparse(table.values)
+    values, scores = table.values.tocsc() if is_sparse else table.values, np.zeros(width)
+    for part in row_blocks(width, 1 + k * values.nnz // max(width, 1) if is_sparse else n):
+        block = values[:, part].astype(np.float64)
+        if not is_sparse or block.nnz > block.shape[1] * n / 2:  # About an origin, a large offset loses no digits.
+            block = block.toarray() if is_sparse else block
+            block -= block[0].copy()
+        spread = (block**2).sum(axis=0) - block.sum(axis=0) ** 2 / n
+        errors = ((block - guess @ block) ** 2).sum(axis=0)
+        varies = spread > 1e-10 * (block**2).sum(axis=0)
+        scores[part] = 1 - np.divide(errors, spread, out=np.ones_like(spread), where=varies)
+    found = pd.Series(scores.clip(min=0), pd.Index(table.names, name="feature"), name="score")
+    return found.sort_values(ascending=False, kind="stable")

@@ -1,0 +1,63 @@
+"""What a run finds in its rows: the tables rows.csv and clusters.csv."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpumaps.analysis.clusters import find_clusters
+from gpumaps.analysis.confounders import find_confounder, read_covariates
+from gpumaps.analysis.description.feature_table import FeatureTable, read_features
+from gpumaps.analysis.description.texts import Texts
+from gpumaps.analysis.neighborhoods import Neighborhoods
+from gpumaps.analysis.suspect_rows import score_rows
+from gpumaps.io.cell_text import spreadsheet_safe
+from gpumaps.neighbors.exact import ExactIndex
+from gpumaps.runs.steps import Prepared
+from gpumaps.runs.terms import naming_terms, other_columns, row_identities
+
+ROWS, CLUSTERS = "rows.csv", "clusters.csv"
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A line for each row of the map, and one for each cluster."""
+
+    rows: pd.DataFrame
+    clusters: pd.DataFrame
+
+
+def find(prepared: Prepared, estimator: Any, Z: np.ndarray, id_columns: list[str], seed: int | None) -> Findings:
+    """Both tables, from one search for neighbours, or from the fit's own if it has kept that."""
+    X, metric = prepared.data.X, getattr(estimator, "metric", "euclidean")
+    near = Neighborhoods(X, metric, estimator.device, known=getattr(estimator._fit, "neighbor_lists", ()))
+    terms = naming_terms(prepared)
+    if "texts" in terms:
+        found = find_clusters(near, FeatureTable.empty(near.n), Texts(terms["texts"], near.n), seed)
+    else:
+        table = read_features(X, near.data.whole.index, terms.get("features"), terms.get("feature_names"))
+        found = find_clusters(near, table, None, seed)
+    rows, clusters = row_identities(prepared.data, prepared.steps, id_columns), found.table
+    members = [np.flatnonzero(found.labels[:, row.level] == row.cluster) for row in clusters.itertuples()]
+    if "label" in rows:
+        codes, classes = pd.factorize(rows["label"])
+        counts = [np.bincount(codes[own] + 1, minlength=len(classes) + 1)[1:] for own in members]
+        clusters["label"] = [classes[count.argmax()] if count.any() else None for count in counts]
+        clusters["label_share"] = [count.max() / max(count.sum(), 1) for count in counts]
+    if covariates := read_covariates(other_columns(prepared, id_columns), near.n):
+        index, levels = ExactIndex(X, metric), (found.labels[:, level] for level in clusters["level"])
+        clusters["confounder"] = [find_confounder(index, *pair, covariates) for pair in zip(levels, members, strict=True)]
+    scores = score_rows(near, Z, rows.get("label"))
+    scores["duplicate_of"] = pd.array(rows["row"]).take(scores["duplicate_of"].fillna(-1).to_numpy(), allow_fill=True)
+    return Findings(pd.concat([rows, pd.DataFrame(found.labels).add_prefix("cluster_"), scores], axis=1), clusters)
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """Write a table whose texts may be the user's, and whose fractions need no more than four digits."""
+    texts = table.select_dtypes(exclude="number")
+    safe = table.assign(**{name: column.map(spreadsheet_safe, na_action="ignore") for name, column in texts.items()})
+    # Only this line end makes the writer quote a lone carriage return in a cell.
+    end = "\r\n" if any("\r" in "".join(column.dropna()) for _, column in texts.items()) else "\n"
+    safe.to_csv(path, index=False, float_format="%.4g", errors="backslashreplace", lineterminator=end)

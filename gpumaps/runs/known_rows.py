@@ -1,0 +1,74 @@
+"""What a run's own rows tell of new ones: which of them is nearest, and which label is likeliest."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from gpumaps.analysis.neighborhoods import N_NEIGHBORS, vote
+from gpumaps.config import Config
+from gpumaps.io.cell_text import spreadsheet_safe
+from gpumaps.runs.findings import ROWS
+from gpumaps.runs.steps import Steps
+from gpumaps.runs.terms import row_identities
+from gpumaps.runs.updates import read_rows
+
+
+def known_rows(folder: Path, fitted: Config, steps: Steps, n_rows: int) -> pd.DataFrame:
+    """The `row_identities` of a run's `n_rows` fitted rows: from rows.csv if that has them all, or else from the data."""
+    with suppress(OSError, ValueError, KeyError):
+        options: dict[str, Any] = {"keep_default_na": False, "na_values": [""], "dtype": {"id": str, "label": str}}
+        table = pd.read_csv(folder / ROWS, usecols=lambda name: name in ("row", "id", "label"), **options)
+        if len(table) == table["row"].nunique() == n_rows:
+            return table.sort_values("row", ignore_index=True)  # People sort it by its scores.
+    try:
+        rows = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")[0]
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{folder / ROWS} is missing or lacks rows, so the run's data are needed. {error}") from None
+    return row_identities(rows, steps, fitted.data.id)
+
+
+class Lookup:
+    """The columns that `--nearest` and `--predict` add to the rows that a run's `model` places."""
+
+    def __init__(self, folder: Path, fitted: Config, steps: Steps, model: Any, nearest: bool, predict: bool) -> None:
+        self.model, self.nearest, self.predict = model, nearest, predict
+        keeps_rows = hasattr(model, "kneighbors")
+        if nearest and not keeps_rows:
+            raise ValueError(
+                f"--nearest needs the fitted rows, and the model in {folder} keeps none, as it is an encoder or a "
+                "projection. Make a run of a method such as umap, without an encoder."
+            )
+        self.known = known_rows(folder, fitted, steps, len(model.embedding_))
+        if predict and "label" not in self.known:
+            raise ValueError(f"--predict needs classes, and {folder} has none. Make the run with --labels COLUMN.")
+        if predict:
+            self.codes, self.classes = pd.factorize(self.known["label"])
+            self.labelled = np.flatnonzero(self.codes >= 0)
+            self.on_map = None if keeps_rows else KDTree(model.embedding_[self.labelled])
+
+    def columns(self, X: Any, Z: np.ndarray) -> dict[str, Any]:
+        """For the rows `X`, which land at `Z`. Without the fitted rows, a row's neighbours on the map vote."""
+        columns: dict[str, Any] = {}
+        if self.predict and self.on_map is not None:
+            ranks = np.arange(min(N_NEIGHBORS, len(self.labelled))) + 1
+            lists = self.labelled[self.on_map.query(Z, ranks)[1]]
+        else:
+            distances, lists = self.model.kneighbors(X, min(N_NEIGHBORS if self.predict else 1, len(self.known)))
+        if self.nearest:
+            found = self.known.astype({"row": "Int64"}).reindex(lists[:, 0])
+            columns["nearest_row"] = found.pop("row").array
+            columns |= {f"nearest_{name}": _safe(texts) for name, texts in found.items()}
+            columns["nearest_distance"] = [float(f"{distance:.7g}") for distance in distances[:, 0]]
+        if self.predict:
+            winners, shares, _ = vote(np.append(self.codes, -1)[lists])
+            columns["predicted_label"] = _safe(pd.Series(self.classes).reindex(winners))
+            columns["confidence"] = shares.round(4)
+        return columns
+
+
+def _safe(texts: pd.Series) -> np.ndarray:
+    return texts.map(spreadsheet_safe, na_action="ignore").to_numpy()
