@@ -135,7 +135,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.check_params()
 
         def work(draft: Self) -> EstimatorFit:
-            with draft._working() as device, naming_worker_faults():
+            with draft._working() as device:
                 labels = y if self.takes_labels else None
                 read = draft._read_stream if draft._takes_sample(X, labels, neighbors) else draft._read
                 fit = draft._make_fit(read(X, labels, neighbors, device))
@@ -478,6 +478,7 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             use_backend(self.backend),
             show_progress(self.verbose),
             explain_out_of_memory(self.get_params(deep=False), device),
+            naming_worker_faults(),
             torch.inference_mode(False),
         ):
             yield device
