@@ -80,8 +80,9 @@ class ShardBatch(Batch):
         vars(self).update(vars(whole))
         self.ranks = ranks
 
-    def edge_sum(self, Z: Tensor, edges: Edges, f: PairFunction, *, per_row: bool = False, **options: Any) -> Tensor:
-        if not isinstance(edges, ShardedEdges) or _depends_on_map(f(Z.new_ones(1))):
+    def edge_sum(self, Z: Tensor, edges: Edges, f: Callable[..., Tensor], *, per_row: bool = False, **options: Any) -> Tensor:
+        ones = [Z.new_ones(1) for _ in range(2 if options.get("with_weights") else 1)]
+        if not isinstance(edges, ShardedEdges) or _depends_on_map(f(*ones)):
             return super().edge_sum(Z, edges, f, per_row=per_row, **options)
         ranks, one_sided, charges = edges.ranks, options.pop("one_sided", False), options.pop("charges", None)
         # In a plain sum over a symmetric graph, a row is pulled as much by others' edges as by its own.
@@ -117,6 +118,8 @@ class ShardBatch(Batch):
         spacing: float = 0.5,
     ) -> Tensor:
         check_points(Z, Z, None)
+        if any_learnable(f(Z.new_ones(1))):
+            return super().all_pairs_sum(Z, f, per_row=per_row, method=method, spacing=spacing)
         field = choose_kernel(Z.detach(), None, f, method, spacing)
         # A GPU sizes its mesh by its own free memory, and only equal meshes can be added.
         layouts = self.ranks.objects(field.layout if isinstance(field, MeshField) else None)

@@ -112,10 +112,10 @@ class SeveralRanks(ProcessGroup):
             return super().draw_edges(edges, sampler, batches, count, rng)
         owned, batches = self.rows(edges.n_rows), np.stack(batches)
         here = (batches >= owned.start) & (batches < owned.stop)
-        drawn, table = sampler.draw(batches[here] - owned.start, count, rng), np.zeros((2, *batches.shape, count))
-        table[:, here] = drawn.columns, drawn.weights
-        columns, weights = self.sum(torch.from_numpy(table)).numpy()[:, self.rank]
-        return Drawn(columns.astype(np.int32), weights.astype(np.float32), None)
+        drawn, table = sampler.draw(batches[here] - owned.start, count, rng), np.zeros((3, *batches.shape, count))
+        table[:, here] = drawn.columns, drawn.weights, drawn.edge_weights
+        columns, weights, edge_weights = self.sum(torch.from_numpy(table)).numpy()[:, self.rank]
+        return Drawn(columns.astype(np.int32), weights.astype(np.float32), None, edge_weights.astype(np.float32))
 
     def replicate(self, evaluate: Any, model: nn.Module, loss: Loss) -> Any:
         shared = [parameter for parameter in _replicas(model, loss).parameters() if parameter.requires_grad]

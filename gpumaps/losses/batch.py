@@ -57,20 +57,22 @@ class Batch:
         self,
         Z: Tensor,
         edges: Edges,
-        f: PairFunction,
+        f: Callable[..., Tensor],
         *,
         per_row: bool = False,
         one_sided: bool = False,
         charges: Tensor | None = None,
         max_force: float | None = None,
+        with_weights: bool = False,
     ) -> Tensor:
         """`gpumaps.ops.edge_sum` over `edges`, which must be an attribute of the loss.
 
         With `one_sided`, an edge pulls only on the row it starts from. `per_row` gives one sum for each sampled row.
-        `charges` has an entry for each of the `n` rows.
+        `charges` has an entry for each of the `n` rows. `with_weights` sums ``f(s, w)`` in place of ``w f(s)``; a
+        mini-batch draws edges by weight, and so leaves out any of weight 0.
         """
-        sources = Z.detach() if one_sided else None
-        return ops.edge_sum(Z, edges, f, per_row=per_row, sources=sources, charges=charges, max_force=max_force)
+        options: dict[str, Any] = {"charges": charges, "max_force": max_force, "with_weights": with_weights}
+        return ops.edge_sum(Z, edges, f, per_row=per_row, sources=Z.detach() if one_sided else None, **options)
 
     def sampled_sum(
         self,

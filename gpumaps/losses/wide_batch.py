@@ -1,5 +1,6 @@
 """A batch of a few long points, such as a hidden layer's, whose sums all read one table of distances."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from gpumaps.graph.target_distances import TargetDistances
 from gpumaps.losses.batch import Batch
 from gpumaps.ops import Edges, use_backend
 from gpumaps.ops.lookup_table import PairFunction
-from gpumaps.ops.reference import TINY, of_squares
+from gpumaps.ops.reference import TINY, at_weights, of_squares
 from gpumaps.ops.triplets import Triplets
 
 
@@ -20,15 +21,17 @@ class WideBatch(Batch):
         self,
         Z: Tensor,
         edges: Edges,
-        f: PairFunction,
+        f: Callable[..., Tensor],
         *,
         per_row: bool = False,
         one_sided: bool = False,
         charges: Tensor | None = None,
         max_force: float | None = None,
+        with_weights: bool = False,
     ) -> Tensor:
         s = _entries(_squared_distances(Z, Z.detach() if one_sided else Z), edges.rows, edges.indices)
-        terms = edges.weights * of_squares(f, s if edges.scales is None else s * edges.scales, max_force)
+        factors, f = (1.0, at_weights(f, edges.weights)) if with_weights else (edges.weights, f)
+        terms = factors * of_squares(f, s if edges.scales is None else s * edges.scales, max_force)
         terms = terms if charges is None else terms * charges.index_select(0, edges.indices)
         return terms.new_zeros(self.n).index_add(0, edges.rows, terms) if per_row else terms.sum()
 

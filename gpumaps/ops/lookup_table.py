@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpumaps.ops.learnable import MOST_NUMBERS
 from gpumaps.runtime.devices import upload
 
 PairFunction: TypeAlias = Callable[[Tensor], Tensor]
@@ -68,6 +69,10 @@ class Table:
     def rational(self) -> tuple[float, float] | None:
         """``(b, c)`` if the function is ``b q + c q²``."""
         return (float(self.cauchy[1]), float(self.cauchy[2])) if len(self.cauchy) and self.cauchy[0] == 0 else None
+
+    def describes(self, f: PairFunction) -> bool:
+        """Whether `f` still is the function that this was made from."""
+        return _fingerprint(f, self.probed_on) == self.fingerprint
 
     def on(self, device: torch.device) -> Tensor:
         """The entries on `device`."""
@@ -132,27 +137,25 @@ def _formula(f: Any) -> tuple[Any, ...] | None:
     return (f.__code__, *numbers) if is_plain and {float, int}.issuperset(map(type, numbers)) else None
 
 
-def table_for_sum(f: PairFunction, max_force: float | None, Z: Tensor, n_pairs: int) -> Table | None:
-    """`tabulate`, with a warning if a large sum has to go without."""
-    table = tabulate(f, max_force, Z.device)
-    if table is None and n_pairs >= _FEWEST_WARNED_PAIRS:
+def warn_of_plain_sum(n_pairs: int) -> None:
+    """Say that a sum has no table, if it is large."""
+    if n_pairs >= _FEWEST_WARNED_PAIRS:
         warnings.warn(
             f"A sum over {n_pairs:,} pairs runs in plain torch, without the fast kernels or the mesh, as its function "
-            "has learnable parameters or is not smooth. For speed, apply parameters to Z or to the sum's result, and "
-            "round off any kink.",
+            f"is not smooth or has over {MOST_NUMBERS} learnable numbers. For speed, round off any kink, and apply "
+            "parameters to Z or to the sum's result.",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    return table
 
 
-def unchanged(f: PairFunction, table: Table | None) -> PairFunction:
+def unchanged(f: Callable[..., Tensor], table: Table | None) -> Callable[..., Tensor]:
     """`f`, but raising an error if it is called when it no longer is the function that `table` was made from."""
 
-    def checked(s: Tensor) -> Tensor:
-        if table is not None and _fingerprint(f, table.probed_on) != table.fingerprint:
+    def checked(*inputs: Tensor) -> Tensor:
+        if table is not None and not table.describes(f):
             raise RuntimeError(CHANGED_FUNCTION)
-        return f(s)
+        return f(*inputs)
 
     return checked
 
@@ -171,10 +174,15 @@ def value_and_slope(
             (slope,) = torch.autograd.grad(value.sum(), s, create_graph=create_graph)
         else:
             slope = torch.zeros_like(s)
-    if max_force is not None:
-        limit = max_force / (2 * (s if create_graph else s.detach()).sqrt())
-        slope = limit * torch.tanh(slope / limit)
-    return value.detach(), slope
+    return value.detach(), bounded(slope, s if create_graph else s.detach(), max_force)
+
+
+def bounded(slope: Tensor, s: Tensor, max_force: float | None) -> Tensor:
+    """The slope whose force is squashed below `max_force`."""
+    if max_force is None:
+        return slope
+    limit = max_force / (2 * s.sqrt())
+    return limit * torch.tanh(slope / limit)
 
 
 def _fingerprint(f: PairFunction, device: torch.device | None) -> bytes | None:

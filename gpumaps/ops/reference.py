@@ -35,10 +35,24 @@ def edge_rows(
     s = (Z.index_select(0, edges.rows) - sources.index_select(0, edges.indices)).square().sum(dim=1)
     if edges.scales is not None:
         s = s * edges.scales.to(s.dtype)
-    terms = edges.weights.to(s.dtype) * of_squares(f, s, max_force)
+    try:
+        terms = edges.weights.to(s.dtype) * of_squares(f, s, max_force)
+    except RuntimeError as error:
+        if "must match the size" not in str(error):
+            raise
+        raise ValueError(
+            f"The pair function reads a tensor that does not fit the {len(s):,} edges that it is given ({error}). "
+            "New rows, mini-batches and ranks have other edges than the whole graph. For a function of each edge's "
+            "weight, write batch.edge_sum(Z, edges, lambda s, w: ..., with_weights=True)."
+        ) from error
     if charges is not None:
         terms = terms * charges.index_select(0, edges.indices)
     return terms.new_zeros(edges.n_rows).index_add(0, edges.rows, terms)
+
+
+def at_weights(f: Callable[..., Tensor], weights: Tensor) -> PairFunction:
+    """``f(s, w)`` as a function of the squared lengths of the edges that have these weights."""
+    return lambda s: f(s, weights.flatten().to(s.dtype, copy=True))
 
 
 def sampled_total(Z: Tensor, ring: Ring, f: PairFunction, weights: Tensor | None, max_force: float | None) -> Tensor:

@@ -1,5 +1,7 @@
 """The differentiable sums over edges, sampled pairs and triplets that losses are written in."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,22 +10,25 @@ from torch import Tensor
 
 from gpumaps.ops import reference
 from gpumaps.ops.backends.selection import backend_for, find_kernel
+from gpumaps.ops.coarse_table import CoarseTable, table_for_sum, table_sum
 from gpumaps.ops.edges import Edges
 from gpumaps.ops.gradients import Kernel, KernelSum, RowSums, Rule, any_learnable, as_constant, check_points
-from gpumaps.ops.lookup_table import PairFunction, Table, table_for_sum, unchanged
+from gpumaps.ops.lookup_table import PairFunction, Table, unchanged
 from gpumaps.ops.negative_sampling import Ring, RingPositions
 from gpumaps.ops.triplets import Triplets
+from gpumaps.ops.weight_table import levels_and_table
 
 
 def edge_sum(
     Z: Tensor,
     edges: Edges,
-    f: PairFunction,
+    f: Callable[..., Tensor],
     *,
     per_row: bool = False,
     sources: Tensor | None = None,
     charges: Tensor | None = None,
     max_force: float | None = None,
+    with_weights: bool = False,
 ) -> Tensor:
     """The sum of ``w_ij f(|z_i - z_j|²)`` over the edges of a graph.
 
@@ -32,8 +37,8 @@ def edge_sum(
     Z : tensor of shape (n_rows, d)
     edges : Edges
     f : callable
-        An elementwise function of squared distance, written in torch. One that has learnable parameters or
-        is not smooth takes the slower reference path.
+        An elementwise function of squared distance, written in torch. Each learnable number that it reads costs one
+        more pass over the edges. One that has over 16, or is not smooth, takes the slower reference path.
     per_row : bool
         Return each row's sum, not the total.
     sources : tensor of shape (n_columns, d), optional
@@ -43,6 +48,8 @@ def edge_sum(
     max_force : float, optional
         Squash each pair's force below this, by tanh. The value is unchanged, so the gradient is then
         no longer exactly its derivative. A second derivative is the derivative of that bounded gradient.
+    with_weights : bool
+        Sum ``f(|z_i - z_j|², w_ij)`` instead, which is not multiplied by the weight.
 
     Returns
     -------
@@ -60,39 +67,51 @@ def edge_sum(
     # them by the upstream gradient.
     variant = (1,) if charges is not None or (per_row and sources is None) else ()
     n_pairs = len(edges.indices)
-    kernel, table = _kernel_and_table("sum_edges", Z, f, max_force, n_pairs, *variant) if fast else (None, None)
+    graph, kernel, table = edges, None, None
+    if fast and not with_weights:
+        kernel, table = _kernel_and_table("sum_edges", Z, f, max_force, n_pairs, *variant)
+    elif fast and backend_for("sum_edges", Z, len(variant), 1):
+        graph, table = levels_and_table(edges, f, max_force)
+        kernel = None if table is None else find_kernel("sum_edges", Z, len(variant), 1)
 
-    def plain(points: Tensor) -> Tensor:
-        others = points if sources is None else sources
-        rows = reference.edge_rows(points, others, edges, unchanged(f, table), charges, max_force)
+    def plain(points: Tensor, f: Callable[..., Tensor]) -> Tensor:
+        others, pairs = points if sources is None else sources, edges
+        if with_weights:
+            pairs, f = replace(edges, weights=torch.ones_like(edges.weights)), reference.at_weights(f, edges.weights)
+            pairs.derived("rows", lambda: edges.rows)
+        rows = reference.edge_rows(points, others, pairs, f, charges, max_force)
         return rows if per_row else rows.sum()
 
     if kernel is None or table is None:
-        return plain(Z)
+        return plain(Z, f)
 
-    def fast_sums(points: Tensor, others: Tensor | None, factors: Tensor | None) -> RowSums:
-        return kernel(points, points if others is None else as_constant(others), edges, table, as_constant(factors))
+    def through(table: Table) -> KernelSum:
+        def fast_sums(points: Tensor, others: Tensor | None, factors: Tensor | None) -> RowSums:
+            return kernel(points, points if others is None else as_constant(others), graph, table, as_constant(factors))
 
-    def as_source(points: Tensor, upstream: Tensor | None) -> Tensor:
-        return kernel(points, points, edges.transposed(), table, upstream)[1]
+        def as_source(points: Tensor, upstream: Tensor | None) -> Tensor:
+            return kernel(points, points, graph.transposed(), table, upstream)[1]
 
-    key, ends_move = (kernel, edges.identity, table), sources is None
-    total = KernelSum(fast_sums, key, as_source if ends_move else None, ends_move and edges.symmetric, per_row)
-    return total(Z, plain, n_pairs, (sources, charges))
+        key, ends_move = (kernel, graph.identity, table), sources is None
+        return KernelSum(fast_sums, key, as_source if ends_move else None, ends_move and edges.symmetric, per_row)
+
+    return table_sum(through, table, Z, f, plain, n_pairs, (sources, charges))
 
 
 def drawn_edge_sums(
     Z: Tensor,
     ends: Tensor,
     weights: Tensor,
-    f: PairFunction,
+    f: Callable[..., Tensor],
     scales: Tensor | None = None,
     charges: Tensor | None = None,
     max_force: float | None = None,
+    edge_weights: Tensor | None = None,
 ) -> Tensor:
     """Each row's `edge_sum` over the few edges that a mini-batch has drawn for it.
 
     `weights` has a row for each row of `Z`. `ends`, `scales` and `charges` have an entry for each weight, in order.
+    So has `edge_weights`, which is `f`'s second argument if it takes one.
     """
     check_points(Z, ends, charges)
     if (len(Z), len(ends)) != (len(weights), weights.numel()):
@@ -100,7 +119,8 @@ def drawn_edge_sums(
             f"The batch has {len(weights)} rows and {weights.numel()} sampled neighbours, but there are {len(Z)} and "
             f"{len(ends)} points. Give its sums the whole of Z."
         )
-    fast = ends.dtype == Z.dtype and not any_learnable(weights, scales, charges)
+    f = f if edge_weights is None else reference.at_weights(f, edge_weights)
+    fast = edge_weights is None and ends.dtype == Z.dtype and not any_learnable(weights, scales, charges)
     kernel, table = _kernel_and_table("sum_drawn", Z, f, max_force, len(ends)) if fast else (None, None)
 
     def plain(points: Tensor, others: Tensor) -> Tensor:
@@ -109,7 +129,7 @@ def drawn_edge_sums(
         edges = Edges(indptr, columns, weights.flatten(), len(others), scales=scales)
         return reference.edge_rows(points, others, edges, unchanged(f, table), charges, max_force)
 
-    if kernel is None or table is None:
+    if kernel is None or table is None or isinstance(table, CoarseTable):
         return plain(Z, ends)
 
     def forward(points: Tensor, others: Tensor) -> tuple[Tensor, ...]:
@@ -151,17 +171,19 @@ def sampled_sum(
     n_pairs, fast = len(Z) * len(ring.shifts), not any_learnable(weights)
     kernel, table = _kernel_and_table("sum_ring", Z, f, max_force, n_pairs) if fast else (None, None)
 
-    def plain(points: Tensor) -> Tensor:
-        return ring.inverse_share * reference.sampled_total(points, ring, unchanged(f, table), weights, max_force)
+    def plain(points: Tensor, f: PairFunction) -> Tensor:
+        return ring.inverse_share * reference.sampled_total(points, ring, f, weights, max_force)
 
     if kernel is None or table is None:
-        return plain(Z)
+        return plain(Z, f)
 
-    def fast_sums(points: Tensor, shifts: Any, factors: Tensor | None) -> RowSums:
-        return kernel(points, Ring(ring.order, shifts), table, as_constant(factors))
+    def through(table: Table) -> KernelSum:
+        def fast_sums(points: Tensor, shifts: Any, factors: Tensor | None) -> RowSums:
+            return kernel(points, Ring(ring.order, shifts), table, as_constant(factors))
 
-    total = KernelSum(fast_sums, (kernel, id(ring.order), table), symmetric=True, scale=ring.inverse_share)
-    return total(Z, plain, n_pairs, (np.array(ring.shifts), weights))
+        return KernelSum(fast_sums, (kernel, id(ring.order), table), symmetric=True, scale=ring.inverse_share)
+
+    return table_sum(through, table, Z, f, plain, n_pairs, (np.array(ring.shifts), weights))
 
 
 def sampled_part(
@@ -183,17 +205,17 @@ def sampled_part(
     n_pairs, fast = 2 * len(Z) * len(ring.shifts), not any_learnable(weights)
     kernel, table = _kernel_and_table("sum_ring", Z, f, max_force, n_pairs, 1) if fast else (None, None)
 
-    def plain(points: Tensor) -> Tensor:
-        rows = reference.sampled_rows(points, everyone, ring, own, unchanged(f, table), weights, max_force)
-        return ring.inverse_share * rows.sum()
+    def plain(points: Tensor, f: PairFunction) -> Tensor:
+        return ring.inverse_share * reference.sampled_rows(points, everyone, ring, own, f, weights, max_force).sum()
 
     if kernel is None or table is None:
-        return plain(Z)
+        return plain(Z, f)
 
-    def fast_sums(*_: Any) -> RowSums:
-        return kernel(everyone.contiguous(), ring, table, as_constant(weights), own)
+    def through(table: Table) -> KernelSum:
+        arguments = (everyone.contiguous(), ring, table, as_constant(weights), own)
+        return KernelSum(lambda *_: kernel(*arguments), scale=ring.inverse_share)
 
-    return KernelSum(fast_sums, scale=ring.inverse_share)(Z, plain, n_pairs, (everyone, weights))
+    return table_sum(through, table, Z, f, plain, n_pairs, (everyone, weights))
 
 
 def _check_ring(ring: Ring, Z: Tensor) -> None:
@@ -217,8 +239,8 @@ def triplet_sum(Z: Tensor, triplets: Triplets, f: PairFunction, *, sources: Tens
     Z : tensor of shape (n_rows, d)
     triplets : Triplets
     f : callable
-        An elementwise function of that ratio, which is below 1 where a triplet is in order. As in `edge_sum`,
-        one that has learnable parameters or is not smooth takes the slower reference path.
+        An elementwise function of that ratio, which is below 1 where a triplet is in order. Otherwise it is as in
+        `edge_sum`.
     sources : tensor of shape (n_columns, d), optional
         Where the near and far rows are, if not in `Z`.
 
@@ -236,11 +258,13 @@ def triplet_sum(Z: Tensor, triplets: Triplets, f: PairFunction, *, sources: Tens
     kernel = find_kernel("sum_triplets", Z) if sources is None and not any_learnable(triplets.weights) else None
     table = table_for_sum(f, None, Z, len(triplets.indices)) if kernel else None
 
-    def plain(points: Tensor) -> Tensor:
-        others = points if sources is None else sources
-        return reference.triplet_rows(points, others, triplets, unchanged(f, table)).sum()
+    def plain(points: Tensor, f: PairFunction) -> Tensor:
+        return reference.triplet_rows(points, points if sources is None else sources, triplets, f).sum()
 
     if kernel is None or table is None:
-        return plain(Z)
-    total = KernelSum(lambda points: kernel(points, triplets, table), (kernel, triplets.identity, table))
-    return total(Z, plain, 2 * len(triplets.indices))
+        return plain(Z, f)
+
+    def through(table: Table) -> KernelSum:
+        return KernelSum(lambda points: kernel(points, triplets, table), (kernel, triplets.identity, table))
+
+    return table_sum(through, table, Z, f, plain, 2 * len(triplets.indices))

@@ -7,7 +7,7 @@ derivatives in the sums. One pass over the fitted map finds the sums and the der
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,9 @@ from gpumaps.ops import Edges
 from gpumaps.ops.all_pairs.gaussian import GAUSSIAN_SPACING, gaussian
 from gpumaps.ops.all_pairs.static_field import StaticField
 from gpumaps.ops.all_pairs.summation import AllPairsMethod
+from gpumaps.ops.learnable import detached
 from gpumaps.ops.lookup_table import PairFunction
-from gpumaps.ops.reference import triplet_rows
+from gpumaps.ops.reference import at_weights, edge_rows, triplet_rows
 from gpumaps.ops.triplets import Triplets
 
 _FAR_ROWS_PER_EDGE = 4
@@ -35,11 +36,18 @@ class _Term:
     """One sum of a loss. A new row's part in it is ``Σ_j slope_j · charges_j · f``, over `edges` or all rows."""
 
     result: Tensor
-    f: PairFunction
+    f: Callable[..., Tensor]
     charges: Tensor | float
     max_force: float | None = None
     edges: Edges | None = None
     spacing: float = 0.5
+    with_weights: bool = False
+
+    def held_constant(self, like: Tensor) -> "_Term":
+        """The term with nothing left to learn in `f`, so that one table serves every step of placing."""
+        with torch.enable_grad():
+            is_learnable = self.f(*(like.new_ones(1) for _ in range(1 + self.with_weights))).requires_grad
+        return replace(self, f=detached(self.f)) if is_learnable else self
 
 
 class _Recorder(Batch):
@@ -52,12 +60,13 @@ class _Recorder(Batch):
         self.targets: list[TargetDistances] = []
         self.overwritten: list[tuple[Tensor, Tensor]] = []
 
-    def edge_sum(self, Z: Tensor, edges: Edges, f: PairFunction, **options: Any) -> Tensor:
+    def edge_sum(self, Z: Tensor, edges: Edges, f: Callable[..., Tensor], **options: Any) -> Tensor:
         one_sided, charges = options.pop("one_sided", False), options.get("charges")
         result = super().edge_sum(Z, edges, f, one_sided=True, **options)
         # A row is at both ends of as many edges as it owns.
         factors = (1.0 if one_sided else 2.0) * (1.0 if charges is None else charges.detach())
-        return self._note(Z, _Term(result.requires_grad_(), f, factors, options.get("max_force"), edges))
+        term = _Term(result.requires_grad_(), f, factors, options.get("max_force"), edges)
+        return self._note(Z, replace(term, with_weights=options.get("with_weights", False)))
 
     def sampled_sum(self, Z: Tensor, f: PairFunction, n_samples: int = 16, **options: Any) -> Tensor:
         result, weights = super().sampled_sum(Z, f, n_samples, **options), options.get("weights")
@@ -143,7 +152,7 @@ class LinearizedLoss:
                 "Fit with an encoder to have them follow the whole loss.",
                 stacklevel=2,
             )
-        for term, slope in zip(recorder.terms, slopes, strict=True):
+        for term, slope in zip((term.held_constant(Z) for term in recorder.terms), slopes, strict=True):
             if slope is None or not slope.any():
                 continue
             # A per-row slope is taken to be much the same for a new row as for the rows near it.
@@ -162,8 +171,11 @@ class LinearizedLoss:
             if weights is not None:
                 weights = weights * (degree / weights.sum(dim=1, keepdim=True).clamp(min=1e-30))
                 indices = neighbors.indices[:, : weights.shape[1]]
-                pull = self._triplet_pull if isinstance(term.edges, Triplets) else self._pull
-                pulls.append(pull(indices, weights * charges[indices], term))
+                if term.with_weights:
+                    pulls.append(self._pull_with_weights(indices, weights, charges[indices], term))
+                else:
+                    pull = self._triplet_pull if isinstance(term.edges, Triplets) else self._pull
+                    pulls.append(pull(indices, weights * charges[indices], term))
         return Placement(pulls, list(self._fields))
 
     def _triplet_pull(self, indices: Tensor, weights: Tensor, term: _Term) -> Callable[[Tensor], Tensor]:
@@ -180,6 +192,16 @@ class LinearizedLoss:
     def _pull(self, indices: Tensor, weights: Tensor, term: _Term) -> Callable[[Tensor], Tensor]:
         edges = Edges.from_rows(indices, weights, len(self.Z))
         return lambda Z: ops.edge_sum(Z, edges, term.f, per_row=True, sources=self.Z, max_force=term.max_force)
+
+    def _pull_with_weights(
+        self, indices: Tensor, weights: Tensor, charges: Tensor, term: _Term
+    ) -> Callable[[Tensor], Tensor]:
+        """In plain torch, as a table over these weights would make each row's place depend on the other new rows."""
+        assert term.edges is not None
+        edges = Edges.from_rows(indices, charges * (weights != 0), len(self.Z))
+        # The function may have no value beyond the graph's own weights, as log(1 - w) has none above 1.
+        f = at_weights(term.f, weights.clamp(*term.edges.weights.aminmax()))
+        return lambda Z: edge_rows(Z, self.Z, edges, f, None, term.max_force)
 
 
 class Placement(Loss):

@@ -121,9 +121,13 @@ class MiniBatch(Batch):
         starts = np.cumsum([self.size, *(edges.columns.size for edges in drawn.values())])
         self._starts = dict(zip(drawn, starts.tolist(), strict=False))
 
-    def edge_sum(self, Z: Tensor, edges: Edges, f: PairFunction, *, per_row: bool = False, **options: Any) -> Tensor:
+    def edge_sum(self, Z: Tensor, edges: Edges, f: Callable[..., Tensor], *, per_row: bool = False, **options: Any) -> Tensor:
         drawn, start = self._find(edges)
-        weights = upload(torch.from_numpy(drawn.weights), Z.device)
+        factors = drawn.weights
+        if options.pop("with_weights", False):  # Each edge counts by the inverse of its chance to be drawn.
+            factors = factors / np.where(drawn.edge_weights == 0, np.float32(1), drawn.edge_weights)
+            options["edge_weights"] = upload(torch.from_numpy(drawn.edge_weights), Z.device)
+        weights = upload(torch.from_numpy(factors), Z.device)
         scales = None if drawn.scales is None else upload(torch.from_numpy(drawn.scales.ravel()), Z.device)
         ends = (Z.detach() if options.pop("one_sided", False) else Z)[start : start + drawn.columns.size]
         if options.get("charges") is not None:

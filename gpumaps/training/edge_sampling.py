@@ -12,12 +12,14 @@ from gpumaps.ops.triplets import Triplets
 class Drawn:
     """For each row of a batch, some edges, weighted so that they stand for all of its edges.
 
-    For triplets, a row's `columns` are its near rows and then as many far ones.
+    For triplets, a row's `columns` are its near rows and then as many far ones. `edge_weights` are the weights
+    that the edges have in the graph.
     """
 
     columns: np.ndarray
     weights: np.ndarray
     scales: np.ndarray | None
+    edge_weights: np.ndarray
 
 
 class EdgeSampler:
@@ -38,4 +40,5 @@ class EdgeSampler:
         places = np.minimum(np.searchsorted(self.cumulative, marks, side="right"), stops) - 1
         weights = (np.sign(self.weights[places]) * totals / count).astype(np.float32)
         columns = self.indices[places] if self.far is None else np.hstack([self.indices[places], self.far[places]])
-        return Drawn(columns, weights, None if self.scales is None else self.scales[places])
+        scales = None if self.scales is None else self.scales[places]
+        return Drawn(columns, weights, scales, self.weights[places].astype(np.float32))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
 
 import torch
@@ -10,12 +11,14 @@ from torch import Tensor
 from gpumaps.ops import reference
 from gpumaps.ops.all_pairs import device_mesh, mesh
 from gpumaps.ops.backends.selection import backend_for, chosen_backend, find_kernel
+from gpumaps.ops.coarse_table import table_for_sum, table_sum
 from gpumaps.ops.gradients import KernelSum, RowSums, any_learnable, as_constant, check_points
 from gpumaps.ops.grid import Grid, fit_grid
-from gpumaps.ops.lookup_table import PairFunction, Table, table_for_sum, unchanged
+from gpumaps.ops.lookup_table import PairFunction, Table
 
 AllPairsMethod: TypeAlias = Literal["auto", "exact", "mesh", "barnes_hut"]
 AllPairsKernel: TypeAlias = Callable[[Tensor, Tensor | None], RowSums]
+_KernelOfTable: TypeAlias = Callable[[Table], AllPairsKernel]
 
 MOST_APPROXIMATE_DIMENSIONS = 3
 
@@ -45,7 +48,9 @@ def choose_kernel(
     Z: Tensor, sources: Tensor | None, f: PairFunction, method: AllPairsMethod, spacing: float
 ) -> AllPairsKernel | None:
     """A function from points and optional weights to each point's sum and gradient; None for the reference path."""
-    return _choose_for_table(Z, sources, _table_for(Z, sources, f), method, spacing)
+    table = _table_for(Z, sources, f)
+    kernel_of = _choose_for_table(Z, sources, table, method, spacing)
+    return None if kernel_of is None or table is None else kernel_of(table)
 
 
 def _table_for(Z: Tensor, sources: Tensor | None, f: PairFunction) -> Table | None:
@@ -56,7 +61,8 @@ def _table_for(Z: Tensor, sources: Tensor | None, f: PairFunction) -> Table | No
 
 def _choose_for_table(
     Z: Tensor, sources: Tensor | None, table: Table | None, method: AllPairsMethod, spacing: float
-) -> AllPairsKernel | None:
+) -> _KernelOfTable | None:
+    """The method that suits `table`. The tables of its derivatives go the same way."""
     n, d = Z.shape
     check_method(method, d)
     if method == "auto" and d > MOST_APPROXIMATE_DIMENSIONS and n > _MOST_UNWARNED_EXACT_ROWS:
@@ -75,10 +81,10 @@ def _choose_for_table(
     if approximate is not None:
         return approximate
     exact = (None if table.rational is None else find_kernel("sum_rational", Z)) or find_kernel("sum_exact", Z)
-    return None if exact is None else lambda points, charges: exact(points, sources, table, charges)
+    return None if exact is None else lambda table: lambda points, charges: exact(points, sources, table, charges)
 
 
-def _approximate_kernel(Z: Tensor, table: Table, method: AllPairsMethod, spacing: float) -> AllPairsKernel | None:
+def _approximate_kernel(Z: Tensor, table: Table, method: AllPairsMethod, spacing: float) -> _KernelOfTable | None:
     has_tree = method != "mesh" and backend_for("sum_by_tree", Z) is not None
     if (not has_tree or (method == "auto" and Z.shape[1] < 3)) and mesh.resolves(table, spacing):
         on_host = Z.device.type == "cpu"
@@ -87,10 +93,12 @@ def _approximate_kernel(Z: Tensor, table: Table, method: AllPairsMethod, spacing
             is_faster = grid.spacing <= spacing and grid.n_cells <= _MOST_CELLS_PER_ROW * len(Z)
         else:
             is_faster = method == "mesh" or _beats_exact_sum(grid, Z, spacing)
+        if is_faster and on_host:
+            return lambda table: mesh.field_on(grid, table, Z)
         if is_faster:
-            return mesh.field_on(grid, table, Z) if on_host else device_mesh.field_on(grid.shape, spacing, table, Z)
+            return lambda table: device_mesh.field_on(grid.shape, spacing, table, Z)
     tree = find_kernel("sum_by_tree", Z) if has_tree else None
-    return None if tree is None else lambda points, charges: tree(points, table, charges)
+    return None if tree is None else lambda table: lambda points, charges: tree(points, table, charges)
 
 
 def _beats_exact_sum(grid: Grid, Z: Tensor, spacing: float) -> bool:
@@ -148,35 +156,37 @@ def all_pairs_sum(
         method = "exact"
     fast = not any_learnable(sources, charges) and (charges is None or sources is not None)
     table = _table_for(Z, sources, f) if fast else None
-    kernel = _choose_for_table(Z.detach(), as_constant(sources), table, method, spacing) if fast else None
-    key = (chosen_backend(), table, spacing, getattr(kernel, "layout", None)) if sources is None else None
-    return sum_through(kernel, Z, f if kernel is None else unchanged(f, table), per_row, sources, charges, key)
+    kernel_of = _choose_for_table(Z.detach(), as_constant(sources), table, method, spacing) if fast else None
+    plain = partial(_plain, per_row=per_row, sources=sources, charges=charges)
+    if kernel_of is None or table is None:
+        return plain(Z, f)
+
+    def through(table: Table) -> KernelSum:
+        kernel = kernel_of(table)
+        if sources is not None:
+            return KernelSum(lambda points, *_: kernel(points, as_constant(charges)), per_row=per_row)
+        return _among_themselves(kernel, per_row, (chosen_backend(), table, spacing, getattr(kernel, "layout", None)))
+
+    if sources is not None:
+        return table_sum(through, table, Z, f, plain, len(Z) * len(sources), (sources, charges))
+    return table_sum(through, table, Z, f, plain, len(Z) ** 2)
 
 
-def sum_through(
-    kernel: AllPairsKernel | None,
-    Z: Tensor,
-    f: PairFunction,
-    per_row: bool,
-    sources: Tensor | None = None,
-    charges: Tensor | None = None,
-    key: tuple[Any, ...] | None = None,
+def sum_through(kernel: AllPairsKernel | None, Z: Tensor, f: PairFunction, per_row: bool) -> Tensor:
+    """`all_pairs_sum` of a function without learnable numbers, through what `choose_kernel` gave."""
+    plain = partial(_plain, f=f, per_row=per_row)
+    return plain(Z) if kernel is None else _among_themselves(kernel, per_row)(Z, plain, len(Z) ** 2)
+
+
+def _plain(
+    Z: Tensor, f: PairFunction, per_row: bool, sources: Tensor | None = None, charges: Tensor | None = None
 ) -> Tensor:
-    """`all_pairs_sum`, through what `choose_kernel` gave. `key` is as in `KernelSum`."""
+    rows = reference.all_pairs_rows(Z, sources, f, charges)
+    return rows if per_row else rows.sum()
 
-    def plain(points: Tensor) -> Tensor:
-        rows = reference.all_pairs_rows(points, sources, f, charges)
-        return rows if per_row else rows.sum()
 
-    if kernel is None:
-        return plain(Z)
-
-    def fast_sums(points: Tensor, *_: Any) -> RowSums:
-        return kernel(points, as_constant(charges))
-
+def _among_themselves(kernel: AllPairsKernel, per_row: bool, key: tuple[Any, ...] | None = None) -> KernelSum:
     def as_source(points: Tensor, upstream: Tensor | None) -> Tensor:
         return kernel(points, upstream)[1]
 
-    if sources is not None:
-        return KernelSum(fast_sums, per_row=per_row)(Z, plain, len(Z) * len(sources), (sources, charges))
-    return KernelSum(fast_sums, key, as_source, symmetric=True, per_row=per_row)(Z, plain, len(Z) ** 2)
+    return KernelSum(lambda points: kernel(points, None), key, as_source, symmetric=True, per_row=per_row)

@@ -3,7 +3,8 @@
 A back end is a module with some of the kernels below. They take contiguous float32 tensors and a `Table`, know
 nothing of autograd, and return `RowSums`: for each row ``i`` of `targets`, a sum of ``f(|z_i - z_j|²)`` over
 some `sources`, and that sum's gradient in ``z_i`` alone. Each row has a result of its own, so threads never share a
-sum. `charges`, where given, are a weight for each source.
+sum. `charges`, where given, are a weight for each source. `sum_edges` also takes one of the `WeightTables`, with its
+levels for the weights.
 
 ============================================================= =============================================
 ``sum_edges(targets, sources, edges, table, charges)``        over edges

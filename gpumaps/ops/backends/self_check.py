@@ -15,6 +15,7 @@ from gpumaps.ops.grid import fit_grid, plain_convolve, plain_gather, plain_lay_m
 from gpumaps.ops.lookup_table import PairFunction, Table, tabulate
 from gpumaps.ops.negative_sampling import Ring, RingPositions
 from gpumaps.ops.triplets import Triplets
+from gpumaps.ops.weight_table import WeightTables
 
 # More than one block of every pair kernel in two dimensions, and a multiple of none.
 _ROWS = 67
@@ -37,7 +38,10 @@ def _tabulated(s: Tensor) -> Tensor:
 
 
 def _table(f: PairFunction) -> Table:
-    table = tabulate(f)
+    return _made(tabulate(f))
+
+
+def _made(table: Table | None) -> Table:
     assert table is not None
     return table
 
@@ -64,13 +68,17 @@ class _Problem:
         self.device, self.rng = device, np.random.default_rng(0)
         self.points, self.charges = self._random(_ROWS, d), self._random(_ROWS).abs()
 
-    def sum_edges(self, kernel: Kernel, weighted: int = 0) -> None:
+    def sum_edges(self, kernel: Kernel, weighted: int = 0, with_weights: int = 0) -> None:
         charges, sources = self.charges if weighted else None, self._random(*self.points.shape)
         for f, density in ((_tabulated, 0.1), (_rational, 0.9)):  # Short rows and long ones may use different kernels.
             weights = self.rng.random((_ROWS, _ROWS), dtype=np.float32) * (self.rng.random((_ROWS, _ROWS)) < density)
             weights[0], weights[1] = 0, 1  # An empty row and a full one.
             edges = Edges.from_scipy(weights, symmetric=False)
-            result = self._run(kernel, self.points, sources, edges, _table(f), charges)
+            graph, table = edges, _table(f)
+            if with_weights:
+                tables = WeightTables(edges)
+                graph, table = tables.levels, _made(tables.tabulate(lambda s, w, f=f: w * f(s), None))
+            result = self._run(kernel, self.points, sources, graph, table, charges)
             _compare_sums(result, self._with_gradient(reference.edge_rows, sources, edges, f, charges, None))
 
     def sum_drawn(self, kernel: Kernel) -> None:

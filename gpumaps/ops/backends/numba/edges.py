@@ -7,7 +7,7 @@ from numba import prange
 from torch import Tensor
 
 from gpumaps.ops.backends.numba.jit import axes_of, or_empty, serial, threaded
-from gpumaps.ops.backends.numba.lookup import evaluate, unpack
+from gpumaps.ops.backends.numba.lookup import evaluate, evaluate_at_level, unpack
 from gpumaps.ops.backends.numba.reorder import as_row_sums, empty_results, places_in, take_rows
 from gpumaps.ops.backends.numba.simd import (
     WIDTH,
@@ -82,11 +82,15 @@ def _sum_edges(
             prefetch(weights, edge + _AHEAD)
             difference, ends = here - ends, take(sources, columns, edge + WIDTH, axes)
             s, weight = squared_norm(difference), load(weights, edge)
-            if charges is not None:
-                weight = weight * take(charges, columns, edge, (0,))
             if scales is not None:
                 s = s * load(scales, edge)
-            value, slope = evaluate(entries, cauchy, form, s)
+            if entries.ndim == 3:  # The table has the weight in it.
+                value, slope = evaluate_at_level(entries, s, weight)
+                weight = zeros((0,)) + 1.0
+            else:
+                value, slope = evaluate(entries, cauchy, form, s)
+            if charges is not None:
+                weight = weight * take(charges, columns, edge, (0,))
             if scales is not None:
                 slope = slope * load(scales, edge)
             total = total + weight * value

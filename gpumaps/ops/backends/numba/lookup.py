@@ -22,6 +22,7 @@ from gpumaps.ops.backends.numba.simd import (
     splat,
 )
 from gpumaps.ops.lookup_table import FRACTION_BITS, N_BINS, Table
+from gpumaps.ops.weight_table import FIRST_NODE, N_NODES, NODE_BITS
 
 _TABULATED, _RATIONAL, _LOGARITHMIC = range(3)
 # log(1 + x) / x on [0, 1], to 1e-6, highest power first.
@@ -46,6 +47,23 @@ def evaluate(builder: Any, entries: Any, cauchy: Any, form: Any, s: Any) -> Any:
             with builder.if_then(builder.icmp_signed("==", form, LONG(_LOGARITHMIC))):
                 builder.store(_horner(builder, a, _log1p(builder, s[0]), builder.load(value)), value)
     return [builder.load(value)], [builder.load(slope)]
+
+
+@primitive(lambda *_: types.UniTuple(Lanes(1), 2))
+def evaluate_at_level(builder: Any, entries: Any, s: Any, level: Any) -> Any:
+    """``evaluate_at_level(entries, s, level)``: the value and the slope, from one of the `WeightTables`."""
+    bits = builder.sub(builder.bitcast(s[0], INTS), _ints(FIRST_NODE << NODE_BITS))
+    for beyond, bound in (("<", _ints(0)), (">", _ints(((N_NODES - 1) << NODE_BITS) - 1))):
+        bits = builder.select(builder.icmp_signed(beyond, bits, bound), bound, bits)
+    along = builder.sitofp(builder.and_(bits, _ints((1 << NODE_BITS) - 1)), FLOATS)
+    along, lower = builder.fmul(along, _floats(2.0**-NODE_BITS)), builder.fptosi(level[0], INTS)
+    across = builder.fsub(level[0], builder.sitofp(lower, FLOATS))
+    nodes = builder.add(builder.mul(lower, _ints(N_NODES)), builder.lshr(bits, _ints(NODE_BITS)))
+    rows = [builder.extract_element(nodes, INT(lane)) for lane in range(WIDTH)]
+    # Four floats are a node and the next one.
+    below, above = (read_rows(builder, builder.gep(entries, [LONG(at)]), rows, 4, 2) for at in (0, 2 * N_NODES))
+    value, slope, next_value, next_slope = (_between(builder, *ends, across) for ends in zip(below, above, strict=True))
+    return [_between(builder, value, next_value, along)], [_between(builder, slope, next_slope, along)]
 
 
 def unpack(table: Table) -> tuple[np.ndarray, np.ndarray, int]:
@@ -86,6 +104,10 @@ def _horner(builder: Any, x: Any, *coefficients: Any) -> Any:
     for coefficient in coefficients[1:]:
         result = builder.fadd(builder.fmul(result, x, flags=FLAGS), coefficient, flags=FLAGS)
     return result
+
+
+def _between(builder: Any, start: Any, end: Any, fraction: Any) -> Any:
+    return _horner(builder, fraction, builder.fsub(end, start), start)
 
 
 def _ints(number: int) -> Any:

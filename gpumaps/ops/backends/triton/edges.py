@@ -16,6 +16,7 @@ from gpumaps.ops.backends.triton.tiles import (
     launch_sums,
     load_points,
     look_up,
+    look_up_at_level,
     own_places,
     store_sums,
     tiling,
@@ -48,7 +49,7 @@ def sum_edges(targets: Tensor, sources: Tensor, edges: Edges, table: Table, char
     graph = (order, edges.indptr.long().contiguous(), edges.indices.contiguous(), as_constant(edges.weights))
     arguments = (table.on(targets.device), sources, charges, *graph, as_constant(edges.scales))
     lanes = _MANY_LANES if len(edges.indices) >= _LONG_ROW * n else _FEW_LANES
-    return launch_sums(_sum_edges, targets, n, *arguments, **tiling(d, lanes))
+    return launch_sums(_sum_edges, targets, n, *arguments, BY_LEVEL=table.entries.ndim == 3, **tiling(d, lanes))
 
 
 def sum_drawn(
@@ -89,15 +90,18 @@ def _own_rows(order, indptr, n, ROWS: tl.constexpr):
 
 
 @triton.jit
-def _edge_terms(entries, difference, weight, scales, edges, present):
+def _edge_terms(entries, difference, weight, level, scales, edges, present):
     """The weighted function of each edge's squared length, and its slope."""
     s = tl.sum(difference * difference, axis=2)
     if scales is not None:
         scale = tl.load(scales + edges, mask=present, other=1.0)
-        value, slope = look_up(entries, s * scale)
-        slope *= scale
+        s *= scale
+    if level is not None:
+        value, slope = look_up_at_level(entries, s, level)
     else:
         value, slope = look_up(entries, s)
+    if scales is not None:
+        slope *= scale
     # A weight of zero would not do for absent edges, as the function may be infinite there.
     return tl.where(present, weight * value, 0.0), tl.where(present, weight * slope, 0.0)
 
@@ -106,7 +110,7 @@ def _edge_terms(entries, difference, weight, scales, edges, present):
 def _sum_edges(
     targets, n, values, gradient, total, subtotals, finished,
     entries, sources, charges, order, indptr, indices, weights, scales,
-    D: tl.constexpr, AXES: tl.constexpr, LANES: tl.constexpr, ROWS: tl.constexpr,
+    BY_LEVEL: tl.constexpr, D: tl.constexpr, AXES: tl.constexpr, LANES: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
     rows, owned, starts, stops = _own_rows(order, indptr, n, ROWS)
     here = load_points(targets, rows[:, None], owned[:, None], D, AXES)
@@ -118,9 +122,14 @@ def _sum_edges(
         columns = tl.load(indices + edges, mask=present, other=0).to(tl.int64)
         difference = here - load_points(sources, columns, present, D, AXES)
         weight = tl.load(weights + edges, mask=present, other=0.0)
+        if BY_LEVEL:  # The table has the weight in it.
+            level, weight = weight, tl.full((ROWS, LANES), 1, tl.float32)
         if charges is not None:
             weight *= tl.load(charges + columns, mask=present, other=0.0)
-        value, slope = _edge_terms(entries, difference, weight, scales, edges, present)
+        if BY_LEVEL:
+            value, slope = _edge_terms(entries, difference, weight, level, scales, edges, present)
+        else:
+            value, slope = _edge_terms(entries, difference, weight, None, scales, edges, present)
         terms += value
         pull += slope[:, :, None] * difference
     add_up(total, subtotals, finished, store_sums(values, gradient, rows, owned, terms, pull, D, AXES), 1.0)
@@ -141,7 +150,7 @@ def _sum_drawn(
         edges, present = rows[:, None] * count + draws, owned[:, None] & (draws < count)
         difference = here - load_points(ends, edges, present, D, AXES)
         weight = tl.load(weights + edges, mask=present, other=0.0)
-        value, slope = _edge_terms(entries, difference, weight, scales, edges, present)
+        value, slope = _edge_terms(entries, difference, weight, None, scales, edges, present)
         force = slope[:, :, None] * difference
         tl.store(ends_gradient + (edges[:, :, None] * D + axes), -2 * force, mask=present[:, :, None] & (axes < D))
         terms += value

@@ -19,9 +19,11 @@ from torch import Tensor
 from gpumaps.ops.backends.triton.launch import launch
 from gpumaps.ops.gradients import RowSumsWithTotal
 from gpumaps.ops.lookup_table import FRACTION_BITS, N_BINS
+from gpumaps.ops.weight_table import FIRST_NODE, N_NODES, NODE_BITS
 
 TILE = 2048
 _MOST_ROWS = 64
+_FIRST_NODE, _N_NODES, _NODE_BITS = tl.constexpr(FIRST_NODE), tl.constexpr(N_NODES), tl.constexpr(NODE_BITS)
 _FRACTION_BITS = tl.constexpr(FRACTION_BITS)
 _STEPS_IN_BIN = tl.constexpr(1 << FRACTION_BITS)
 _N_BINS = tl.constexpr(N_BINS)
@@ -91,6 +93,25 @@ def look_up(entries, s):
     fraction = (bits & (_STEPS_IN_BIN - 1)).to(tl.float32) * (1.0 / _STEPS_IN_BIN)
     value = tl.load(entries + place) + fraction * tl.load(entries + (place + 1))
     return value, tl.load(entries + (place + 2)) + fraction * tl.load(entries + (place + 3))
+
+
+@triton.jit
+def look_up_at_level(entries, s, level):
+    """The value and the slope, from one of the `WeightTables`."""
+    bits = s.to(tl.int32, bitcast=True) - (_FIRST_NODE << _NODE_BITS)
+    bits = tl.minimum(tl.maximum(bits, 0), ((_N_NODES - 1) << _NODE_BITS) - 1)
+    along = (bits & ((1 << _NODE_BITS) - 1)).to(tl.float32) * (1.0 / (1 << _NODE_BITS))
+    lower = level.to(tl.int32)
+    across, place = level - lower.to(tl.float32), (lower * _N_NODES + (bits >> _NODE_BITS)).to(tl.int64) * 2
+    return _bilinear(entries, place, along, across), _bilinear(entries, place + 1, along, across)
+
+
+@triton.jit
+def _bilinear(entries, place, along, across):
+    below, above = tl.load(entries + place), tl.load(entries + (place + 2 * _N_NODES))
+    below += along * (tl.load(entries + (place + 2)) - below)
+    above += along * (tl.load(entries + (place + 2 * _N_NODES + 2)) - above)
+    return below + across * (above - below)
 
 
 @triton.jit
