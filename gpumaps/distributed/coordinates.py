@@ -80,7 +80,9 @@ class ShardBatch(Batch):
         vars(self).update(vars(whole))
         self.ranks = ranks
 
-    def edge_sum(self, Z: Tensor, edges: Edges, f: Callable[..., Tensor], *, per_row: bool = False, **options: Any) -> Tensor:
+    def edge_sum(
+        self, Z: Tensor, edges: Edges, f: Callable[..., Tensor], *, per_row: bool = False, **options: Any
+    ) -> Tensor:
         ones = [Z.new_ones(1) for _ in range(2 if options.get("with_weights") else 1)]
         if not isinstance(edges, ShardedEdges) or _depends_on_map(f(*ones)):
             return super().edge_sum(Z, edges, f, per_row=per_row, **options)

@@ -47,9 +47,9 @@ class CoarseTable(Table):
     `probe` is the function's arguments for the `fingerprint`.
     """
 
-    probe: Sequence[Tensor]
-    learnable: Sequence[Tensor]
-    derivatives: Sequence[Table]
+    probe: Sequence[Tensor] = ()
+    learnable: Sequence[Tensor] = ()
+    derivatives: Sequence[Table] = ()
 
     def describes(self, f: Callable[..., Tensor]) -> bool:
         found = on_host(f, *self.probe)
@@ -167,5 +167,5 @@ def _learnable_table(f: PairFunction, max_force: float | None) -> Table | None:
         value, slope, *derivatives = zip(starts[:, :-1], np.diff(starts), strict=True)
     # Only the values of a derivative's sum are read, so any slope will do.
     own, *others = (torch.from_numpy(np.stack([*column, *slope], axis=1)) for column in (value, *derivatives))
-    tables = [Table(entries, NO_CAUCHY) for entries in others]
+    tables = [CoarseTable(entries, NO_CAUCHY) for entries in others]
     return CoarseTable(own, NO_CAUCHY, samples[0].tobytes(), probe=[squares], learnable=learnable, derivatives=tables)

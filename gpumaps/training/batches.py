@@ -121,7 +121,9 @@ class MiniBatch(Batch):
         starts = np.cumsum([self.size, *(edges.columns.size for edges in drawn.values())])
         self._starts = dict(zip(drawn, starts.tolist(), strict=False))
 
-    def edge_sum(self, Z: Tensor, edges: Edges, f: Callable[..., Tensor], *, per_row: bool = False, **options: Any) -> Tensor:
+    def edge_sum(
+        self, Z: Tensor, edges: Edges, f: Callable[..., Tensor], *, per_row: bool = False, **options: Any
+    ) -> Tensor:
         drawn, start = self._find(edges)
         factors = drawn.weights
         if options.pop("with_weights", False):  # Each edge counts by the inverse of its chance to be drawn.

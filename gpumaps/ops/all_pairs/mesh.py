@@ -11,7 +11,9 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from gpumaps.ops.all_pairs.factored_spectrum import FactoredSpectrum, factored_spectrum
 from gpumaps.ops.backends.selection import find_kernel
+from gpumaps.ops.coarse_table import CoarseTable
 from gpumaps.ops.gradients import RowSums
 from gpumaps.ops.grid import DeviceGrid, Grid, plain_convolve, plain_gather, plain_spread, sample_kernel
 from gpumaps.ops.lookup_table import Table
@@ -36,7 +38,11 @@ class MeshField:
     """
 
     def __init__(
-        self, lay: Callable[[], tuple[Grid | DeviceGrid, Tensor]], layout: tuple[float, ...], table: Table, like: Tensor
+        self,
+        lay: Callable[[], tuple[Grid | DeviceGrid, Tensor | FactoredSpectrum]],
+        layout: tuple[float, ...],
+        table: Table,
+        like: Tensor,
     ) -> None:
         self._lay, self.layout, self._at_zero = lay, layout, float(table.entries.numpy()[0, 0])
         self._spread = find_kernel("spread", like) or plain_spread
@@ -57,15 +63,21 @@ class MeshField:
 
 def field_on(grid: Grid, table: Table, like: Tensor) -> MeshField:
     """The field on a grid that the host has fitted."""
-    spectrum = _kept_spectrum(table, grid.shape, grid.spacing, like.device)
+    spectrum: Tensor | FactoredSpectrum
+    if isinstance(table, CoarseTable) and len(grid.shape) == 2:
+        spectrum = factored_spectrum(table, grid.shape, grid.spacing)
+    else:
+        spectrum = _kept_spectrum(table, grid.shape, grid.spacing, like.device)
     return MeshField(lambda: (grid, spectrum), (*grid.shape, grid.spacing), table, like)
 
 
-def convolve(density: Tensor, spectrum: Tensor) -> Tensor:
+def convolve(density: Tensor, spectrum: Tensor | FactoredSpectrum) -> Tensor:
     """The potential of a mesh of charges, as B-spline coefficients, given a `kernel_spectrum`."""
     is_large_plane = density.ndim == 2 and density.numel() >= _FEWEST_CELLS_FOR_KERNEL
     kernel = find_kernel("convolve", density[:, :2]) if is_large_plane else None
-    return (kernel or plain_convolve)(density, spectrum)
+    if kernel is not None:
+        return kernel(density, spectrum)
+    return plain_convolve(density, spectrum if isinstance(spectrum, Tensor) else torch.mm(*spectrum))
 
 
 def kernel_spectrum(table: Table, shape: tuple[int, ...], spacing: float, device: torch.device) -> Tensor:

@@ -13,6 +13,7 @@ from numba import prange
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from gpumaps.ops.all_pairs.factored_spectrum import FactoredSpectrum
 from gpumaps.ops.backends.numba.jit import serial, threaded
 from gpumaps.ops.backends.numba.simd import (
     WIDTH,
@@ -34,12 +35,14 @@ _DOWN, _ACROSS, _UP = range(3)
 _shifted_spectra = WeakIdKeyDictionary()
 
 
-def convolve(density: Tensor, spectrum: Tensor) -> Tensor:
+def convolve(density: Tensor, spectrum: Tensor | FactoredSpectrum) -> Tensor:
     """See `gpumaps.ops.backends.selection`."""
     height, width = density.shape
     if height % WIDTH or width % WIDTH:
-        return plain_convolve(density, spectrum)
-    if (shifted := _shifted_spectra.get(spectrum)) is None:
+        return plain_convolve(density, spectrum if isinstance(spectrum, Tensor) else torch.mm(*spectrum))
+    if isinstance(spectrum, FactoredSpectrum):
+        shifted = _shifted_product(*spectrum, height, width)
+    elif (shifted := _shifted_spectra.get(spectrum)) is None:
         shifted = _shifted_spectra[spectrum] = _shifted(spectrum, height, width)
     potential, turns = np.empty((height, width), np.float32), _roots(4 * height)
     rows, columns = (np.empty((a // WIDTH, b * _ENTRY), np.float32) for a, b in ((height, width), (width, height)))
@@ -56,11 +59,26 @@ def _roots(n: int) -> np.ndarray:
 
 def _shifted(spectrum: Tensor, height: int, width: int) -> np.ndarray:
     """The spectrum at the frequencies that `_pass` uses, in the order in which it reads them."""
-    down = torch.fft.irfft(spectrum[: height + 1].T)[:, :height]
-    turns = torch.from_numpy(_roots(4 * height).view(np.complex64)[:height])
-    half = (torch.fft.fft(down * turns).real - down[:, :1] / 2) / (height * width)
+    half = _shifted_down(spectrum, height) / (height * width)
     whole = torch.cat([half, half[1:width].flip(0)])
     return whole.view(2 * width, -1, WIDTH).transpose(0, 1).flatten().numpy()
+
+
+def _shifted_product(down: Tensor, across: Tensor, height: int, width: int) -> np.ndarray:
+    """`_shifted` of ``down @ across``."""
+    if (blocks := _shifted_spectra.get(down)) is None:
+        blocks = _shifted_spectra[down] = (
+            _shifted_down(down, height).unflatten(1, (-1, WIDTH)).transpose(0, 1).contiguous()
+        )
+    whole = torch.cat([across.T, across.T[1:width].flip(0)]) / (height * width)
+    return torch.bmm(whole.expand(len(blocks), -1, -1), blocks).flatten().numpy()
+
+
+def _shifted_down(spectrum: Tensor, height: int) -> Tensor:
+    """Each column as a row, at the frequencies that are a quarter of a step further on."""
+    down = torch.fft.irfft(spectrum[: height + 1].T)[:, :height]
+    turns = torch.from_numpy(_roots(4 * height).view(np.complex64)[:height])
+    return torch.fft.fft(down * turns).real - down[:, :1] / 2
 
 
 @threaded
