@@ -1,5 +1,6 @@
 """The contract of a loss, and sums of losses."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from inspect import getattr_static
 from numbers import Real
@@ -79,14 +80,24 @@ class Loss(nn.Module):
     def forget_rows(self) -> None:
         """Let go of whatever holds the rows. Called after the fit of an encoder, which does not keep them."""
 
+    def latest_terms(self) -> dict[str, Tensor]:
+        """The value that each term of a sum of losses had in the last `forward`, by name and before its weight.
+
+        The values are detached and stay on their device. A loss that holds no sum gives none, unless it overrides this.
+        """
+        parts = (part for part in self.children() if isinstance(part, Loss))
+        return {name: value for part in parts for name, value in part.latest_terms().items()}
+
     def __add__(self, other: object) -> "Loss":
         return WeightedSum([self, other], [1.0, 1.0]) if isinstance(other, Loss) else NotImplemented
 
     def __radd__(self, other: object) -> "Loss":
         return self if other == 0 else NotImplemented  # So that sum() works.
 
-    def __mul__(self, weight: float) -> "Loss":
-        return WeightedSum([self], [float(weight)]) if isinstance(weight, Real) else NotImplemented
+    def __mul__(self, weight: float | Tensor) -> "Loss":
+        if isinstance(weight, Real):
+            return WeightedSum([self], [float(weight)])
+        return WeightedSum([self], [weight]) if isinstance(weight, Tensor) else NotImplemented
 
     __rmul__ = __mul__
 
@@ -97,15 +108,46 @@ class WeightedSum(Loss):
     Parameters
     ----------
     terms : sequence of Loss
-    weights : sequence of float
+    weights : sequence of float or torch.nn.Parameter
+        A parameter is trained with the map, to lower the sum.
+
+    Attributes
+    ----------
+    names : list of str
+        Each term's class, with ``_1``, ``_2`` and so on after one that comes twice. A `Phase` sets one term's weight
+        as ``"Stress.weight"``, and its attributes as ``"KLDivergence.exaggeration"``.
     """
 
-    def __init__(self, terms: Sequence[Loss], weights: Sequence[float]) -> None:
+    # A sum that an earlier release pickled has neither.
+    _weighed: Sequence[int] = ()  # The term of each learnt weight.
+    _latest: Sequence[Tensor] = ()
+
+    def __init__(self, terms: Sequence[Loss], weights: Sequence[float | Tensor]) -> None:
         super().__init__()
-        pairs = zip(terms, weights, strict=True)
-        flat = [(part, weight * inner) for term, weight in pairs for part, inner in weighted_terms(term)]
-        self.terms = nn.ModuleList(term for term, _ in flat)
-        self.weights = [weight for _, weight in flat]
+        flat = []
+        for term, weight in zip(terms, weights, strict=True):
+            if isinstance(weight, Tensor) and (
+                weight.ndim or (weight.requires_grad and not isinstance(weight, nn.Parameter))
+            ):
+                raise TypeError(
+                    "A term's weight must be a number or a torch.nn.Parameter of shape (), as a tensor is worked out "
+                    "only once. For a function of a parameter, write a Loss whose forward applies it."
+                )
+            number, own = (1.0, [weight]) if isinstance(weight, nn.Parameter) else (float(weight), [])
+            flat += [(part, number * inner, learnt + own) for part, inner, learnt in _factored_terms(term)]
+        self.terms = nn.ModuleList(term for term, _, _ in flat)
+        self.weights = [number for _, number, _ in flat]
+        if weighed := [place for place, (_, _, learnt) in enumerate(flat) for _ in learnt]:
+            self._weighed = weighed
+            self.learnt_weights = nn.ParameterList(weight for _, _, learnt in flat for weight in learnt)
+
+    @property
+    def names(self) -> list[str]:
+        kinds = [type(term).__name__ for term in self.terms]
+        return [
+            kind if kinds.count(kind) == 1 else f"{kind}_{kinds[: place + 1].count(kind)}"
+            for place, kind in enumerate(kinds)
+        ]
 
     @property
     def n_links(self) -> int:
@@ -120,8 +162,16 @@ class WeightedSum(Loss):
             term.prepare(data)
 
     def forward(self, Z: Tensor, batch: Batch) -> Tensor:
-        first, *others = (weight * term(Z, batch) for term, weight in weighted_terms(self))
-        return sum(others, first)
+        values, weighted = [], []
+        for term, weight in weighted_terms(self):
+            value = term(Z, batch)
+            weighted.append(weight * value)
+            values.append(value.detach() if isinstance(value, Tensor) else Z.new_full((), value))
+        self._latest = values
+        return sum(weighted[1:], weighted[0])
+
+    def latest_terms(self) -> dict[str, Tensor]:
+        return dict(zip(self.names, self._latest, strict=False))
 
 
 class TrueUnless:
@@ -140,11 +190,25 @@ def is_lowered_by_training(loss: Loss) -> bool:
     return all(is_true or isinstance(claim, TrueUnless) for is_true, claim in claims)
 
 
-def weighted_terms(loss: Loss) -> list[tuple[Loss, float]]:
-    """Each term of a sum with its weight. Any other loss is its own one term."""
+def weighted_terms(loss: Loss) -> list[tuple[Loss, Any]]:
+    """Each term of a sum with its weight, a number or a tensor. Any other loss is its own one term."""
+    return [(term, math.prod(learnt, start=number)) for term, number, learnt in _factored_terms(loss)]
+
+
+def only_terms(loss: Loss, is_kept: Callable[[Loss], bool]) -> Loss | None:
+    """The sum of some terms of a loss, which shares their parameters; None if no term is kept."""
+    kept = [math.prod(learnt, start=term * number) for term, number, learnt in _factored_terms(loss) if is_kept(term)]
+    return WeightedSum(kept, [1.0] * len(kept)) if kept else None
+
+
+def _factored_terms(loss: Loss) -> list[tuple[Any, float, list[Any]]]:
+    """Each term with the number and the parameters whose product is its weight."""
     if not isinstance(loss, WeightedSum):
-        return [(loss, 1.0)]
-    return [(term, weight) for term, weight in zip(loss.terms, loss.weights, strict=True) if isinstance(term, Loss)]
+        return [(loss, 1.0, [])]
+    return [
+        (term, number, [loss.learnt_weights[i] for i, owner in enumerate(loss._weighed) if owner == place])
+        for place, (term, number) in enumerate(zip(loss.terms, loss.weights, strict=True))
+    ]
 
 
 def parts_of(loss: Loss) -> list[Loss]:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from gpumaps.losses.base import Loss, WeightedSum, weighted_terms
+from gpumaps.losses.base import Loss, WeightedSum, only_terms, weighted_terms
 from gpumaps.losses.reconstruction import Reconstruction
 
 
@@ -18,8 +18,7 @@ def without_decoders(loss: Loss) -> Loss | None:
     """The terms that can be trained without an encoder, if there are any."""
     if decoder_of(loss) is None:
         return loss
-    kept = [(term, weight) for term, weight in weighted_terms(loss) if not isinstance(term, Reconstruction)]
-    return WeightedSum(*zip(*kept, strict=True)) if kept else None
+    return only_terms(loss, lambda term: not isinstance(term, Reconstruction))
 
 
 def saved_weights(loss: Loss) -> dict[str, Any]:
@@ -33,7 +32,7 @@ def saved_weights(loss: Loss) -> dict[str, Any]:
 
 
 def move_networks(loss: Loss, device: torch.device) -> None:
-    """Move the parts that have parameters to the encoder's device; graphs may stay on the host."""
+    """Move the parts that have parameters to the model's device; graphs may stay on the host."""
     for module in loss.modules():
         if not isinstance(module, WeightedSum | nn.ModuleList) and next(module.parameters(), None) is not None:
             module.to(device)

@@ -37,7 +37,7 @@ def as_mapping(loss: Loss) -> dict[str, Any] | None:
             return None
         settings = _settings(term)
         arguments = {name: getattr(term, name) for name in inspect.signature(kind).parameters if name in settings}
-        if _settings(kind(**arguments)) != settings or list(term.parameters()):
+        if _settings(kind(**arguments)) != settings or list(loss.parameters()):
             return None
         mapping[kind.__name__] = {"weight": weight, **arguments}
     return mapping

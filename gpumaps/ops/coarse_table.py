@@ -35,8 +35,9 @@ _PER_OCTAVE = 8
 SQUARES = 2.0 ** (FIRST_OCTAVE + np.arange(-1, N_OCTAVES * _PER_OCTAVE + 2) / _PER_OCTAVE)
 _CHECKED = slice(1 + (-30 - FIRST_OCTAVE) * _PER_OCTAVE, 1 + (30 - FIRST_OCTAVE) * _PER_OCTAVE)
 _ROUNDING = 1e-12  # Of a derivative in which terms as large as the value cancel.
-# A smaller sum, such as a mini-batch's, gains little from new tables, for which a GPU would make the host wait.
-_FEWEST_LEARNING_PAIRS = 1 << 17
+# Tables that serve once do not pay for fewer pairs, such as a mini-batch's. On a GPU plain torch is quicker, and the
+# host has to wait for the numbers; that factor comes from counting operations, not from timings.
+_FEWEST_PAIRS_FOR_ONE_USE, _TIMES_ON_A_GPU = 1 << 17, 64
 NO_CAUCHY = np.empty(0, np.float32)
 
 
@@ -59,11 +60,16 @@ class CoarseTable(Table):
 def table_for_sum(f: PairFunction, max_force: float | None, Z: Tensor, n_pairs: int) -> Table | None:
     """The table of a fixed or a learnable function, or None, with a warning if a large sum has to go without."""
     table = tabulate(f, max_force, Z.device)
-    if table is None and n_pairs >= _FEWEST_LEARNING_PAIRS:
+    if table is None and pays_in_one_use(n_pairs, Z.device):
         table = _learnable_table(f, max_force)
     if table is None:
         warn_of_plain_sum(n_pairs)
     return table
+
+
+def pays_in_one_use(n_pairs: int, device: torch.device) -> bool:
+    """Whether a sum is so large that making tables for it alone is quicker than plain torch."""
+    return n_pairs >= _FEWEST_PAIRS_FOR_ONE_USE * (1 if device.type == "cpu" else _TIMES_ON_A_GPU)
 
 
 def table_sum(
@@ -138,8 +144,8 @@ def are_small(errors: np.ndarray, samples: np.ndarray, shares: np.ndarray, per_o
 
 def filled_in(samples: np.ndarray, bins_per_octave: int) -> Tensor:
     """From samples at `SQUARES` along the last axis, float32 ones at the start of each bin of `N_OCTAVES`."""
-    windows = torch.from_numpy(samples).unfold(-1, _PER_OCTAVE + 3, _PER_OCTAVE)
-    return (windows @ _cubic_weights(bins_per_octave)).float().flatten(-2)
+    windows = torch.from_numpy(samples).float().unfold(-1, _PER_OCTAVE + 3, _PER_OCTAVE).contiguous()
+    return (windows @ _cubic_weights(bins_per_octave)).flatten(-2)
 
 
 @cache
@@ -151,7 +157,7 @@ def _cubic_weights(bins_per_octave: int) -> Tensor:
     for node in range(4):
         factors = [(t + 1 - other) / (node - other) for other in range(4) if other != node]
         weights[before.astype(int) + node, bins] = np.prod(factors, axis=0)
-    return torch.from_numpy(weights)
+    return torch.from_numpy(weights).float()
 
 
 def _learnable_table(f: PairFunction, max_force: float | None) -> Table | None:

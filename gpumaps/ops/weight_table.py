@@ -21,6 +21,7 @@ from gpumaps.ops.coarse_table import (
     are_small,
     filled_in,
     is_smooth,
+    pays_in_one_use,
     sample,
 )
 from gpumaps.ops.edges import Edges
@@ -34,8 +35,7 @@ NODE_BITS = 18
 _NODES_PER_OCTAVE = 1 << (23 - NODE_BITS)
 FIRST_NODE, N_NODES = (127 + FIRST_OCTAVE) * _NODES_PER_OCTAVE, N_OCTAVES * _NODES_PER_OCTAVE
 
-# A table costs about as much as one plain sum over the second number of edges, or a few dozen over the first.
-_FEWEST_EDGES, _FEWEST_EDGES_FOR_ONE_USE = 1 << 14, 1 << 19
+_FEWEST_EDGES = 1 << 14  # A table costs as much as several plain sums over so many.
 _MOST_TABLES = 4
 _CHECKED_SQUARES = 2.0 ** np.arange(-30, 30)
 _PROBE_SQUARES = np.logspace(-10, 10, 256)
@@ -75,7 +75,7 @@ class WeightTables:
 
     def tabulate(self, f: Callable[..., Tensor], max_force: float | None) -> Table | None:
         """The table of `f`; None if `f` is not smooth, or changes too often for a table to pay."""
-        is_large = len(self._edges.indices) >= _FEWEST_EDGES_FOR_ONE_USE
+        is_large = pays_in_one_use(len(self._edges.indices), self._edges.indices.device)
         if (found := on_host(f, *self._probe)) is None:
             return None
         fingerprint = found.values.detach().numpy().tobytes()

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import accumulate, pairwise
+from operator import getitem, setitem
 from typing import Any, Literal, TypeAlias
 
 from pydantic import InstanceOf
 from torch import nn
 
+from gpumaps.losses.base import WeightedSum
 from gpumaps.training.optimizers import Adam
-from gpumaps.validation.arguments import Count, Finite, NonNegative, Positive, Steps, check_arguments
+from gpumaps.validation.arguments import Count, Finite, NonNegative, Positive, Steps, check_arguments, unknown_name
 
 Schedule: TypeAlias = float | Callable[[float], float]
 """A constant, or a function of how far through its phase a step is, from 0 up to but not including 1."""
@@ -56,7 +59,8 @@ class Phase:
     steps : int
     learning_rate : float or callable
     loss : mapping of str to float or callable
-        Attributes to set on the loss, or on each part of it that has them, such as ``exaggeration``.
+        Attributes to set on the loss, or on each part of it that has them, such as ``exaggeration``. In a sum of
+        losses, ``"Stress.weight"`` is one term's weight, and ``"KLDivergence.exaggeration"`` its own attribute.
     optimizer : mapping of str to float or callable
         Options to set on the optimiser, such as ``momentum``.
     """
@@ -139,12 +143,46 @@ def stretched(plan: Plan, steps: int, learning_rate: Schedule, loss: Mapping[str
     return phases
 
 
-def owners_of(loss: nn.Module, name: str) -> list[nn.Module]:
-    """The parts of a loss that have a number of this name for a schedule to set."""
+def owners_of(loss: nn.Module, name: str) -> list[Any]:
+    """What a schedule of this name sets it on: the parts of a loss that have such a number, or those of one term."""
+    term_name, _, attribute = name.rpartition(".")
+    if term_name:
+        whole, place = _find_term(loss, term_name)
+        if attribute == "weight":
+            return [_Alias(whole.weights, place)]
+        return [_Alias(owner, attribute) for owner in owners_of(whole.terms[place], attribute)]
     owners = [module for module in loss.modules() if isinstance(getattr(module, name, None), int | float)]
     if not owners:
         raise ValueError(f"A phase sets {name!r}, but {type(loss).__name__} has no number of that name.")
     return owners
+
+
+def _find_term(loss: nn.Module, name: str) -> tuple[WeightedSum, int]:
+    """The sum that has this term, and its place there. As in a mapping of losses, case and underscores do not count."""
+    sums = [module for module in loss.modules() if isinstance(module, WeightedSum)]
+    if not sums:
+        raise ValueError(f"A phase names the term {name!r}, but {type(loss).__name__} is not a sum of losses.")
+    for whole in sums:
+        for place, known in enumerate(whole.names):
+            if known.lower().replace("_", "") == name.lower().replace("_", ""):
+                return whole, place
+    raise ValueError(unknown_name("term", name, [known for whole in sums for known in whole.names]))
+
+
+class _Alias:
+    """Under whatever name it is read or set, this is one attribute of a module, or one entry of a list."""
+
+    def __init__(self, holder: Any, key: Any) -> None:
+        read, write = (getitem, setitem) if isinstance(holder, list) else (getattr, setattr)
+        vars(self).update(_read=partial(read, holder, key), _write=partial(write, holder, key))
+
+    def __getattr__(self, name: str) -> Any:
+        if "." not in name:  # Copying and pickling look for special methods.
+            raise AttributeError(name)
+        return self._read()
+
+    def __setattr__(self, name: str, value: float) -> None:
+        self._write(value)
 
 
 def set_on_loss(loss: nn.Module, settings: Mapping[str, float]) -> dict[str, float]:

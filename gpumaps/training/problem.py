@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from gpumaps.graph import Data
 from gpumaps.losses import Batch, Loss
+from gpumaps.losses.decoders import move_networks
 from gpumaps.models import Coordinates
 from gpumaps.runtime.ranks import Ranks
 from gpumaps.training.batches import whole_batches
@@ -74,6 +75,8 @@ def fit_problem(problem: Problem) -> Fit:
     ranks = data.ranks.for_loss(loss) if isinstance(models[0], Coordinates) else data.ranks
     if plan is None:
         return Fit(model=models[0], loss=loss, map=_points(models[0], data))
+    if (parameter := next(models[0].parameters(), None)) is not None:
+        move_networks(loss, parameter.device)  # One optimiser steps the model's parameters and the loss's.
     if len(models) == 1:
         return _train(problem, plan, models[0], problem.stage, ranks)
     if data.agreed(torch.equal(models[0](), models[1]())):

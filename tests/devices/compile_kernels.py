@@ -20,6 +20,7 @@ from gpumaps.ops.backends.triton import distance_tables, mesh, optimizer_steps, 
 from gpumaps.ops.grid import fit_grid
 from gpumaps.ops.lookup_table import tabulate
 from gpumaps.ops.negative_sampling import RingPositions
+from gpumaps.ops.weight_table import WeightTables
 
 
 def compile_instead(kernel, n_rows, device, *arguments, **constants):
@@ -46,6 +47,8 @@ for d, f, degree, optional in ((2, lambda s: 1 / (1 + s), 1, None), (3, torch.lo
     edges = replace(Edges.from_rows(ends), scales=given(torch.ones(ends.numel())))
     grid, ring = fit_grid(Z, 0.5), Ring.draw(5, 2, np.random.default_rng(0))
     kernels.sum_edges(Z, Z, edges, table, optional)
+    tables = WeightTables(edges)
+    kernels.sum_edges(Z, Z, tables.levels, tables.tabulate(lambda s, w, f=f: w * f(s), None), optional)
     kernels.sum_drawn(Z, Z, torch.ones(5, 1), optional, table)
     kernels.sum_ring(Z, ring, table, optional, given(RingPositions.of(ring.order, slice(1, 3))))
     kernels.sum_exact(Z, given(Z), table, optional)

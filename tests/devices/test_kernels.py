@@ -94,6 +94,21 @@ def test_triton_edge_sum(device, used, n, d, kind):
     assert used == {("triton", "sum_edges")}
 
 
+@pytest.mark.parametrize("per_row", [False, True])
+def test_triton_edge_sum_of_a_learnable_function_of_the_weight(device, used, monkeypatch, per_row):
+    monkeypatch.setattr("gpumaps.ops.weight_table._FEWEST_EDGES", 1)
+    monkeypatch.setattr("gpumaps.ops.coarse_table._FEWEST_PAIRS_FOR_ONE_USE", 1)
+    edges = Edges.from_scipy(awkward_graph(131, 131))
+    edges = replace(edges, scales=random(len(edges.indices)).exp()) if per_row else edges
+
+    def primitive(Z, to):
+        width = 1 + Z[0, 0].square()
+        return edge_sum(Z, to(edges), lambda s, w: (w - width / (width + s)) ** 2, per_row=per_row, with_weights=True)
+
+    assert_matches("triton", device, primitive, random(131, 2))
+    assert used == {("triton", "sum_edges")}
+
+
 def test_triton_sums_in_200_dimensions(device, used, unchecked):
     edges, ring = Edges.from_scipy(awkward_graph(9, 9)), Ring.draw(9, 2, np.random.default_rng(0))
 

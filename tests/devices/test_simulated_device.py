@@ -8,7 +8,7 @@ import pytest
 import torch
 from sklearn.datasets import make_blobs
 
-from gpumaps.graph import nearest_neighbors
+from gpumaps.graph import fuzzy_affinities, nearest_neighbors
 from gpumaps.losses import KLDivergence, Loss
 from gpumaps.methods import Map
 from gpumaps.methods.core.registry import METHODS
@@ -97,6 +97,44 @@ def test_other_solvers_and_starts_use_only_what_every_device_has(simulator, torc
     rows = torch.from_numpy(X[:120]).to(simulator.device)
     model = small(name, 4, device=simulator.device, **options).fit(rows, np.arange(120) % 3)
     assert model.embedding_.isfinite().all() and np.isfinite(model.transform(X[120:])).all()
+
+
+class OfWeights(Loss):
+    def __init__(self, learns):
+        super().__init__()
+        self.width = torch.nn.Parameter(torch.tensor(1.5)) if learns else 1.5
+
+    def prepare(self, data):
+        self.edges = fuzzy_affinities(data.neighbors(8))
+
+    def forward(self, Z, batch):
+        pull = batch.edge_sum(Z, self.edges, lambda s, w: (w - 1 / (self.width + s)) ** 2, with_weights=True)
+        return pull + batch.all_pairs_sum(Z, lambda s: 1 / (self.width + s), method="mesh").log()
+
+
+@pytest.mark.parametrize("learns", [False, True])
+@pytest.mark.parametrize("encoder", [None, "linear"])
+def test_weights_numbers_and_terms_make_no_step_wait(simulator, steps, learns, encoder):
+    taken, weight = steps(simulator.waits), torch.nn.Parameter(torch.tensor(2.0)) if learns else 2.0
+    loss = OfWeights(learns) + weight * KLDivergence(5)
+    model = Map(loss=loss, max_iter=4, encoder=encoder, device=simulator.device, random_state=0).fit(X[:120])
+    assert np.isfinite(model.transform(X[120:])).all()
+    assert {part.device for part in (*model.loss_.parameters(), *model.loss_.latest_terms().values())} == {
+        simulator.device
+    }
+    assert [wait for step in taken for wait in step] == []
+
+
+def test_a_large_sum_reads_a_learnable_number_from_the_device_once(simulator, monkeypatch):
+    monkeypatch.setattr("gpumaps.ops.coarse_table._TIMES_ON_A_GPU", 1)
+    results = []
+    for device, method in ((simulator.device, "mesh"), ("cpu", "exact")):
+        Z, width = cloud(400, 2, 2.0).to(device), torch.tensor(1.5).to(device).requires_grad_()
+        for _ in range(2):  # The first reads the map's bounds.
+            simulator.waits.clear()
+            (slope,) = torch.autograd.grad(all_pairs_sum(Z, lambda s, a=width: a / (a + s), method=method), width)
+        results.append((len(simulator.waits), slope.item()))
+    assert results == [(1, pytest.approx(results[1][1], rel=5e-3)), (0, results[1][1])]
 
 
 class Stray(Loss):

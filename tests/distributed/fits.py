@@ -23,11 +23,12 @@ from gpumaps.graph import Data, fuzzy_affinities, perplexity_affinities
 from gpumaps.losses import Density, GlobalLayout
 from gpumaps.losses.base import graphs_of
 from gpumaps.models import Coordinates
-from gpumaps.ops import Edges, grid
+from gpumaps.ops import Edges, coarse_table, grid, weight_table
 from gpumaps.ops.backends import selection
 from gpumaps.runs.checkpoints import Interrupted
 from gpumaps.runtime.ranks import active_ranks
 from gpumaps.training import Phase, Plan, Trainer, use_ranks, whole_batches
+from gpumaps.training.batches import mini_batches
 
 # Sorted by class, so that a rank's rows are no fair sample; an odd number; and without ties among distances.
 DIGITS = load_digits()
@@ -84,6 +85,23 @@ class Repels(gpumaps.Loss):
         return self.width * batch.row_sum(rows.log()) + (scaled + learnt + weighted) / batch.n
 
 
+class OfWeights(gpumaps.Loss):
+    """Functions of the weight, and a learnable number in an edge sum and on the mesh."""
+
+    def __init__(self):
+        super().__init__()
+        self.width = torch.nn.Parameter(torch.tensor(1.5))
+
+    def prepare(self, data):
+        self.fuzzy = fuzzy_affinities(data.neighbors(8))
+
+    def forward(self, Z, batch):
+        fixed = batch.edge_sum(Z, self.fuzzy, lambda s, w: (w - 1 / (1 + s)) ** 2, with_weights=True)
+        learnt = batch.edge_sum(Z, self.fuzzy, lambda s, w: w.sqrt() / (self.width + s), with_weights=True)
+        push = batch.all_pairs_sum(Z, lambda s: 1 / (self.width + s), method="mesh")
+        return (fixed + learnt + push) / batch.n
+
+
 MAPS = {
     "umap": partial(gpumaps.UMAP, max_iter=200),
     "tsne": partial(gpumaps.TSNE, max_iter=250),
@@ -105,6 +123,7 @@ GRADIENTS = {
     "layout and density": (gpumaps.Map(loss=GlobalLayout() + Density()), {}),
     "repels": (gpumaps.Map(loss=Repels()), {}),
     "awkward": (gpumaps.Map(loss=Awkward()), {}),
+    "of weights": (gpumaps.Map(loss=OfWeights()), {}),
     "whole": (gpumaps.Map(loss=ReadsWholeGraph()), {}),
 }
 LBFGS = Plan([Phase(2, 0.5)], partial(torch.optim.LBFGS, max_iter=3))
@@ -151,6 +170,23 @@ def gradient(name):
         model = data.ranks.shard_coordinates(Coordinates(start), plan)
         note = [lambda trainer: found.extend(parameter.grad.numpy().copy() for parameter in trainer.parameters)]
         return Trainer(model, loss, plan, whole_batches(data), note, ranks=data.ranks).run()["loss"][0], found
+
+
+def through_tables(name):
+    """`gradient`, with tables for sums however small."""
+    with patch.object(weight_table, "_FEWEST_EDGES", 1), patch.object(coarse_table, "_FEWEST_PAIRS_FOR_ONE_USE", 1):
+        return gradient(name), rows_served(name)
+
+
+def drawn_weights():
+    """The weight that a mini-batch gives a function for each edge that it has drawn, and that edge's in the graph."""
+    data = Data(SMALL, seed=0)
+    with active_ranks.get().sharing(data, data.device):
+        edges, given = fuzzy_affinities(data.neighbors(8)), []
+        batch = mini_batches(data, lambda rows: torch.from_numpy(rows[:, None]).float(), [edges], 32)(0)
+        batch.edge_sum(batch.inputs, edges, lambda s, w: given.append(w) or s, with_weights=True)
+        rows = batch.inputs[:, 0].long().numpy()
+        return given[-1].numpy(), edges.gathered().to_scipy().toarray()[rows[:32].repeat(2), rows[32:]]
 
 
 def rows_served(name):
@@ -218,6 +254,8 @@ def on_ranks(folder):
     found = {
         "gradients": {name: gradient(name) for name in GRADIENTS},
         "served": {name: rows_served(name) for name in ("umap", "tsne mesh")},
+        "tables": through_tables("of weights"),
+        "drawn weights": drawn_weights(),
         "unlike meshes": on_unlike_meshes(rank),
         "maps": {name: fit(make(), X) for name, make in MAPS.items()},
         "short": {name: fit(estimator, SMALL) for name, estimator in SHORT.items()},

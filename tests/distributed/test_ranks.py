@@ -104,6 +104,21 @@ def test_each_rank_works_out_the_repulsion_of_its_own_rows_only(ranks, name, ker
     assert [found["served"][name][kernel] for found in ranks] == [[75], [76]]
 
 
+def test_tables_of_weights_and_of_learnable_numbers_serve_shards(ranks):
+    value, (in_points, in_width) = fits["gradient"]("of weights")
+    shards, served = zip(*(found["tables"] for found in ranks), strict=True)
+    assert [counts["sum_edges"] for counts in served] == [[75] * 3, [76] * 3]
+    joined = np.vstack([gradients[0] for _, gradients in shards])
+    np.testing.assert_allclose(joined, in_points, atol=1e-2 * np.abs(in_points).max())
+    for shard_value, gradients in shards:
+        assert (shard_value, gradients[1]) == pytest.approx((value, in_width), rel=2e-3)
+
+
+def test_a_mini_batch_knows_the_weights_of_edges_that_another_rank_holds(ranks):
+    for found in ranks:
+        np.testing.assert_array_equal(*found["drawn weights"])
+
+
 def test_ranks_whose_meshes_differ_each_use_their_own(ranks):
     value, (in_points,) = fits["gradient"]("tsne mesh")
     shards, served = zip(*(found["unlike meshes"] for found in ranks), strict=True)

@@ -11,9 +11,9 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from gpumaps.ops.all_pairs.factored_spectrum import FactoredSpectrum, factored_spectrum
 from gpumaps.ops.backends.selection import find_kernel
 from gpumaps.ops.coarse_table import CoarseTable
+from gpumaps.ops.factored_spectrum import FactoredSpectrum, factored_spectrum
 from gpumaps.ops.gradients import RowSums
 from gpumaps.ops.grid import DeviceGrid, Grid, plain_convolve, plain_gather, plain_spread, sample_kernel
 from gpumaps.ops.lookup_table import Table

@@ -13,7 +13,6 @@ from numba import prange
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from gpumaps.ops.all_pairs.factored_spectrum import FactoredSpectrum
 from gpumaps.ops.backends.numba.jit import serial, threaded
 from gpumaps.ops.backends.numba.simd import (
     WIDTH,
@@ -27,6 +26,7 @@ from gpumaps.ops.backends.numba.simd import (
     times_i,
     zeros,
 )
+from gpumaps.ops.factored_spectrum import FactoredSpectrum
 from gpumaps.ops.grid import plain_convolve
 
 _COMPLEX = (0, 0)

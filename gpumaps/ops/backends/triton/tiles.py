@@ -5,7 +5,7 @@ is the map's ``D`` axes, padded with zeros to the power of two ``AXES``. Every o
 """
 
 # Triton reads annotations as types of its own, so only compile-time constants have them.
-# ruff: noqa: ANN001, ANN201
+# ruff: noqa: ANN001, ANN201, ANN202
 # mypy: allow-untyped-defs
 
 from functools import cache
@@ -23,10 +23,12 @@ from gpumaps.ops.weight_table import FIRST_NODE, N_NODES, NODE_BITS
 
 TILE = 2048
 _MOST_ROWS = 64
-_FIRST_NODE, _N_NODES, _NODE_BITS = tl.constexpr(FIRST_NODE), tl.constexpr(N_NODES), tl.constexpr(NODE_BITS)
 _FRACTION_BITS = tl.constexpr(FRACTION_BITS)
 _STEPS_IN_BIN = tl.constexpr(1 << FRACTION_BITS)
 _N_BINS = tl.constexpr(N_BINS)
+_NODE_BITS, _STEPS_IN_NODE = tl.constexpr(NODE_BITS), tl.constexpr(1 << NODE_BITS)
+_FIRST_STEP, _LAST_STEP = tl.constexpr(FIRST_NODE << NODE_BITS), tl.constexpr(((N_NODES - 1) << NODE_BITS) - 1)
+_LEVEL_SIZE = tl.constexpr(2 * N_NODES)
 _SUBTOTALS_AT_ONCE = tl.constexpr(1024)
 
 
@@ -98,19 +100,17 @@ def look_up(entries, s):
 @triton.jit
 def look_up_at_level(entries, s, level):
     """The value and the slope, from one of the `WeightTables`."""
-    bits = s.to(tl.int32, bitcast=True) - (_FIRST_NODE << _NODE_BITS)
-    bits = tl.minimum(tl.maximum(bits, 0), ((_N_NODES - 1) << _NODE_BITS) - 1)
-    along = (bits & ((1 << _NODE_BITS) - 1)).to(tl.float32) * (1.0 / (1 << _NODE_BITS))
-    lower = level.to(tl.int32)
-    across, place = level - lower.to(tl.float32), (lower * _N_NODES + (bits >> _NODE_BITS)).to(tl.int64) * 2
+    bits = tl.minimum(tl.maximum(s.to(tl.int32, bitcast=True) - _FIRST_STEP, 0), _LAST_STEP)
+    along, lower = (bits & (_STEPS_IN_NODE - 1)).to(tl.float32) * (1.0 / _STEPS_IN_NODE), level.to(tl.int32)
+    across, place = level - lower.to(tl.float32), (lower * _LEVEL_SIZE + (bits >> _NODE_BITS) * 2).to(tl.int64)
     return _bilinear(entries, place, along, across), _bilinear(entries, place + 1, along, across)
 
 
 @triton.jit
 def _bilinear(entries, place, along, across):
-    below, above = tl.load(entries + place), tl.load(entries + (place + 2 * _N_NODES))
+    below, above = tl.load(entries + place), tl.load(entries + (place + _LEVEL_SIZE))
     below += along * (tl.load(entries + (place + 2)) - below)
-    above += along * (tl.load(entries + (place + 2 * _N_NODES + 2)) - above)
+    above += along * (tl.load(entries + (place + _LEVEL_SIZE + 2)) - above)
     return below + across * (above - below)
 
 
