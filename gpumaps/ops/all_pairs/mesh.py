@@ -47,6 +47,8 @@ class MeshField:
         self._lay, self.layout, self._at_zero = lay, layout, float(table.entries.numpy()[0, 0])
         self._spread = find_kernel("spread", like) or plain_spread
         self._gather = find_kernel("gather", like) or plain_gather
+        self._keeps_density = isinstance(table, CoarseTable)
+        self._density: Tensor | None = None
 
     def __call__(
         self, points: Tensor, charges: Tensor | None, add_others: Callable[[Tensor], Tensor] | None = None
@@ -54,11 +56,21 @@ class MeshField:
         """If `points` are only some of the map, `add_others` adds the rest of it to their mesh of charges."""
         grid, spectrum = self._lay()
         density = self._spread(points, charges, grid)
+        self._density = density if self._keeps_density else None
         potential = convolve(density if add_others is None else add_others(density), spectrum)
         if charges is None:
             return self._gather(points, potential, grid, self._at_zero)
         values, gradient = self._gather(points, potential, grid)
         return values - self._at_zero * charges, gradient
+
+    def total_after(self, other: "MeshField", points: Tensor) -> RowSums:
+        """The whole sum, as that of one row, over the `points` that the field of a learnable function has just spread.
+
+        Gathering is the transpose of spreading, so a total needs neither. There is no gradient.
+        """
+        assert other._density is not None
+        pairs = (other._density * convolve(other._density, self._lay()[1])).sum()
+        return pairs - self._at_zero * len(points), points[:0]
 
 
 def field_on(grid: Grid, table: Table, like: Tensor) -> MeshField:

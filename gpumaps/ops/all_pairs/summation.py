@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gpumaps.ops import reference
 from gpumaps.ops.all_pairs import device_mesh, mesh
+from gpumaps.ops.all_pairs.mesh import MeshField
 from gpumaps.ops.backends.selection import backend_for, chosen_backend, find_kernel
 from gpumaps.ops.coarse_table import table_for_sum, table_sum
 from gpumaps.ops.gradients import KernelSum, RowSums, any_learnable, as_constant, check_points
@@ -161,11 +162,15 @@ def all_pairs_sum(
     if kernel_of is None or table is None:
         return plain(Z, f)
 
-    def through(table: Table) -> KernelSum:
-        kernel = kernel_of(table)
+    own = kernel_of(table)
+
+    def through(each: Table) -> KernelSum:
+        kernel = own if each is table else kernel_of(each)
+        if kernel is not own and not per_row and isinstance(own, MeshField) and isinstance(kernel, MeshField):
+            return KernelSum(partial(kernel.total_after, own))
         if sources is not None:
             return KernelSum(lambda points, *_: kernel(points, as_constant(charges)), per_row=per_row)
-        return _among_themselves(kernel, per_row, (chosen_backend(), table, spacing, getattr(kernel, "layout", None)))
+        return _among_themselves(kernel, per_row, (chosen_backend(), each, spacing, getattr(kernel, "layout", None)))
 
     if sources is not None:
         return table_sum(through, table, Z, f, plain, len(Z) * len(sources), (sources, charges))
