@@ -145,7 +145,12 @@ def are_small(errors: np.ndarray, samples: np.ndarray, shares: np.ndarray, per_o
 def filled_in(samples: np.ndarray, bins_per_octave: int) -> Tensor:
     """From samples at `SQUARES` along the last axis, float32 ones at the start of each bin of `N_OCTAVES`."""
     windows = torch.from_numpy(samples).float().unfold(-1, _PER_OCTAVE + 3, _PER_OCTAVE).contiguous()
-    return (windows @ _cubic_weights(bins_per_octave)).flatten(-2)
+    return product(windows.flatten(0, -2), _cubic_weights(bins_per_octave)).view(*samples.shape[:-1], -1)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right``, which a caller's autocast leaves in float32 as it has its own output."""
+    return torch.mm(left, right, out=left.new_empty((len(left), right.shape[1])))
 
 
 @cache

@@ -13,6 +13,7 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
+from gpumaps.ops.coarse_table import product
 from gpumaps.ops.lookup_table import Table
 
 _OFFSETS_PER_OCTAVE = 8
@@ -29,7 +30,7 @@ def factored_spectrum(table: Table, shape: tuple[int, ...], spacing: float) -> F
     """The spectrum of a smooth function, on the host."""
     (rows, down), (columns, across) = map(_offsets_and_transforms, shape)
     samples = table.lookup((rows[:, None] + columns) * spacing**2)[0]
-    return FactoredSpectrum(down, samples @ across[: shape[1] + 1].T)
+    return FactoredSpectrum(down, product(samples, across[: shape[1] + 1].T))
 
 
 @lru_cache(maxsize=4)

@@ -195,6 +195,12 @@ def test_learnable_numbers_in_every_sum(kernels_only, name):
     assert_same(*map(given, SUMS[name]), 1.5, [0.2, 0.7], tolerance=3e-2 if name == "tree" else 1e-3)
 
 
+def test_a_callers_autocast_does_not_round_the_tables(kernels_only):
+    ours, truth = (lambda Z, a, total=total: total(Z, lambda s: 1 / (a + s)) for total in SUMS["mesh"])
+    with torch.autocast("cpu"):
+        assert_same(ours, truth, 1.5)
+
+
 def test_a_function_may_read_another_sum_of_the_points(kernels_only):
     def divergence(rows, total):
         def of_points(Z):

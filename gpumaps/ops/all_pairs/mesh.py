@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gpumaps.ops.backends.selection import find_kernel
-from gpumaps.ops.coarse_table import CoarseTable
+from gpumaps.ops.coarse_table import CoarseTable, product
 from gpumaps.ops.factored_spectrum import FactoredSpectrum, factored_spectrum
 from gpumaps.ops.gradients import RowSums
 from gpumaps.ops.grid import DeviceGrid, Grid, plain_convolve, plain_gather, plain_spread, sample_kernel
@@ -89,7 +89,7 @@ def convolve(density: Tensor, spectrum: Tensor | FactoredSpectrum) -> Tensor:
     kernel = find_kernel("convolve", density[:, :2]) if is_large_plane else None
     if kernel is not None:
         return kernel(density, spectrum)
-    return plain_convolve(density, spectrum if isinstance(spectrum, Tensor) else torch.mm(*spectrum))
+    return plain_convolve(density, spectrum if isinstance(spectrum, Tensor) else product(*spectrum))
 
 
 def kernel_spectrum(table: Table, shape: tuple[int, ...], spacing: float, device: torch.device) -> Tensor:

@@ -26,6 +26,7 @@ from gpumaps.ops.backends.numba.simd import (
     times_i,
     zeros,
 )
+from gpumaps.ops.coarse_table import product
 from gpumaps.ops.factored_spectrum import FactoredSpectrum
 from gpumaps.ops.grid import plain_convolve
 
@@ -39,7 +40,7 @@ def convolve(density: Tensor, spectrum: Tensor | FactoredSpectrum) -> Tensor:
     """See `gpumaps.ops.backends.selection`."""
     height, width = density.shape
     if height % WIDTH or width % WIDTH:
-        return plain_convolve(density, spectrum if isinstance(spectrum, Tensor) else torch.mm(*spectrum))
+        return plain_convolve(density, spectrum if isinstance(spectrum, Tensor) else product(*spectrum))
     if isinstance(spectrum, FactoredSpectrum):
         shifted = _shifted_product(*spectrum, height, width)
     elif (shifted := _shifted_spectra.get(spectrum)) is None:
@@ -59,19 +60,21 @@ def _roots(n: int) -> np.ndarray:
 
 def _shifted(spectrum: Tensor, height: int, width: int) -> np.ndarray:
     """The spectrum at the frequencies that `_pass` uses, in the order in which it reads them."""
-    half = _shifted_down(spectrum, height) / (height * width)
-    whole = torch.cat([half, half[1:width].flip(0)])
-    return whole.view(2 * width, -1, WIDTH).transpose(0, 1).flatten().numpy()
+    return _in_blocks(_shifted_down(spectrum, height) / (height * width))
 
 
 def _shifted_product(down: Tensor, across: Tensor, height: int, width: int) -> np.ndarray:
     """`_shifted` of ``down @ across``."""
-    if (blocks := _shifted_spectra.get(down)) is None:
-        blocks = _shifted_spectra[down] = (
-            _shifted_down(down, height).unflatten(1, (-1, WIDTH)).transpose(0, 1).contiguous()
-        )
-    whole = torch.cat([across.T, across.T[1:width].flip(0)]) / (height * width)
-    return torch.bmm(whole.expand(len(blocks), -1, -1), blocks).flatten().numpy()
+    if (shifted := _shifted_spectra.get(down)) is None:
+        shifted = _shifted_spectra[down] = _shifted_down(down, height).contiguous()
+    return _in_blocks(product(across.T / (height * width), shifted))
+
+
+def _in_blocks(half: Tensor) -> np.ndarray:
+    """The lines of `half` and their mirror images, 16 places of each at a time."""
+    lines = np.abs(np.r_[: len(half), 2 - len(half) : 0])
+    runs = np.arange(half.shape[1] // WIDTH)[:, None] + lines * (half.shape[1] // WIDTH)
+    return np.take(half.numpy().reshape(-1, WIDTH), runs, axis=0).ravel()
 
 
 def _shifted_down(spectrum: Tensor, height: int) -> Tensor:
