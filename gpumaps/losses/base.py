@@ -1,11 +1,13 @@
 """The contract of a loss, and sums of losses."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from inspect import getattr_static
 from numbers import Real
+from types import MappingProxyType
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from gpumaps.graph import Data, Neighbors
@@ -120,7 +122,7 @@ class WeightedSum(Loss):
 
     # A sum that an earlier release pickled has neither.
     _weighed: Sequence[int] = ()  # The term of each learnt weight.
-    _latest: Sequence[Tensor] = ()
+    _latest: Mapping[int, Any] = MappingProxyType({})
 
     def __init__(self, terms: Sequence[Loss], weights: Sequence[float | Tensor]) -> None:
         super().__init__()
@@ -162,16 +164,21 @@ class WeightedSum(Loss):
             term.prepare(data)
 
     def forward(self, Z: Tensor, batch: Batch) -> Tensor:
-        values, weighted = [], []
-        for term, weight in weighted_terms(self):
+        latest: dict[int, Any] = {}
+        weighted = []
+        for place, (term, weight) in enumerate(weighted_terms(self)):
             value = term(Z, batch)
             weighted.append(weight * value)
-            values.append(value.detach() if isinstance(value, Tensor) else Z.new_full((), value))
-        self._latest = values
+            if hasattr(value, "hand_to"):  # In a bound step it has no value yet.
+                value.hand_to(latest, place)
+            else:
+                latest[place] = value.detach() if isinstance(value, Tensor) else value
+        vars(self)["_latest"] = latest  # A module's own assignment is slow.
         return sum(weighted[1:], weighted[0])
 
     def latest_terms(self) -> dict[str, Tensor]:
-        return dict(zip(self.names, self._latest, strict=False))
+        # Copies, as a CUDA graph writes the next step's values to the same memory.
+        return {self.names[place]: torch.as_tensor(value).clone() for place, value in sorted(self._latest.items())}
 
 
 class TrueUnless:

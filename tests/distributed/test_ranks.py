@@ -111,7 +111,7 @@ def test_tables_of_weights_and_of_learnable_numbers_serve_shards(ranks):
     joined = np.vstack([gradients[0] for _, gradients in shards])
     np.testing.assert_allclose(joined, in_points, atol=1e-2 * np.abs(in_points).max())
     for shard_value, gradients in shards:
-        assert (shard_value, gradients[1]) == pytest.approx((value, in_width), rel=2e-3)
+        np.testing.assert_allclose([shard_value, gradients[1]], [value, in_width], rtol=2e-3)
 
 
 def test_a_mini_batch_knows_the_weights_of_edges_that_another_rank_holds(ranks):

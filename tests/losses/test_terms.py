@@ -108,6 +108,19 @@ def test_a_bound_step_keeps_each_terms_latest_value():
     assert pickle.loads(pickle.dumps(deepcopy(loss))).latest_terms() == seen[-1][1]
 
 
+def test_the_terms_are_known_in_the_step_in_which_a_loss_stops_binding():
+    class Wavering(KLDivergence):
+        def forward(self, Z, batch):
+            value = super().forward(Z, batch)
+            return value.abs() if self.exaggeration > 1 else value
+
+    loss = KLDivergence(5) + Wavering(10)
+    trainer = trainer_of(loss, Plan([Phase(2, 0.1), Phase(1, 0.1, loss={"Wavering.exaggeration": 2.0})]))
+    last, values = trainer.run()["loss"][-1], loss.latest_terms().values()
+    assert trainer._is_bound() is False and sum(values).item() == pytest.approx(last)
+    assert not any(value.requires_grad for value in values)
+
+
 def test_an_update_reports_the_terms_within_its_tethered_loss():
     seen = []
     model = gpumaps.Map(loss=KLDivergence(5) + Density(), max_iter=10, random_state=0).fit(X[:65])

@@ -38,6 +38,10 @@ class StandIn(Tensor):
     __mul__ = __rmul__ = _arithmetic(op.MULTIPLY)
     __truediv__ = _arithmetic(op.DIVIDE)
 
+    def hand_to(self, record: dict[int, Any], key: int) -> None:
+        """Have the value put in `record` once it is known, which costs far less than keeping a stand-in."""
+        self.owner.awaited.append((record, key, self.symbol.place))
+
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
         if name := metadata_read_by(function):
@@ -59,6 +63,7 @@ class Trace:
 
     def __init__(self, tape: Tape) -> None:
         self.tape, self.is_settled = tape, False
+        self.awaited: list[tuple[dict[int, Any], int, int]] = []
         self._ordinary_sums: list[Callable[..., Tensor]] = []
         self._given: list[weakref.ref[StandIn]] = []
 
@@ -96,6 +101,9 @@ class Trace:
     def hand_out(self, values: list[Any]) -> None:
         """Turn each stand-in that something still refers to into its value."""
         self._ordinary_sums.clear()  # They refer to their charges.
+        for record, key, place in self.awaited:
+            record[key] = values[place].detach() if isinstance(values[place], Tensor) else values[place]
+        self.awaited.clear()
         kept = [stand_in for reference in self._given if (stand_in := reference()) is not None]
         self._given.clear()  # A tensor cannot be swapped while it has a weak reference.
         owners: dict[int, Tensor] = {}  # What was detached shares its memory, as in torch.
