@@ -54,7 +54,7 @@ class Trainer:
     history : dict
         Lists "step", from 1, and "loss", as each step found it.
     log : dict
-        Lists "step" and "value", for "loss" and for each name given to `record`.
+        Lists "step" and "value", for "loss", for each term of a sum of losses and for each name given to `record`.
     """
 
     def __init__(
@@ -94,6 +94,8 @@ class Trainer:
                 last = self.step == self.plan.steps
                 if last or any(self.step % interval == 0 for interval in intervals):
                     self._read()
+                    if last or self.step % READING_INTERVAL == 0:
+                        self._record_terms()
                     if hasattr(steps, "set_postfix_str"):
                         steps.set_postfix_str(f"loss {self.history['loss'][-1]:.4g}", refresh=False)
                     self.ranks.match_buffers(self.model, self.loss)
@@ -224,6 +226,13 @@ class Trainer:
                 )
             self.history["step"].append(step)
             self.history["loss"].append(value)
+
+    def _record_terms(self) -> None:
+        """Log each term of a sum of losses. Like the loss, it is the mean over the processes."""
+        if terms := self.loss.latest_terms():
+            values = torch.stack([value.to(self.parameters[0].device, torch.float32) for value in terms.values()])
+            for name, value in zip(terms, self.ranks.sum(values / self.ranks.size).tolist(), strict=True):
+                self.record(name, value)
 
     def _has_settled(self) -> bool:
         window = self.plan.patience * READING_INTERVAL

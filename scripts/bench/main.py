@@ -16,6 +16,7 @@ from files import files
 from growing import growing
 from kernels import kernels
 from novelty import novelty
+from pair_functions import pair_functions
 from race import MEASURES, Settings, race, race_on_held_out
 from shapes import shapes
 from texts import texts
@@ -95,7 +96,7 @@ def primes(X: Any, labels: Any, settings: Settings) -> None:
 
 
 _RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, strays, encoders, paper, scale, primes)
-_PROBES = (probes.startup, probes.reading, probes.stages, kernels, files)
+_PROBES = (probes.startup, probes.reading, probes.stages, kernels, files, pair_functions)
 _OTHERS = (texts, growing, faithful, shapes, novelty, ahead)
 SUITES = {suite.__name__: suite for suite in (*_RACES, *_PROBES, *_OTHERS)}
 

@@ -1,8 +1,10 @@
 """The pictures of the tutorial and the guides."""
 
+import contextlib
 import io
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import sources
@@ -141,5 +143,14 @@ def quality() -> Figure:
     return figure
 
 
-_ALL = (digits, constraints, report, cells, texts, thumbnails, penguins, novelty, growing, figures, quality)
+def scores() -> Figure:
+    """That of the guide to experiments, by running its example."""
+    page = (Path(__file__).parents[2] / "docs/guides/experiments.md").read_text(encoding="utf-8")
+    names: dict[str, Any] = {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec(page.split("```python")[1].split("```")[0], names)
+    return viz.plot_scores(names["scores"], ["recall_auc", "purity"])
+
+
+_ALL = (digits, constraints, report, cells, texts, thumbnails, penguins, novelty, growing, figures, quality, scores)
 PICTURES = {draw.__name__: draw for draw in _ALL}

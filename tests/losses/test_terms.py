@@ -126,3 +126,10 @@ def test_an_update_reports_the_terms_within_its_tethered_loss():
     model = gpumaps.Map(loss=KLDivergence(5) + Density(), max_iter=10, random_state=0).fit(X[:65])
     model.set_params(callbacks=[lambda trainer: seen.append(list(trainer.loss.latest_terms()))]).update(X[65:])
     assert seen[-1] == ["KLDivergence", "Density"]
+
+
+def test_the_log_has_each_term():
+    model = gpumaps.Map(loss=KLDivergence(perplexity=5) + 0.25 * Stress(), max_iter=25, random_state=0).fit(X)
+    log = model.log_.pivot(index="step", columns="name", values="value").dropna()
+    assert list(log.index) == [10, 20, 25]
+    np.testing.assert_allclose(log["KLDivergence"] + 0.25 * log["Stress"], log["loss"], rtol=1e-5)

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -37,14 +38,15 @@ def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkey
     monkeypatch.setattr(gpumaps.Recipe, "steps", lambda self, default: 60)  # Enough for `explain` to find groups.
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
     names = {"__name__": "example"}
     for language, code in examples(page):
+        if file := re.match(r"# (\S+\.(yaml|py))\n", code):
+            Path(file[1]).write_text(code)
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
         elif language == "yaml":
-            build_estimator(make_config({"output": "out"} | yaml.safe_load(code)))
-            if file := re.match(r"# (\S+\.yaml)\n", code):
-                Path(file[1]).write_text(code)
+            build_estimator(make_config({"output": "out"} | yaml.safe_load(code)), trust_code=True)
         else:
             for program, *arguments in (shlex.split(line, comments=True) for line in code.splitlines()):
                 assert program.startswith(SETTING_UP) or (program == "gpumaps" and main(arguments) == 0), arguments
@@ -90,6 +92,7 @@ def test_the_citation_has_the_version():
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == gpumaps.__version__
 
 
-def test_every_config_loads_and_every_method_has_one():
-    built = {type(build_estimator(load_config(path, []))).__name__ for path in ROOT.glob("configs/*.yaml")}
+def test_every_config_loads_and_every_method_has_one(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    built = {type(build_estimator(load_config(path), trust_code=True)).__name__ for path in ROOT.glob("configs/*.yaml")}
     assert built == {name for name in gpumaps.__all__ if name.lower() in gpumaps.methods.core.registry.METHODS}

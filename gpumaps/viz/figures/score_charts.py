@@ -83,7 +83,7 @@ def _draw(ax: Axes, scores: pd.DataFrame, data: str, keys: list[str], measure: s
     if is_numeric and numbers.min() > 0 and numbers.max() >= 10 * numbers.min():
         ax.set_xscale("log")
     labels = [f"{places[cell]:g}" if is_numeric else one_line(cell, 24) for cell in cells]
-    is_crowded = sum(map(len, labels)) > 24
+    is_crowded = len(labels) * max(map(len, labels), default=0) > 30
     ax.set_xticks(
         np.array([*places.values()]),
         labels,
