@@ -23,7 +23,7 @@ SMALL, TINY = {"hidden": [64, 64]}, {"hidden": [8]}
 
 def spread_head(n_anchors, points):
     head = AnchorHead(n_anchors, points.shape[1], np.random.default_rng(0))
-    return head, *head.spread_over(points, np.random.default_rng(1))
+    return head, *head.spread_over(points, np.random.default_rng(1)).shares(points)
 
 
 @pytest.mark.parametrize("n_anchors", [1, 5, 100, 192])
@@ -64,7 +64,10 @@ def test_a_map_of_one_point_has_finite_shares():
 
 def test_the_cross_entropy_is_torchs_and_has_no_subnormal_gradient():
     _, nearest, shares = spread_head(64, np.random.default_rng(0).normal(size=(300, 2)))
-    loss, dense = AnchorCrossEntropy(nearest, shares), torch.zeros(300, 64).scatter(1, nearest, shares)
+    loss, dense = (
+        AnchorCrossEntropy(None, lambda points: (nearest, shares)),
+        torch.zeros(300, 64).scatter(1, nearest, shares),
+    )
     logits = torch.tensor(np.random.default_rng(1).normal(size=(300, 64)), dtype=torch.float32, requires_grad=True)
     ours, theirs = loss(3 * logits, Batch(300)), torch.nn.functional.cross_entropy(3 * logits, dense)
     assert ours.item() == pytest.approx(theirs.item(), rel=1e-5)
