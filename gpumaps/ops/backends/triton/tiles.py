@@ -5,7 +5,7 @@ is the map's ``D`` axes, padded with zeros to the power of two ``AXES``. Every o
 """
 
 # Triton reads annotations as types of its own, so only compile-time constants have them.
-# ruff: noqa: ANN001, ANN201
+# ruff: noqa: ANN001, ANN201, ANN202
 # mypy: allow-untyped-defs
 
 from functools import cache
@@ -19,12 +19,16 @@ from torch import Tensor
 from gpumaps.ops.backends.triton.launch import launch
 from gpumaps.ops.gradients import RowSumsWithTotal
 from gpumaps.ops.lookup_table import FRACTION_BITS, N_BINS
+from gpumaps.ops.weight_table import FIRST_NODE, N_NODES, NODE_BITS
 
 TILE = 2048
 _MOST_ROWS = 64
 _FRACTION_BITS = tl.constexpr(FRACTION_BITS)
 _STEPS_IN_BIN = tl.constexpr(1 << FRACTION_BITS)
 _N_BINS = tl.constexpr(N_BINS)
+_NODE_BITS, _STEPS_IN_NODE = tl.constexpr(NODE_BITS), tl.constexpr(1 << NODE_BITS)
+_FIRST_STEP, _LAST_STEP = tl.constexpr(FIRST_NODE << NODE_BITS), tl.constexpr(((N_NODES - 1) << NODE_BITS) - 1)
+_LEVEL_SIZE = tl.constexpr(2 * N_NODES)
 _SUBTOTALS_AT_ONCE = tl.constexpr(1024)
 
 
@@ -91,6 +95,23 @@ def look_up(entries, s):
     fraction = (bits & (_STEPS_IN_BIN - 1)).to(tl.float32) * (1.0 / _STEPS_IN_BIN)
     value = tl.load(entries + place) + fraction * tl.load(entries + (place + 1))
     return value, tl.load(entries + (place + 2)) + fraction * tl.load(entries + (place + 3))
+
+
+@triton.jit
+def look_up_at_level(entries, s, level):
+    """The value and the slope, from one of the `WeightTables`."""
+    bits = tl.minimum(tl.maximum(s.to(tl.int32, bitcast=True) - _FIRST_STEP, 0), _LAST_STEP)
+    along, lower = (bits & (_STEPS_IN_NODE - 1)).to(tl.float32) * (1.0 / _STEPS_IN_NODE), level.to(tl.int32)
+    across, place = level - lower.to(tl.float32), (lower * _LEVEL_SIZE + (bits >> _NODE_BITS) * 2).to(tl.int64)
+    return _bilinear(entries, place, along, across), _bilinear(entries, place + 1, along, across)
+
+
+@triton.jit
+def _bilinear(entries, place, along, across):
+    below, above = tl.load(entries + place), tl.load(entries + (place + _LEVEL_SIZE))
+    below += along * (tl.load(entries + (place + 2)) - below)
+    above += along * (tl.load(entries + (place + _LEVEL_SIZE + 2)) - above)
+    return below + across * (above - below)
 
 
 @triton.jit
