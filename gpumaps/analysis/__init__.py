@@ -14,7 +14,21 @@ if TYPE_CHECKING:
     from gpumaps.analysis.shown_features import feature_scores
     from gpumaps.analysis.suspect_rows import inspect_rows
 
-__all__ = ["ChatEndpoint", "Clustering", "Drift", "Explanation", "Group", "Rule", "cluster", "drift", "evaluate", "evaluate_points", "explain", "feature_scores", "inspect_rows",]
+__all__ = [
+    "ChatEndpoint",
+    "Clustering",
+    "Drift",
+    "Explanation",
+    "Group",
+    "Rule",
+    "cluster",
+    "drift",
+    "evaluate",
+    "evaluate_points",
+    "explain",
+    "feature_scores",
+    "inspect_rows",
+]
 
 # Imported on first use, so that `evaluate` does not wait for pandas.
 __getattr__ = on_first_use(

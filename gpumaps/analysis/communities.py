@@ -68,7 +68,9 @@ class _Graph(NamedTuple):
         firsts, seconds, n = labels[self.firsts], labels[self.seconds], labels.max() + 1
         crosses = firsts != seconds
         pairs, places = np.unique(firsts[crosses] * n + seconds[crosses], return_inverse=True)
-        return _Graph(*np.divmod(pairs, n), np.bincount(places, self.weights[crosses]), np.bincount(labels, self.degrees))
+        return _Graph(
+            *np.divmod(pairs, n), np.bincount(places, self.weights[crosses]), np.bincount(labels, self.degrees)
+        )
 
     def best_pairs_joined(self, resolution: float) -> np.ndarray | None:
         """Labels that join each pair of nodes that are each other's best, if that gains; None if no pair does."""

@@ -112,13 +112,13 @@ class Explanation:
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each group, with its ``size`` and those of its attributes that fit in a cell."""
-        copied = ["supported", "separation", "confounder", "agreement"]
+        columns = "label name size supported separation confounder agreement keywords rule summary"
         rows = [
-            [group.label, group.name, len(group.indices), *(getattr(group, name) for name in copied)]
-            + [", ".join(group.keywords), group.rule and str(group.rule), group.summary]
+            vars(group)
+            | {"size": len(group.indices), "keywords": ", ".join(group.keywords), "rule": group.rule and str(group.rule)}
             for group in self.groups
         ]
-        return pd.DataFrame(rows, columns=["label", "name", "size", *copied, "keywords", "rule", "summary"])
+        return pd.DataFrame(rows, columns=columns.split())
 
 
 @dataclass(eq=False)
@@ -157,7 +157,7 @@ class Drift:
     table : DataFrame
         A row for each region, the surest change first: its number ``region``, its ``name``, its shares of the rows
         ``before`` and ``after``, its ``change`` ("grew", "shrank", "new" or "same") and that change's ``p_value``,
-        adjusted for the number of regions. The region with the highest number has the rows that are far from all others.
+        adjusted for the number of regions. The region of the highest number has the rows that are far from all others.
     regions_before, regions_after : arrays of int
         The region of each old and of each new row.
     """

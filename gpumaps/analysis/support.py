@@ -5,7 +5,7 @@ distance to the nearest rows inside. A piece cut from one cloud has margins that
 however neat the cut is. A real group's margins form a heap of their own, with a valley below it.
 
 A small group has too few rows to show a heap, so it gets a second test: far fewer pairs of mutual neighbours cross its
-edge than cross a cut through its own middle. For a piece of a cloud the edge is the longer of the two, in any dimension.
+edge than cross a cut through its own middle. For a piece of a cloud, the edge is the longer of the two.
 """
 
 import numpy as np
@@ -75,7 +75,7 @@ def _separations(index: ExactIndex, shuffled: np.ndarray, masks: list[np.ndarray
         if len(outside) > _N_OUTSIDE:
             # A few anchors miss some of the rows at the group's edge, which would leave a valley by chance.
             to_members = index.table(shuffled[outside], shuffled[inside])
-            nearness = np.partition(to_members, _N_NEAREST, axis=1)[:, :_N_NEAREST].sum(axis=1)
+            nearness = np.partition(to_members, _N_NEAREST - 1, axis=1)[:, :_N_NEAREST].sum(axis=1)
             outside = outside[np.argsort(nearness, kind="stable")[:_N_OUTSIDE]]
         rows = shuffled[np.concatenate([inside, outside])]
         distances = index.table(rows, rows)
@@ -91,7 +91,7 @@ def _separations(index: ExactIndex, shuffled: np.ndarray, masks: list[np.ndarray
 def _thinness_of_edge(distances: np.ndarray, n_inside: int) -> float:
     """1, less the mutual neighbours across the edge of the first `n_inside` rows over those across their middle."""
     distinct = np.flatnonzero((distances == 0).argmax(axis=1) == np.arange(len(distances)))  # Copies are no evidence.
-    distances, n = distances[np.ix_(distinct, distinct)], np.count_nonzero(distinct < n_inside)
+    distances, n = distances[np.ix_(distinct, distinct)], int(np.count_nonzero(distinct < n_inside))
     if min(n, len(distinct) - n) < ENOUGH_ROWS or not np.isfinite(distances[:n, :n]).all():
         return 0.0
     centring = np.eye(n) - 1 / n

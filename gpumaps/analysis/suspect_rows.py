@@ -95,7 +95,7 @@ def _originals(near: Neighborhoods) -> np.ndarray:
     lengths = np.sqrt(near.distances) if near.data.metric in _SQUARED else near.distances
     radii = lengths.max(axis=1, where=known, initial=0, keepdims=True)
     shares = np.divide(lengths, radii, out=np.where(known, 0.0, np.inf), where=radii > 0)
-    # In d dimensions, a share s of the radius holds s^d of the neighbours. So the fewer, the nearer rows come by chance.
+    # In d dimensions, a share s of the radius holds s^d of the neighbours. With a low d, rows come close by chance.
     inner = shares[(shares > 0) & (shares < 1)]
     widest = _WIDEST_DUPLICATE
     if len(inner):

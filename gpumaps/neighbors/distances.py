@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist, squareform
 from torch import Tensor
 
 from gpumaps.neighbors.engines.tiles import difference_tables
-from gpumaps.runtime.devices import median
 from gpumaps.neighbors.metrics import OF_OVERLAP, overlap_weights
+from gpumaps.runtime.devices import median
 from gpumaps.runtime.memory import block_size
 from gpumaps.validation.arrays import Matrix, as_matrix, is_tensor, row_blocks
 from gpumaps.validation.magnitudes import SINGLE_DIGITS

@@ -12,7 +12,16 @@ from torch.nn.functional import pad
 
 from gpumaps.neighbors.distances import called_pairs, check_calls, point_pairs, point_table
 from gpumaps.neighbors.engines import Engine
-from gpumaps.neighbors.metrics import OF_OVERLAP, ON_ANY_DEVICE, Metric, Space, distance_unit, has_points, in_unit, standard_metric
+from gpumaps.neighbors.metrics import (
+    OF_OVERLAP,
+    ON_ANY_DEVICE,
+    Metric,
+    Space,
+    distance_unit,
+    has_points,
+    in_unit,
+    standard_metric,
+)
 from gpumaps.neighbors.minkowski import Minkowski
 from gpumaps.neighbors.neighbor_lists import Neighbors, as_single
 from gpumaps.neighbors.precomputed import precomputed_neighbors
@@ -182,7 +191,9 @@ class Index:
     @computed_once
     def greatest_distance(self) -> float | None:
         """Just under the distance of two rows that share nothing, if the metric has one."""
-        bounded = self.metric in (*OF_OVERLAP, "hamming", "hellinger") or (self.metric == "cosine" and self.X.min() >= 0)
+        bounded = self.metric in (*OF_OVERLAP, "hamming", "hellinger") or (
+            self.metric == "cosine" and self.X.min() >= 0
+        )
         return 1 - 1e-6 if bounded else None
 
     @own_settings()

@@ -27,7 +27,7 @@ _FILES = FileSet("drift", ("drift.png", "regions.csv", "drift.json"))
 def drift_of_file(
     folder: Path, path: Path, out: Path, overrides: Sequence[str], overwrite: bool, say: Say, trust_code: bool
 ) -> tuple[Drift, Path]:
-    """Compare the rows at `path` with the run's, as its method sees both. Returns the result, and the folder written."""
+    """Compare the rows at `path` with the run's, as its method sees both. Returns the result and its folder."""
     fitted, steps, config = open_for(path, folder, out, overrides, "drift")
     if is_of_pairs(fitted):
         raise ValueError(f"drift compares rows by their features, and {folder} is a run of distances or edges.")

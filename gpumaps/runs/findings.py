@@ -31,7 +31,8 @@ class Findings:
 
 def find(prepared: Prepared, estimator: Any, Z: np.ndarray, id_columns: list[str], seed: int | None) -> Findings:
     """Both tables, from one search for neighbours, or from the fit's own if it has kept that."""
-    X, metric = prepared.data.X, getattr(estimator, "metric", "euclidean")
+    X = prepared.data.X
+    metric: Any = getattr(estimator, "metric", "euclidean")
     near = Neighborhoods(X, metric, estimator.device, known=getattr(estimator._fit, "neighbor_lists", ()))
     terms = naming_terms(prepared)
     if "texts" in terms:
@@ -48,7 +49,9 @@ def find(prepared: Prepared, estimator: Any, Z: np.ndarray, id_columns: list[str
         clusters["label_share"] = [count.max() / max(count.sum(), 1) for count in counts]
     if covariates := read_covariates(other_columns(prepared, id_columns), near.n):
         index, levels = ExactIndex(X, metric), (found.labels[:, level] for level in clusters["level"])
-        clusters["confounder"] = [find_confounder(index, *pair, covariates) for pair in zip(levels, members, strict=True)]
+        clusters["confounder"] = [
+            find_confounder(index, *pair, covariates) for pair in zip(levels, members, strict=True)
+        ]
     scores = score_rows(near, Z, rows.get("label"))
     scores["duplicate_of"] = pd.array(rows["row"]).take(scores["duplicate_of"].fillna(-1).to_numpy(), allow_fill=True)
     return Findings(pd.concat([rows, pd.DataFrame(found.labels).add_prefix("cluster_"), scores], axis=1), clusters)

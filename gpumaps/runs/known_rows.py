@@ -18,7 +18,7 @@ from gpumaps.runs.updates import read_rows
 
 
 def known_rows(folder: Path, fitted: Config, steps: Steps, n_rows: int) -> pd.DataFrame:
-    """The `row_identities` of a run's `n_rows` fitted rows: from rows.csv if that has them all, or else from the data."""
+    """The `row_identities` of a run's `n_rows` fitted rows: from rows.csv if that has them all, or from the data."""
     with suppress(OSError, ValueError, KeyError):
         options: dict[str, Any] = {"keep_default_na": False, "na_values": [""], "dtype": {"id": str, "label": str}}
         table = pd.read_csv(folder / ROWS, usecols=lambda name: name in ("row", "id", "label"), **options)

@@ -1,4 +1,4 @@
-"""A run's rows as its report and tables show them: their names, other columns and images, and the file's own units and words."""
+"""A run's rows as its report and tables show them: their names, columns and images, and the file's own units."""
 
 import re
 from collections.abc import Sequence

@@ -44,7 +44,7 @@ class Texts:
         return list(found.values())[:_N_KEYWORDS]
 
     def phrases(self, rows: np.ndarray, family: np.ndarray | None = None) -> Iterator[str]:
-        """The same as the texts phrase them, with no word twice. What marks the rows within their `family` comes first."""
+        """The keywords as the texts phrase them, with no word twice. What marks the rows in their `family` leads."""
         used: set[str] = set()
         occurs, fewest = self.occurs[rows].tocsc(), LEAST_SHARE * self._has_words[rows].sum()
         for column in self._marks(rows, family):

@@ -35,7 +35,7 @@ def from_overlap(kind: int, overlap: float, a: float, b: float, width: int) -> f
             return 0.0 if a == b else 1.0
         distance = 1 - overlap + width * a * b
         return distance if distance > 1e-13 else 0.0
-    if kind == JACCARD or kind == TANIMOTO:
+    if kind in (JACCARD, TANIMOTO):
         distance = 1 - overlap / (a + b - overlap) if a + b > 0 else 0.0
         return distance if distance > 1e-13 else 0.0
     if kind == DICE:
