@@ -59,6 +59,14 @@ install_test_programs() {
         install_system_packages chromium || echo "Without Chromium, the report's browser tests are skipped." >&2
 }
 
+# The linter and the type checker of the report's scripts, at the versions of package-lock.json.
+install_script_tools() {
+    command -v npm > /dev/null || install_system_packages npm ||
+        { echo "Checking the report's scripts needs Node.js 18 or later, with npm. Install it, and try again." >&2; exit 1; }
+    [ "$root/node_modules/.package-lock.json" -nt "$root/package-lock.json" ] ||
+        (cd "$root" && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error)
+}
+
 # run_tests [PYTEST ARGUMENTS], in $venv.
 run_tests() {
     install_test_programs

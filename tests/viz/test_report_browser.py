@@ -229,7 +229,7 @@ def test_users_text_stays_text_in_a_notebook_and_in_the_download(show):
 
     view.lasso(np.array([6, 6]), 7.9)
     assert len(view.features()) == 10 and set(view.features()) <= set(texts)
-    assert frame.locator("img").count() == 0 and frame.locator("script").count() == 2
+    assert frame.locator("img").count() == 0 and frame.locator("script").count() == 3
     safe = [f"'{text}" if text in FORMULAS else text for text in labels]
     table = view.download()
     assert set(table["row"] % len(texts)) == set(range(len(texts)))

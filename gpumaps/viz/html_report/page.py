@@ -1,13 +1,10 @@
 """The report: one HTML file in which to explore a map."""
 
 import html
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib import resources
 from os import PathLike
 from pathlib import Path
-from string import Template
 from typing import Any
 
 import numpy as np
@@ -24,12 +21,11 @@ from gpumaps.validation.columns import as_column
 from gpumaps.validation.foreign import beside_vectors
 from gpumaps.validation.images import is_image
 from gpumaps.validation.names import name_features
+from gpumaps.viz.html_report.document import render
 from gpumaps.viz.html_report.layers import read_labels, read_metadata
 from gpumaps.viz.html_report.page_data import Rows, page_data
 from gpumaps.viz.html_report.thumbnails import Thumbnails
 
-# They are joined into one module, in this order.
-_SCRIPTS = "data thumbnails selection csv camera renderer names map panels rows filters main"
 _MOST_NAMELESS_FEATURES = 100
 
 
@@ -156,7 +152,7 @@ def build_page(
 
     shape = f"{index.n:,} rows" + (f" × {index.X.shape[1]:,} features" if index.has_features else "")
     headings = {"title": title or "Map report", "subtitle": " · ".join(filter(None, [method, shape]))}
-    return _render(page_data(rows, explanation, scores, method) | headings)
+    return render(page_data(rows, explanation, scores, method) | headings)
 
 
 def _read_rows(
@@ -192,13 +188,3 @@ def _read_rows(
         texts=None if texts is None else Texts(texts, n_rows),
         images=thumbnails,
     )
-
-
-def _render(content: dict[str, Any]) -> str:
-    def asset(name: str) -> str:
-        return (resources.files("gpumaps.viz.html_report") / "assets" / name).read_text(encoding="utf-8")
-
-    # Users' text enters the page only here. With no "<" left in it, it cannot end its script element.
-    data = json.dumps(content, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    script = "\n".join(asset(f"{name}.js") for name in _SCRIPTS.split())
-    return Template(asset("report.html")).substitute(style=asset("report.css"), data=data, script=script)

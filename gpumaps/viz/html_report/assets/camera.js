@@ -1,8 +1,10 @@
 // Where points are on the screen, in CSS pixels from the map's top left corner.
 
+import { clamp, keep, numberRange, quantiles } from "./data.js";
+
 const TOOLS_HEIGHT = 50;
 
-function randomNumbers() {
+export function randomNumbers() {
   let seed = 1;
   return () => (seed = (seed * 48271) % 2147483647) / 2147483647;
 }
@@ -19,7 +21,7 @@ function bulkRanges(axes) {
   return size(bulk) > 0 && size(bulk) < 0.75 * size(whole) ? bulk : whole;
 }
 
-class Camera {
+export class Camera {
   constructor(axes, points) {
     const ranges = bulkRanges(axes);
     this.strays = keep(points, (point) =>

@@ -1,5 +1,7 @@
 // The selection as a CSV file, and downloads.
 
+import { exactNumber, layerText, make, rowText } from "./data.js";
+
 // A spreadsheet runs a cell that starts with = + - or @, unless an apostrophe comes first.
 function csvText(text) {
   const isNumber = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(text);
@@ -7,7 +9,7 @@ function csvText(text) {
   return `"${safe.replaceAll('"', '""')}"`;
 }
 
-function selectionCsv(data, selection) {
+export function selectionCsv(data, selection) {
   const columns = new Map([["row", (point) => point]]);
   const add = (name, cell) => {
     let free = name;
@@ -25,7 +27,7 @@ function selectionCsv(data, selection) {
   return new Blob(["\ufeff", [header.join(","), ...lines, ""].join("\r\n")], { type: "text/csv" });
 }
 
-function download(blob, name) {
+export function download(blob, name) {
   const link = make("a", { href: URL.createObjectURL(blob), download: name });
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);

@@ -2,7 +2,7 @@
 
 const ARRAY_TYPES = { i1: Int8Array, i2: Int16Array, i4: Int32Array, f4: Float32Array, f8: Float64Array };
 
-function fromBase64(base64) {
+export function fromBase64(base64) {
   if (Uint8Array.fromBase64) return Uint8Array.fromBase64(base64);
   const text = atob(base64);
   const bytes = new Uint8Array(text.length);
@@ -34,7 +34,7 @@ async function unpack(value) {
   return value;
 }
 
-async function loadData() {
+export async function loadData() {
   const element = document.getElementById("data");
   const data = await unpack(JSON.parse(element.textContent));
   // These may hold only some `rows`. `places` gives each point's place among them, or -1.
@@ -63,7 +63,7 @@ function featureColumnsOf({ exact: { arrays, columns } }, nRows) {
 }
 
 // Far quicker than a typed array's own filter.
-function keep(points, test) {
+export function keep(points, test) {
   const kept = new Int32Array(points.length);
   let count = 0;
   for (let i = 0; i < points.length; i++) if (test(points[i])) kept[count++] = points[i];
@@ -71,20 +71,20 @@ function keep(points, test) {
 }
 
 // Those of the `points` that are among the `others`.
-function keepAmong({ nRows }, points, others) {
+export function keepAmong({ nRows }, points, others) {
   const isAmong = new Uint8Array(nRows);
   for (let i = 0; i < others.length; i++) isAmong[others[i]] = 1;
   return keep(points, (point) => isAmong[point]);
 }
 
-const rowText = ({ texts }, point) => texts?.texts[texts.places[point]] ?? "";
-const rowName = ({ ids }, point) => ids?.[point] || `Row ${point}`;
-const capitalize = (name) => name[0].toUpperCase() + name.slice(1);
-const layerTitle = ({ name, role, title }) =>
+export const rowText = ({ texts }, point) => texts?.texts[texts.places[point]] ?? "";
+export const rowName = ({ ids }, point) => ids?.[point] || `Row ${point}`;
+export const capitalize = (name) => name[0].toUpperCase() + name.slice(1);
+export const layerTitle = ({ name, role, title }) =>
   title ?? (["metadata", "feature"].includes(role) ? name : capitalize(name));
 
 // In the fewest digits that tell it from every other number of its precision.
-function exactNumber(values, point) {
+export function exactNumber(values, point) {
   const value = values[point];
   if (values instanceof Float64Array) return String(value);
   return String(
@@ -94,7 +94,7 @@ function exactNumber(values, point) {
 
 // A layer gives each point a class ({codes, names}, with -1 for none), a number ({values}, with NaN), or both.
 // A brief text may round a long fraction, and then shows that it has.
-function layerText(layer, point, isBrief = false) {
+export function layerText(layer, point, isBrief = false) {
   if (layer.codes) return layer.names[layer.codes[point]] ?? "";
   const value = layer.values[point];
   if (Number.isNaN(value)) return "";
@@ -106,14 +106,14 @@ function layerText(layer, point, isBrief = false) {
 }
 
 // How many of the points are in each class. Place 0 is for those in none, so class `code` is at `code + 1`.
-function classCounts({ codes, names }, points) {
+export function classCounts({ codes, names }, points) {
   const counts = new Int32Array(names.length + 1);
   for (let i = 0; i < points.length; i++) counts[codes[points[i]] + 1]++;
   return counts;
 }
 
 // The least and greatest of the values, or of those between `from` and `to`.
-function numberRange(values, from = -Infinity, to = Infinity) {
+export function numberRange(values, from = -Infinity, to = Infinity) {
   let [low, high] = [Infinity, -Infinity];
   for (let i = 0; i < values.length; i++) {
     if (values[i] < low && values[i] >= from) low = values[i];
@@ -123,7 +123,7 @@ function numberRange(values, from = -Infinity, to = Infinity) {
 }
 
 // From a sample, if the values are many.
-function quantiles(values, shares) {
+export function quantiles(values, shares) {
   const step = Math.ceil(values.length / 50_000);
   const sample = Float64Array.from({ length: values.length / step }, (_, at) => values[at * step]);
   const sorted = sample.filter((value) => !Number.isNaN(value)).sort();
@@ -131,20 +131,20 @@ function quantiles(values, shares) {
 }
 
 // Three digits, or as many as it takes to show a difference of `gap`.
-function formatNumber(value, gap = value) {
+export function formatNumber(value, gap = value) {
   const extra = gap && value ? Math.floor(Math.log10(Math.abs(value / gap))) : 0;
   const rounded = Number(value.toPrecision(Math.min(3 + Math.max(extra, 0), 15)));
   const tiny = rounded !== 0 && Math.abs(rounded) < 1e-3;
   return (tiny ? rounded.toExponential() : String(rounded)).replace(/^-/, "−");
 }
 
-const formatTime = (time) =>
+export const formatTime = (time) =>
   (new Date(time).toJSON() ?? String(time)).replace(/(T00:00:00)?(\.000)Z$|Z$/, "").replace("T", " ");
-const formatCount = (count) => count.toLocaleString("en-GB");
-const formatShare = (share) => (share > 1e-9 && share < 0.005 ? "<1%" : `${Math.round(100 * share)}%`);
-const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+export const formatCount = (count) => count.toLocaleString("en-GB");
+export const formatShare = (share) => (share > 1e-9 && share < 0.005 ? "<1%" : `${Math.round(100 * share)}%`);
+export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
-function shorten(text, length) {
+export function shorten(text, length) {
   const letters = [...text.slice(0, 4 * length).replace(/\s+/g, " ")];
   return letters.length > length
     ? `${letters
@@ -155,7 +155,7 @@ function shorten(text, length) {
 }
 
 // Users' text only ever enters the page through `append`, as text nodes, and never as HTML.
-function make(tag, { style, dataset, ...properties }, ...children) {
+export function make(tag, { style, dataset, ...properties }, ...children) {
   const element = Object.assign(document.createElement(tag), properties);
   Object.assign(element.style, style);
   Object.assign(element.dataset, dataset);
@@ -163,6 +163,6 @@ function make(tag, { style, dataset, ...properties }, ...children) {
   return element;
 }
 
-const byId = (id) => document.getElementById(id);
-const themeColor = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
-const darkTheme = matchMedia("(prefers-color-scheme: dark)");
+export const byId = (id) => document.getElementById(id);
+export const themeColor = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
+export const darkTheme = matchMedia("(prefers-color-scheme: dark)");

@@ -1,5 +1,23 @@
 // Colours, the legend and the filters.
 
+import {
+  byId,
+  clamp,
+  classCounts,
+  darkTheme,
+  formatCount,
+  formatNumber,
+  formatTime,
+  keep,
+  layerTitle,
+  make,
+  numberRange,
+  quantiles,
+  shorten,
+  themeColor,
+} from "./data.js";
+import { classDot, percent } from "./panels.js";
+
 const VIRIDIS = ["#440154", "#472d7b", "#3b528b", "#2c728e", "#21918c", "#28ae80", "#5ec962", "#addc30", "#fde725"];
 const MOST_LEGEND_ENTRIES = 200;
 const MOST_FILTER_ENTRIES = 100;
@@ -16,7 +34,7 @@ function usualRange({ values }) {
   return to > from && to - from < (high - low) / 3 ? { low: from, high: to, isCut: true } : { low, high, isCut: false };
 }
 
-function pointColors({ nRows, plainColor }, layer) {
+export function pointColors({ nRows, plainColor }, layer) {
   const pixel = (rgb) => new Uint32Array(Uint8Array.of(...rgb, 255).buffer)[0];
   const colors = new Uint32Array(nRows).fill(pixel(toRgb(layer ? themeColor("missing") : plainColor)));
   if (layer?.codes) {
@@ -49,7 +67,7 @@ function classesToList(data, layer) {
 
 const className = (layer, code) => layer.names[code] ?? "(none)";
 
-function showLegend(data, layer, filters) {
+export function showLegend(data, layer, filters) {
   const legend = byId("legend");
   legend.replaceChildren();
   if (layer?.codes) {
@@ -78,14 +96,14 @@ function showLegend(data, layer, filters) {
   }
 }
 
-function markLegend(layer, filters) {
+export function markLegend(layer, filters) {
   for (const button of byId("legend").querySelectorAll("button")) {
     button.setAttribute("aria-pressed", !filters.hides(layer, Number(button.dataset.code)));
   }
 }
 
 // Each filter has a card in the panel. It hides some classes of its layer, and the numbers outside a range.
-class Filters {
+export class Filters {
   constructor(data, onChange) {
     Object.assign(this, { data, onChange, ofLayer: new Map() });
   }

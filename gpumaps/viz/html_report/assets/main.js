@@ -1,5 +1,23 @@
 // Holds the page's state, and connects the controls, the map, the panel and any page that embeds this one.
 
+import { download, selectionCsv } from "./csv.js";
+import { byId, darkTheme, formatCount, keep, keepAmong, layerTitle, loadData, make } from "./data.js";
+import { Filters, markLegend, pointColors, showLegend } from "./filters.js";
+import { MapView } from "./map.js";
+import {
+  fill,
+  showFeatures,
+  showGroupSummary,
+  showGroups,
+  showKeywords,
+  showMeans,
+  showMix,
+  showText,
+} from "./panels.js";
+import { rowCard, rowList, showPicked, showTooltip } from "./rows.js";
+import { featureLayer, findRows, keywords, mostTypicalFirst, neighborsOf, topFeatures } from "./selection.js";
+import { decodeImages } from "./thumbnails.js";
+
 const data = await loadData();
 if (data.images) await decodeImages(data.images);
 

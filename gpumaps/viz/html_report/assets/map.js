@@ -1,5 +1,10 @@
 // The map: its points, names and marks, and what the mouse, fingers and keys do on it.
 
+import { Camera, randomNumbers } from "./camera.js";
+import { byId, clamp, formatCount, keep, keepAmong, make, themeColor } from "./data.js";
+import { FIRST_FINER_ZOOM, MapNames } from "./names.js";
+import { Renderer } from "./renderer.js";
+
 const HOVER_REACH = 10;
 const TOUCH_REACH = 22;
 const LONGEST_CLICK = 4;
@@ -18,7 +23,7 @@ function shuffled(points) {
   return order;
 }
 
-class MapView {
+export class MapView {
   // `on` has the functions lasso(points), pick(point) and hover(point, x, y). Point -1 is none.
   constructor(element, data, on) {
     Object.assign(this, {

@@ -3,7 +3,11 @@
 // First come the classes, and the keywords of regions. Zooming in makes the regions smaller, and adds the classes of
 // finer columns and at last the names of single rows, or their thumbnails.
 
-const FIRST_FINER_ZOOM = 1.5;
+import { byId, clamp, classCounts, keep, make, rowText, shorten, themeColor } from "./data.js";
+import { keywords } from "./selection.js";
+import { hasImage, thumbnail } from "./thumbnails.js";
+
+export const FIRST_FINER_ZOOM = 1.5;
 const MOST_NAMES = 150;
 const MOST_SURVEYED = 40_000;
 const MOST_ROWS_NAMED = 250;
@@ -109,7 +113,7 @@ function rowNames(data, points, layer) {
   }));
 }
 
-class MapNames {
+export class MapNames {
   constructor(element, data, camera) {
     Object.assign(this, {
       element,

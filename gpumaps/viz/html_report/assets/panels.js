@@ -1,22 +1,35 @@
 // The side panel: what is said of the whole map, and of a selection.
 
+import {
+  byId,
+  capitalize,
+  clamp,
+  classCounts,
+  formatCount,
+  formatNumber,
+  formatShare,
+  layerTitle,
+  make,
+} from "./data.js";
+import { hasImage, meanImages, thumbnail } from "./thumbnails.js";
+
 const MOST_CLASSES_IN_MIX = 6;
 
 const tableRow = (...cells) => make("tr", {}, ...cells.map((cell) => make("td", {}, cell)));
-const percent = (share) => `${100 * share}%`;
+export const percent = (share) => `${100 * share}%`;
 
-function classDot(layer, code) {
+export function classDot(layer, code) {
   return make("span", { className: "dot", style: { background: layer.colors?.[code] ?? "var(--missing)" } });
 }
 
 // Fills a part of the panel, and hides it if there is nothing to show.
-function fill(id, children) {
+export function fill(id, children) {
   const element = byId(id);
   (element.tBodies?.[0] ?? element).replaceChildren(...children);
   (element.closest(".part") ?? element).hidden = !children.length;
 }
 
-function showText(data) {
+export function showText(data) {
   document.title = byId("title").textContent = data.title;
   byId("subtitle").textContent = data.subtitle;
   fill(
@@ -30,7 +43,7 @@ function showText(data) {
   }
 }
 
-function showGroups(data, onChoose) {
+export function showGroups(data, onChoose) {
   byId("groups-section").hidden = !data.groups;
   byId("groups-count").textContent = data.groups?.length ? formatCount(data.groups.length) : "";
   byId("groups-intro").textContent = data.groups?.length
@@ -63,7 +76,7 @@ function showGroups(data, onChoose) {
   });
 }
 
-function showGroupSummary(data, group) {
+export function showGroupSummary(data, group) {
   const overlap = group?.agreement ?? null;
   const sentences = [
     group?.summary,
@@ -74,7 +87,7 @@ function showGroupSummary(data, group) {
   fill("quotes", data.texts ? [] : (group?.quotes ?? []).map((quote) => make("blockquote", { dir: "auto" }, quote)));
 }
 
-function showKeywords(words, onWord) {
+export function showKeywords(words, onWord) {
   const chip = (word) =>
     make("button", { title: "Search for this word", dir: "auto", onclick: () => onWord(word) }, word);
   fill(
@@ -83,7 +96,7 @@ function showKeywords(words, onWord) {
   );
 }
 
-function showMeans({ images }, selection) {
+export function showMeans({ images }, selection) {
   const captions = ["Selection", "The rest", "Difference"];
   const figures = (images ? meanImages(images, selection) : []).map((canvas, at) => {
     const title = at === 2 ? "Orange where the selection is lighter, blue where it is darker" : "";
@@ -92,7 +105,7 @@ function showMeans({ images }, selection) {
   fill("means", figures);
 }
 
-function showMix(data, layer, selection) {
+export function showMix(data, layer, selection) {
   if (!layer || !selection.length) return fill("mix", []);
   const [own, all] = [classCounts(layer, selection), (layer.counts ??= classCounts(layer, data.points))];
   const present = [...own.keys()].filter((at) => own[at]).sort((a, b) => own[b] - own[a]);
@@ -119,7 +132,7 @@ function showMix(data, layer, selection) {
   fill("mix", others.length ? [...rows, row(`${formatCount(others.length)} others`, others)] : rows);
 }
 
-function showFeatures(data, marks, onFeature) {
+export function showFeatures(data, marks, onFeature) {
   const is = (kind, name) => data.features?.[kind][data.features.names.indexOf(name)];
   // The keywords stand for the features that are words.
   const features = marks.filter(({ name }) => !(is("zeroIsAbsent", name) && data.words?.names.includes(name)));

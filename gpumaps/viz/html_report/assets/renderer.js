@@ -4,6 +4,8 @@
 // colour, and an opacity that grows with the logarithm of the coverage. So no class hides another, and dense places
 // stand out. The sum does not depend on order, which lets a slow device draw it over several frames.
 
+import { clamp, keep, themeColor } from "./data.js";
+
 const DOT_SHADERS = [
   `in vec3 position; in vec4 color; uniform vec4 across, down; uniform float diameter; out vec4 tint;
   void main() {
@@ -45,7 +47,7 @@ function dotStyle(camera, points, nAround) {
   return { diameter, full, lone: clamp(1.12 * full ** -0.3, 0.25, 0.85) };
 }
 
-class Renderer {
+export class Renderer {
   // `onProgress` is told whether points are still being drawn.
   constructor(canvas, camera, onProgress) {
     const none = () => ({ points: new Int32Array(), nDrawn: 0 });

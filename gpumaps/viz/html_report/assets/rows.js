@@ -1,5 +1,10 @@
 // Rows as people see them: in the tooltip, in the card of a clicked row, and in lists.
 
+import { byId, clamp, formatCount, keep, layerText, layerTitle, make, rowName, rowText, shorten } from "./data.js";
+import { classDot } from "./panels.js";
+import { featureLayer } from "./selection.js";
+import { hasImage, thumbnail } from "./thumbnails.js";
+
 const MOST_TOOLTIP_FIELDS = 12;
 const MOST_TABLE_COLUMNS = 12;
 
@@ -30,7 +35,7 @@ function cellOf({ layer, text }, point, colorLayer) {
   return make("span", { dir: "auto" }, dot, shorten(text(point), 120));
 }
 
-function rowCard(data, point, colorLayer, isBrief) {
+export function rowCard(data, point, colorLayer, isBrief) {
   const columns = rowColumns(data, colorLayer, isBrief).filter(({ text }) => text(point));
   const fields = columns.slice(0, isBrief ? MOST_TOOLTIP_FIELDS : Infinity);
   const text = rowText(data, point);
@@ -51,7 +56,7 @@ function rowCard(data, point, colorLayer, isBrief) {
   ].filter(Boolean);
 }
 
-function showTooltip(children, x, y) {
+export function showTooltip(children, x, y) {
   const tooltip = byId("tooltip");
   tooltip.replaceChildren(...children);
   tooltip.hidden = !children.length;
@@ -62,7 +67,7 @@ function showTooltip(children, x, y) {
 }
 
 // A sheet of thumbnails or a table, which grows on request. `on` has pick(point) and hover(point, x, y).
-function rowList(data, points, colorLayer, on) {
+export function rowList(data, points, colorLayer, on) {
   const pictured = data.images ? keep(points, (point) => hasImage(data, point)) : [];
   const isSheet = pictured.length > 0 && (points.length > 20 || pictured.length === points.length);
   const listed = isSheet ? pictured : points;
@@ -106,7 +111,7 @@ function rowList(data, points, colorLayer, on) {
 }
 
 // `on` also has select(points), and offer(), which picks the nearest row whose neighbours are known.
-function showPicked(data, point, neighbors, colorLayer, on) {
+export function showPicked(data, point, neighbors, colorLayer, on) {
   byId("picked").hidden = point < 0;
   if (point < 0) return;
   byId("card").replaceChildren(...rowCard(data, point, colorLayer, false));

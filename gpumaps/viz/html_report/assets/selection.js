@@ -1,10 +1,12 @@
 // Questions about rows: what marks a selection, which of its rows are typical, a row's neighbours, and search.
 
+import { clamp, keep, layerText, rowText } from "./data.js";
+
 // The codes of feature_summary.py.
 const decode = (code) => (code * Math.abs(code)) / (127 * 127);
 
 // A feature of the summary gives only an estimate for each point, which may colour the map but is no row's own value.
-function featureLayer({ features: { names, columns, summary }, nRows }, feature) {
+export function featureLayer({ features: { names, columns, summary }, nRows }, feature) {
   const [{ values, rows, place }, name] = [columns[feature], names[feature]];
   if (values) {
     const all = rows ? new values.constructor(nRows) : values;
@@ -63,7 +65,7 @@ function effectSize(gap, variance, restVariance, largestEffect) {
   return spread > 0 ? gap / spread : 0;
 }
 
-function topFeatures({ features, nRows, largestEffect, nTopFeatures }, selection) {
+export function topFeatures({ features, nRows, largestEffect, nTopFeatures }, selection) {
   const { summary, columns } = features;
   const sideOfPoint = new Uint8Array(nRows);
   for (const point of selection) sideOfPoint[point] = 1;
@@ -96,7 +98,7 @@ function countWords({ names, starts, found, places }, points) {
 }
 
 // `weight` says how many rows each of the points stands for, if they are a sample.
-function keywords({ words, largestEffect, nTopFeatures }, points, weight = 1) {
+export function keywords({ words, largestEffect, nTopFeatures }, points, weight = 1) {
   words.totals ??= countWords(words, words.rows).counts;
   const { counts, nTexts } = countWords(words, points);
   const nRest = Math.max(words.rows.length - weight * nTexts, 1);
@@ -134,7 +136,7 @@ function sortedBy(points, keys) {
 }
 
 // The rows nearest to the selection's mean or, without a sketch, those that most of the others have as a neighbour.
-function mostTypicalFirst({ sketch, neighbors, nRows }, selection) {
+export function mostTypicalFirst({ sketch, neighbors, nRows }, selection) {
   if (!sketch) {
     const votes = new Int32Array(nRows);
     for (const point of selection) for (const other of neighborsOf(neighbors, point) ?? []) votes[other]++;
@@ -154,7 +156,7 @@ function mostTypicalFirst({ sketch, neighbors, nRows }, selection) {
 }
 
 // A row's nearest rows in the data, nearest first; null if the page does not hold them.
-function neighborsOf({ lists, places, k }, point) {
+export function neighborsOf({ lists, places, k }, point) {
   return places[point] >= 0
     ? lists.subarray(places[point] * k, (places[point] + 1) * k).filter((other) => other >= 0)
     : null;
@@ -177,7 +179,7 @@ const UNSPACED = `[${"Han Hiragana Katakana Thai Lao Khmer Myanmar".replace(/(\w
 const WORD_START = `(?:(?<![\\p{L}\\p{N}])|(?<=${UNSPACED})|(?=${UNSPACED}))`;
 
 // Whole values win over parts, so that "cell 1" does not also find "cell 10". Texts match from the start of a word.
-function findRows(data, query) {
+export function findRows(data, query) {
   const wanted = query.trim().toLowerCase();
   const [number, row] = [Number(wanted), Number(/^(?:row )?(\d+)$/.exec(wanted)?.[1])];
   const scales = data.columns.filter((layer) => layer.role === "metadata" && !layer.codes);

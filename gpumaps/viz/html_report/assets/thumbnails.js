@@ -1,6 +1,8 @@
 // The rows' images, from the strips that thumbnails.py wrote.
 
-async function decodeImages(images) {
+import { fromBase64, make } from "./data.js";
+
+export async function decodeImages(images) {
   const { strips, width, height, nChannels, rows } = images;
   images.size = width * height * nChannels;
   const pixels = (images.pixels = new Uint8Array(rows.length * images.size));
@@ -19,7 +21,7 @@ async function decodeImages(images) {
   images.total = sumImages(images, rows).sum;
 }
 
-const hasImage = ({ images }, point) => images?.places[point] >= 0;
+export const hasImage = ({ images }, point) => images?.places[point] >= 0;
 
 // `colorAt` gives [red, green, blue, opacity] from the place of a pixel's first channel.
 function paint({ width, height, nChannels }, colorAt) {
@@ -35,7 +37,7 @@ function imageCanvas(images, values) {
   return paint(images, (at) => [values[at], values[at + step], values[at + 2 * step], 255]);
 }
 
-function thumbnail({ images }, point) {
+export function thumbnail({ images }, point) {
   return imageCanvas(images, images.pixels.subarray(images.places[point] * images.size));
 }
 
@@ -51,7 +53,7 @@ function sumImages({ pixels, places, size }, points) {
 }
 
 // The selection's mean image, the rest's, and where the selection is lighter (orange) or darker (blue).
-function meanImages(images, selection) {
+export function meanImages(images, selection) {
   const { sum, count } = sumImages(images, selection);
   if (count === 0 || count === images.rows.length) return [];
   const own = Float32Array.from(sum, (value) => value / count);
