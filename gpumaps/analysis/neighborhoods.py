@@ -52,6 +52,11 @@ class Neighborhoods:
         self.lists = self._found.lists().cpu().numpy().astype(np.intp)
         self.distances = self._found.distances.cpu().numpy().astype(np.float64)
 
+    @property
+    def recall(self) -> float:
+        """The share of the true neighbours that the search has found, as far as that is known."""
+        return self._found.recall or 1.0
+
     def of_all_rows(self) -> np.ndarray:
         """The `lists` of each of all rows, by positions among all rows."""
         return np.append(self.rows, -1)[self.lists][self.places]

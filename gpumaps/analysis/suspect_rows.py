@@ -67,7 +67,7 @@ def score_rows(near: Neighborhoods, Z: Any, labels: Any) -> pd.DataFrame:
         "duplicate_of": pd.arrays.IntegerArray(originals, originals == np.arange(near.n)),
     }
     if Z is not None:
-        columns["misplaced"] = _misplacement(as_map(Z, near.n), lists)
+        columns["misplaced"] = misplacement(as_map(Z, near.n), lists)
     if labels is not None:
         # A row's merged duplicates are its nearest of all, and one of them votes: the first, or for that the last.
         firsts, lasts = near.rows[near.places], np.zeros_like(near.rows)
@@ -105,7 +105,8 @@ def _originals(near: Neighborhoods) -> np.ndarray:
     return near.rows[firsts][near.places]
 
 
-def _misplacement(points: np.ndarray, lists: np.ndarray) -> np.ndarray:
+def misplacement(points: np.ndarray, lists: np.ndarray) -> np.ndarray:
+    """Each row's mean distance on a map to its `lists` of neighbours in the data, over the median row's."""
     lengths = np.empty(len(points))
     for part in row_blocks(len(points), lists.shape[1] * points.shape[1]):
         lengths[part] = _mean(np.linalg.norm(points[lists[part]] - points[part, None], axis=2), lists[part] >= 0)

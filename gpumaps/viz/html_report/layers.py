@@ -1,4 +1,4 @@
-"""The columns that colour and filter the map: labels, groups, metadata and quality."""
+"""The columns that colour and filter the map: labels, metadata and quality."""
 
 import json
 from collections.abc import Mapping
@@ -13,10 +13,12 @@ from gpumaps.validation.columns import LARGEST_EXACT_INTEGER, as_column, as_text
 from gpumaps.validation.foreign import column_names
 from gpumaps.validation.names import distinct, listed
 from gpumaps.viz.colors import Classes, read_colors
-from gpumaps.viz.html_report.packing import pack, pack_texts
+from gpumaps.viz.html_report.packing import pack, pack_texts, rounded
 from gpumaps.viz.html_report.row_texts import cut_to_fit
 
+_BEST_WHEN_HIGH = ("recall", "trustworthiness", "continuity", "purity", "accuracy")
 _MOST_CHARACTERS = 8_000_000
+_MOST_UNROUNDED = 100_000
 _MOST_COLUMNS, _MOST_BYTES = 500, 24_000_000
 _MOST_VALUES = 50_000_000  # The page keeps them all in memory.
 
@@ -25,7 +27,7 @@ _MOST_VALUES = 50_000_000  # The page keeps them all in memory.
 class Layer:
     """A class for each row, or a number (NaN for none), or both where the classes are numbers.
 
-    The `role` is "label", "group", "metadata" or "quality". Times are milliseconds since 1970.
+    The `role` is "label", "metadata" or "quality". Times are milliseconds since 1970.
     """
 
     name: str
@@ -38,6 +40,8 @@ class Layer:
     def packed(self, points: np.ndarray, notes: list[str]) -> dict[str, Any]:
         """The layer for the page, with colours that suit the drawn `points`."""
         content: dict[str, Any] = {"name": self.name, "role": self.role, "title": self.title, "isTime": self.is_time}
+        if self.role == "quality":
+            content["highIsBad"] = self.name not in _BEST_WHEN_HIGH
         if self.values is not None:
             content["values"] = pack(self.values, "f4" if self.values.dtype == np.float32 else "f8")
         if self.classes is not None:
@@ -48,6 +52,16 @@ class Layer:
             content |= {"codes": pack(self.classes.codes, "i4"), "names": pack_texts(names)}
             content["colors"] = pack_texts(colors)
         return content
+
+
+def quality_layer(name: str, scores: np.ndarray, title: str | None = None) -> Layer:
+    """A score for each row. The page shows two digits of it."""
+    return Layer(
+        name,
+        "quality",
+        values=rounded(scores, 7) if len(scores) > _MOST_UNROUNDED else scores.astype(np.float32),
+        title=title,
+    )
 
 
 def read_labels(labels: Any, n_rows: int) -> Layer:

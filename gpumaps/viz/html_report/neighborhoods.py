@@ -1,67 +1,80 @@
 """What the page knows of distances in the data: rows' nearest neighbours, and a sketch of where the rows lie."""
 
-import warnings
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import sparse
 
-from gpumaps.analysis.quality import N_NEIGHBORS, N_SCORED, Survey, survey_map
+from gpumaps.analysis.neighborhoods import Neighborhoods
+from gpumaps.analysis.quality import N_SCORED, Survey, survey_map
 from gpumaps.neighbors.exact import ExactIndex, other_rows
-from gpumaps.neighbors.index import Index
 from gpumaps.neighbors.ivf import Compression
 from gpumaps.neighbors.metrics import Space, has_points
 from gpumaps.runtime.settings import own_settings
-from gpumaps.viz.html_report.packing import pack
+from gpumaps.viz.html_report.packing import pack, rounded
 
 _N_STORED = 10
 _MOST_POINTS_SCORED = 5000
-_MOST_ROWS, _MOST_SPARSE_ROWS = 100_000, 30_000
-_MOST_VALUES_SEARCHED_EXACTLY = 20_000_000
+_MOST_ROWS = 100_000
+_MOST_VALUES_FOR_MANY_SCORED = 20_000_000
 _MOST_SKETCH_VALUES, _MOST_COMPONENTS = 2_000_000, 100
 
 
-def survey_rows(
-    index: ExactIndex, points: np.ndarray, labels: Any, shuffled: np.ndarray, notes: list[str]
-) -> tuple[Survey, dict[str, Any]]:
-    """The map's scores, and the page's lists of neighbours, which the first rows of `shuffled` have."""
-    is_dense = has_points(index.X, index.metric)
-    rows, recall = shuffled[:_MOST_ROWS], 1.0
-    if is_dense and index.X.size > _MOST_VALUES_SEARCHED_EXACTLY:
-        # An exact search for the scored rows alone would take as long as this one for all.
-        lists, recall = _search(index, rows)
-        survey = survey_map(index, points, labels, N_SCORED, (rows, lists))
+def can_search_all(index: ExactIndex) -> bool:
+    """Whether each row's neighbours can be had in good time. Some metrics, the user's own too, try every pair."""
+    is_quick = not callable(index.metric) and (not index.has_features or sparse.issparse(index.X))
+    return is_quick or has_points(index.X, index.metric) or index.n <= _MOST_POINTS_SCORED
+
+
+def survey_maps(index: ExactIndex, maps: list[np.ndarray], labels: Any) -> list[Survey]:
+    """Each map's scores, from one search for the scored rows' neighbours."""
+    is_large = has_points(index.X, index.metric) and index.X.size > _MOST_VALUES_FOR_MANY_SCORED
+    n_points = N_SCORED if is_large else _MOST_POINTS_SCORED
+    first = survey_map(index, maps[0], labels, n_points)
+    # On a small map, and in a graph, the map itself breaks ties between neighbours.
+    known = (first.rows, first.neighbors) if index.knows_all_distances and index.n > n_points else None
+    return [first, *(survey_map(index, points, labels, n_points, known) for points in maps[1:])]
+
+
+def stored_neighbors(
+    index: ExactIndex, near: Neighborhoods | None, survey: Survey, shuffled: np.ndarray, notes: list[str]
+) -> dict[str, Any]:
+    """The lists of the first rows of `shuffled`; or without a search of all rows, of those that were scored."""
+    if near is None:
+        rows = np.sort(survey.rows)
+        lists = survey.neighbors[np.argsort(survey.rows), :_N_STORED]
+        distances = index.pairs(rows[:, None], lists)
     else:
-        survey = survey_map(index, points, labels, _MOST_POINTS_SCORED)
-        # Other metrics have no quick search, and a function of the user's may be very slow.
-        is_quick = not callable(index.metric) and (not index.has_features or sparse.issparse(index.X))
-        n_more = (_MOST_ROWS if is_dense else _MOST_SPARSE_ROWS if is_quick else 0) - len(survey.rows)
-        more = shuffled[~np.isin(shuffled, survey.rows)][: max(n_more, 0)]
-        rows, lists = np.append(survey.rows, more), survey.neighbors
-        if len(more):
-            found, recall = _search(index, more) if is_dense else (index.neighbors(more, lists.shape[1]), 1.0)
-            lists = np.vstack([lists, found])
-    if recall < 0.995:
-        notes.append(f"Neighbours come from an approximate search, which finds about {recall:.0%} of the true ones.")
+        rows = np.sort(shuffled[:_MOST_ROWS])
+        lists, distances = _with_duplicates(near, rows)
+        if (recall := near.recall) < 0.995:
+            notes.append(
+                f"Neighbours come from an approximate search, which finds about {recall:.0%} of the true ones."
+            )
     if len(rows) < index.n:
         notes.append(
             f"The page holds the neighbours of a random {len(rows):,} of the {index.n:,} rows. "
             "A click on another row offers the nearest of those."
         )
-    order, lists = np.argsort(rows), lists[:, :_N_STORED]
-    return survey, {"rows": pack(rows[order], "i4"), "lists": pack(lists[order], "i4"), "k": lists.shape[1]}
+    # A graph has weights and no distances, and rows of an extreme size are measured in another unit.
+    has_lengths = near is None or (not near.data.index.is_graph and near.data.index.unit == 1)
+    lengths = pack(rounded(np.where(lists < 0, 0, distances), 12), "f4") if has_lengths else None
+    return {"rows": pack(rows, "i4"), "lists": pack(lists, "i4"), "distances": lengths, "k": lists.shape[1]}
 
 
-def _search(index: ExactIndex, rows: np.ndarray) -> tuple[np.ndarray, float]:
-    """The nearest other rows of `rows`, by the search that a fit uses, and the share of them that are right."""
-    search, k = Index(index.X, index.metric, torch.device("cpu")), min(N_NEIGHBORS, index.n - 2)
-    for_all = 2 * len(rows) > index.n
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The approximate search")  # The page says how good it is.
-        found = search.neighbors(k) if for_all else search.neighbors(k + 1, index.X[rows])
-    lists = found.indices.numpy()[rows if for_all else slice(None)]
-    return other_rows(lists, rows, k), found.recall or 1.0
+def _with_duplicates(near: Neighborhoods, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest others of `rows` among all rows, and their distances. The search took equal rows for one."""
+    own, k = near.places[rows], min(_N_STORED, near.n - 1)
+    # Each row's own group of equal rows comes first, and a gap in a list is a group of one row, -1.
+    groups = np.column_stack([own, near.lists[own], np.full((len(rows), k), -1)])[:, : k + 1]
+    lengths = np.column_stack([np.zeros(len(rows)), near.distances[own], np.zeros((len(rows), k))])[:, : k + 1]
+    members, sizes = np.append(np.argsort(near.places, kind="stable"), -1), np.append(np.bincount(near.places), 1)
+    starts, ends = np.cumsum(sizes) - sizes, np.cumsum(sizes[groups], axis=1)
+    column = np.column_stack([(ends <= place).sum(axis=1) for place in range(k + 1)])
+    group, end = np.take_along_axis(groups, column, 1), np.take_along_axis(ends, column, 1)
+    lists = members[starts[group] + sizes[group] - (end - np.arange(k + 1))]
+    # Whichever row is dropped from a list, it is of the row's own group, at distance 0.
+    return other_rows(lists, rows, k), np.take_along_axis(lengths, column, 1)[:, 1:]
 
 
 @own_settings()

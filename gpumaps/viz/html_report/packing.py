@@ -1,4 +1,4 @@
-"""Arrays and long lists as compact text, which the page's data.js reads back."""
+"""Arrays and long lists as compact text, which the page's packing.js reads back."""
 
 import base64
 import json
@@ -16,6 +16,12 @@ def pack(array: np.ndarray, dtype: str) -> dict[str, str]:
     deflater = zlib.compressobj(strategy=zlib.Z_RLE)
     deflated = deflater.compress(numbers.view(np.uint8).T.tobytes()) + deflater.flush()
     return {"dtype": dtype, "deflated": as_base64(deflated)}
+
+
+def rounded(values: np.ndarray, n_bits: int) -> np.ndarray:
+    """In single precision with only `n_bits` of the fraction, so that the other bytes deflate to nothing."""
+    fractions, exponents = np.frexp(values)
+    return np.ldexp(np.rint(np.ldexp(fractions, n_bits + 1)), exponents - n_bits - 1).astype(np.float32)
 
 
 def pack_texts(texts: list[str]) -> Any:

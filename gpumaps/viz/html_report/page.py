@@ -10,20 +10,25 @@ from typing import Any
 import numpy as np
 
 from gpumaps.analysis import explain
+from gpumaps.analysis.clusters import find_clusters
 from gpumaps.analysis.description.feature_table import FeatureTable, read_features
 from gpumaps.analysis.description.texts import Texts
+from gpumaps.analysis.neighborhoods import Neighborhoods
 from gpumaps.analysis.results import Explanation
+from gpumaps.analysis.suspect_rows import score_rows
 from gpumaps.io.atomic import atomic_path
 from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.neighbors.metrics import Metric
-from gpumaps.validation.arrays import as_map
+from gpumaps.validation.arrays import dense
 from gpumaps.validation.columns import as_column
 from gpumaps.validation.foreign import beside_vectors
 from gpumaps.validation.images import is_image
 from gpumaps.validation.names import name_features
 from gpumaps.viz.html_report.document import render
 from gpumaps.viz.html_report.layers import read_labels, read_metadata
-from gpumaps.viz.html_report.page_data import Rows, page_data
+from gpumaps.viz.html_report.maps import read_maps
+from gpumaps.viz.html_report.neighborhoods import can_search_all
+from gpumaps.viz.html_report.page_data import Found, Origin, Rows, name_of, page_data
 from gpumaps.viz.html_report.thumbnails import Thumbnails
 
 _MOST_NAMELESS_FEATURES = 100
@@ -75,8 +80,8 @@ def report(
     ----------
     X : array, sparse matrix, DataFrame or tensor of shape (n_rows, n_features)
         The data, scaled as they were to make the map. If its rows are images, they are also the default `images`.
-    Z : array of shape (n_rows, n_components)
-        The map, from any library.
+    Z : array of shape (n_rows, n_components), or a dict of them
+        The map, from any library; or several by name, such as epochs or settings, which a slider moves between.
     path : path
         The file to write. Missing folders are made.
     labels : sequence of length n_rows, optional
@@ -90,11 +95,11 @@ def report(
         The method's name, such as ``"umap"``. It chooses the lines on what the map does not mean.
     title : str, optional
     metric : str or callable
-        As for `evaluate`. With ``"precomputed"``, groups are sought only with `features`, `texts` or `images`.
+        As for `evaluate`.
     explanation : result of `explain`, optional
-        The groups to show; by default those that `explain` finds.
+        Groups to show in place of the clusters that `cluster` finds.
     scores : result of `evaluate`, optional
-        The quality figures, if you have them already.
+        The quality figures of a single map, if you have them already.
     features : array, sparse matrix or DataFrame of shape (n_rows, n_columns), optional
         A second table, of numbers or categories, that describes groups and selections in place of `X`.
     texts : sequence of str of length n_rows, optional
@@ -118,6 +123,11 @@ def report(
         X, Z, labels, ids=ids, feature_names=feature_names, method=method, title=title, metric=metric,
         explanation=explanation, scores=scores, features=features, texts=texts, images=images, metadata=metadata,
     )  # fmt: skip
+    return write_page(page, path)
+
+
+def write_page(page: str, path: Path) -> Report:
+    """Write what `build_page` has made, whole or not at all."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_path(path) as partial:
         partial.write_text(page, encoding="utf-8")
@@ -134,9 +144,11 @@ def build_page(
     metric: Metric = "euclidean",
     explanation: Explanation | None = None,
     scores: Mapping[str, float] | None = None,
+    found: Found | None = None,
+    is_widget: bool = False,
     **columns: Any,
 ) -> str:
-    """The HTML that `report` writes, from the same arguments."""
+    """The HTML that `report` writes, from the same arguments. A run adds what it has `found`, and its `origin`."""
     for name, text in (("method", method), ("title", title)):
         if not isinstance(text, str | None):
             raise TypeError(f"{name} must be text, not {type(text).__name__}.")
@@ -144,15 +156,22 @@ def build_page(
     rows = _read_rows(X, index, Z, labels, **columns)
     if explanation is not None and len(explanation.membership) != index.n:
         raise ValueError(f"explanation is of {len(explanation.membership)} rows, but the map has {index.n}.")
+    if scores is not None and len(rows.maps) > 1:
+        raise ValueError("scores are those of one map, and Z holds several. Leave scores out, and each is measured.")
 
     table = rows.table or FeatureTable.empty(index.n)
-    if explanation is None and (table.names or rows.texts or rows.images):
+    if found is None and can_search_all(index):
+        near = Neighborhoods(X, metric, "cpu")
+        clusters = find_clusters(near, table, rows.texts, 0) if explanation is None else None
+        found = Found(near, clusters, score_rows(near, None, rows.class_numbers).assign(label=rows.class_numbers))
+    if found is None and explanation is None:
         described: dict[str, Any] = {"features": table, "texts": rows.texts, "covariates": rows.metadata}
-        explanation = explain(index.X, rows.points, metric=metric, **described)
+        explanation = explain(index.X, next(iter(rows.maps.values())), metric=metric, **described)
 
     shape = f"{index.n:,} rows" + (f" × {index.X.shape[1]:,} features" if index.has_features else "")
-    headings = {"title": title or "Map report", "subtitle": " · ".join(filter(None, [method, shape]))}
-    return render(page_data(rows, explanation, scores, method) | headings)
+    dropped = f"{rows.origin.n_dropped:,} dropped for missing values" if rows.origin.n_dropped else None
+    headings = {"title": title or "Map report", "subtitle": " · ".join(filter(None, [method, shape, dropped]))}
+    return render(page_data(rows, found, explanation, scores, method) | headings | {"isWidget": is_widget})
 
 
 def _read_rows(
@@ -167,24 +186,32 @@ def _read_rows(
     texts: Any = None,
     images: Any = None,
     metadata: Any = None,
+    origin: Origin | None = None,
 ) -> Rows:
     n_rows = index.n
-    table, points = read_features(X, index, features, feature_names), as_map(Z, n_rows)
+    table, maps = read_features(X, index, features, feature_names), read_maps(Z, n_rows)
     shuffled = np.random.default_rng(0).permutation(n_rows)
     if images is None and is_image(getattr(X, "shape", ())[1:]):
         images = X
     thumbnails = None if images is None else Thumbnails(images, shuffled)
-    n_features = len(table.names)
-    are_nameless = table.names == name_features(None, n_features)
-    are_pixels = thumbnails and (thumbnails.are(n_features) or (are_nameless and n_features > _MOST_NAMELESS_FEATURES))
     return Rows(
         index=index,
-        points=points,
+        maps=maps,
         shuffled=shuffled,
-        table=None if are_pixels else table,
+        table=None if thumbnails and _are_pixels(table, thumbnails) else table,
         ids=None if ids is None else as_column(ids, n_rows, "ids"),
         label=None if labels is None else read_labels(labels, n_rows),
         metadata=read_metadata(beside_vectors(X) if metadata is None else metadata, n_rows),
         texts=None if texts is None else Texts(texts, n_rows),
+        text_name=name_of(texts, "text"),
         images=thumbnails,
+        origin=origin or Origin(),
     )
+
+
+def _are_pixels(table: FeatureTable, images: Thumbnails) -> bool:
+    """Many features without names are pixels, or as hard to read; but not if they are bits, as fingerprints are."""
+    n_features = len(table.names)
+    if n_features <= _MOST_NAMELESS_FEATURES or table.names != name_features(None, n_features):
+        return images.are(n_features)
+    return images.are(n_features) or not np.isin(dense(table.values[:100]), (0, 1)).all()

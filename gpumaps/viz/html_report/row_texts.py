@@ -13,7 +13,7 @@ _SHORTEST_CUT = 160
 _MOST_OCCURRENCES = 3_000_000
 
 
-def stored_texts(documents: Texts, shuffled: np.ndarray, notes: list[str]) -> dict[str, Any]:
+def stored_texts(documents: Texts, name: str, shuffled: np.ndarray, notes: list[str]) -> dict[str, Any]:
     """The texts to show and search. The longest are cut, and if that is not enough the first of `shuffled` stay."""
     texts, length = cut_to_fit(documents.texts, _MOST_CHARACTERS)
     rows = _first_that_fit(shuffled, np.fromiter(map(len, texts), np.int64), _MOST_CHARACTERS)
@@ -24,7 +24,7 @@ def stored_texts(documents: Texts, shuffled: np.ndarray, notes: list[str]) -> di
             f"The page holds the texts of a random {len(rows):,} of the {len(texts):,} rows. "
             "Search and download see only those texts."
         )
-    return {"rows": pack(rows, "i4"), "texts": pack_texts([texts[row] for row in rows])}
+    return {"name": name, "rows": pack(rows, "i4"), "texts": pack_texts([texts[row] for row in rows])}
 
 
 def stored_words(documents: Texts, shuffled: np.ndarray, notes: list[str]) -> dict[str, Any]:

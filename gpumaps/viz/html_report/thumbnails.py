@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, features
 from scipy import sparse
 
 from gpumaps.io.formats.images import Range, find_range, open_in_color
@@ -19,6 +19,7 @@ _MOST_BYTES = 20_000_000
 _MOST_VALUES = 96_000_000  # The page keeps them all in memory, for the mean images.
 _MOST_LOSSLESS_VALUES = 6_000_000
 _SMALLEST_SIDE, _LARGEST_SIDE = 32, 128
+_SHARP_SIDES, _MOST_SHARP_BYTES = (512, 384, 256, 192), 32_000_000  # of the picture of an open row
 _STRIP_HEIGHT = 8192  # Any browser's canvas can be so high.
 _N_INSPECTED = 32
 _SHAPES = "(height, width), with 1, 3 or 4 channels before or after, or flat if it is square"
@@ -54,10 +55,13 @@ class Thumbnails:
         height, width = (max(1, round(length * shrink)) for length in (self.height, self.width))
         rows = self.rows[: _MOST_VALUES // (height * width * n_channels)]
         lossless = len(rows) * height * width * n_channels <= _MOST_LOSSLESS_VALUES
+        sharp_side = self._sharp_side(len(rows)) if shrink < 1 else 0
         strips: list[str] = []
+        sharp: list[str] = []
         n_bytes, n_held, in_color = 0, 0, False
         for part in row_blocks(len(rows), height, _STRIP_HEIGHT):
-            strip = self._strip(rows[part], height, width)
+            strip, files = self._strip(rows[part], height, width, sharp_side)
+            sharp += map(as_base64, files)
             file = io.BytesIO()
             strip.save(file, "PNG") if lossless else strip.save(file, "JPEG", quality=72, subsampling=0, optimize=True)
             if strips and n_bytes + file.tell() > _MOST_BYTES:
@@ -65,30 +69,41 @@ class Thumbnails:
             strips.append(as_base64(file.getvalue()))
             n_bytes, n_held, in_color = n_bytes + file.tell(), part.stop, in_color or strip.mode == "RGB"
         if shrink < 1:
-            notes.append(f"Images are shrunk to {width} × {height} pixels.")
+            larger = f" An open row's has up to {sharp_side} a side." if sharp_side else ""
+            notes.append(f"Images are shrunk to {width} × {height} pixels.{larger}")
         if n_held < len(self.rows):
             notes.append(
                 f"The page holds the images of a random {n_held:,} of the {n_rows:,} rows. "
                 "A selection's thumbnails and mean image come from those."
             )
         shape = {"width": width, "height": height, "nChannels": 3 if in_color else 1}
-        return {"rows": pack(rows[:n_held], "i4"), "strips": strips, **shape}
+        return {"rows": pack(rows[:n_held], "i4"), "strips": strips, "sharp": sharp[:n_held], **shape}
 
-    def _strip(self, rows: np.ndarray, height: int, width: int) -> Image.Image:
+    def _sharp_side(self, n_pictures: int) -> int:
+        """The longest side at which a second picture of every row would fit, or 0."""
+        if max(self.height, self.width) < min(_SHARP_SIDES) or not features.check("webp"):
+            return 0
+        some = [self._picture(row) for row in self.rows[:_N_INSPECTED]]
+        sizes = ((side, np.mean([len(_sharp_file(picture, side)) for picture in some])) for side in _SHARP_SIDES)
+        return next((side for side, size in sizes if size * n_pictures <= _MOST_SHARP_BYTES), 0)
+
+    def _strip(self, rows: np.ndarray, height: int, width: int, sharp_side: int) -> tuple[Image.Image, list[bytes]]:
+        """The rows' thumbnails, one above the other, and with a `sharp_side` each one's larger picture."""
+        files = []
         if self._is_array and (height, width) == (self.height, self.width):
             pixels = self._as_bytes(self._read(rows))
-        else:  # One at a time, as photographs are large.
-            pixels = np.stack([self._fitted(self._read(row[None])[0], height, width) for row in rows])
+        else:
+            pixels = np.empty((len(rows), height, width, 3), np.uint8)
+            for place, picture in enumerate(map(self._picture, rows)):  # One at a time, as photographs are large.
+                pixels[place] = _fitted(picture, height, width)
+                if sharp_side:
+                    files.append(_sharp_file(picture, sharp_side))
         pixels = pixels.reshape(-1, width, pixels.shape[-1])
-        return Image.fromarray(pixels[..., 0] if (pixels == pixels[..., :1]).all() else pixels)
+        return Image.fromarray(pixels[..., 0] if (pixels == pixels[..., :1]).all() else pixels), files
 
-    def _fitted(self, image: np.ndarray, height: int, width: int) -> np.ndarray:
-        whole = Image.fromarray(np.broadcast_to(self._as_bytes(image), (*image.shape[:2], 3)))
-        scale = min(width / whole.width, height / whole.height)
-        small = whole.resize([max(1, round(length * scale)) for length in whole.size], reducing_gap=2)
-        frame = Image.new("RGB", (width, height), "white")
-        frame.paste(small, ((width - small.width) // 2, (height - small.height) // 2))
-        return np.asarray(frame)
+    def _picture(self, row: int) -> Image.Image:
+        image = self._read(np.array([row]))[0]
+        return Image.fromarray(np.broadcast_to(self._as_bytes(image), (*image.shape[:2], 3)))
 
     def _as_bytes(self, pixels: np.ndarray) -> np.ndarray:
         """From 0 to 255, and on white where they are transparent."""
@@ -105,6 +120,23 @@ class Thumbnails:
             return _channels_last(_as_array(self._images[rows]), "images")
         arrays = ((row, _as_array(self._images[row], self._pixel_range)) for row in rows.tolist())
         return [_channels_last(array[None], f"images[{row}]")[0] for row, array in arrays]
+
+
+def _resized(picture: Image.Image, scale: float) -> Image.Image:
+    return picture.resize([max(1, round(length * scale)) for length in picture.size], reducing_gap=2)
+
+
+def _fitted(picture: Image.Image, height: int, width: int) -> np.ndarray:
+    small = _resized(picture, min(width / picture.width, height / picture.height))
+    frame = Image.new("RGB", (width, height), "white")
+    frame.paste(small, ((width - small.width) // 2, (height - small.height) // 2))
+    return np.asarray(frame)
+
+
+def _sharp_file(picture: Image.Image, side: int) -> bytes:
+    file = io.BytesIO()
+    _resized(picture, min(side / max(picture.size), 1)).save(file, "WEBP", quality=75, method=2)
+    return file.getvalue()
 
 
 def _indexable(images: Any) -> Any:

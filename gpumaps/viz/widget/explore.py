@@ -2,18 +2,19 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from gpumaps.io.extras import import_extra
 from gpumaps.validation.arguments import check_count
 from gpumaps.viz.html_report.page import build_page
+from gpumaps.viz.widget.selection_maps import SelectionMapper
 
 if TYPE_CHECKING:
     from gpumaps.viz.widget.explorer import Explorer
 
 
-def explore(X: Any, Z: Any, labels: Any = None, *, height: int = 700, **options: Any) -> "Explorer":
-    """Show a map's report in a notebook, as a widget whose selection Python can read and set.
+def explore(
+    X: Any, Z: Any, labels: Any = None, *, height: int = 700, estimator: Any = None, **options: Any
+) -> "Explorer":
+    """Show a map's report in a notebook, as a widget whose selection and tags Python can read and set.
 
     It needs the extra ``widget``, and writes no file.
 
@@ -23,6 +24,8 @@ def explore(X: Any, Z: Any, labels: Any = None, *, height: int = 700, **options:
         As for `report`, such as `images`, `texts` and `metadata`.
     height : int, default 700
         In pixels.
+    estimator : estimator, optional
+        What maps a selection again; each fit is of a copy. By default `UMAP`, under the report's `metric`.
 
     Returns
     -------
@@ -39,4 +42,7 @@ def explore(X: Any, Z: Any, labels: Any = None, *, height: int = 700, **options:
     from gpumaps.viz.widget.explorer import Explorer
 
     check_count(height, "height")
-    return Explorer(build_page(X, Z, labels, **options), np.shape(Z)[0], height)
+    if estimator is not None and not hasattr(estimator, "fit_transform"):
+        raise TypeError(f"estimator must have fit_transform, as gpumaps.TSNE() has; got {type(estimator).__name__}.")
+    page = build_page(X, Z, labels, is_widget=True, **options)
+    return Explorer(page, SelectionMapper(X, options.get("metric", "euclidean"), estimator), labels, height)

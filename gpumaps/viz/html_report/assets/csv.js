@@ -1,34 +1,74 @@
-// The selection as a CSV file, and downloads.
+// Rows as a CSV file.
 
-import { exactNumber, layerText, make, rowText } from "./data.js";
+import { data, rowNumber, rowText } from "./data.js";
+import { download } from "./dom.js";
+import { exactNumber } from "./format.js";
+import { clusterLayers, exactFeatures, featureLayer, label, layerText, metadata, tagLayer } from "./layers.js";
+import { edits, formerLabel } from "./tags.js";
 
-// A spreadsheet runs a cell that starts with = + - or @, unless an apostrophe comes first.
+/** @param {string} text A spreadsheet runs a cell that starts with = + - or @, unless an apostrophe comes first. */
 function csvText(text) {
   const isNumber = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(text);
   const safe = /^(\s*[=+\-@]|[\t\r\n])/.test(text) && !isNumber ? `'${text}` : text;
-  return `"${safe.replaceAll('"', '""')}"`;
+  return isNumber || /^\w*$/.test(safe) ? safe : `"${safe.replaceAll('"', '""')}"`;
 }
 
-export function selectionCsv(data, selection) {
-  const columns = new Map([["row", (point) => point]]);
-  const add = (name, cell) => {
-    let free = name;
-    for (let repeat = 1; columns.has(free); repeat++) free = `${name}.${repeat}`;
-    columns.set(free, cell);
+/** @typedef {[name: string, cell: (point: number) => string]} Column */
+
+/** @returns {Column[]} The caller's own, under their own names. */
+function givenColumns() {
+  const { ids, texts } = data;
+  /** @type {Column[]} */
+  const columns = ids ? [[data.idName, (point) => ids[point]]] : [];
+  for (const layer of label ? [label, ...metadata] : metadata) {
+    columns.push([
+      layer.title ?? layer.name,
+      (point) => (layer === label ? formerLabel(point) : null) ?? layerText(layer, point),
+    ]);
+  }
+  if (texts) columns.push([texts.name, rowText]);
+  const names = columns.map(([name]) => name);
+  for (const layer of exactFeatures.map(featureLayer)) {
+    if (!names.includes(layer.name)) columns.push([layer.name, (point) => layerText(layer, point)]);
+  }
+  return columns;
+}
+
+/** @returns {Column[]} */
+function addedColumns() {
+  /** @type {Column[]} */
+  const columns = data.maps.flatMap(({ name, axes }) =>
+    axes.map(
+      (axis, at) =>
+        /** @type {Column} */ ([
+          `${name && data.maps.length > 1 ? `${name} ` : ""}z${at + 1}`,
+          (point) => exactNumber(axis, point),
+        ]),
+    ),
+  );
+  /** @param {number} point */
+  const path = (point) => {
+    const names = clusterLayers.map((layer) => layerText(layer, point));
+    return names.filter((name, level) => name !== names[level - 1]).join(" > ");
   };
-  data.axes.forEach((axis, at) => add(`z${at + 1}`, (point) => exactNumber(axis, point)));
-  if (data.ids) add("id", (point) => csvText(data.ids[point]));
-  for (const layer of data.columns) add(layer.name, (point) => csvText(layerText(layer, point)));
-  if (data.texts) add("text", (point) => csvText(rowText(data, point)));
-  const cells = [...columns.values()];
-  const header = [...columns.keys()].map((name) => (/^\w+$/.test(name) ? name : csvText(name)));
-  const lines = Array.from(selection, (point) => cells.map((cell) => cell(point)).join(","));
-  // The byte-order mark tells Excel that the file is UTF-8.
-  return new Blob(["\ufeff", [header.join(","), ...lines, ""].join("\r\n")], { type: "text/csv" });
+  if (data.clusters) columns.push([data.clusters.kind, path]);
+  if (edits.now.tags.size) columns.push(["tags", (point) => layerText(tagLayer, point)]);
+  if (edits.now.labels.size)
+    columns.push(["new_label", (point) => (label && formerLabel(point) !== null ? layerText(label, point) : "")]);
+  return columns;
 }
 
-export function download(blob, name) {
-  const link = make("a", { href: URL.createObjectURL(blob), download: name });
-  link.click();
-  setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+/** @type {(points: Points, name: string) => void} */
+export function downloadRows(points, name) {
+  /** @type {Map<string, Column[1]>} */
+  const columns = new Map([["row", (/** @type {number} */ point) => String(rowNumber(point))]]);
+  for (const [title, cell] of [...givenColumns(), ...addedColumns()]) {
+    let free = title;
+    for (let repeat = 1; columns.has(free); repeat++) free = `${title}.${repeat}`;
+    columns.set(free, cell);
+  }
+  const cells = [...columns.values()];
+  const lines = Array.from(points, (point) => `${cells.map((cell) => csvText(cell(point))).join(",")}\r\n`);
+  // The byte-order mark tells Excel that the file is UTF-8.
+  download(new Blob([`\ufeff${[...columns.keys()].map(csvText).join(",")}\r\n`, ...lines], { type: "text/csv" }), name);
 }

@@ -1,253 +1,183 @@
-// Colours, the legend and the filters.
+// The filters. Each has a card in the panel, and hides some classes of its layer, or the numbers outside a range.
 
+import { keep } from "./arrays.js";
+import { layerOf, listLayers } from "./colors.js";
+import { allPoints } from "./data.js";
+import { byId, link, make, quiet, wrappable } from "./dom.js";
+import { formatCount, percent, shorten } from "./format.js";
 import {
-  byId,
-  clamp,
-  classCounts,
-  darkTheme,
-  formatCount,
-  formatNumber,
-  formatTime,
-  keep,
+  classesToList,
+  className,
+  classSizes,
+  hasClasses,
+  hasNumbers,
+  histogram,
   layerTitle,
-  make,
-  numberRange,
-  quantiles,
-  shorten,
-  themeColor,
-} from "./data.js";
-import { classDot, percent } from "./panels.js";
+  scaleText,
+  usualRange,
+} from "./layers.js";
+import { on, select, setShown, state } from "./state.js";
 
-const VIRIDIS = ["#440154", "#472d7b", "#3b528b", "#2c728e", "#21918c", "#28ae80", "#5ec962", "#addc30", "#fde725"];
-const MOST_LEGEND_ENTRIES = 200;
-const MOST_FILTER_ENTRIES = 100;
-const N_BINS = 40;
+const MOST_ENTRIES = 100;
 
-const toRgb = (hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
-// The darkest colours would be lost on a dark map.
-const rampColors = () => VIRIDIS.slice(darkTheme.matches ? 2 : 0);
+/** @typedef {{hidden: Set<number>, low: number, high: number, card: HTMLElement, relist?: () => void}} Filter */
 
-// The range of a colour scale or histogram, without the outliers if they would take most of it.
-function usualRange({ values }) {
-  const [low, high] = numberRange(values);
-  const [from, to] = quantiles(values, [0.005, 0.995]);
-  return to > from && to - from < (high - low) / 3 ? { low: from, high: to, isCut: true } : { low, high, isCut: false };
-}
+/** @type {Map<Layer, Filter>} */
+const filters = new Map();
 
-export function pointColors({ nRows, plainColor }, layer) {
-  const pixel = (rgb) => new Uint32Array(Uint8Array.of(...rgb, 255).buffer)[0];
-  const colors = new Uint32Array(nRows).fill(pixel(toRgb(layer ? themeColor("missing") : plainColor)));
-  if (layer?.codes) {
-    const pixels = new Map([...new Set(layer.colors)].map((hex) => [hex, pixel(toRgb(hex))]));
-    const ofClass = layer.colors.map((hex) => pixels.get(hex));
-    layer.codes.forEach((code, point) => code >= 0 && (colors[point] = ofClass[code]));
-  } else if (layer) {
-    const stops = rampColors().map(toRgb);
-    const ramp = Array.from({ length: 256 }, (_, level) => {
-      const place = (level / 255) * (stops.length - 1);
-      return pixel(
-        stops[Math.floor(place)].map((from, at) => from + (place % 1) * (stops[Math.ceil(place)][at] - from)),
-      );
-    });
-    const { low, high } = (layer.range ??= usualRange(layer));
-    const level = (value) => Math.round(255 * clamp((value - low) / (high - low || 1), 0, 1));
-    layer.values.forEach((value, point) => Number.isNaN(value) || (colors[point] = ramp[level(value)]));
-  }
-  return new Uint8Array(colors.buffer);
-}
+/** @type {(layer: Layer | null, code: number) => boolean} */
+export const hidesClass = (layer, code) => Boolean(layer && filters.get(layer)?.hidden.has(code));
 
-// The codes of the classes that have rows: in their own order, or the largest first if they are many and uneven.
-function classesToList(data, layer) {
-  const counts = (layer.counts ??= classCounts(layer, data.points));
-  const codes = [...layer.names.keys()];
-  const areUneven = numberRange(counts.subarray(1))[1] > (3 * data.nRows) / codes.length;
-  if (codes.length > 40 && areUneven) codes.sort((a, b) => counts[b + 1] - counts[a + 1]);
-  return counts[0] ? [...codes, -1] : codes;
-}
-
-const className = (layer, code) => layer.names[code] ?? "(none)";
-
-export function showLegend(data, layer, filters) {
-  const legend = byId("legend");
-  legend.replaceChildren();
-  if (layer?.codes) {
-    const all = classesToList(data, layer);
-    const codes = all.filter((code, at) => at < MOST_LEGEND_ENTRIES || code < 0);
-    for (const code of codes) {
-      const title = `${className(layer, code)}: ${formatCount(layer.counts[code + 1])} points. Click to hide; with Shift, to hide the others.`;
-      const onclick = ({ shiftKey }) => (shiftKey ? filters.showOnly(layer, code) : filters.toggle(layer, code));
-      legend.append(
-        make("button", { title, onclick, dataset: { code } }, classDot(layer, code), className(layer, code)),
-      );
+function applyFilters() {
+  const { axes, isPartial } = state.map;
+  let points = isPartial ? keep(allPoints, (point) => !Number.isNaN(axes[0][point])) : allPoints;
+  const nOnMap = points.length;
+  for (const [{ codes, values }, { hidden, low, high, card }] of filters) {
+    if (codes && hidden.size) points = keep(points, (point) => !hidden.has(codes[point]));
+    if (values && (low > -Infinity || high < Infinity)) {
+      points = keep(points, (point) => values[point] >= low && values[point] <= high);
     }
-    if (codes.length < all.length) legend.append(`and ${formatCount(all.length - codes.length)} more: search for them`);
-    markLegend(layer, filters);
-  } else if (layer) {
-    const { low, high, isCut } = layer.range;
-    const end = (value, sign) =>
-      (isCut ? sign : "") + (layer.isTime ? formatTime(value) : formatNumber(value, high - low));
-    const ramp = make("span", { className: "ramp", style: { background: `linear-gradient(90deg, ${rampColors()})` } });
-    legend.append(
-      make("span", { className: "scale" }, make("b", {}, layerTitle(layer)), end(low, "≤ "), ramp, end(high, "≥ ")),
-    );
-    const nMissing = keep(data.points, (point) => Number.isNaN(layer.values[point])).length;
-    const why = layer.role === "quality" ? "not scored" : "with no value";
-    if (nMissing) legend.append(make("span", {}, classDot(layer, -1), `${formatCount(nMissing)} points ${why}`));
+    for (const box of card.querySelectorAll("input")) {
+      if (box.type === "checkbox") box.checked = !hidden.has(Number(box.dataset.code));
+    }
   }
+  byId("select-shown").hidden = points.length === nOnMap;
+  byId("tab-filter").classList.toggle("active", points.length < nOnMap);
+  if (points !== state.shown) setShown(points);
 }
 
-export function markLegend(layer, filters) {
-  for (const button of byId("legend").querySelectorAll("button")) {
-    button.setAttribute("aria-pressed", !filters.hides(layer, Number(button.dataset.code)));
-  }
+/** @type {(layer: Classes, code: number) => void} */
+export function toggleClass(layer, code) {
+  const { hidden } = addFilter(layer);
+  if (!hidden.delete(code)) hidden.add(code);
+  applyFilters();
 }
 
-// Each filter has a card in the panel. It hides some classes of its layer, and the numbers outside a range.
-export class Filters {
-  constructor(data, onChange) {
-    Object.assign(this, { data, onChange, ofLayer: new Map() });
-  }
+/** @type {(layer: Classes, code?: number) => void} */
+export function showOnly(layer, code) {
+  addFilter(layer).hidden = new Set(classesToList(layer).filter((other) => other !== code));
+  applyFilters();
+}
 
-  hides(layer, code) {
-    return Boolean(this.ofLayer.get(layer)?.hidden?.[code + 1]);
-  }
+/** @param {Layer} layer */
+function addFilter(layer) {
+  /** @param {Layer} other A feature's layer is made anew each time. */
+  const isSame = (other) =>
+    other === layer || (other.role === "feature" && layer.role === "feature" && other.name === layer.name);
+  const earlier = [...filters].find(([other]) => isSame(other));
+  if (earlier) return earlier[1];
+  const title = layerTitle(layer);
+  const card = make("fieldset", { className: "filter", ariaLabel: title });
+  /** @type {Filter} */
+  const filter = { hidden: new Set(), low: -Infinity, high: Infinity, card };
+  const remove = () => {
+    card.remove();
+    filters.delete(layer);
+    byId("add-filter").focus();
+    applyFilters();
+  };
+  card.append(
+    make("button", { className: "close", ariaLabel: `Remove the filter on ${title}`, onclick: remove }, "×"),
+    make("b", {}, ...wrappable(title)),
+    ...(hasNumbers(layer) ? rangeControls(layer, filter) : []),
+    ...(hasClasses(layer) ? classControls(layer, filter) : []),
+  );
+  byId("filters").append(card);
+  filters.set(layer, filter);
+  return filter;
+}
 
-  passing() {
-    let points = this.data.points;
-    for (const [{ codes, values }, { hidden, low, high }] of this.ofLayer) {
-      if (hidden) points = keep(points, (point) => !hidden[codes[point] + 1]);
-      if (low > -Infinity || high < Infinity)
-        points = keep(points, (point) => values[point] >= low && values[point] <= high);
-    }
-    return points;
-  }
-
-  toggle(layer, code) {
-    this.add(layer).hidden[code + 1] ^= 1;
-    this.changed(layer);
-  }
-
-  showOnly(layer, code) {
-    this.add(layer).hidden.fill(1)[code + 1] = 0;
-    this.changed(layer);
-  }
-
-  changed(layer) {
-    for (const box of this.ofLayer.get(layer)?.card.querySelectorAll("[type=checkbox]") ?? []) {
-      box.checked = !this.hides(layer, Number(box.dataset.code));
-    }
-    this.onChange();
-  }
-
-  add(layer) {
-    if (this.ofLayer.has(layer)) return this.ofLayer.get(layer);
-    const filter = { hidden: layer.codes && new Uint8Array(layer.names.length + 1), low: -Infinity, high: Infinity };
-    const remove = () => {
-      filter.card.remove();
-      this.ofLayer.delete(layer);
-      byId("add-filter").focus();
-      this.onChange();
-    };
-    const title = layerTitle(layer);
-    const close = make(
-      "button",
-      { className: "close", ariaLabel: `Remove the filter on ${title}`, onclick: remove },
-      "×",
+/** @type {(layer: Classes, filter: Filter) => HTMLElement[]} */
+function classControls(layer, filter) {
+  const list = make("div", { className: "classes" });
+  /** @param {number} code */
+  const entry = (code) => {
+    const onchange = () => toggleClass(layer, code);
+    return make(
+      "label",
+      {},
+      make("input", { type: "checkbox", checked: !filter.hidden.has(code), dataset: { code }, onchange }),
+      make("span", { className: "name" }, shorten(className(layer, code), 80)),
+      quiet(formatCount(classSizes(layer)[code + 1])),
     );
-    const parts = [
-      ...(layer.values ? this.rangeControls(layer, filter) : []),
-      ...(layer.codes ? this.classControls(layer, filter) : []),
-    ];
-    filter.card = make("fieldset", { className: "filter", ariaLabel: title }, close, make("b", {}, title), ...parts);
-    byId("filters").append(filter.card);
-    this.ofLayer.set(layer, filter);
-    return filter;
-  }
+  };
+  const finder = make("input", { placeholder: "Find a class", ariaLabel: "Find a class" });
+  finder.oninput = filter.relist = () => {
+    const part = finder.value.toLowerCase();
+    const found = classesToList(layer).filter((code) => className(layer, code).toLowerCase().includes(part));
+    const rest = found.length > MOST_ENTRIES && `and ${formatCount(found.length - MOST_ENTRIES)} more`;
+    list.replaceChildren(...found.slice(0, MOST_ENTRIES).map(entry), quiet(rest));
+  };
+  filter.relist();
+  const showAll = () => {
+    filter.hidden.clear();
+    applyFilters();
+  };
+  const choices = [link("All", showAll), link("None", () => showOnly(layer)), layer.names.length > 12 && finder];
+  return [make("div", { className: "choices" }, ...choices), list];
+}
 
-  classControls(layer, { hidden }) {
-    const [codes, list] = [classesToList(this.data, layer), make("div", { className: "classes" })];
-    const entry = (code) => {
-      const box = make("input", {
-        type: "checkbox",
-        checked: !hidden[code + 1],
-        dataset: { code },
-        onchange: () => this.toggle(layer, code),
-      });
-      const count = make("span", { className: "quiet" }, formatCount(layer.counts[code + 1]));
-      return make("label", {}, box, make("span", { className: "name" }, shorten(className(layer, code), 80)), count);
-    };
-    const narrow = (part) => {
-      const found = codes.filter((code) => className(layer, code).toLowerCase().includes(part.toLowerCase()));
-      const rest =
-        found.length > MOST_FILTER_ENTRIES ? `and ${formatCount(found.length - MOST_FILTER_ENTRIES)} more` : "";
-      list.replaceChildren(
-        ...found.slice(0, MOST_FILTER_ENTRIES).map(entry),
-        make("div", { className: "quiet" }, rest),
-      );
-    };
-    narrow("");
-    const setAll = (text, isHidden) =>
-      make("button", { className: "link", onclick: () => hidden.fill(isHidden) && this.changed(layer) }, text);
-    const finder = make("input", {
-      placeholder: "Find a class",
-      ariaLabel: "Find a class",
-      oninput: ({ target }) => narrow(target.value),
-    });
-    return [
-      make("div", { className: "choices" }, setAll("All", 0), setAll("None", 1), codes.length > 12 && finder),
-      list,
-    ];
-  }
+/** @param {number[]} heights */
+export const histogramBars = (heights) =>
+  heights.map((height) => make("span", { style: { height: height ? `max(1px, ${percent(height)})` : "0" } }));
 
-  // A histogram to drag across, and two fields.
-  rangeControls(layer, filter) {
-    const { values, isTime } = layer;
-    const { low, high } = (layer.range ??= usualRange(layer));
-    const width = (high - low || 1) / N_BINS;
-    const counts = new Int32Array(N_BINS);
-    for (const value of values) counts[clamp(Math.floor((value - low) / width), 0, N_BINS - 1)]++;
-    const most = Math.max(...counts, 1);
-    const bars = Array.from(counts, (count) =>
-      make("span", { style: { height: count ? `max(1px, ${percent(count / most)})` : 0 } }),
-    );
-    const inWords = (value) =>
-      isTime ? (new Date(value).toJSON() ?? "").slice(0, 19) : formatNumber(value, high - low).replace("−", "-");
-    const apply = () => {
+/** @type {(layer: Scale, filter: Filter) => HTMLElement[]} A histogram to drag across, and two fields. */
+function rangeControls(layer, filter) {
+  const { low, high } = usualRange(layer);
+  const bars = histogramBars(histogram(layer, allPoints));
+  const width = (high - low || 1) / bars.length;
+  const complaint = make("p", { className: "complaint", role: "alert" });
+  /** @param {number} value */
+  const inWords = (value) =>
+    layer.isTime ? (new Date(value).toJSON() ?? "").slice(0, 19) : scaleText(layer, value).replace("−", "-");
+  const apply = () => {
+    const [from, to] = fields.map(({ valueAsNumber: value }, at) => {
+      if (Number.isNaN(value)) return at ? Infinity : -Infinity;
       // A bound is rounded as the values are, so that one equal to it is inside.
-      const bound = ({ valueAsNumber: value }, side) =>
-        Number.isNaN(value) ? side * Infinity : values.constructor.of(value)[0];
-      [filter.low, filter.high] = [bound(fields[0], -1), bound(fields[1], 1)];
-      bars.forEach((bar, at) =>
-        bar.classList.toggle("out", low + (at + 1) * width < filter.low || low + at * width > filter.high),
-      );
-      this.onChange();
-    };
-    const fields = [
-      ["From", low],
-      ["To", high],
-    ].map(([ariaLabel, end]) =>
-      make("input", {
-        type: isTime ? "datetime-local" : "number",
-        step: "any",
-        ariaLabel,
-        placeholder: inWords(end),
-        oninput: apply,
-      }),
+      return layer.values instanceof Float32Array ? Math.fround(value) : value;
+    });
+    complaint.textContent = from > to ? "The first bound is above the second, so this range hides nothing." : "";
+    [filter.low, filter.high] = from > to ? [-Infinity, Infinity] : [from, to];
+    bars.forEach((bar, at) =>
+      bar.classList.toggle("out", low + (at + 1) * width < filter.low || low + at * width > filter.high),
     );
-    const histogram = make("div", { className: "histogram", title: "Drag across the range to keep" }, ...bars);
-    const shareAt = ({ clientX }) => (clientX - histogram.getBoundingClientRect().left) / histogram.clientWidth;
-    histogram.onpointerdown = (press) => {
-      histogram.setPointerCapture(press.pointerId);
-      const brush = (shares) => {
-        shares.forEach(
-          (share, at) => (fields[at].value = share > 0 && share < 1 ? inWords(low + share * (high - low)) : ""),
-        );
-        apply();
-      };
-      brush([0, 1]);
-      histogram.onpointermove = (event) => brush([press, event].map(shareAt).sort((a, b) => a - b));
-    };
-    histogram.onlostpointercapture = () => (histogram.onpointermove = null);
-    return [!layer.codes && histogram, make("div", { className: "bounds" }, fields[0], "to", fields[1])];
-  }
+    applyFilters();
+  };
+  const type = layer.isTime ? "datetime-local" : "number";
+  const fields = Object.entries({ From: low, To: high }).map(([ariaLabel, end]) =>
+    make("input", { type, step: "any", ariaLabel, placeholder: inWords(end), oninput: apply }),
+  );
+  const chart = make("div", { className: "histogram", title: "Drag across the range to keep" }, ...bars);
+  /** @param {PointerEvent} event */
+  const shareAt = ({ clientX }) => (clientX - chart.getBoundingClientRect().left) / chart.clientWidth;
+  /** @param {number[]} shares */
+  const brush = (shares) => {
+    shares.forEach(
+      (share, at) => (fields[at].value = share > 0 && share < 1 ? inWords(low + share * (high - low)) : ""),
+    );
+    apply();
+  };
+  chart.onpointerdown = (press) => {
+    chart.setPointerCapture(press.pointerId);
+    brush([0, 1]);
+    chart.onpointermove = (event) => brush([press, event].map(shareAt).sort((a, b) => a - b));
+  };
+  chart.onlostpointercapture = () => (chart.onpointermove = null);
+  return [...(layer.codes ? [] : [chart]), make("div", { className: "bounds" }, fields[0], "to", fields[1]), complaint];
+}
+
+export function connectFilters() {
+  const choice = byId("filter-by");
+  // A button, as the arrow keys change a closed list's value at every step.
+  byId("add-filter").onclick = () => {
+    const layer = layerOf(choice.value);
+    if (layer) addFilter(layer).card.querySelector("input")?.focus();
+  };
+  byId("select-shown").onclick = () => select({ points: state.shown }, { tab: "filter" });
+  on(["map", "tags"], () => {
+    listLayers(choice, false);
+    for (const { relist } of filters.values()) relist?.();
+    applyFilters();
+  });
+  listLayers(choice, false);
 }

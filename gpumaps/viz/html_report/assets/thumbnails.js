@@ -1,14 +1,21 @@
 // The rows' images, from the strips that thumbnails.py wrote.
 
-import { fromBase64, make } from "./data.js";
+import { keep } from "./arrays.js";
+import { data } from "./data.js";
+import { contextOf, make, newCanvas } from "./dom.js";
+import { fromBase64 } from "./packing.js";
 
-export async function decodeImages(images) {
-  const { strips, width, height, nChannels, rows } = images;
-  images.size = width * height * nChannels;
-  const pixels = (images.pixels = new Uint8Array(rows.length * images.size));
-  const context = make("canvas", {}).getContext("2d", { willReadFrequently: true });
+const { width, height, nChannels } = data.images ?? { width: 0, height: 0, nChannels: 0 };
+const SIZE = width * height * nChannels;
+const pixels = new Uint8Array((data.images?.rows.length ?? 0) * SIZE);
+
+/** @type {Uint32Array | undefined} */
+let total;
+
+export async function decodeImages() {
+  const context = contextOf(make("canvas", {}), { willReadFrequently: true });
   let to = 0;
-  for (const strip of strips.splice(0)) {
+  for (const strip of data.images?.strips.splice(0) ?? []) {
     const bitmap = await createImageBitmap(new Blob([fromBase64(strip)]));
     Object.assign(context.canvas, { width, height: bitmap.height });
     context.drawImage(bitmap, 0, 0);
@@ -18,51 +25,60 @@ export async function decodeImages(images) {
     }
     bitmap.close();
   }
-  images.total = sumImages(images, rows).sum;
 }
 
-export const hasImage = ({ images }, point) => images?.places[point] >= 0;
+/** @param {number} point */
+const placeOf = (point) => data.images?.places[point] ?? -1;
+/** @param {number} point */
+export const hasImage = (point) => placeOf(point) >= 0;
 
-// `colorAt` gives [red, green, blue, opacity] from the place of a pixel's first channel.
-function paint({ width, height, nChannels }, colorAt) {
-  const picture = new ImageData(width, height);
+/** @param {(at: number) => number[]} colorAt Gives red, green, blue and opacity from the place of a pixel's first channel. */
+function paint(colorAt) {
+  const [picture, context] = [new ImageData(width, height), newCanvas(width, height)];
   for (let pixel = 0; pixel < width * height; pixel++) picture.data.set(colorAt(pixel * nChannels), 4 * pixel);
-  const canvas = make("canvas", { width, height, className: Math.max(width, height) <= 16 ? "image blocky" : "image" });
-  canvas.getContext("2d").putImageData(picture, 0, 0);
-  return canvas;
+  context.putImageData(picture, 0, 0);
+  return Object.assign(context.canvas, { className: Math.max(width, height) <= 16 ? "image blocky" : "image" });
 }
 
-function imageCanvas(images, values) {
-  const step = images.nChannels === 3 ? 1 : 0;
-  return paint(images, (at) => [values[at], values[at + step], values[at + 2 * step], 255]);
+/** @param {ArrayLike<number>} values */
+function imageCanvas(values) {
+  const step = nChannels === 3 ? 1 : 0;
+  return paint((at) => [values[at], values[at + step], values[at + 2 * step], 255]);
 }
 
-export function thumbnail({ images }, point) {
-  return imageCanvas(images, images.pixels.subarray(images.places[point] * images.size));
+/** @param {number} point */
+export const thumbnail = (point) => imageCanvas(pixels.subarray(placeOf(point) * SIZE));
+
+/** @param {number} point The sharpest picture of it that the page has. */
+export function bestPicture(point) {
+  const sharp = data.images?.sharp[placeOf(point)];
+  return sharp
+    ? make("img", { className: "image sharp", src: `data:image/webp;base64,${sharp}`, alt: "" })
+    : thumbnail(point);
 }
 
-function sumImages({ pixels, places, size }, points) {
-  const sum = new Uint32Array(size);
-  let count = 0;
+/** @param {Points} points */
+function sumImages(points) {
+  const sum = new Uint32Array(SIZE);
   for (const point of points) {
-    if (places[point] < 0) continue;
-    count++;
-    for (let at = 0, from = places[point] * size; at < size; at++) sum[at] += pixels[from++];
+    for (let at = 0, from = placeOf(point) * SIZE; at < SIZE; at++) sum[at] += pixels[from++];
   }
-  return { sum, count };
+  return sum;
 }
 
-// The selection's mean image, the rest's, and where the selection is lighter (orange) or darker (blue).
-export function meanImages(images, selection) {
-  const { sum, count } = sumImages(images, selection);
-  if (count === 0 || count === images.rows.length) return [];
-  const own = Float32Array.from(sum, (value) => value / count);
-  const rest = Float32Array.from(sum, (value, at) => (images.total[at] - value) / (images.rows.length - count));
-  const gap = (at) => own.subarray(at, at + images.nChannels).reduce((all, value, i) => all + value - rest[at + i], 0);
-  const largest = own.reduce((most, _, at) => (at % images.nChannels ? most : Math.max(most, Math.abs(gap(at)))), 1);
-  const difference = paint(images, (at) => {
-    const tint = gap(at) > 0 ? [231, 99, 0] : [47, 128, 218];
-    return [...tint, (255 * Math.abs(gap(at))) / largest];
-  });
-  return [imageCanvas(images, own), imageCanvas(images, rest), difference];
+/** @param {Points} selection Its mean image, the rest's, and where it is lighter (orange) or darker (blue). */
+export function meanImages(selection) {
+  const [pictured, all] = [keep(selection, hasImage), data.images?.rows];
+  if (!all || pictured.length === 0 || pictured.length === all.length) return [];
+  const [sum, whole] = [sumImages(pictured), (total ??= sumImages(all))];
+  const own = Float32Array.from(sum, (value) => value / pictured.length);
+  const rest = Float32Array.from(sum, (value, at) => (whole[at] - value) / (all.length - pictured.length));
+  /** @param {number} at */
+  const gap = (at) => own.subarray(at, at + nChannels).reduce((gaps, value, i) => gaps + value - rest[at + i], 0);
+  const largest = own.reduce((most, _, at) => (at % nChannels ? most : Math.max(most, Math.abs(gap(at)))), 1);
+  const difference = paint((at) => [
+    ...(gap(at) > 0 ? [231, 99, 0] : [47, 128, 218]),
+    (255 * Math.abs(gap(at))) / largest,
+  ]);
+  return [imageCanvas(own), imageCanvas(rest), difference];
 }
