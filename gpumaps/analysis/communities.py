@@ -12,12 +12,13 @@ from scipy import sparse
 from gpumaps.analysis.agreement import best_overlaps
 
 RESOLUTIONS = (0.05, 0.15, 0.4, 1.0, 3.0)
-_N_RESAMPLES = 8
-_FEWEST_RESAMPLES, _RESAMPLED_NODES = 3, 100_000  # Large clusters vary less, and cost more to find.
+# The fewest and the most. A large graph gets fewer, as its clusters vary less and cost more to find.
+_N_ROUNDS, _N_RESAMPLES, _VISITED_NODES = (2, 4), (3, 8), 100_000
 
 
-def nested_communities(graph: sparse.csr_array, rng: np.random.Generator, n_rounds: int = 2) -> np.ndarray:
+def nested_communities(graph: sparse.csr_array, rng: np.random.Generator, n_rounds: int | None = None) -> np.ndarray:
     """Each node's community at each of the `RESOLUTIONS`. The nodes without an edge share one."""
+    n_rounds = n_rounds or int(np.clip(_VISITED_NODES // graph.shape[0], *_N_ROUNDS))
     homes = _leiden(graph, RESOLUTIONS[-1], rng, n_rounds)
     edges = graph.tocoo()
     levels, coarse = [homes], _Graph(edges.row, edges.col, edges.data, graph.sum(axis=1)).contracted(homes)
@@ -30,7 +31,7 @@ def nested_communities(graph: sparse.csr_array, rng: np.random.Generator, n_roun
 
 def stabilities(graph: sparse.csr_array, levels: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
     """For each level, each community's mean Jaccard overlap with its best match among a random half of the nodes."""
-    n_resamples = int(np.clip(_RESAMPLED_NODES // len(levels), _FEWEST_RESAMPLES, _N_RESAMPLES))
+    n_resamples = int(np.clip(_VISITED_NODES // len(levels), *_N_RESAMPLES))
     totals, counts = ([np.zeros(labels.max() + 1) for labels in levels.T] for _ in range(2))
     for _ in range(n_resamples):
         nodes = np.sort(rng.permutation(len(levels))[: (len(levels) + 1) // 2])

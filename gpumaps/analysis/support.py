@@ -25,6 +25,7 @@ _BEYOND_DOUBT = 0.9
 _N_NEAREST = 10
 _LEAST_AGREEMENT = 0.8  # between the group and the rows above the valley
 _STANDARD_ERRORS = 3.5  # by which the valley must be emptier than either side
+_ERRORS_IN_A_PLANE = 1.6  # more, as a clustering threads its cuts through chance gaps, which are wide in few dimensions
 # Each of those two caps the separation: at 0 this far below it, at a half on it, and at 1 this far above it.
 _AGREEMENT_MARGIN, _ERRORS_MARGIN = 0.1, 2.0
 _FEWEST_ROWS = 13  # no smaller heap stands that many standard errors above an empty valley
@@ -83,9 +84,18 @@ def _separations(index: ExactIndex, shuffled: np.ndarray, masks: list[np.ndarray
             margins, slopes = _margins(distances, len(inside))
         known = np.isfinite(margins)
         enough = min(known[: len(inside)].mean(), known[len(inside) :].mean()) >= _LEAST_AGREEMENT
-        depth = _valley_depth(margins[known], slopes[known], known[: len(inside)].sum()) if enough else np.nan
+        errors = _STANDARD_ERRORS + _ERRORS_IN_A_PLANE * _flatness(distances[: len(inside)])
+        depth = _valley_depth(margins[known], slopes[known], known[: len(inside)].sum(), errors) if enough else np.nan
         found.append(max(depth, _thinness_of_edge(distances, len(inside))) if len(inside) <= _MOST_SMALL else depth)
     return found
+
+
+def _flatness(distances: np.ndarray) -> float:
+    """1 if some rows' neighbourhoods have up to two dimensions, and falling to 0 at eight."""
+    nearest = np.sort(np.partition(distances, _N_NEAREST, axis=1)[:, : _N_NEAREST + 1], axis=1)
+    inner, outer = nearest[(nearest[:, 1] > 0) & np.isfinite(nearest[:, -1])][:, [_N_NEAREST // 2, -1]].T
+    # In d dimensions, twice the neighbours lie within 2^(1/d) times the distance.
+    return float(np.interp(np.log2(outer / inner).mean(), [1 / 8, 1 / 2], [0, 1])) if len(inner) else 0.0
 
 
 def _thinness_of_edge(distances: np.ndarray, n_inside: int) -> float:
@@ -122,7 +132,7 @@ def _margins(distances: np.ndarray, n_inside: int) -> tuple[np.ndarray, np.ndarr
     return sides @ signs, np.sqrt(np.maximum(cosines.clip(-1, 1) @ signs @ signs, 0.01))
 
 
-def _valley_depth(margins: np.ndarray, slopes: np.ndarray, n_inside: int) -> float:
+def _valley_depth(margins: np.ndarray, slopes: np.ndarray, n_inside: int, least_errors: float) -> float:
     """Slide windows along the margins, and compare the emptiest with the fullest on each side of it.
 
     Margins change fastest at a group's edge, which spreads rows out there and would pass for a valley.
@@ -156,7 +166,7 @@ def _valley_depth(margins: np.ndarray, slopes: np.ndarray, n_inside: int) -> flo
         errors = (peak - valley) / np.sqrt((peak + valley) * row_mass)
         # Caps, because with a pass or a fail one row could take a deep valley's separation to 0.
         evidence = np.minimum(
-            (agreement - _LEAST_AGREEMENT) / _AGREEMENT_MARGIN, (errors - _STANDARD_ERRORS) / _ERRORS_MARGIN
+            (agreement - _LEAST_AGREEMENT) / _AGREEMENT_MARGIN, (errors - least_errors) / _ERRORS_MARGIN
         )
         depth = np.max(np.minimum(1 - valley / peak, (1 + evidence) / 2), initial=depth)
     return float(depth)
