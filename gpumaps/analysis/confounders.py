@@ -9,7 +9,8 @@ import pandas as pd
 from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.validation.columns import as_column, as_texts, holds_numbers
 
-_N_INSIDE, _N_OUTSIDE, _N_NEAREST = 100, 3000, 5
+_N_INSIDE, _N_OUTSIDE, _N_NEAREST, _N_VOTERS = 100, 3000, 5, 15
+_WIDEST_GAP = 1.5  # to the group beyond the nearest, as a multiple of the gap to that
 _LEAST_ACCURACY = 0.85  # on each side
 _MOST_CHANCE = 1e-6  # low, as every threshold of every column is tried for every group
 
@@ -36,35 +37,52 @@ def read_covariates(covariates: Any, n_rows: int) -> dict[str, list[np.ndarray]]
 
 
 def find_confounder(
-    index: ExactIndex, membership: np.ndarray, members: np.ndarray, covariates: dict[str, list[np.ndarray]]
+    index: ExactIndex, membership: np.ndarray, group: int, covariates: dict[str, list[np.ndarray]]
 ) -> str | None:
-    """The covariate that best tells a group's `members` from the rows next to them, if any does so well."""
+    """The covariate that best tells a `group` from the rows next to it, if any does so well."""
     rng = np.random.default_rng(0)  # Its own, so that covariates change nothing else in an explanation.
-    inside = rng.permutation(members)[:_N_INSIDE]
-    beside = _rows_beside(index, membership, inside, rng)
+    inside = rng.permutation(np.flatnonzero(membership == group))[:_N_INSIDE]
+    beside, gap = _rows_beside(index, membership, inside, rng)
+    if not len(beside):
+        return None
+    if (found := _best_covariate(covariates, inside, beside)) is not None or (other := membership[beside[0]]) < 0:
+        return found
+    # One batch's island may itself be in two parts. Those are each other's nearest, so look past the other.
+    if np.isnan(gap) or membership[_rows_beside(index, membership, beside, rng)[0][0]] != group:
+        return None
+    beyond, wider_gap = _rows_beside(index, np.where(membership == other, group, membership), inside, rng)
+    return _best_covariate(covariates, inside, beyond) if wider_gap < _WIDEST_GAP * gap else None
+
+
+def _rows_beside(
+    index: ExactIndex, membership: np.ndarray, inside: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Some rows of the nearest other group, or the nearest rows if those are in none; and how far off they begin.
+
+    A whole group is fairer than its nearest rows, which may be nearest to everything: cells of little depth are.
+    """
+    is_outside = membership != membership[inside[0]]
+    if not index.knows_all_distances:  # The rows that its edges lead to, of whichever groups.
+        return np.intersect1d(index.X[inside].indices, np.flatnonzero(is_outside)), np.nan
+    outside = rng.permutation(np.flatnonzero(is_outside))[:_N_OUTSIDE]
+    if not len(outside):
+        return outside, np.nan
+    nearness = np.sort(index.table(outside, inside), axis=1)[:, :_N_NEAREST].mean(axis=1)
+    outside, gap = outside[np.argsort(nearness, kind="stable")], float(np.sort(nearness)[:_N_VOTERS].mean())
+    nearest = np.bincount(membership[outside[:_N_VOTERS]] + 1).argmax() - 1
+    members = outside[membership[outside] == nearest]
+    return members[: max(len(inside), _N_VOTERS)] if nearest < 0 else rng.permutation(members)[:_N_INSIDE], gap
+
+
+def _best_covariate(covariates: dict[str, list[np.ndarray]], inside: np.ndarray, beside: np.ndarray) -> str | None:
     rows, is_inside = np.append(inside, beside), np.arange(len(inside) + len(beside)) < len(inside)
     best, most = None, 0.0
-    for name, (codes, *numbers) in covariates.items() if len(beside) else ():
+    for name, (codes, *numbers) in covariates.items():
         scores = [sign * values[rows] for values in numbers for sign in (1, -1)]
         scores.append(_lean_of_category(codes[rows], is_inside))
         if (accuracy := max(_accuracy(score, is_inside) for score in scores)) > most:
             best, most = name, accuracy
     return best if most >= _LEAST_ACCURACY else None
-
-
-def _rows_beside(index: ExactIndex, membership: np.ndarray, inside: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Some rows of the nearest other group, or the nearest rows if those are in none.
-
-    A whole group is fairer than its nearest rows, which may be nearest to everything: cells of little depth are.
-    """
-    outside = rng.permutation(np.flatnonzero(membership != membership[inside[0]]))[:_N_OUTSIDE]
-    if not index.knows_all_distances:
-        return np.setdiff1d(index.X[inside].indices, np.flatnonzero(membership == membership[inside[0]]))
-    nearness = np.sort(index.table(outside, inside), axis=1)[:, :_N_NEAREST].mean(axis=1)
-    outside = outside[np.argsort(nearness, kind="stable")]
-    nearest = np.bincount(membership[outside[: 3 * _N_NEAREST]] + 1).argmax() - 1
-    members = outside[membership[outside] == nearest]
-    return members[: max(len(inside), 3 * _N_NEAREST)] if nearest < 0 else rng.permutation(members)[:_N_INSIDE]
 
 
 def _lean_of_category(codes: np.ndarray, is_inside: np.ndarray) -> np.ndarray:

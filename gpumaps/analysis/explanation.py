@@ -127,7 +127,7 @@ def explain(
             summary="",
             keywords=documents.keywords(rows) if documents else [],
             quotes=documents.quotes(central) if documents else [],
-            confounder=find_confounder(index, membership, rows, columns) if columns else None,
+            confounder=find_confounder(index, membership, place, columns) if columns else None,
         )
         group.summary = _summary(group, contrast, place, with_features=not is_noise)
         explained.append(group)

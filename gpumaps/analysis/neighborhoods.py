@@ -15,6 +15,7 @@ from gpumaps.runtime.settings import own_settings
 from gpumaps.validation.arrays import row_blocks
 
 N_NEIGHBORS = 14  # UMAP's 15, which count the row itself
+_ONE_SIDED = 0.25
 
 
 class Neighborhoods:
@@ -58,9 +59,16 @@ class Neighborhoods:
 
     @own_settings()
     def graph(self) -> sparse.csr_array:
-        """UMAP's graph of the distinct rows, or the caller's own."""
-        own = self.data.index.affinities()
-        return sparse.csr_array(fuzzy_affinities(self._found).to_scipy() if own is None else own, dtype=np.float64)
+        """The caller's own graph of the distinct rows, or UMAP's with less weight where only one end lists the other.
+
+        Such edges tie a small group to the many rows for which it is merely the nearest thing.
+        """
+        if (own := self.data.index.affinities()) is not None:
+            return sparse.csr_array(own, dtype=np.float64)
+        graph = sparse.csr_array(fuzzy_affinities(self._found).to_scipy(), dtype=np.float64)
+        known = self.lists >= 0
+        listed = sparse.csr_array((known[known], self.lists[known], np.append(0, known.sum(1).cumsum())), graph.shape)
+        return _ONE_SIDED * graph + (1 - _ONE_SIDED) * graph.multiply(listed.multiply(listed.T))
 
 
 def vote(classes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pandas as pd
 import pytest
 from sklearn.base import BaseEstimator
 from sklearn.datasets import load_iris
@@ -41,6 +42,7 @@ class Columns(BaseEstimator):
         if self.diverge:
             raise FloatingPointError("The loss is not finite at step 3.")
         self.history_ = {"step": [0], "loss": [1.0]}
+        self.log_ = pd.DataFrame({"stage": ["map"], "step": [0], "name": ["loss"], "value": [1.0]})
         return X[:, :2] if y is None else np.column_stack([X[:, 0], y])
 
 
