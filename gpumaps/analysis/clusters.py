@@ -8,13 +8,13 @@ import pandas as pd
 
 from gpumaps.analysis.communities import nested_communities, stabilities
 from gpumaps.analysis.description.feature_table import FeatureTable, read_features
-from gpumaps.analysis.description.names import name_levels
+from gpumaps.analysis.description.names import members_of, name_levels
 from gpumaps.analysis.description.texts import Texts
 from gpumaps.analysis.neighborhoods import Neighborhoods
 from gpumaps.analysis.results import Clustering
 from gpumaps.neighbors.metrics import Metric
 
-STABLE_FROM = 0.8
+STABLE_FROM, DISSOLVED_BELOW = 0.8, 0.5
 _NEARLY_ALL = 0.8
 
 
@@ -65,6 +65,8 @@ def find_clusters(near: Neighborhoods, table: FeatureTable, texts: Texts | None,
     graph, rng = near.graph(), np.random.default_rng(seed)
     found = nested_communities(graph, rng)
     stability = stabilities(graph, found, rng)
+    if texts is not None:
+        _undo_empty_merges(found, stability, texts, near.rows)
     kept = _telling_levels(found, stability)
     labels, parts = np.empty((near.n, len(kept)), np.int64), []
     for level, place in enumerate(kept):
@@ -77,6 +79,20 @@ def find_clusters(near: Neighborhoods, table: FeatureTable, texts: Texts | None,
         parts.append(pd.DataFrame({"level": level, "cluster": np.arange(len(order))} | columns))
     names = [name for level in name_levels(labels, table, texts) for name in level]
     return Clustering(labels, pd.concat(parts, ignore_index=True).assign(name=names))
+
+
+def _undo_empty_merges(found: np.ndarray, stability: list[np.ndarray], texts: Texts, rows: np.ndarray) -> None:
+    """Put its parts in the place of each cluster that no word describes, if it is unstable or merely most of the rows.
+
+    Short texts are linked by rare words, and merging along those makes grab bags, which would hide the real topics.
+    """
+    for level in range(found.shape[1] - 2, -1, -1):
+        own, finer = found[:, level], found[:, level + 1]
+        is_empty = (stability[level] < DISSOLVED_BELOW) | (2 * np.bincount(own) > len(own))
+        for place, members in enumerate(members_of(own)):
+            is_empty[place] &= not texts.has_name(rows[members])
+        kept, found[:, level] = np.unique(np.where(is_empty[own], len(is_empty) + finer, own), return_inverse=True)
+        stability[level] = np.append(stability[level], stability[level + 1])[kept]
 
 
 def _telling_levels(found: np.ndarray, stability: list[np.ndarray]) -> list[int]:

@@ -1,7 +1,7 @@
 """Which column, such as a batch or a depth, accounts for an island: one that tells it from the island next to it."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,10 @@ _WIDEST_GAP = 1.5  # to the group beyond the nearest, as a multiple of the gap t
 _LEAST_ACCURACY = 0.85  # on each side
 _MOST_CHANCE = 1e-6  # low, as every threshold of every column is tried for every group
 
+Covariates: TypeAlias = dict[str, list[np.ndarray]]
 
-def read_covariates(covariates: Any, n_rows: int) -> dict[str, list[np.ndarray]]:
+
+def read_covariates(covariates: Any, n_rows: int) -> Covariates:
     """Each column as the numbers of its categories, of which a gap is one, and as its own values if it has numbers."""
     if hasattr(covariates, "to_pandas"):
         covariates = covariates.to_pandas()
@@ -36,9 +38,7 @@ def read_covariates(covariates: Any, n_rows: int) -> dict[str, list[np.ndarray]]
     return found
 
 
-def find_confounder(
-    index: ExactIndex, membership: np.ndarray, group: int, covariates: dict[str, list[np.ndarray]]
-) -> str | None:
+def find_confounder(index: ExactIndex, membership: np.ndarray, group: int, covariates: Covariates) -> str | None:
     """The covariate that best tells a `group` from the rows next to it, if any does so well."""
     rng = np.random.default_rng(0)  # Its own, so that covariates change nothing else in an explanation.
     inside = rng.permutation(np.flatnonzero(membership == group))[:_N_INSIDE]
@@ -74,7 +74,7 @@ def _rows_beside(
     return members[: max(len(inside), _N_VOTERS)] if nearest < 0 else rng.permutation(members)[:_N_INSIDE], gap
 
 
-def _best_covariate(covariates: dict[str, list[np.ndarray]], inside: np.ndarray, beside: np.ndarray) -> str | None:
+def _best_covariate(covariates: Covariates, inside: np.ndarray, beside: np.ndarray) -> str | None:
     rows, is_inside = np.append(inside, beside), np.arange(len(inside) + len(beside)) < len(inside)
     best, most = None, 0.0
     for name, (codes, *numbers) in covariates.items():

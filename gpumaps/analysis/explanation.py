@@ -11,7 +11,7 @@ from gpumaps.analysis.description.decision_rules import find_rule
 from gpumaps.analysis.description.effects import marks
 from gpumaps.analysis.description.feature_table import read_features
 from gpumaps.analysis.description.features import Contrast
-from gpumaps.analysis.description.names import distinct_name
+from gpumaps.analysis.description.names import name_by_texts
 from gpumaps.analysis.description.texts import FEWEST_SHARING, Texts, one_line, shortened
 from gpumaps.analysis.description.typical import most_typical_first
 from gpumaps.analysis.groups import from_labels, from_selection
@@ -105,14 +105,15 @@ def explain(
         membership = from_map(Z, index, min_group_size, rng)
         labels = list(range(membership.max() + 1))
         taken: set[frozenset[str]] = set()
-        phrases = (documents.phrases(np.flatnonzero(membership == label)) if documents else () for label in labels)
-        titles = [distinct_name(terms, taken) or f"Group {label}" for label, terms in enumerate(phrases)]
+        members = (np.flatnonzero(membership == label) for label in labels)
+        names = (name_by_texts(documents, rows, taken) if documents else "" for rows in members)
+        titles = [name or f"Group {label}" for label, name in enumerate(names)]
     if not labels:
         return Explanation([], membership)
 
     contrast = Contrast(table, membership, rng)
     explained = []
-    for place, separation in enumerate(separations(index, membership, len(labels), rng).tolist()):
+    for place, separation in enumerate(separations(index, membership, np.arange(len(labels)), rng).tolist()):
         rows = contrast.members[place]
         central = most_typical_first(index, rows, rng)
         group = Group(

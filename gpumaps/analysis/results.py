@@ -115,7 +115,11 @@ class Explanation:
         columns = "label name size supported separation confounder agreement keywords rule summary"
         rows = [
             vars(group)
-            | {"size": len(group.indices), "keywords": ", ".join(group.keywords), "rule": group.rule and str(group.rule)}
+            | {
+                "size": len(group.indices),
+                "keywords": ", ".join(group.keywords),
+                "rule": group.rule and str(group.rule),
+            }
             for group in self.groups
         ]
         return pd.DataFrame(rows, columns=columns.split())

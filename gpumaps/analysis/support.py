@@ -33,14 +33,16 @@ _MOST_SMALL, _N_MUTUAL, _CUT_STANDARD_ERRORS = 100, 15, 3.0
 _LEAST_WIDTH = 0.05  # the variance across a group, over that along it
 
 
-def separations(index: ExactIndex, membership: np.ndarray, n_groups: int, rng: np.random.Generator) -> np.ndarray:
-    """For each group, the depth of the valley around it, from 0 (none) to 1 (empty); NaN if distances are lacking."""
+def separations(
+    index: ExactIndex, membership: np.ndarray, groups: np.ndarray, rng: np.random.Generator, n_samples: int = _N_SAMPLES
+) -> np.ndarray:
+    """The depth of the valley around each of `groups`, from 0 (none) to 1 (empty); NaN if distances are lacking."""
     if not index.knows_all_distances:
-        return np.full(n_groups, np.nan)
-    found = _on_one_sample(index, membership, np.arange(n_groups), rng)
-    is_sampled = np.bincount(membership + 1, minlength=n_groups + 1)[1:] > _N_INSIDE
+        return np.full(len(groups), np.nan)
+    found = _on_one_sample(index, membership, groups, rng)
+    is_sampled = np.bincount(membership + 1)[groups + 1] > _N_INSIDE
     again = np.flatnonzero(is_sampled & (found > 0) & (found < _BEYOND_DOUBT))
-    others = [_on_one_sample(index, membership, again, rng) for _ in range(_N_SAMPLES - 1)]
+    others = [_on_one_sample(index, membership, groups[again], rng) for _ in range(n_samples - 1)]
     found[again] = np.mean([found[again], *others], axis=0)
     return found
 

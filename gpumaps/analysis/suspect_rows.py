@@ -12,6 +12,7 @@ from gpumaps.validation.labels import are_continuous, encode
 
 _SQUARED = ("sqeuclidean", "cosine", "correlation")
 _WIDEST_DUPLICATE = 0.25  # as a share of the distance to a row's last neighbour
+_LEAST_RADIUS = 0.25  # of a neighbourhood, as a share of the median row's
 _CHANCE_DUPLICATES = 1e-3  # the share of evenly spread rows that may pass for one
 
 
@@ -94,6 +95,9 @@ def _originals(near: Neighborhoods) -> np.ndarray:
         return near.rows[near.places]
     lengths = np.sqrt(near.distances) if near.data.metric in _SQUARED else near.distances
     radii = lengths.max(axis=1, where=known, initial=0, keepdims=True)
+    radii = radii.clip(
+        min=_LEAST_RADIUS * np.median(radii)
+    )  # Where a row has many near copies, all its neighbours are.
     shares = np.divide(lengths, radii, out=np.where(known, 0.0, np.inf), where=radii > 0)
     # In d dimensions, a share s of the radius holds s^d of the neighbours. With a low d, rows come close by chance.
     inner = shares[(shares > 0) & (shares < 1)]

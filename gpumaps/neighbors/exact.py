@@ -36,7 +36,7 @@ class ExactIndex:
         self.X, self.n, self.metric = X, X.shape[0], metric
         self._space = Space.fit(X, str(metric)) if has_points(X, metric) else None
         self._as_dense = callable(metric) or not sparse.issparse(X)
-        self._row_size = X.shape[1] if self._as_dense else 1 + X.nnz // self.n
+        self.row_size = X.shape[1] if self._as_dense else 1 + X.nnz // self.n
 
     @own_settings()
     def table(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -44,9 +44,9 @@ class ExactIndex:
         if isinstance(self.metric, Minkowski):
             return self.metric.table(self.X[rows], self.X[others])
         found = np.empty((len(rows), len(others)))
-        for down in row_blocks(len(rows), self._row_size):
+        for down in row_blocks(len(rows), self.row_size):
             left = self._prepared(rows[down])
-            for across in row_blocks(len(others), self._row_size, 1 << 20):
+            for across in row_blocks(len(others), self.row_size, 1 << 20):
                 right = self._prepared(others[across])
                 if self._space is not None:
                     found[down, across] = self._space.distances(point_table(left, right, self._space.power)).numpy()
@@ -61,7 +61,7 @@ class ExactIndex:
         if isinstance(self.metric, Minkowski):
             return self.metric.pairs(self.X, *ends.reshape(2, -1)).reshape(ends.shape[1:])
         found = np.empty(ends[0].size)
-        for part in row_blocks(len(found), self._row_size, 1 << 17):
+        for part in row_blocks(len(found), self.row_size, 1 << 17):
             chosen = ends.reshape(2, -1)[:, part].ravel()
             rows, (a, b) = self._prepared(chosen), np.arange(len(chosen)).reshape(2, -1)
             if self._space is not None:
@@ -104,6 +104,7 @@ class _GivenDistances(ExactIndex):
         kind: Any = kind_of_input(metric)
         self.X, self.metric = kind.read_to_judge(X), metric
         self.n, self.knows_all_distances = self.X.shape[0], not sparse.issparse(self.X)
+        self.row_size = 1  # A distance is read, not worked out.
 
     def table(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
         return self.pairs(rows[:, None], others)

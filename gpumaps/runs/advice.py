@@ -23,6 +23,8 @@ from gpumaps.validation.names import listed
 _OF_QUANTITIES = ("euclidean", "sqeuclidean", "manhattan", "chebyshev", "cosine", "correlation")
 _NEEDS = {
     "jaccard": "asks only which values are 0",
+    "dice": "asks only which values are 0",
+    "tanimoto": "needs bits or counts",
     "hellinger": "needs counts or shares",
     "haversine": "needs latitude and longitude in radians",
     "hamming": "asks only which values are equal",
@@ -68,7 +70,7 @@ def _harms(source: Source, prepared: Prepared, metric: str) -> Iterator[str]:
             )
     if source.pretrained is not None:
         yield "a network's vectors are not of that kind. Remove the metric, which leaves cosine"
-    is_discrete = metric in ("jaccard", "hamming")
+    is_discrete = metric in ("jaccard", "dice", "hamming")
     if is_discrete and source.missing == "mean" and columns_with_gaps(X):
         yield "data.missing=mean fills gaps with a value that no row has. Set it to median or drop"
 

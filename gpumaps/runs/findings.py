@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from gpumaps.analysis.clusters import find_clusters
-from gpumaps.analysis.confounders import find_confounder, read_covariates
+from gpumaps.analysis.confounders import Covariates, find_confounder, read_covariates
 from gpumaps.analysis.description.feature_table import FeatureTable, read_features
+from gpumaps.analysis.description.names import members_of
 from gpumaps.analysis.description.texts import Texts
 from gpumaps.analysis.neighborhoods import Neighborhoods
+from gpumaps.analysis.results import Clustering
+from gpumaps.analysis.support import SUPPORTED_FROM, separations
 from gpumaps.analysis.suspect_rows import score_rows
 from gpumaps.io.cell_text import spreadsheet_safe
 from gpumaps.neighbors.exact import ExactIndex
@@ -19,6 +22,7 @@ from gpumaps.runs.steps import Prepared
 from gpumaps.runs.terms import naming_terms, other_columns, row_identities
 
 ROWS, CLUSTERS = "rows.csv", "clusters.csv"
+_N_JUDGED, _JUDGED_COLUMNS = (12, 40), 12_000  # The wider the rows, the more a verdict costs.
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,8 @@ def find(prepared: Prepared, estimator: Any, Z: np.ndarray, id_columns: list[str
     """Both tables, from one search for neighbours, or from the fit's own if it has kept that."""
     X = prepared.data.X
     metric: Any = getattr(estimator, "metric", "euclidean")
-    near = Neighborhoods(X, metric, estimator.device, known=getattr(estimator._fit, "neighbor_lists", ()))
+    known = getattr(getattr(estimator, "_fit", None), "neighbor_lists", ())
+    near = Neighborhoods(X, metric, estimator.device, known=known)
     terms = naming_terms(prepared)
     if "texts" in terms:
         found = find_clusters(near, FeatureTable.empty(near.n), Texts(terms["texts"], near.n), seed)
@@ -41,25 +46,47 @@ def find(prepared: Prepared, estimator: Any, Z: np.ndarray, id_columns: list[str
         table = read_features(X, near.data.whole.index, terms.get("features"), terms.get("feature_names"))
         found = find_clusters(near, table, None, seed)
     rows, clusters = row_identities(prepared.data, prepared.steps, id_columns), found.table
-    members = [np.flatnonzero(found.labels[:, row.level] == row.cluster) for row in clusters.itertuples()]
+    covariates = read_covariates(other_columns(prepared, id_columns), near.n)
+    clusters = clusters.join(_verdicts(ExactIndex(X, metric), found, covariates, seed))
     if "label" in rows:
-        codes, classes = pd.factorize(rows["label"])
-        counts = [np.bincount(codes[own] + 1, minlength=len(classes) + 1)[1:] for own in members]
-        clusters["label"] = [classes[count.argmax()] if count.any() else None for count in counts]
-        clusters["label_share"] = [count.max() / max(count.sum(), 1) for count in counts]
-    if covariates := read_covariates(other_columns(prepared, id_columns), near.n):
-        index, levels = ExactIndex(X, metric), (found.labels[:, level] for level in clusters["level"])
-        clusters["confounder"] = [
-            find_confounder(index, *pair, covariates) for pair in zip(levels, members, strict=True)
-        ]
+        clusters = clusters.join(_commonest_labels(found, rows["label"]))
     scores = score_rows(near, Z, rows.get("label"))
     scores["duplicate_of"] = pd.array(rows["row"]).take(scores["duplicate_of"].fillna(-1).to_numpy(), allow_fill=True)
     return Findings(pd.concat([rows, pd.DataFrame(found.labels).add_prefix("cluster_"), scores], axis=1), clusters)
 
 
+def _verdicts(index: ExactIndex, found: Clustering, covariates: Covariates, seed: int | None) -> pd.DataFrame:
+    """Whether the stablest clusters are supported, and any confounder. To judge all could cost more than the fit."""
+    table, rng = found.table, np.random.default_rng(seed)
+    verdicts = pd.DataFrame({"supported": False, "separation": np.nan}, table.index)
+    if covariates:
+        verdicts["confounder"] = None
+    # A cluster that is the whole of its parent has the same first row and size, and takes the same verdict.
+    firsts = np.concatenate([np.unique(labels, return_index=True)[1] for labels in found.labels.T])
+    originals = table.assign(place=table.index).groupby([firsts, "size"])["place"].transform("first")
+    count = np.clip(_JUDGED_COLUMNS // index.row_size, *_N_JUDGED)
+    chosen = table[(originals == table.index) & (table["size"] < index.n)].nlargest(count, "stability").sort_index()
+    for level, part in chosen.groupby("level"):
+        labels, clusters = found.labels[:, level], part["cluster"].to_numpy()
+        verdicts.loc[part.index, "separation"] = separations(index, labels, clusters, rng, n_samples=1)
+        if covariates:
+            verdicts.loc[part.index, "confounder"] = [find_confounder(index, labels, c, covariates) for c in clusters]
+    verdicts["supported"] = verdicts["separation"].astype("Float64") >= SUPPORTED_FROM
+    return verdicts.loc[originals].set_axis(table.index)
+
+
+def _commonest_labels(found: Clustering, labels: pd.Series) -> pd.DataFrame:
+    """Each cluster's commonest ``label``, and its share of the cluster's labelled rows."""
+    codes, classes = pd.factorize(labels)
+    members = (rows for level in found.labels.T for rows in members_of(level))
+    counts = (np.bincount(codes[rows] + 1, minlength=len(classes) + 1)[1:] for rows in members)
+    best = [(classes[own.argmax()], own.max() / own.sum()) if own.any() else (None, np.nan) for own in counts]
+    return pd.DataFrame(best, columns=["label", "label_share"])
+
+
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write a table whose texts may be the user's, and whose fractions need no more than four digits."""
-    texts = table.select_dtypes(exclude="number")
+    texts = table.select_dtypes(exclude=["number", "boolean"])
     safe = table.assign(**{name: column.map(spreadsheet_safe, na_action="ignore") for name, column in texts.items()})
     # Only this line end makes the writer quote a lone carriage return in a cell.
     end = "\r\n" if any("\r" in "".join(column.dropna()) for _, column in texts.items()) else "\n"

@@ -16,6 +16,8 @@ from gpumaps.runs.steps import Steps
 from gpumaps.runs.terms import row_identities
 from gpumaps.runs.updates import read_rows
 
+_MOST_SEARCHED = 300
+
 
 def known_rows(folder: Path, fitted: Config, steps: Steps, n_rows: int) -> pd.DataFrame:
     """The `row_identities` of a run's `n_rows` fitted rows: from rows.csv if that has them all, or from the data."""
@@ -57,14 +59,18 @@ class Lookup:
             ranks = np.arange(min(N_NEIGHBORS, len(self.labelled))) + 1
             lists = self.labelled[self.on_map.query(Z, ranks)[1]]
         else:
-            distances, lists = self.model.kneighbors(X, min(N_NEIGHBORS if self.predict else 1, len(self.known)))
+            # Where few rows have a label, it takes more neighbours to find as many voters.
+            count = min(N_NEIGHBORS * len(self.known) // len(self.labelled), _MOST_SEARCHED) if self.predict else 1
+            distances, lists = self.model.kneighbors(X, min(count, len(self.known)))
         if self.nearest:
             found = self.known.astype({"row": "Int64"}).reindex(lists[:, 0])
             columns["nearest_row"] = found.pop("row").array
             columns |= {f"nearest_{name}": _safe(texts) for name, texts in found.items()}
             columns["nearest_distance"] = [float(f"{distance:.7g}") for distance in distances[:, 0]]
         if self.predict:
-            winners, shares, _ = vote(np.append(self.codes, -1)[lists])
+            classes = np.append(self.codes, -1)[lists]
+            voters = np.argsort(classes < 0, axis=1, kind="stable")[:, :N_NEIGHBORS]
+            winners, shares, _ = vote(np.take_along_axis(classes, voters, 1))
             columns["predicted_label"] = _safe(pd.Series(self.classes).reindex(winners))
             columns["confidence"] = shares.round(4)
         return columns

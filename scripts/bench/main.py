@@ -13,6 +13,7 @@ from contenders import ours
 from encoders import encoders
 from faithful import faithful
 from files import files
+from findings import findings
 from growing import growing
 from kernels import kernels
 from novelty import novelty
@@ -97,7 +98,7 @@ def primes(X: Any, labels: Any, settings: Settings) -> None:
 
 _RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, strays, encoders, paper, scale, primes)
 _PROBES = (probes.startup, probes.reading, probes.stages, kernels, files, pair_functions)
-_OTHERS = (texts, growing, faithful, shapes, novelty, ahead)
+_OTHERS = (texts, growing, faithful, shapes, novelty, findings, ahead)
 SUITES = {suite.__name__: suite for suite in (*_RACES, *_PROBES, *_OTHERS)}
 
 

@@ -8,6 +8,9 @@ LARGEST_EFFECT = 100.0
 SMALL_EFFECT = 0.2
 """A feature or word with less effect is not said to mark a group."""
 
+NAMING_EFFECT = 0.5
+"""One with less does not name a group, as "library" would half of all groups of software."""
+
 
 def effect_sizes(
     mean: np.ndarray, variance: np.ndarray, rest_mean: np.ndarray, rest_variance: np.ndarray

@@ -1,19 +1,19 @@
 """Names for groups of rows, from their words or features. A name is true of its rows, and no sibling has it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
-from gpumaps.analysis.description.effects import against_the_rest, marks
+from gpumaps.analysis.description.effects import NAMING_EFFECT, against_the_rest, marks
 from gpumaps.analysis.description.feature_table import FeatureTable
 from gpumaps.analysis.description.features import sums_by_group
+from gpumaps.analysis.description.phrases import in_reading_order
 from gpumaps.analysis.description.texts import LEAST_SHARE, Texts, one_line
 from gpumaps.validation.arrays import dense
 
-_USUAL_TERMS, _MOST_TERMS = 2, 4
+_USUAL_TERMS, _MOST_TERMS, _ENOUGH_WORDS = 2, 4, 3
 _MOST_NUMBERED_FEATURES = 20  # Among more, such as pixels, nobody knows one by its number.
-_LEAST_EFFECT = 0.5
 
 
 def name_levels(labels: np.ndarray, table: FeatureTable, texts: Texts | None) -> Iterator[list[str]]:
@@ -21,34 +21,47 @@ def name_levels(labels: np.ndarray, table: FeatureTable, texts: Texts | None) ->
     is_mute = not table.names or (table.is_numbered and (texts or len(table.names) > _MOST_NUMBERED_FEATURES))
     by_features = None if is_mute else _FeatureTerms(table, labels[:, -1])
     above, above_names = [np.arange(len(labels))], [""]
+    taken: set[frozenset[str]] = set()
     for level, column in enumerate(labels.T):
-        members = np.split(np.argsort(column, kind="stable"), np.cumsum(np.bincount(column))[:-1])
+        members = members_of(column)
         parents = [labels[rows[0], level - 1] if level else 0 for rows in members]
         # A cluster that is the whole of its parent keeps that name, unless it is only a number.
         is_whole = [len(rows) == len(above[parent]) for rows, parent in zip(members, parents, strict=True)]
         names = [above_names[parent] if whole else "" for parent, whole in zip(parents, is_whole, strict=True)]
-        taken = set(map(_key, above_names))
         for place in np.argsort([-len(rows) for rows in members], kind="stable"):
             if not is_whole[place]:
                 rows, family = members[place], above[parents[place]]
-                names[place] = distinct_name(texts.phrases(rows, family), taken) if texts else ""
+                names[place] = name_by_texts(texts, rows, taken, family) if texts else ""
                 if by_features and not names[place]:
-                    names[place] = distinct_name(by_features.terms(rows, family), taken)
+                    terms = list(islice(by_features.terms(rows, family), _MOST_TERMS))
+                    names[place] = _claim(_untaken(terms, _USUAL_TERMS, taken), taken)
         yield [name or f"Cluster {level}.{place}" for place, name in enumerate(names)]
         above, above_names = members, names
 
 
-def distinct_name(terms: Iterable[str], taken: set[frozenset[str]]) -> str:
-    """The first few `terms`, with more or else a number if that name is `taken`, as it then is. Empty without any."""
-    terms = iter(terms)
-    chosen = list(islice(terms, _USUAL_TERMS))
-    if not chosen:
-        return ""
-    while _key(", ".join(chosen)) in taken and len(chosen) < _MOST_TERMS and (term := next(terms, None)):
-        chosen.append(term)
-    name, number = ", ".join(chosen), 1
-    while _key(name) in taken:
-        name = f"{', '.join(chosen)} ({(number := number + 1)})"
+def name_by_texts(texts: Texts, rows: np.ndarray, taken: set[frozenset[str]], family: np.ndarray | None = None) -> str:
+    """A name that was not `taken`, and now is. Empty if no word marks the rows."""
+    phrases = list(islice(texts.phrases(rows, family), _MOST_TERMS))
+    is_enough = bool(phrases) and len(phrases[0].split()) >= _ENOUGH_WORDS
+    chosen = _untaken(phrases, 1 if is_enough else _USUAL_TERMS, taken)
+    return _claim(in_reading_order(chosen, [texts.texts[row] for row in rows]), taken)
+
+
+def members_of(labels: np.ndarray) -> list[np.ndarray]:
+    """The rows of each label."""
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+def _untaken(terms: list[str], usual: int, taken: set[frozenset[str]]) -> list[str]:
+    """The `usual` number of the first terms; or more, or just one, if that makes a new name."""
+    choices = [terms[:count] for count in (*range(usual, _MOST_TERMS + 1), 1)]
+    return next((choice for choice in choices if _key(", ".join(choice)) not in taken), choices[0])
+
+
+def _claim(terms: list[str], taken: set[frozenset[str]]) -> str:
+    name, number = ", ".join(terms), 1
+    while terms and _key(name) in taken:
+        name = f"{', '.join(terms)} ({(number := number + 1)})"
     taken.add(_key(name))
     return name
 
@@ -63,8 +76,7 @@ class _FeatureTerms:
 
     def __init__(self, table: FeatureTable, finest: np.ndarray) -> None:
         self.table, self.finest = table, finest
-        members = np.split(np.argsort(finest, kind="stable"), np.cumsum(np.bincount(finest))[:-1])
-        _, self.sums, self.squares = sums_by_group(table.values, members)
+        _, self.sums, self.squares = sums_by_group(table.values, members_of(finest))
 
     def terms(self, rows: np.ndarray, family: np.ndarray) -> Iterator[str]:
         """What sets `rows` apart from the rest of their `family`, strongest first."""
@@ -74,7 +86,7 @@ class _FeatureTerms:
         effects = against_the_rest(sums, squares, np.array([[len(rows)]]), len(family))[0][0]
         for column in marks(effects, table.zero_is_absent)[: 2 * _MOST_TERMS]:
             name, effect = one_line(table.names[column]), effects[column]
-            if abs(effect) < _LEAST_EFFECT:
+            if abs(effect) < NAMING_EFFECT:
                 return
             if effect < 0:
                 yield f"less often {name}" if table.is_category[column] else f"lower {name}"

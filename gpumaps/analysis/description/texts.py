@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gpumaps.analysis.description.effects import SMALL_EFFECT, effect_sizes
-from gpumaps.analysis.description.phrases import usual_phrase
+from gpumaps.analysis.description.effects import NAMING_EFFECT, SMALL_EFFECT, effect_sizes
+from gpumaps.analysis.description.phrases import usual_phrases
 from gpumaps.io.features.words import split_words
 from gpumaps.validation.columns import as_column, as_texts
 
@@ -39,7 +39,7 @@ class Texts:
     def keywords(self, rows: np.ndarray) -> list[str]:
         """The words that are in a larger share of these rows' texts than of the others', by effect size."""
         found: dict[str, str] = {}
-        for column in self._marks(rows, None):
+        for column in self._marks(rows, None, SMALL_EFFECT):
             found.setdefault(_singular(self.words[column]), self.words[column])
         return list(found.values())[:_N_KEYWORDS]
 
@@ -47,15 +47,19 @@ class Texts:
         """The keywords as the texts phrase them, with no word twice. What marks the rows in their `family` leads."""
         used: set[str] = set()
         occurs, fewest = self.occurs[rows].tocsc(), LEAST_SHARE * self._has_words[rows].sum()
-        for column in self._marks(rows, family):
+        for column in self._marks(rows, family, NAMING_EFFECT):
             if _singular(word := self.words[column]) not in used:
                 having = rows[occurs.indices[occurs.indptr[column] : occurs.indptr[column + 1]]]
-                phrase = usual_phrase(word, [self.texts[row] for row in having], fewest)
-                phrase = phrase if used.isdisjoint(map(_singular, split_words(phrase))) else word
+                phrases = usual_phrases(word, [self.texts[row] for row in having], fewest)
+                phrase = next((text for text in phrases if used.isdisjoint(map(_singular, split_words(text)))), word)
                 used.update(map(_singular, [word, *split_words(phrase)]))
                 yield phrase
 
-    def _marks(self, rows: np.ndarray, family: np.ndarray | None) -> np.ndarray:
+    def has_name(self, rows: np.ndarray) -> bool:
+        """Whether `phrases` has any for these rows."""
+        return len(self._marks(rows, None, NAMING_EFFECT)) > 0
+
+    def _marks(self, rows: np.ndarray, family: np.ndarray | None, least_effect: float) -> np.ndarray:
         """The columns of the words that are common in `rows` and rarer outside them, strongest first."""
         counts, n_inside = self._counts(rows)
         common = np.flatnonzero(counts >= max(FEWEST_SHARING, LEAST_SHARE * n_inside))
@@ -67,8 +71,8 @@ class Texts:
 
         overall = against(self._totals, self._has_words.sum())
         within = overall if family is None else against(*self._counts(family))
-        order = np.lexsort((-(overall + within), within < SMALL_EFFECT))
-        return common[order[np.maximum(overall, within)[order] >= SMALL_EFFECT]]
+        order = np.lexsort((-(overall + within), within < least_effect))
+        return common[order[np.maximum(overall, within)[order] >= least_effect]]
 
     def _counts(self, rows: np.ndarray) -> tuple[np.ndarray, int]:
         """How many of these rows have each word, and how many have any."""

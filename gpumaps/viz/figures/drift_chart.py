@@ -12,6 +12,7 @@ from gpumaps.viz.figures.style import INK, LITERAL, add_legend, chart_axes, one_
 
 _OLD = "#d4d4d4"
 _COLORS = {"same": "#595959", "grew": "#e69f00", "shrank": "#0072b2", "new": "#b0175f"}
+_BADGE = {"boxstyle": "round,pad=0.2", "facecolor": "white", "alpha": 0.85, "linewidth": 0}
 _MOST_BARS = 10
 
 
@@ -42,7 +43,13 @@ def save_drift(found: Drift, Z_before: np.ndarray, Z_after: np.ndarray, path: st
     bars.barh(places + 0.19, 100 * shown["before"], 0.36, color=_OLD)
     drawn = bars.barh(places - 0.19, 100 * shown["after"], 0.36, color=shown["change"].map(_COLORS))
     bars.bar_label(drawn, shown["change"].replace("same", ""), padding=3, fontsize=8, color=INK)
-    names = [one_line(name, 24) for name in shown["name"]]
+    names = [
+        name if name == f"Region {region}" else f"{one_line(name, 24)} ({region})"
+        for name, region in zip(shown["name"], shown["region"], strict=True)
+    ]
+    for region in shown["region"][shown["change"].isin(["grew", "shrank"])]:
+        middle = np.median(np.vstack([old[found.regions_before == region], new[found.regions_after == region]]), axis=0)
+        on_map.text(*middle, str(region), color=INK, ha="center", va="center", fontsize=9, bbox=_BADGE)
     bars.set_yticks(places, names, fontsize=9, **LITERAL)
     bars.margins(x=0.12)
     figure.savefig(path, dpi=150)
