@@ -20,7 +20,10 @@ _PLAN_VERSION = 3  # `runs.checkpoints.defaults_of` says what each stands for.
 # The values of these keys are taken from the command line as typed, not as YAML.
 _VERBATIM = {
     "output",
-    *(f"data.{key}" for key in ("path", "labels", "key", "delimiter", "decimal", "text", "pretrained", "prompt")),
+    *(
+        f"data.{key}"
+        for key in ("path", "labels", "key", "delimiter", "decimal", "text", "images", "pretrained", "prompt")
+    ),
 }
 
 
@@ -49,6 +52,7 @@ class Source(ReadOptions):
     supervised: bool = False
     pretrained: Annotated[str, Field(min_length=1)] | None = None
     prompt: str | None = None
+    images: str | None = None
     image_shape: Annotated[list[int], BeforeValidator(_as_image_shape)] | None = None
 
     @property

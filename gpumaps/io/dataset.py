@@ -40,6 +40,8 @@ class Dataset:
         The shape that a row had before it was flattened: for images, (channels, height, width) or (height, width).
     files : array of str or None
         Each row's image file, if the rows were read from a folder.
+    dropped : array of int or None
+        The numbers of the file's rows that were dropped for missing values.
     """
 
     X: Matrix
@@ -51,6 +53,7 @@ class Dataset:
     notes: tuple[str, ...] = ()
     row_shape: tuple[int, ...] | None = None
     files: np.ndarray | None = None
+    dropped: np.ndarray | None = None
 
     @property
     def labels(self) -> np.ndarray | None:

@@ -58,7 +58,7 @@ class Preprocessing(BaseModel):
             raise ValueError(f"The map was made from {self.n_features} columns, not {data.X.shape[1]}.")
         gaps = _rows_with_gaps(data, self.missing)
         if self.missing == "drop" and gaps.any():
-            data = data.take(np.flatnonzero(~gaps))
+            data = replace(data.take(np.flatnonzero(~gaps)), dropped=data.row_numbers[gaps])
         return adjusted(data, self.fill, self.center, self.scale)
 
 

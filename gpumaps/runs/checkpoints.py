@@ -33,7 +33,7 @@ _VECTORS = STATE.with_name("vectors.safetensors")
 _SECONDS_BETWEEN = 60.0
 _WORK_PER_SAVE = 20
 # The fingerprint of the rows stands for their paths, so that files may move. A checkpoint keeps its own plan_version.
-_FREE_TO_CHANGE = ("output", "checkpoint_every", "logger", "plan_version", "data.path", "data.labels")
+_FREE_TO_CHANGE = ("output", "checkpoint_every", "logger", "plan_version", "data.path", "data.labels", "data.images")
 _SETTINGS_ADDED_SINCE = {"ranks": 1, "data.rules": 1, "data.transpose": False, "data.edges": False}
 
 

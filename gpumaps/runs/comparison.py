@@ -27,6 +27,7 @@ from gpumaps.runs.advice import advise
 from gpumaps.runs.experiment import score_files, write_scores
 from gpumaps.runs.folder import check_folder, write_folder
 from gpumaps.runs.outputs import classes_of, embedding_table, write_table
+from gpumaps.runs.reports import write_report
 from gpumaps.runs.runner import finished_run, resolve
 from gpumaps.runs.shared_searches import SharedSearches, neighbors_wanted
 from gpumaps.runs.sources import Say, fit_rows, prepare, rows_for, supervision
@@ -35,7 +36,7 @@ from gpumaps.runs.sweeps import Grid, combinations, read_sweeps, require_takers
 from gpumaps.runs.trials import Outcome, Rows, Trial, Trials, as_scores, has_encoder
 from gpumaps.runtime.progress import show_progress
 
-_FILES = FileSet("comparison", ("maps.png", "scores.png", "maps.csv", "scores.csv", "comparison.csv"))
+_FILES = FileSet("comparison", ("report.html", "maps.png", "scores.png", "maps.csv", "scores.csv", "comparison.csv"))
 _SHOWN, _MOST_COLUMNS = ("recall", "spearman", "purity"), 6
 _DATA_SETS = ("data.name", "data.path")
 
@@ -103,11 +104,16 @@ def compare_config(
     table = table if scores["data"].nunique() > 1 else table.drop(columns="data")
     verdict = judge(scores, rank_by)
 
-    data = prepared_for(configs[shown[0].trial]).data
+    first = configs[shown[0].trial]
+    data = prepared_for(first).data
     shown = [fit for fit in shown if len(np.asarray(fit.Z)) == data.X.shape[0]]
     (tables, figures), (points, picture) = score_files(scores), _map_files(shown, data, config)
     tables = {**tables, **points, "comparison.csv": partial(write_scores, table)}
-    folder = _FILES.write(config.output, tables, {**figures, **picture}, overwrite)
+    maps = {fit.trial.name: np.asarray(fit.Z) for fit in shown}
+    report = partial(
+        write_report, prepared_for(first), maps, method=None, metric=shown[0].trial.metric, source=first.data
+    )
+    folder = _FILES.write(config.output, tables, {**figures, **picture, "report.html": report}, overwrite)
 
     best = next(own for trial, own in configs.items() if tuple(trial.setting.values()) == verdict.best)
     best = best.model_copy(update={"output": folder / "best"})

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
@@ -22,7 +23,7 @@ from gpumaps.validation.arguments import check_count
 from gpumaps.validation.arrays import as_matrix
 from gpumaps.validation.labels import are_continuous, label_array
 
-_FILES = FileSet("comparison", ("scores.png", "scores.csv"))
+_FILES = FileSet("comparison", ("report.html", "scores.png", "scores.csv"))
 
 
 def compare(
@@ -55,7 +56,8 @@ def compare(
     metric : str or callable, optional
         How the scores find a row's neighbours. By default each method's own.
     out : path, optional
-        A folder for ``scores.csv`` and ``scores.png``. A comparison that was stopped goes on from the fits kept there.
+        A folder for ``scores.csv``, ``scores.png`` and ``report.html``, which has each setting's first map of the first
+        data set. A comparison that was stopped goes on from the fits kept there.
     overwrite : bool
         Whether to replace a finished comparison there.
 
@@ -106,10 +108,17 @@ def compare(
 
     estimators = [estimator for _, estimator in settings]
     runner = Trials(SharedSearches(max(map(neighbors_wanted, estimators)), lambda line: None), print, folder)
-    scores = as_scores([fit.row for fit in runner.run(trials, range(seeds), any(map(has_encoder, estimators)))])
+    table: list[dict[str, Any]] = []
+    shown: dict[Trial, np.ndarray] = {}
+    for fit in runner.run(trials, range(seeds), any(map(has_encoder, estimators))):
+        table.append(fit.row)
+        if fit.Z is not None and fit.trial.data == next(iter(shown), fit.trial).data:
+            shown.setdefault(fit.trial, fit.Z)
+    scores = as_scores(table)
     scores.attrs["verdict"] = judge(scores, rank_by).text
     if folder is not None:
-        _FILES.write(folder, *score_files(scores), overwrite)
+        tables, figures = score_files(scores)
+        _FILES.write(folder, tables, {**figures, "report.html": partial(_write_report, shown)}, overwrite)
         runner.forget()
     return scores
 
@@ -124,6 +133,14 @@ def score_files(scores: pd.DataFrame) -> tuple[Writers, Writers]:
 def write_scores(table: pd.DataFrame, path: Path) -> None:
     """Write a table whose names and errors are the user's texts."""
     table.map(lambda cell: spreadsheet_safe(cell) if isinstance(cell, str) else cell).to_csv(path, index=False)
+
+
+def _write_report(maps: dict[Trial, np.ndarray], path: Path) -> None:
+    from gpumaps.viz import report
+
+    first = next(iter(maps))
+    rows, named = first.rows(), {trial.name: Z for trial, Z in maps.items()}
+    report(rows.X, named, path, rows.classes, title=str(first.data), metric=first.metric)
 
 
 def _values(key: str, values: Any) -> list[Any]:

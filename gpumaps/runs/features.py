@@ -157,7 +157,11 @@ def column(rows: Dataset, name: str, option: str) -> np.ndarray:
 
 def spare_categories(source: Source, rows: Dataset) -> list[str]:
     """The carried columns that look like categories, and that no key has set aside."""
-    aside = {name.strip().casefold() for name in (*source.id, *source.exclude, source.text, rows.label_column) if name}
+    aside = {
+        name.strip().casefold()
+        for name in (*source.id, *source.exclude, source.text, source.images, rows.label_column)
+        if name
+    }
     allowed = None if source.columns is None else {name.strip().casefold() for name in source.columns}
     return [
         name

@@ -28,8 +28,9 @@ from gpumaps.runs.features import lack_words
 from gpumaps.runs.folder import NEEDED, RUN_FILES, check_file
 from gpumaps.runs.known_rows import Lookup
 from gpumaps.runs.models import load_model
-from gpumaps.runs.outputs import embedding_table, write_report, write_table
+from gpumaps.runs.outputs import embedding_table, write_table
 from gpumaps.runs.pairs import is_of_pairs
+from gpumaps.runs.reports import write_report
 from gpumaps.runs.sources import read_source
 from gpumaps.runs.step import Say
 from gpumaps.runs.steps import Steps
@@ -110,7 +111,7 @@ def rewrite_report(
     folder: Path, out: Path | None, overrides: Sequence[str], overwrite: bool, trust_code: bool = False
 ) -> Path:
     """Write a run's report from its map and its data, which must not have changed."""
-    _allow_only(overrides, ["data.path", "data.labels", "data.id", "data.image_shape"], "report")
+    _allow_only(overrides, ["data.path", "data.labels", "data.id", "data.image_shape", "data.images"], "report")
     fitted, steps = open_run(folder)
     config = load_config(folder / "config.yaml", overrides)
     inputs = [config.data.path, labels_file(config.data.labels), *(folder / name for name in NEEDED)]

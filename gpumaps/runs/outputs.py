@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,8 +16,9 @@ from gpumaps.config.yaml_text import to_yaml
 from gpumaps.io import Dataset
 from gpumaps.io.cell_text import spreadsheet_safe
 from gpumaps.runs.findings import CLUSTERS, ROWS, Findings, find, write_csv
+from gpumaps.runs.reports import write_report
 from gpumaps.runs.steps import Prepared
-from gpumaps.runs.terms import classes_of, own_terms
+from gpumaps.runs.terms import classes_of
 from gpumaps.validation.names import distinct
 
 
@@ -79,22 +80,6 @@ def write_table(table: pd.DataFrame, data: Dataset, path: Path, *, append: bool 
         table.to_csv(file, index=False, header=not append, lineterminator=end)
 
 
-def write_report(
-    prepared: Prepared,
-    Z: np.ndarray,
-    path: Path,
-    method: str,
-    metric: Any,
-    source: Source,
-    scores: Mapping[str, float] | None,
-) -> None:
-    """Write the report, with all that the run knows of its rows."""
-    from gpumaps.viz import report
-
-    title, terms = source.name or Path(str(source.path)).absolute().name, own_terms(prepared, source.id)
-    report(prepared.data.X, Z, path, title=title, method=method, metric=metric, scores=scores, **terms)
-
-
 def _write_embedding(run: Run, path: Path) -> None:
     numbered = run.prepared.steps.selection.missing == "drop"
     for place, (rows, Z) in enumerate(run.every_row() if run.every_row else [(run.data, run.Z)]):
@@ -109,7 +94,7 @@ def _write_model(run: Run, path: Path) -> None:
 
 def _write_report(run: Run, path: Path) -> None:
     method, source = run.config["method"]["name"], Source.model_validate(run.config["data"])
-    write_report(run.prepared, run.Z, path, method, run.metric, source, run.scores)
+    write_report(run.prepared, run.Z, path, method, run.metric, source, run.scores, run.findings)
 
 
 def _write_config(run: Run, path: Path) -> None:

@@ -21,6 +21,7 @@ from gpumaps.io.reading import read_whole
 from gpumaps.runs.features import column
 from gpumaps.runs.outputs import classes_of
 from gpumaps.runs.pairs import with_both_triangles
+from gpumaps.runs.pictures import picture_paths
 from gpumaps.runs.scaling import Scaling
 from gpumaps.runs.step import Say, Step
 from gpumaps.runs.steps import Prepared, Steps, wanted_steps
@@ -62,6 +63,9 @@ def prepare(config: Config, say: Say, earlier: Step | None = None) -> Prepared:
     if rows.X.shape[0] == 0:
         raise ValueError("Every row has a missing value. Set data.missing to median, or use data.exclude.")
     say_how_it_was_read(config.data, raw, rows, say)
+    if config.data.images is not None:  # A mistake here should not wait for the end of the fit.
+        for note in picture_paths(rows, config.data)[1]:
+            say(note)
     fitted: tuple[Step, ...] = ()
     for kind in wanted_steps(config.data):
         step, data = kind.fit(data, config, say, earlier)

@@ -31,7 +31,7 @@ def own_terms(prepared: Prepared, id_columns: Sequence[str]) -> dict[str, Any]:
     naming = _roles(data, prepared.steps, id_columns)[0]
     return _features(prepared, rows) | {
         "labels": None if data.label_column is None else pd.Series(data.labels, name=data.label_column),
-        "ids": data.row_numbers if naming is None else pd.Series(data.carried[naming], name=naming),
+        "ids": None if naming is None else pd.Series(data.carried[naming], name=naming),
         "metadata": other_columns(prepared, id_columns) or None,
         "images": _images(rows),
     }
@@ -108,9 +108,9 @@ def _features(prepared: Prepared, rows: Dataset) -> dict[str, Any]:
         return {"feature_names": names}
     if table is not None:
         frame = _with_categories(rows, names or table.numeric_, list(table.categories_))
-        return (
-            {"features": frame} if table.text_ is None else _with_words(frame, column(rows, table.text_, "data.text"))
-        )
+        if table.text_ is None:
+            return {"features": frame}
+        return _with_words(frame, pd.Series(column(rows, table.text_, "data.text"), name=table.text_, dtype=object))
     if prepared.steps.features.model is not None:  # Images: their measures, and their sub-folders.
         return {"features": _with_categories(rows, rows.feature_names or [], list({"label"} & set(rows.carried)))}
     return {"features": rows.X, "feature_names": names}
@@ -132,7 +132,7 @@ def _with_categories(rows: Dataset, numeric: list[str], categorical: list[str]) 
     return pd.DataFrame(rows.X, columns=numeric).assign(**categories)
 
 
-def _with_words(frame: pd.DataFrame, texts: np.ndarray) -> dict[str, Any]:
+def _with_words(frame: pd.DataFrame, texts: pd.Series) -> dict[str, Any]:
     """With a column for each word, which is 1 in the rows that have it. A data frame would be too large."""
     words = TableFeatures(categorical=None, text="text")
     try:

@@ -156,6 +156,9 @@ def _joined(old: Dataset, new: Dataset, fitted: Config, steps: Steps) -> Dataset
         name: np.concatenate([old.carried.get(name, blanks[0]), theirs.get(name, blanks[1])])
         for name in old.carried | theirs
     }
+    dropped = [
+        start + part.dropped for start, part in [(0, old), (old.row_numbers[-1], new)] if part.dropped is not None
+    ]
     return replace(
         old,
         X=(bordered if is_of_pairs(fitted) else stack_rows)(old.X, new.X),
@@ -164,5 +167,6 @@ def _joined(old: Dataset, new: Dataset, fitted: Config, steps: Steps) -> Dataset
         label_column=old.label_column or renamed.get(str(new.label_column)),
         rows=np.concatenate([old.row_numbers, old.row_numbers[-1] + new.row_numbers]),
         lines=None,
+        dropped=np.concatenate(dropped) if dropped else None,
         files=None if old.files is None or new.files is None else np.concatenate([old.files, new.files]),
     )

@@ -4,13 +4,11 @@ import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gpumaps.analysis.clusters import STABLE_FROM
-from gpumaps.analysis.confounders import find_confounder, read_covariates
+from gpumaps.analysis.description.names import members_of
 from gpumaps.analysis.results import Clustering, Explanation, Group
-from gpumaps.analysis.support import SUPPORTED_FROM, separations
-from gpumaps.neighbors.exact import ExactIndex
+from gpumaps.analysis.support import SUPPORTED_FROM
 from gpumaps.viz.colors import Classes
 from gpumaps.viz.html_report.packing import pack
 
@@ -19,44 +17,20 @@ _N_TYPICAL, _N_LABELS, _LEAST_LABEL_SHARE = 6, 3, 0.15
 _NUMBERED = re.compile(r"(Cluster|Group) [\d.]+")
 
 
-def cluster_tree(
-    found: Clustering,
-    index: ExactIndex,
-    lists: np.ndarray,
-    points: np.ndarray,
-    labels: Classes | None,
-    metadata: dict[str, pd.Series],
-) -> dict[str, Any]:
-    """The clusters, with colours that suit the drawn `points`. `lists` has each row's neighbours."""
+def cluster_tree(found: Clustering, lists: np.ndarray, points: np.ndarray, labels: Classes | None) -> dict[str, Any]:
+    """Clusters that have been judged, with colours that suit the drawn `points`. `lists` has each row's neighbours."""
     # A cluster is shown by the rows that most others have as a neighbour.
-    by_votes = np.argsort(-np.bincount(lists.ravel() + 1, minlength=index.n + 1)[1:], kind="stable")
-    covariates = {} if "confounder" in found.table else read_covariates(metadata, index.n)
-    levels: list[list[dict[str, Any]]] = []
+    votes, levels = np.bincount(lists.ravel() + 1, minlength=len(lists) + 1)[1:], []
     for codes, (level, table) in zip(found.labels.T, found.table.groupby("level"), strict=True):
-        members = np.split(by_votes[np.argsort(codes[by_votes], kind="stable")], table["size"].cumsum()[:-1])
         colors = Classes(codes, table["name"].tolist()).colors(points)
-        above = [levels[-1][row.parent] if level else None for row in table.itertuples()]
-        is_new = np.array(
-            [not parent or parent["size"] < size for parent, size in zip(above, table["size"], strict=True)]
+        levels.append(
+            [
+                _node(level, row.cluster, row.parent, row.name, row.size, colors)
+                | {"about": _common_labels(labels, rows), "verdict": _verdict(row)}
+                | {"typical": rows[np.argsort(-votes[rows], kind="stable")[:_N_TYPICAL]].tolist()}
+                for row, rows in zip(table.itertuples(), members_of(codes), strict=True)
+            ]
         )
-        # A cluster that is the whole of its parent has had its verdict.
-        depths = separations(
-            index, np.where(is_new, is_new.cumsum() - 1, -1)[codes], is_new.sum(), np.random.default_rng(0)
-        )
-        clusters = []
-        for row, own, parent, place in zip(table.itertuples(), members, above, is_new.cumsum() - 1, strict=True):
-            if parent and not is_new[row.cluster]:
-                clusters.append(
-                    parent | {"level": level, "code": row.cluster, "parent": row.parent, "color": colors[row.cluster]}
-                )
-                continue
-            confounder = getattr(row, "confounder", None)
-            if covariates and depths[place] >= SUPPORTED_FROM:
-                confounder = find_confounder(index, codes, own, covariates)
-            verdict = _verdict(depths[place], row.stability, confounder if isinstance(confounder, str) else None)
-            about = {"about": _common_labels(labels, own), "typical": own[:_N_TYPICAL].tolist(), "verdict": verdict}
-            clusters.append(_node(level, row.cluster, row.parent, row.name, row.size, colors) | about)
-        levels.append(clusters)
     about = "Found in the data, not on the map. A cluster is supported if the data show a gap around it."
     return {"kind": "cluster", "about": about, "codes": pack(found.labels[:, -1], "i4"), "levels": levels}
 
@@ -90,15 +64,20 @@ def _node(level: int, code: int, parent: int, name: str, size: int, colors: list
     return place | {"name": name, "isNamed": not _NUMBERED.fullmatch(name), "size": size, "color": colors[code]}
 
 
-def _verdict(separation: float, stability: float, confounder: str | None) -> dict[str, Any]:
-    is_supported, is_stable = bool(separation >= SUPPORTED_FROM), stability >= STABLE_FROM
+def _verdict(row: Any) -> dict[str, Any]:
+    """Of a row of the clusters' table. Only the stablest have been tested for a gap."""
+    is_supported, is_stable = bool(row.separation >= SUPPORTED_FROM), row.stability >= STABLE_FROM
     gap = "The data set it apart." if is_supported else "The data show no clear gap around it."
-    if np.isnan(separation):
-        gap = "Too few distances are known to tell whether the data set it apart."
-    text = f"{gap} It {'comes back' if is_stable else 'changes'} when half of the rows are clustered again (stability {stability:.2f})."
-    if confounder is not None and is_supported:
-        text += f" It differs from the rows next to it in {confounder}, which may be the only cause."
-    return _badge(is_supported, confounder, "only stable" if is_stable else "not supported") | {"text": text}
+    sentences = [
+        "It was not tested for a gap, which gpumaps.explain can do." if np.isnan(row.separation) else gap,
+        f"It {'comes back' if is_stable else 'changes'} when half of the rows are clustered again",
+        f"(stability {row.stability:.2f}).",
+    ]
+    confounder = row.confounder if isinstance(getattr(row, "confounder", None), str) else None
+    if confounder is not None:
+        sentences.append(f"It differs from the rows next to it in {confounder}, which may be the only cause.")
+    otherwise = "unstable" if not is_stable else "stable" if np.isnan(row.separation) else "stable, no gap"
+    return _badge(is_supported, confounder, otherwise) | {"text": " ".join(sentences)}
 
 
 def _badge(is_supported: bool, confounder: str | None, otherwise: str) -> dict[str, Any]:

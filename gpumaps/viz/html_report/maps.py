@@ -39,12 +39,12 @@ def packed_map(
     name: str, points: np.ndarray, scores: Mapping[str, float], method: str | None, turn: np.ndarray | None = None
 ) -> dict[str, Any]:
     """A map for the page, as yet without layers and lists. A row that is not on it has NaN for its point."""
-    n_drawn = np.count_nonzero(~np.isnan(points[:, 0]))
+    n_drawn = int(np.count_nonzero(~np.isnan(points[:, 0])))
     return {
         "name": name,
         "axes": [pack(axis, "f4") for axis in points[:, :N_AXES].T],
         "turn": None if turn is None else turn.T.tolist(),
-        "isPartial": bool(n_drawn < len(points)),
+        "isPartial": n_drawn < len(points),
         "layers": [],
         "lists": [],
         "quality": [

@@ -11,11 +11,13 @@ import numpy as np
 
 from gpumaps.analysis import explain
 from gpumaps.analysis.clusters import find_clusters
+from gpumaps.analysis.confounders import read_covariates
 from gpumaps.analysis.description.feature_table import FeatureTable, read_features
 from gpumaps.analysis.description.texts import Texts
 from gpumaps.analysis.neighborhoods import Neighborhoods
-from gpumaps.analysis.results import Explanation
+from gpumaps.analysis.results import Clustering, Explanation
 from gpumaps.analysis.suspect_rows import score_rows
+from gpumaps.analysis.verdicts import judge_clusters
 from gpumaps.io.atomic import atomic_path
 from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.neighbors.metrics import Metric
@@ -161,9 +163,7 @@ def build_page(
 
     table = rows.table or FeatureTable.empty(index.n)
     if found is None and can_search_all(index):
-        near = Neighborhoods(X, metric, "cpu")
-        clusters = find_clusters(near, table, rows.texts, 0) if explanation is None else None
-        found = Found(near, clusters, score_rows(near, None, rows.class_numbers).assign(label=rows.class_numbers))
+        found = _find(Neighborhoods(X, metric, "cpu"), rows, table, with_clusters=explanation is None)
     if found is None and explanation is None:
         described: dict[str, Any] = {"features": table, "texts": rows.texts, "covariates": rows.metadata}
         explanation = explain(index.X, next(iter(rows.maps.values())), metric=metric, **described)
@@ -172,6 +172,15 @@ def build_page(
     dropped = f"{rows.origin.n_dropped:,} dropped for missing values" if rows.origin.n_dropped else None
     headings = {"title": title or "Map report", "subtitle": " · ".join(filter(None, [method, shape, dropped]))}
     return render(page_data(rows, found, explanation, scores, method) | headings | {"isWidget": is_widget})
+
+
+def _find(near: Neighborhoods, rows: Rows, table: FeatureTable, with_clusters: bool) -> Found:
+    suspects = score_rows(near, None, rows.class_numbers).assign(label=rows.class_numbers)
+    if not with_clusters:
+        return Found(near, None, suspects)
+    found = find_clusters(near, table, rows.texts, 0)
+    verdicts = judge_clusters(rows.index, found, read_covariates(rows.metadata, near.n), 0)
+    return Found(near, Clustering(found.labels, found.table.join(verdicts)), suspects)
 
 
 def _read_rows(

@@ -76,7 +76,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Found:
-    """The one search of all rows, and what has been found from it. `suspects` has the `label` that it was given."""
+    """The one search of all rows, the clusters with their verdicts, and the `suspects` with the rows' ``label``."""
 
     near: Neighborhoods
     clusters: Clustering | None
@@ -103,7 +103,7 @@ def page_data(
     if explanation is not None:
         tree, strata = group_tree(explanation, drawn), [*strata, explanation.membership]
     elif found and found.clusters and lists is not None:
-        tree = cluster_tree(found.clusters, index, lists, drawn, rows.classes, rows.metadata)
+        tree = cluster_tree(found.clusters, lists, drawn, rows.classes)
         strata += list(found.clusters.labels.T)
 
     features = None

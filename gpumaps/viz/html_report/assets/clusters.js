@@ -2,7 +2,7 @@
 
 import { keep } from "./arrays.js";
 import { allPoints, data } from "./data.js";
-import { byId, link, make, wrappable } from "./dom.js";
+import { byId, link, make } from "./dom.js";
 import { capitalize, counted, formatShare } from "./format.js";
 import { classCounts, clusterLayers } from "./layers.js";
 import { on, openTab, select, state } from "./state.js";
@@ -64,7 +64,7 @@ function branchOf(cluster) {
     { className: "group", ariaExpanded: parts.length ? "false" : null },
     badgeOf(cluster),
     make("span", { className: "dot" }),
-    make("b", { dir: "auto" }, ...wrappable(cluster.name)),
+    make("b", { dir: "auto" }, cluster.name),
     make(
       "div",
       { className: "quiet excerpt", dir: "auto" },

@@ -40,10 +40,6 @@ export const tableRow = (...cells) => make("tr", {}, ...cells.map((cell) => make
 /** @type {(color?: string) => HTMLElement} */
 export const dot = (color) => make("span", { className: "dot", style: { background: color ?? "var(--missing)" } });
 
-/** @param {string} name A long name, such as bill_length_mm, that may wrap between its words. */
-export const wrappable = (name) =>
-  name.split(/(?<=[_=/])/).flatMap((part, at) => (at ? [make("wbr", {}), part] : [part]));
-
 /** @type {(width: number, height: number) => CanvasRenderingContext2D} */
 export const newCanvas = (width, height) => contextOf(make("canvas", { width, height }));
 

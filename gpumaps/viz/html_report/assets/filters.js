@@ -3,7 +3,7 @@
 import { keep } from "./arrays.js";
 import { layerOf, listLayers } from "./colors.js";
 import { allPoints } from "./data.js";
-import { byId, link, make, quiet, wrappable } from "./dom.js";
+import { byId, link, make, quiet } from "./dom.js";
 import { formatCount, percent, shorten } from "./format.js";
 import {
   classesToList,
@@ -78,7 +78,7 @@ function addFilter(layer) {
   };
   card.append(
     make("button", { className: "close", ariaLabel: `Remove the filter on ${title}`, onclick: remove }, "×"),
-    make("b", {}, ...wrappable(title)),
+    make("b", {}, title),
     ...(hasNumbers(layer) ? rangeControls(layer, filter) : []),
     ...(hasClasses(layer) ? classControls(layer, filter) : []),
   );

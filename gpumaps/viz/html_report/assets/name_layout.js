@@ -13,10 +13,13 @@ const MOST_PLACED = 300;
 const IS_SMALL = innerWidth < 500;
 const FONTS = { class: [600, IS_SMALL ? 11 : 13], region: [500, IS_SMALL ? 11 : 12], row: [400, 11] };
 const THUMBNAIL_SIDE = 48;
+const LONGEST_LINE = 22;
 const FRAME_WIDTH = 4;
 
 /** @param {keyof typeof FONTS} kind */
 const fontOf = (kind) => `${FONTS[kind][0]} ${FONTS[kind][1]}px system-ui, sans-serif`;
+/** @param {keyof typeof FONTS} kind */
+const leadingOf = (kind) => FONTS[kind][1] + 2;
 
 export class NameLayout {
   /** @type {Placed[]} */
@@ -48,10 +51,16 @@ export class NameLayout {
   /** @param {Name} name */
   measured({ kind, text: whole }) {
     if (kind === "image") return { width: THUMBNAIL_SIDE, height: THUMBNAIL_SIDE };
-    const text = shorten(whole, IS_SMALL ? 30 : 44);
+    // A cluster's name has several terms, which take less of the map one above the other.
+    const parts = kind !== "row" && whole.length > LONGEST_LINE ? whole.split(/(?<=,) (.*)/s, 2) : [whole];
+    const lines = parts.map((part) => shorten(part, IS_SMALL ? 28 : 36));
     this.ruler.font = fontOf(kind);
-    const width = Math.ceil(this.ruler.measureText(text).width) + (kind === "class" ? 14 : 4);
-    return { text, width, height: FONTS[kind][1] + 7 };
+    const width = Math.ceil(Math.max(...lines.map((line) => this.ruler.measureText(line).width)));
+    return {
+      text: lines.join("\n"),
+      width: width + (kind === "class" ? 14 : 4),
+      height: lines.length * leadingOf(kind) + 6,
+    };
   }
 
   place() {
@@ -87,7 +96,9 @@ export class NameLayout {
     if (!name.element) {
       name.element = kind === "image" ? thumbnail(name.point) : make("span", { className: kind, dir: "auto" }, text);
       const own =
-        kind === "image" ? { borderWidth: `${FRAME_WIDTH}px` } : { font: fontOf(kind), lineHeight: `${height - 2}px` };
+        kind === "image"
+          ? { borderWidth: `${FRAME_WIDTH}px` }
+          : { font: fontOf(kind), lineHeight: `${leadingOf(kind)}px` };
       Object.assign(name.element.style, { width: `${width}px`, height: `${height}px`, borderColor: color ?? "" }, own);
     }
     Object.assign(name.element.style, { left: `${name.left}px`, top: `${name.top}px` });
@@ -111,7 +122,7 @@ export class NameLayout {
 
   /** @param {CanvasRenderingContext2D} context Paints them as report.css shows them. */
   paintOn(context) {
-    const [ink, paper, line] = ["ink", "map", "line"].map(themeColor);
+    const [ink, paper, rule] = ["ink", "map", "line"].map(themeColor);
     Object.assign(context, { textAlign: "center", textBaseline: "middle", lineJoin: "round" });
     for (const name of this.visible()) {
       const { kind, text, color, element, left, top, width, height } = name;
@@ -134,20 +145,20 @@ export class NameLayout {
       context.font = fontOf(kind);
       if (kind === "class") {
         const leader = this.leaderOf(name);
-        Object.assign(context, { fillStyle: color ?? line }).fillRect(
+        Object.assign(context, { fillStyle: color ?? rule }).fillRect(
           left + leader.x,
           top + leader.top,
           1,
           leader.length,
         );
-        frame(1, 10, `${paper}d1`, color ?? line);
-      } else
-        Object.assign(context, { lineWidth: 3.5, strokeStyle: paper }).strokeText(
-          text,
-          left + width / 2,
-          top + height / 2,
-        );
-      Object.assign(context, { fillStyle: ink }).fillText(text, left + width / 2, top + height / 2);
+        frame(1, 10, `${paper}d1`, color ?? rule);
+      }
+      Object.assign(context, { lineWidth: 3.5, strokeStyle: paper, fillStyle: ink });
+      text.split("\n").forEach((line, at) => {
+        const [x, y] = [left + width / 2, top + 3 + (at + 0.5) * leadingOf(kind)];
+        if (kind !== "class") context.strokeText(line, x, y);
+        context.fillText(line, x, y);
+      });
     }
   }
 }

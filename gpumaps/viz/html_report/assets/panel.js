@@ -92,7 +92,7 @@ function shortcut(event) {
 
 export function connectPanel() {
   document.title = byId("title").textContent = data.title;
-  byId("subtitle").textContent = data.subtitle;
+  byId("subtitle").textContent = byId("subtitle").title = data.subtitle;
   fill("notes", ...data.notes.map((note) => make("li", {}, note)));
   for (const name of TABS) byId(`tab-${name}`).onclick = () => openTab(name);
   byId("tabs").onkeydown = ({ key }) => {

@@ -4,10 +4,8 @@
 // colour, and an opacity that grows with the logarithm of the coverage. So no class hides another, and dense places
 // stand out. The sum does not depend on order, which lets a slow device draw it over several frames.
 
-import { clamp } from "./arrays.js";
-import { keep } from "./arrays.js";
-import { themeColor } from "./dom.js";
-import { contextOf, make } from "./dom.js";
+import { clamp, keep } from "./arrays.js";
+import { contextOf, make, themeColor } from "./dom.js";
 
 /** @import { Camera } from "./camera.js" */
 

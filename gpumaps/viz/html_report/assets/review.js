@@ -94,7 +94,7 @@ export function connectReview() {
   const showBar = () => {
     const count = target().length;
     byId("tagging").hidden = !count;
-    field.placeholder = `${hasClasses(label) ? "Tag or label" : "Tag"} for ${state.picked < 0 ? counted(count, "row") : "this row"}`;
+    field.placeholder = `Tag ${state.picked < 0 ? counted(count, "row") : "this row"}…`;
     byId("add-tag").textContent = name() && isOnAll() ? "Untag" : "Tag";
     byId("add-tag").disabled = byId("relabel").disabled = !name();
   };

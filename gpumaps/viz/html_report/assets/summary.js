@@ -5,7 +5,7 @@ import { verdictOf, verdictOfLasso } from "./clusters.js";
 import { colorBy } from "./colors.js";
 import { downloadRows } from "./csv.js";
 import { allPoints, data, keepAmong } from "./data.js";
-import { byId, fill, make, tableRow, wrappable } from "./dom.js";
+import { byId, fill, make, tableRow } from "./dom.js";
 import { histogramBars } from "./filters.js";
 import { formatCount, formatNumber, formatShare, percent, shorten } from "./format.js";
 import {
@@ -122,7 +122,7 @@ function showFeatures(marks) {
     const feature = names.indexOf(name);
     const onclick = () => feature >= 0 && colorBy(String(feature));
     return tableRow(
-      make("button", { title: `Colour the map by ${name}`, onclick }, ...wrappable(name)),
+      make("button", { title: `Colour the map by ${name}`, onclick }, name),
       make("div", {
         className: effect < 0 ? "bar lower" : "bar",
         style: { width: percent(Math.abs(effect) / largest) },
