@@ -64,7 +64,7 @@ class ReportPage:
             viewport=size, offline=True, color_scheme="dark" if dark else "light", **options
         )
         self.page.add_init_script(first_script)
-        self.page.set_default_timeout(60_000)
+        self.page.set_default_timeout(int(os.environ.get("TT", 60_000)))
         self.problems: list[str] = []
         address = Path(path).as_uri()
 
@@ -77,9 +77,31 @@ class ReportPage:
         self.page.on("pageerror", lambda error: self.problems.append(str(error)))
         self.page.on("dialog", lambda dialog: (self.problems.append(dialog.message), dialog.dismiss()))
         self.page.goto(address)
-        self.frame = self.page.frames[-1] if in_frame else self.page.main_frame
+        self._in_frame = in_frame
+        self._wait_until_ready()
+
+    def _wait_until_ready(self) -> None:
+        self.frame = self.page.frames[-1] if self._in_frame else self.page.main_frame
         self.frame.wait_for_selector("body[data-ready]")
         self.settle()
+
+    def reload(self) -> None:
+        """Load the page again, which costs less than a new one."""
+        self.page.reload()
+        self._wait_until_ready()
+
+    def tab(self, name: str) -> None:
+        """Go to one of the panel's tabs, closing any row that lies over them."""
+        if self.frame.is_visible("#unpick"):
+            self.frame.click("#unpick")
+        if not self.frame.is_visible(f"#{name}"):
+            self.frame.click(f"#tab-{name}")
+
+    def search(self, query: str) -> list[int]:
+        """The rows that a search selects, once Enter is pressed."""
+        self.frame.fill("#search", query)
+        self.frame.press("#search", "Enter")
+        return self.selection()
 
     def settle(self) -> None:
         """Wait until every point and name has been painted."""
@@ -129,10 +151,11 @@ class ReportPage:
         """The features listed for the selection, strongest first."""
         return self.frame.locator("#features td:first-child").all_text_contents()
 
-    def download(self) -> pd.DataFrame:
-        """The selection's CSV file."""
+    def download(self, tab: str = "selection") -> pd.DataFrame:
+        """The CSV file of the selection, or with "review" of the tagged rows."""
+        self.tab(tab)
         with self.page.expect_download() as download:
-            self.frame.click("#download")
+            self.frame.click(f"#{tab} button:text('Download')")
         return pd.read_csv(download.value.path(), keep_default_na=False)
 
 

@@ -29,6 +29,31 @@ def driver():
         yield driver
 
 
+@pytest.fixture(scope="module")
+def _shared_pages(driver):
+    return {}
+
+
+@pytest.fixture
+def shared_page(driver, _shared_pages):
+    """As `open_page`, but a module's tests share one window for a file, which is loaded again without its tags."""
+
+    def shared_page(path):
+        if path not in _shared_pages:
+            _shared_pages[path] = driver.ReportPage(driver.browser, path)
+            return _shared_pages[path]
+        view = _shared_pages[path]
+        view.frame.evaluate("localStorage.clear()")
+        view.page.mouse.move(0, 0)
+        view.reload()
+        return view
+
+    yield shared_page
+    for view in _shared_pages.values():
+        problems, view.problems[:] = list(view.problems), []
+        assert problems == []
+
+
 @pytest.fixture
 def open_page(driver):
     """Open a file; afterwards, require that it raised no error and made no request."""

@@ -72,9 +72,8 @@ def drag(view, start, end):
 
 
 def search(view, text):
-    view.frame.evaluate("document.getElementById('status').textContent = ''")
-    view.frame.fill("#search", text)
-    return view.frame.wait_for_selector("#status:not(:empty)").text_content()
+    view.search(text)
+    return view.frame.text_content("#status")
 
 
 def test_a_lasso_lists_the_features_that_explain_gives(show):
@@ -125,10 +124,11 @@ def test_a_groups_keywords_and_quotes_are_shown_as_text(show):
     explanation = explain(X, Z, texts=texts)
     view = show(squareform(pdist(X)), Z, metric="precomputed", explanation=explanation)
     for place, group in enumerate(explanation.groups):
-        view.frame.locator(".group").nth(place).click()
+        view.frame.locator("#tree .group").nth(place).click()
         assert view.frame.locator("#keywords li").all_text_contents() == group.keywords != []
         assert view.frame.locator("#quotes blockquote").all_text_contents() == [texts[group.indices[0]]]
     assert view.frame.locator("aside :is(img, script), #quotes b").count() == 0
+    view.frame.click("text=Describe its rows")
     view.frame.click("#clear")
     assert view.frame.locator("#keywords li, #quotes blockquote").count() == 0
 
@@ -144,16 +144,17 @@ def test_keywords_take_the_place_of_features_that_are_words(show):
 
 def test_the_controls(show):
     X, Z, labels = planted()
-    view = show(X, Z, np.array(list("abcd"))[labels], ids=[f"cell {row}" for row in range(len(X))])
+    ids, explanation = [f"cell {row}" for row in range(len(X))], explain(X, Z)
+    view = show(X, Z, np.array(list("abcd"))[labels], ids=ids, explanation=explanation)
     frame, mouse = view.frame, view.page.mouse
 
     edge = Z[:, 0].argmax()
     assert view.hover(Z[edge]).startswith(f"cell {edge} Row {edge}\nLabel\n{'abcd'[labels[edge]]}\n")
     assert frame.text_content("#drawn") == "Drawing all 600 points"
-    assert f"agree at {explain(X, Z).agreement:.2f} " in frame.text_content("#agreement")
+    assert f"agree at {explanation.agreement:.2f} " in frame.text_content("#clusters-about")
 
     assert search(view, "Cell 1") == "1 of 600 points."
-    assert search(view, "ll 59") == "11 of 600 points."
+    assert search(view, "ll 59") == "1 of 600 points."  # A number is not sought within a longer one.
     assert search(view, "nothing") == "No row matches."
     assert "no rest" in search(view, "cell")
 
@@ -163,8 +164,9 @@ def test_the_controls(show):
     frame.click("#legend button:text-is('a')")
 
     assert frame.locator(".group .supported").count() == 4
-    frame.locator(".group").first.click()
-    group = explain(X, Z).groups[0]
+    view.tab("clusters")
+    frame.locator("#tree .group").first.click()
+    group = explanation.groups[0]
     assert view.download()["row"].tolist() == group.indices.tolist()
     frame.locator("#features button").first.click()
     values = X[:, int(group.features.index[0][1:])]
@@ -210,12 +212,13 @@ def test_users_text_stays_text_in_a_notebook_and_in_the_download(show):
     view = show(X, Z, labels, in_notebook=True, texts=labels, metadata=metadata, **options)
     frame = view.frame
     assert frame.text_content("#title") == MARKUP[0]
-    for selector in "#legend button", ".group b", "#color [label=Feature] option":
+    for selector in "#legend button", "#tree .group b", "#color [label=Feature] option":
         assert sorted(frame.locator(selector).all_text_contents()) == sorted(texts)
     assert view.hover(Z[1]).count(MARKUP[1]) == 9
     view.page.mouse.click(*view.pixels(Z[1]))
     assert frame.text_content("#card .text") == MARKUP[1]
     frame.select_option("#color", label=MARKUP[1])
+    view.tab("filter")
     frame.select_option("#filter-by", label=MARKUP[1])
     frame.click("#add-filter")
     assert frame.text_content(".filter b") == MARKUP[1]
@@ -229,12 +232,18 @@ def test_users_text_stays_text_in_a_notebook_and_in_the_download(show):
 
     view.lasso(np.array([6, 6]), 7.9)
     assert len(view.features()) == 10 and set(view.features()) <= set(texts)
+    for text, button in (MARKUP[1], "#add-tag"), (FORMULAS[0], "#add-tag"), (FORMULAS[3] + MARKUP[3], "#relabel"):
+        frame.fill("#tag", text)
+        frame.click(button)
+    assert "cannot keep tags" in frame.text_content("#last-edit")  # A notebook's frame has no storage.
+    assert frame.locator("#edits b").all_text_contents()[:2] == [MARKUP[1], FORMULAS[0]]
     assert frame.locator("img").count() == 0 and frame.locator("script").count() == 3
     safe = [f"'{text}" if text in FORMULAS else text for text in labels]
     table = view.download()
     assert set(table["row"] % len(texts)) == set(range(len(texts)))
     for column in "id", "label", "group", "text", MARKUP[1], "'=1+1", "__proto__", "row.1":
         assert table[column].tolist() == [safe[row] for row in table["row"]]
+    assert set(table["tags"]) == {f"{MARKUP[1]}; =1+1"} and set(table["new_label"]) == {f"'@SUM(A1){MARKUP[3]}"}
 
 
 def test_a_3d_map_rotates_and_is_lassoed_flat(show):
@@ -293,6 +302,7 @@ def test_a_rows_own_values_are_exact_and_an_estimate_is_only_a_colour(show, monk
     assert not any("estimate" in name for name in card)
     assert ("word59" in view.frame.locator("#filter-by option").all_text_contents()) == is_whole
 
+    view.tab("filter")
     view.frame.select_option("#filter-by", label="size")
     view.frame.click("#add-filter")
     for low, high, rows in [(0, 45, [7]), (2**30 + 1, 2**30 + 1, [8])]:
@@ -306,7 +316,8 @@ def test_a_1d_map_of_distances_can_be_searched(show):
     X, Z, labels = planted(40)
     view = show(squareform(pdist(X)), Z[:, :1], labels, metric="precomputed")
     assert search(view, "row 17") == "1 of 40 points."
-    assert view.download().to_dict("records") == [{"row": 17, "z1": pytest.approx(Z[17, 0]), "label": 1}]
+    (row,) = view.download().drop(columns="cluster").to_dict("records")
+    assert row == {"row": 17, "z1": pytest.approx(Z[17, 0]), "label": 1}
 
 
 def test_all_points_are_drawn_and_crowds_are_more_opaque(open_page, tmp_path):

@@ -13,7 +13,7 @@ import pytest
 import torch
 from PIL import Image
 from scipy import sparse
-from scipy.spatial.distance import cdist, pdist, squareform
+from scipy.spatial.distance import cdist, cosine, pdist, squareform
 
 from gpumaps.analysis import evaluate, evaluate_points, explain
 from gpumaps.viz import report
@@ -39,8 +39,10 @@ def test_the_report_holds_the_figures_of_evaluate_and_the_groups_it_is_given(tmp
     labels = X[:, 0] > 0
     explanation = explain(X, Z, groups=np.where(labels, "right", "left"))
     data = content(report(X, Z, tmp_path / "new" / "r.html", labels, explanation=explanation))
-    assert {row["name"]: row["value"] for row in data["quality"]} == evaluate(X, Z, labels)
-    assert [(group["name"], group["features"][0]["name"]) for group in data["groups"]] == [
+    assert {row["name"]: row["value"] for row in data["maps"][0]["quality"]} == {
+        name: score for name, score in evaluate(X, Z, labels).items() if name != "recall_auc"
+    }
+    assert [(group["name"], group["described"]["features"][0]["name"]) for group in data["clusters"]["levels"][0]] == [
         ("left", "x0"),
         ("right", "x0"),
     ]
@@ -49,7 +51,7 @@ def test_the_report_holds_the_figures_of_evaluate_and_the_groups_it_is_given(tmp
 
 def test_measured_labels_are_a_scale_and_get_no_purity(tmp_path):
     data = content(report(X, Z, tmp_path / "r.html", X[:, 3]))
-    layers = {layer["name"]: layer for layer in data["layers"]}
+    layers = {layer["name"]: layer for layer in data["layers"] + data["maps"][0]["layers"]}
     assert "values" in layers["label"] and "codes" not in layers["label"]
     assert "purity" not in layers
 
@@ -58,7 +60,7 @@ def test_labels_of_mixed_kinds_and_stored_scores_are_shown(tmp_path):
     scores = {"recall": 0.5, "stress": None, "fit_seconds": 3.0}
     data = content(report(X, Z, tmp_path / "r.html", [1, "a", None, b"x"] * 20, scores=scores))
     assert data["layers"][0]["names"] == ["1", "a", "x"]
-    assert [(row["name"], row["value"]) for row in data["quality"]] == [("recall", 0.5)]
+    assert [(row["name"], row["value"]) for row in data["maps"][0]["quality"]] == [("recall", 0.5)]
 
 
 def test_distances_give_a_report_without_features(tmp_path):
@@ -71,6 +73,9 @@ def test_distances_give_a_report_without_features(tmp_path):
     ("change", "message"),
     [
         ({"Z": Z[:9]}, "80 rows but Z has 9"),
+        ({"Z": {"a": Z, "b": Z[:9]}}, "map 'b'.*80 rows but Z has 9"),
+        ({"Z": {}}, "no map"),
+        ({"Z": {"a": Z, "b": Z}, "scores": {"recall": 1}}, "one map"),
         ({"labels": [1]}, "labels"),
         ({"ids": [1]}, "ids"),
         ({"texts": ["a"]}, "texts"),
@@ -126,23 +131,73 @@ def test_images_of_every_form_give_the_same_thumbnails(tmp_path):
         np.testing.assert_array_equal(np.asarray(strip), np.concatenate(expected[rows]))
 
 
-@pytest.mark.parametrize("most_searched_exactly", [0, 10**6])
-@pytest.mark.parametrize("most_rows", [30, 1000])
-@pytest.mark.parametrize("wrap", [np.asarray, sparse.csr_array])
-def test_the_neighbours_are_true_however_they_are_found(wrap, most_rows, most_searched_exactly, monkeypatch, tmp_path):
-    monkeypatch.setattr(neighborhoods, "_MOST_POINTS_SCORED", 20)
-    monkeypatch.setattr(neighborhoods, "_MOST_VALUES_SEARCHED_EXACTLY", most_searched_exactly)
-    for name in "_MOST_ROWS", "_MOST_SPARSE_ROWS":
-        monkeypatch.setattr(neighborhoods, name, most_rows)
-    data = content(report(wrap(X), Z, tmp_path / "r.html", metric="cosine"))
-    rows, lists = unpacked(data["neighbors"]["rows"]), unpacked(data["neighbors"]["lists"])
+@pytest.mark.parametrize(
+    ("wrap", "metric", "most_rows"),
+    [
+        (np.asarray, "cosine", 30),
+        (np.asarray, "cosine", 1000),
+        (sparse.csr_array, "cosine", 30),
+        (sparse.csr_array, "cosine", 1000),
+        (np.asarray, cosine, 30),
+    ],
+)
+def test_the_neighbours_are_true_however_they_are_found(wrap, metric, most_rows, monkeypatch, tmp_path):
+    monkeypatch.setattr(neighborhoods, "_MOST_POINTS_SCORED", 30)
+    monkeypatch.setattr(neighborhoods, "_MOST_ROWS", most_rows)
+    data = content(report(wrap(X), Z, tmp_path / "r.html", metric=metric))
+    rows, lists, distances = (unpacked(data["neighbors"][part]) for part in ("rows", "lists", "distances"))
+    np.testing.assert_allclose(distances.reshape(-1, 10), np.sort(cdist(X[rows], X, "cosine"))[:, 1:11], rtol=1e-3)
+    assert ("no quick search" in " ".join(data["notes"])) == callable(metric) == (data["clusters"]["kind"] == "group")
     assert len(set(rows)) == min(most_rows, 80)
     np.testing.assert_array_equal(lists.reshape(-1, 10), cdist(X[rows], X, "cosine").argsort()[:, 1:11])
     assert ("neighbours of a random 30 of the 80" in " ".join(data["notes"])) == (most_rows == 30)
-    recall = next(unpacked(layer["values"]) for layer in data["layers"] if layer["name"] == "recall")
+    recall = next(unpacked(layer["values"]) for layer in data["maps"][0]["layers"] if layer["name"] == "recall")
     scored = ~np.isnan(recall)
-    assert scored.sum() >= 20
+    assert scored.sum() >= 30
     np.testing.assert_allclose(recall[scored], evaluate_points(X, Z, metric="cosine")["recall"][scored], rtol=1e-6)
+
+
+@pytest.mark.parametrize("n_rows", [6, 80])
+def test_equal_rows_are_each_others_nearest(n_rows, tmp_path):
+    rows = X[np.random.default_rng(0).permutation(np.r_[[0] * 14, 1, 1, 2, 2, 2, 3:64])[:n_rows]]
+    held = content(report(rows, rows[:, :2], tmp_path / "r.html"))["neighbors"]
+    lists, distances = (unpacked(held[part]).reshape(n_rows, -1) for part in ("lists", "distances"))
+    table = cdist(rows, rows)
+    np.testing.assert_allclose(np.take_along_axis(table, lists, 1), np.sort(table)[:, 1:11], atol=1e-5)
+    np.testing.assert_allclose(distances, np.sort(table)[:, 1:11], rtol=1e-3)
+    assert all(len({row, *others}) == len(others) + 1 for row, others in enumerate(lists))
+
+
+def test_each_of_several_maps_has_its_own_figures_and_its_change(tmp_path):
+    rng = np.random.default_rng(0)
+    points = rng.uniform(size=(3000, 2))
+    moved = points[:, ::-1] * [-50, 50] + 7
+    moved[:20] = moved[:20] + 80 * rng.choice([-1, 1], (20, 2))
+    maps = {"one": points, 2: points[:, ::-1] * [-50, 50] + 7, "PCA moved": moved, "line": points[:, :1]}
+    held = content(report(points, maps, tmp_path / "r.html"))["maps"]
+    assert [one["name"] for one in held] == ["one", "2", "PCA moved", "line"] and "projection" in held[2]["caveats"][0]
+    for one, Z in list(zip(held, maps.values(), strict=True))[2:]:
+        assert one["quality"][0]["value"] == pytest.approx(evaluate(points, Z)["recall"])
+    # A map that is only turned and scaled is turned back, and no row's neighbours have changed.
+    np.testing.assert_allclose(np.array(held[1]["turn"]) @ [[0, -1], [1, 0]], np.eye(2), atol=1e-9)
+    assert held[0]["turn"] is held[3]["turn"] is None
+    changed = [unpacked(one["lists"][-1]["rows"]) for one in held]
+    assert len(changed[0]) == len(changed[1]) == 0 and set(changed[2][:20]) == set(range(20))
+
+
+def test_pictures_leave_bits_as_features_and_are_sharp_if_there_is_room(monkeypatch, tmp_path):
+    rng = np.random.default_rng(0)
+    bits, pictures = rng.random((30, 200)) < 0.2, np.full((30, 400, 400), 255, np.uint8)
+    pictures[:, ::9, ::7] = 0
+
+    def side():
+        data = content(report(bits, Z[:30], tmp_path / "r.html", images=pictures))
+        assert len(data["features"]["names"]) == 200
+        return {Image.open(io.BytesIO(base64.b64decode(file))).width for file in data["images"]["sharp"]}
+
+    assert side() == {400}
+    monkeypatch.setattr(thumbnails, "_MOST_SHARP_BYTES", 100)
+    assert side() == set()
 
 
 def test_images_stop_at_their_budget_of_bytes(monkeypatch, tmp_path):
@@ -212,7 +267,7 @@ def test_only_the_longest_texts_are_cut():
 
 def test_caveats_follow_what_was_measured(tmp_path):
     def lines(**options):
-        return " ".join(content(report(X, Z, tmp_path / "r.html", method="umap", **options))["caveats"])
+        return " ".join(content(report(X, Z, tmp_path / "r.html", method="umap", **options))["maps"][0]["caveats"])
 
     assert f"(spearman {evaluate(X, Z)['spearman']:.2f})" in lines()
     said = lines(scores={"spearman": 0.9, "density": 0.1})

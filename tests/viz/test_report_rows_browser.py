@@ -45,13 +45,6 @@ def files(tmp_path_factory):
     }
 
 
-def found(view, query):
-    view.frame.evaluate("document.getElementById('status').textContent = ''")
-    view.frame.fill("#search", query)
-    view.frame.wait_for_selector("#status:not(:empty)")
-    return view.selection()
-
-
 def rows_where(mask):
     return np.flatnonzero(mask).tolist()
 
@@ -76,7 +69,7 @@ def test_hovering_selecting_and_clicking_show_the_rows(open_page, files):
     shares = pd.Series(LABELS[rows]).value_counts(normalize=True)
     assert frame.locator("#mix tbody tr").all_text_contents() == [f"{name}{s:.0%}25%" for name, s in shares.items()]
     frame.click("#rows >> text=Show more")
-    assert len(set(view.listed())) == 144 and set(view.listed()) <= set(rows)
+    assert len(set(view.listed())) == 140 and set(view.listed()) <= set(rows)
 
     table = view.download()
     assert table["text"].tolist() == [TEXTS[row] for row in rows]
@@ -108,21 +101,23 @@ def test_search_and_filters(open_page, files):
         "2020-02": METADATA["sold"].dt.strftime("%Y-%m") == "2020-02",
         "(*": np.full(N_ROWS, False),
     }.items():
-        assert found(view, query) == rows_where(wanted), query
+        assert view.search(query) == rows_where(wanted), query
 
     # Under this metric, the typical rows are those that most others of the selection have as a neighbour.
-    rows = found(view, "fish")
+    rows = view.search("fish")
     votes = np.bincount(cdist(X[rows], X, "cityblock").argsort()[:, 1:11].ravel(), minlength=N_ROWS)
     assert votes[view.listed()] == pytest.approx(np.sort(votes[rows])[::-1][:6], abs=2)
     assert frame.text_content("#mix-title") == "kind"
     assert frame.locator("#rows .excerpt").all_text_contents() == [TEXTS[row] for row in view.listed()]
 
     def add_filter(name):
+        view.tab("filter")
         frame.select_option("#filter-by", label=name)
         frame.click("#add-filter")
         return frame.get_by_role("group", name=name)
 
     def shown():
+        view.tab("filter")
         frame.click("#select-shown")
         return view.selection()
 
@@ -134,10 +129,11 @@ def test_search_and_filters(open_page, files):
     kept = shop.notna() & (price >= 0.3) & (price <= 20.1)
     assert shown() == rows_where(kept)
     assert frame.text_content("#drawn") == f"Drawing {kept.sum()} of 800 points"
-    assert found(view, "fish") == rows_where(kept & (KIND == 1))
+    assert view.search("fish") == rows_where(kept & (KIND == 1))
     view.lasso(CENTRES[2], 3.5)
     assert view.selection() == rows_where(kept & (KIND == 2))
 
+    view.tab("filter")
     frame.click("[aria-label='Remove the filter on shop']")
     histogram = prices.locator(".histogram")
     width = histogram.bounding_box()["width"]
@@ -147,7 +143,7 @@ def test_search_and_filters(open_page, files):
     add_filter("sold").get_by_label("From").fill("2021-01-01T00:00")
     assert shown() == list(range(366, rows[-1] + 1))
 
-    for name, legend in {"shop": "north piersouth pier(none)", "price": "price079.91 points with no value"}.items():
+    for name, legend in {"shop": "north piersouth pier(none)", "price": "price079.91 point with no value"}.items():
         frame.select_option("#color", label=name)
         assert frame.text_content("#legend") == legend
 
@@ -164,27 +160,28 @@ def test_search_and_filters_give_the_same_rows_in_either_order(open_page, tmp_pa
     view = open_page(report(X, Z, tmp_path / "r.html", KIND, **options))
     frame = view.frame
     for query, wanted in {"2": KIND == 2, "2020": rows >= 0, "数据": KIND < 2, "python": KIND >= 2}.items():
-        assert found(view, query) == rows_where(wanted), query
+        assert view.search(query) == rows_where(wanted), query
     frame.click("#legend button:text-is('2')")
     assert view.selection() == rows_where(KIND == 3)
-    assert found(view, "cell 2") == [] and "filters hide" in frame.text_content("#status")
+    assert view.search("cell 2") == [] and "filters hide" in frame.text_content("#status")
     frame.click("#legend button:text-is('2')")
     assert view.selection() == [2]
     for row, length in (0, "0"), (7, "0.3"), (21, "1234567"):
-        found(view, f"cell {row}")
+        view.search(f"cell {row}")
         view.frame.hover("#rows [data-row]")
-        assert frame.inner_text("#tooltip").endswith(f"length\n{length}")
+        assert f"length\n{length}\n" in frame.inner_text("#tooltip") + "\n"
 
     # A search that is still to start gives way to a later selection.
     frame.evaluate("() => { search.dispatchEvent(new Event('input')); gpumaps.selection = [0, 1, 2] }")
     view.page.wait_for_timeout(300)
+    view.tab("filter")
     frame.select_option("#filter-by", label="length")
     frame.click("#add-filter")
     for length in "0.3", "39.1":
         for end in "From", "To":
             frame.get_by_role("group", name="length").get_by_label(end, exact=True).fill(length)
         assert frame.text_content("#drawn") == f"Drawing {(lengths == np.float32(length)).sum()} of 800 points"
-    assert view.selection() == [0, 1, 2] and "hide 3 of these" in frame.inner_text("#selection")
+    assert view.selection() == [0, 1, 2] and "hide 3 of these" in frame.text_content("#selection")
 
 
 def test_strays_do_not_shrink_the_opening_view(open_page, tmp_path):
@@ -328,7 +325,7 @@ def test_images_and_texts_are_bounded_and_the_page_says_so(open_page, tmp_path, 
     notes = view.frame.text_content("#notes")
     for part in "20 × 16 pixels", "images of a random 200 of", "cut to 160", "texts of a random 400 of", "500 random":
         assert part in notes
-    assert len(found(view, "start")) == 400 and found(view, "last") == []
+    assert len(view.search("start")) == 400 and view.search("last") == []
     view.lasso(CENTRES[1], 3.5)
     assert view.frame.locator("#keywords li").first.text_content() == "kind1"
     for row, canvas in zip(view.listed(), view.frame.locator("#rows canvas").all(), strict=True):

@@ -69,7 +69,7 @@ def test_package_descriptions_as_texts(embed):
     keywords = view.frame.locator("#keywords li").all_text_contents()
     assert "jupyter" in keywords
     assert all(word in " ".join(packages["description"][rows]).lower() for word in keywords)
-    assert list(view.download()["id"]) == list(packages["name"][rows])
+    assert list(view.download()["name"]) == list(packages["name"][rows])
 
 
 def test_penguins_as_a_mixed_table_on_a_phone(embed):
@@ -85,5 +85,12 @@ def test_penguins_as_a_mixed_table_on_a_phone(embed):
         assert shown["island"] == "Biscoe" and shown["year"] == str(penguins["year"][row])
         assert float(shown["body_mass_g"]) == penguins["body_mass_g"][row]
     assert re.search(r"Gentoo\s+100%\s+36%", view.frame.inner_text("#mix"))
-    assert list(view.download()["year"]) == list(penguins["year"][rows])
+    # The download has the file's columns and its row numbers, although two rows were dropped.
+    table, whole = view.download().replace("NA", np.nan).replace("", np.nan), pd.read_csv("penguins.csv")
+    assert len(table) == len(rows)
+    pd.testing.assert_frame_equal(
+        table[whole.columns], whole.iloc[table["row"] - 1].reset_index(drop=True), check_dtype=False
+    )
+    assert "2 dropped" in view.frame.text_content("#subtitle") and ": 4, 272." in view.frame.text_content("#notes")
+    assert view.search("row 5") == [3]
     assert {"island", "sex", "year"} <= set(view.frame.locator("#color option").all_text_contents())

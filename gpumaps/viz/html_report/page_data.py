@@ -95,7 +95,7 @@ def page_data(
     surveys = survey_maps(index, list(rows.maps.values()), rows.class_numbers)
     lists = found.near.of_all_rows() if found else None
     codes = rows.classes.codes if rows.classes else None
-    measures, to_review = review_rows(found.suspects, codes) if found else ([], [])
+    measures, to_review = review_rows(found.suspects, codes, lists) if found and lists is not None else ([], [])
     if not found:
         notes.append("This metric has no quick search, so the page has no clusters of the data and no rows to review.")
 

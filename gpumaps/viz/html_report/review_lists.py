@@ -14,14 +14,16 @@ _WORST_SHARE, _FEWEST_WORST = 0.01, 10
 _LEAST_DOUBT, _LEAST_OUTLIER, _LEAST_MISPLACED = 0.5, 1.25, 3.0
 
 
-def review_rows(suspects: pd.DataFrame, codes: np.ndarray | None) -> Review:
+def review_rows(suspects: pd.DataFrame, codes: np.ndarray | None, neighbors: np.ndarray) -> Review:
     """Of the data, from `inspect_rows`'s table with the `label` that it was given. `codes` are the page's for those."""
     layers, lists = [], []
     if codes is not None and "label_doubt" in suspects:
         doubts = suspects["label_doubt"].to_numpy(float)
         code_of = pd.Series(codes, suspects["label"]).groupby(level=0).first()
         suggested = suspects["suggested_label"].map(code_of).fillna(-1).to_numpy(int)
-        rows = _highest_first(doubts, (doubts > _LEAST_DOUBT) & (suggested != codes) & (suggested >= 0))
+        # A label is the more surely wrong, the more the neighbours agree on another.
+        agreement = (np.append(codes, -1)[neighbors] == suggested[:, None]).mean(axis=1)
+        rows = _highest_first(doubts + agreement, (doubts > _LEAST_DOUBT) & (suggested != codes) & (suggested >= 0))
         about = "Most of their nearest rows have another label."
         layers.append(quality_layer("label doubt", doubts))
         lists.append(_listed("Doubtful labels", about, rows, kind="labels", others=pack(suggested[rows], "i4")))

@@ -3,13 +3,14 @@
 import { clamp } from "./arrays.js";
 import { byId, make, newCanvas, themeColor } from "./dom.js";
 import { shorten } from "./format.js";
+import { roomForNames } from "./names.js";
 import { thumbnail } from "./thumbnails.js";
 
 /** @import { Camera } from "./camera.js" */
 /** @import { Name } from "./names.js" */
 /** @typedef {Name & Box & {element?: HTMLElement}} Placed */
 
-const MOST_PLACED = 300;
+const MOST_ROWS = 300;
 const IS_SMALL = innerWidth < 500;
 const FONTS = { class: [600, IS_SMALL ? 11 : 13], region: [500, IS_SMALL ? 11 : 12], row: [400, 11] };
 const THUMBNAIL_SIDE = 48;
@@ -65,9 +66,10 @@ export class NameLayout {
 
   place() {
     const { camera } = this;
+    const room = { class: roomForNames(camera), region: roomForNames(camera), row: MOST_ROWS, image: MOST_ROWS };
     this.placed = [];
     for (const name of this.candidates) {
-      if (!camera.sees(name.point) || this.placed.length >= MOST_PLACED) continue;
+      if (!camera.sees(name.point) || room[name.kind] < 1) continue;
       name.left = clamp(camera.x(name.point) - name.width / 2, 2, camera.width - name.width - 2);
       /** @param {Box} other */
       const overlaps = ({ left, top, width, height }) =>
@@ -79,7 +81,9 @@ export class NameLayout {
         name.top = clamp(camera.y(name.point) - name.height / 2 + drop, 2, camera.height - name.height - 2);
         return !this.placed.some(overlaps) && !this.covered.some(overlaps);
       });
-      if (fits) this.placed.push(name);
+      if (!fits) continue;
+      this.placed.push(name);
+      room[name.kind]--;
     }
     this.element.replaceChildren(...this.placed.map((name) => this.elementOf(name)));
   }

@@ -18,7 +18,8 @@ const MOST_NAMES = 150;
 const MOST_SURVEYED = 40_000;
 const MOST_ROWS_NAMED = 250;
 const MOST_ROWS_PICTURED = 4000;
-const AREA_OF_A_NAME = 36_000;
+const AREA_OF_A_NAME = 32_000;
+const FEWEST_NAMES = 12;
 
 /** @type {(camera: Camera, side: number) => (point: number) => number} Squares that panning does not change. */
 function squareOf(camera, side) {
@@ -110,12 +111,14 @@ function rowNames(points, colors) {
 /** @param {Layer | null | undefined} layer A column with a class for nearly every row names no place. */
 const namesPlaces = (layer) => hasClasses(layer) && layer.names.length <= Math.max(data.nRows / 2, 20);
 
+/** @param {Camera} camera How many names of one kind the map takes before it is hard to see for them. */
+export const roomForNames = ({ width, height }) => Math.max((width * height) / AREA_OF_A_NAME, FEWEST_NAMES);
+
 /** @type {(camera: Camera, main?: Classes) => number} The level of clusters to name, which may be beyond the last. */
 function levelToName(camera, main) {
   const steps = Math.max(Math.floor(Math.log2((2 * camera.zoom) / FIRST_FINER_ZOOM)), 0);
   if (main?.level !== undefined) return main.level + steps;
-  const room = (camera.width * camera.height) / AREA_OF_A_NAME;
-  const opening = clusterLayers.findLastIndex(({ names }, level) => !level || names.length <= room);
+  const opening = clusterLayers.findLastIndex(({ names }, level) => !level || names.length <= roomForNames(camera));
   // Beside the labels' names, those made of features would crowd the opening view.
   return main && !data.words ? (steps ? opening + steps - 1 : -1) : Math.max(opening, 0) + steps;
 }

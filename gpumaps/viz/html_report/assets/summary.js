@@ -158,8 +158,9 @@ export function connectSummary() {
   on(["selection", "color"], () => {
     const { selection } = state;
     const { points, list, found, scrollTop = 0 } = selection;
+    const listTitle = list?.kind === "duplicates" ? "Each with its original" : "The worst first";
     showMix();
-    byId("rows-title").textContent = list ? "The worst first" : found ? "The best matches first" : "Most typical rows";
+    byId("rows-title").textContent = list ? listTitle : found ? "The best matches first" : "Most typical rows";
     fill("rows", ...(points.length ? rowList(listOrder(selection), list && noteOf(list), selection) : []));
     pane.scrollTop = scrollTop;
   });
