@@ -14,6 +14,7 @@ from gpumaps.cli import main
 from gpumaps.io import TableFeatures, read_data, reading
 from gpumaps.runs import outputs
 from gpumaps.training import Trainer
+from gpumaps.viz.html_report import page
 
 AXES = ["z1", "z2"]
 EMBED = ["embed", "t.csv", "--labels", "kind", "--out", "run"]
@@ -195,13 +196,13 @@ def test_a_run_and_a_checkpoint_of_the_first_rules_keep_their_columns_and_rows(c
     "keys", [["data.standardize=true"], ["data.categorical=auto"], ["--text=body", "data.categorical=auto"]]
 )
 def test_the_report_speaks_in_the_files_own_terms(table, monkeypatch, keys):
-    explanations = []
+    explanations, page_data = [], page.page_data
 
-    def of_the_fruit(*arguments, **options):
-        explanations.append(explain(*arguments, selection=np.arange(40), **options))
-        return explanations[-1]
+    def of_the_fruit(rows, *arguments):
+        explanations.append(explain(rows.index.X, *rows.maps.values(), selection=np.arange(40), features=rows.table))
+        return page_data(rows, *arguments)
 
-    monkeypatch.setattr("gpumaps.viz.html_report.page.explain", of_the_fruit)
+    monkeypatch.setattr(page, "page_data", of_the_fruit)
     monkeypatch.setitem(outputs.OPTIONAL, "report.html", outputs._write_report)
     table.assign(width=table["width"].mask(table.index == 3)).to_csv("t.csv", index=False)
     assert main([*EMBED, "--method", "pca", "data.missing=drop", *keys, "data.exclude=shelf"]) == 0

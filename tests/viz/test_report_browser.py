@@ -149,7 +149,7 @@ def test_the_controls(show):
     frame, mouse = view.frame, view.page.mouse
 
     edge = Z[:, 0].argmax()
-    assert view.hover(Z[edge]).startswith(f"cell {edge} Row {edge}\nLabel\n{'abcd'[labels[edge]]}\n")
+    assert view.hover(Z[edge]) == f"cell {edge} Row {edge}\nLabel\n{'abcd'[labels[edge]]}"
     assert frame.text_content("#drawn") == "Drawing all 600 points"
     assert f"agree at {explanation.agreement:.2f} " in frame.text_content("#clusters-about")
 

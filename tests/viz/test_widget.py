@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.spatial.distance import cdist
 
 import gpumaps
 
@@ -23,12 +24,14 @@ Z = CENTRES[GROUP] + RNG.uniform(-2, 2, size=(len(GROUP), 2))
 CELLS = [
     """import gpumaps, ipywidgets, numpy, pandas
 X, Z = pandas.read_csv("X.csv"), numpy.load("Z.npy")
-view, count = gpumaps.explore(X, Z, height=560), ipywidgets.Label()
+view, count = gpumaps.explore(X, Z, numpy.arange(203) % 4, height=560, estimator=gpumaps.PCA(n_components=2)), ipywidgets.Label()
 view.observe(lambda change: setattr(count, "value", f"Python has {len(change.new)} rows"), "selection")
-view.selection = [0, 202]
+view.observe(lambda change: setattr(count, "value", f"Python has the labels {list(change.new)}"), "new_labels")
+view.selection, view.tags = [0, 202], {"first": [0]}
 display(view, count)""",
     'print("lasso:", view.selection.tolist(), gpumaps.explain(X, Z, view.selection).groups[0].features.index[0])',
     'view.selection = X["c"] > 4.5',
+    'print("tags:", {name: len(rows) for name, rows in view.tags.items()}, view.new_labels[3][:2])',
 ]
 ALONE = [
     "--ip=127.0.0.1",
@@ -88,6 +91,28 @@ def test_an_observer_hears_of_each_change(view):
     assert heard == [[4], [4, 5], []]
 
 
+def test_tags_and_new_labels_are_checked(view):
+    view.tags, view.new_labels = {"odd": GROUP == 1, "none": []}, {2: [0, 1]}
+    assert list(view.tags) == ["odd"] and view.tags["odd"].tolist() == list(range(1, 203, 4))
+    for name, given, message in [("tags", {"far": [203]}, r"tags\['far'\]"), ("new_labels", {0: [5], 1: [5]}, "two")]:
+        with pytest.raises(ValueError, match=message):
+            setattr(view, name, given)
+    with pytest.raises(TypeError):
+        view.tags["more"] = [1]  # That would not reach the page.
+    assert view.new_labels[2].tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("metric", ["cosine", "precomputed"])
+def test_a_selection_is_mapped_by_itself(metric, hurried):
+    rows = np.flatnonzero(GROUP < 2)
+    whole, part = (X, X.values[rows]) if metric == "cosine" else (cdist(X, X), cdist(X.values[rows], X.values[rows]))
+    view = gpumaps.explore(whole, Z, metric=metric)
+    view.selection = rows
+    np.testing.assert_allclose(view.map_selection(), gpumaps.UMAP(metric=metric, random_state=0).fit_transform(part))
+    with pytest.raises(ValueError, match="needs labels"):
+        view.new_labels = {"a": [0]}
+
+
 def test_without_the_extra_the_error_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "anywidget", None)
     with pytest.raises(ValueError, match=r"gpumaps\[widget\]"):
@@ -120,7 +145,7 @@ def lab(tmp_path):
         server.wait(60)
 
 
-def test_the_selection_goes_both_ways_in_jupyterlab(driver, lab):
+def test_selections_tags_and_maps_go_both_ways_in_jupyterlab(driver, lab):
     page = driver.browser.new_page(viewport={"width": 1500, "height": 1200}, color_scheme="null")
     page.set_default_timeout(120_000)
     hosts = set()
@@ -157,6 +182,17 @@ def test_the_selection_goes_both_ways_in_jupyterlab(driver, lab):
 
     run(2)
     wait_until_shown(np.flatnonzero(GROUP == 2).tolist())
+    for name, button in ("odd", "#add-tag"), ("slip", "#add-tag"), ("", "#undo"), ("3", "#relabel"):
+        frame.fill("#tag", name)
+        frame.click(button)
+    page.get_by_text("Python has the labels [3]").wait_for()
+    assert run(3).filter(has_text="tags").text_content().strip() == "tags: {'first': 1, 'odd': 51} [2 6]"
+    frame.click("#remap")
+    frame.wait_for_selector("#drawn:text('51 of 203')")
+    assert frame.input_value("#map-name") == "Selection 1 (51 rows)" and frame.is_visible("#undo")
+    frame.evaluate("gpumaps.selection = [2, 6]")
+    frame.click("#remap:enabled")
+    frame.wait_for_selector("#remap-failed:text('at least 10 rows')")
     page.evaluate("document.body.dataset.jpThemeLight = 'false'")
     frame.wait_for_function("() => matchMedia('(prefers-color-scheme: dark)').matches")
     frame.click("#clear")

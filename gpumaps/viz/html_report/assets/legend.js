@@ -19,17 +19,19 @@ import {
 import { on, state } from "./state.js";
 
 const MOST_ENTRIES = 200;
+const LONGEST_NAME = 40;
 
 /** @param {Classes} layer */
 function classEntries(layer) {
   const all = classesToList(layer);
   const codes = all.filter((code, at) => at < MOST_ENTRIES || code < 0);
   const buttons = codes.map((code) => {
+    const name = className(layer, code);
     const size = counted(classSizes(layer)[code + 1], "point");
-    const title = `${className(layer, code)}: ${size}. Click to hide; with Shift, to hide the others.`;
+    const title = `${name}: ${size}. Click to hide; with Shift, to hide the others.`;
     /** @param {MouseEvent} event */
     const onclick = ({ shiftKey }) => (shiftKey ? showOnly(layer, code) : toggleClass(layer, code));
-    const entry = [dot(layer.colors[code]), shorten(className(layer, code), 34)];
+    const entry = [dot(layer.colors[code]), name.length > LONGEST_NAME ? shorten(name, LONGEST_NAME) : name];
     return make("button", { title, onclick, dataset: { code } }, ...entry);
   });
   const rest = codes.length < all.length && `and ${formatCount(all.length - codes.length)} more: search for them`;

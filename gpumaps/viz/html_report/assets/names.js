@@ -20,6 +20,7 @@ const MOST_ROWS_NAMED = 250;
 const MOST_ROWS_PICTURED = 4000;
 const AREA_OF_A_NAME = 32_000;
 const FEWEST_NAMES = 12;
+const FEWEST_OF_A_PART = 5;
 
 /** @type {(camera: Camera, side: number) => (point: number) => number} Squares that panning does not change. */
 function squareOf(camera, side) {
@@ -114,13 +115,24 @@ const namesPlaces = (layer) => hasClasses(layer) && layer.names.length <= Math.m
 /** @param {Camera} camera How many names of one kind the map takes before it is hard to see for them. */
 export const roomForNames = ({ width, height }) => Math.max((width * height) / AREA_OF_A_NAME, FEWEST_NAMES);
 
-/** @type {(camera: Camera, main?: Classes) => number} The level of clusters to name, which may be beyond the last. */
-function levelToName(camera, main) {
-  const steps = Math.max(Math.floor(Math.log2((2 * camera.zoom) / FIRST_FINER_ZOOM)), 0);
-  if (main?.level !== undefined) return main.level + steps;
-  const opening = clusterLayers.findLastIndex(({ names }, level) => !level || names.length <= roomForNames(camera));
+/**
+ * The level of clusters to name, which may be beyond the last. Each doubling of the zoom goes on to the next level that
+ * splits a cluster among the `points`.
+ * @type {(camera: Camera, points: Points, main?: Classes) => number}
+ */
+function levelToName(camera, points, main) {
+  let steps = Math.max(Math.floor(Math.log2((2 * camera.zoom) / FIRST_FINER_ZOOM)), 0);
+  let level =
+    main?.level ?? clusterLayers.findLastIndex(({ names }, at) => !at || names.length <= roomForNames(camera));
   // Beside the labels' names, those made of features would crowd the opening view.
-  return main && !data.words ? (steps ? opening + steps - 1 : -1) : Math.max(opening, 0) + steps;
+  if (main && main.level === undefined && !data.words && steps-- === 0) return -1;
+  const counts = clusterLayers.map(
+    (layer) => classCounts(layer, points).filter((count) => count > FEWEST_OF_A_PART).length,
+  );
+  for (level = Math.max(level, 0); steps > 0; level++) {
+    if (counts[level + 1] !== counts[level] || level >= counts.length) steps--;
+  }
+  return level;
 }
 
 /** @type {(camera: Camera, shown: Points, focus: Points, colors: Uint8Array) => Name[]} Single rows are of the `focus`. */
@@ -141,7 +153,7 @@ export function chooseNames(camera, shown, focus, colors) {
   const main = (layer ? [layer, label] : []).filter(hasClasses).find(namesPlaces);
   /** @type {Name[]} */
   const names = main ? namesOf(main).map((name) => ({ ...name, color: layer?.colors?.[name.code] })) : [];
-  const [isZoomed, level] = [camera.zoom >= FIRST_FINER_ZOOM, levelToName(camera, main)];
+  const [isZoomed, level] = [camera.zoom >= FIRST_FINER_ZOOM, levelToName(camera, points, main)];
   const clusters = clusterLayers[Math.min(level, clusterLayers.length - 1)];
   if (clusters && clusters !== main) names.push(...lesserNames(clusters));
   if (isZoomed && main) {

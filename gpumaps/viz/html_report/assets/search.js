@@ -65,13 +65,13 @@ function valueTests(word, withFeatures) {
 
 /**
  * The `points` that have a word: anywhere in an id or a class, at the start of a word in a text, or as a value.
- * A number is not found within a longer one, nor "male" in "female" if the query is the `whole` of a class there.
+ * A number is not found within a longer one, nor "male" in "female" if the query is a whole class of that column.
  * If no row at all has the word so, any part of a name or a text will do.
- * @type {(points: Points, word: string, isWhole: (name: string) => boolean) => Points}
+ * @type {(points: Points, word: string, isWhole: (name: string) => boolean, inColumns: boolean) => Points}
  */
-function withWord(points, word, isWhole) {
+function withWord(points, word, isWhole, inColumns) {
   const [before, after] = [/^\d/.test(word) ? "(?<![\\d.])" : "", /\d$/.test(word) ? "(?!\\.?\\d)" : ""];
-  const columns = classColumns().map((column) => ({ ...column, wholes: column.names.map(isWhole) }));
+  const columns = (inColumns ? classColumns() : []).map((column) => ({ ...column, wholes: column.names.map(isWhole) }));
   const isClass = columns.some(({ wholes }) => wholes.includes(true));
   /** @type {(inName: string, inText: string) => Test[]} */
   const testsOf = (inName, inText) => {
@@ -86,7 +86,7 @@ function withWord(points, word, isWhole) {
   };
   const strict = [
     ...testsOf(before + escaped(word) + after, WORD_START + escaped(word) + after),
-    ...valueTests(word, !isClass),
+    ...(inColumns ? valueTests(word, !isClass) : []),
   ];
   const found = passingAny(points, strict);
   if (found.length || passingAny(allPoints, strict).length) return found;
@@ -98,10 +98,15 @@ function findRows(query) {
   const words = wordsOf(query);
   const [phrase, sorted] = [words.join(" "), words.toSorted().join(" ")];
   /** @param {string} name */
-  const isWhole = (name) => name.length <= 2 * phrase.length && wordsOf(name).sort().join(" ") === sorted;
+  const isWhole = (name) => name.length === phrase.length && wordsOf(name).sort().join(" ") === sorted;
   const number = Number(/^(?:row )?(\d+)$/.exec(phrase)?.[1]);
   const numbered = keep(allPoints, (point) => rowNumber(point) === number);
-  const found = words.reduce((points, word) => withWord(points, word, isWhole), /** @type {Points} */ (allPoints));
+  // The id "cell 2" does not stand for every cell of the class 2.
+  const inColumns = words.length === 1 || !data.ids?.some(isWhole);
+  const found = words.reduce(
+    (points, word) => withWord(points, word, isWhole, inColumns),
+    /** @type {Points} */ (allPoints),
+  );
   /** @param {number} point */
   const rank = (point) => {
     const id = data.ids?.[point].toLowerCase() ?? "";
