@@ -97,7 +97,7 @@ def primes(X: Any, labels: Any, settings: Settings) -> None:
 
 
 _RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, strays, encoders, paper, scale, primes)
-_PROBES = (probes.startup, probes.reading, probes.stages, kernels, files, pair_functions)
+_PROBES = (probes.startup, probes.reading, probes.several_maps, probes.stages, kernels, files, pair_functions)
 _OTHERS = (texts, growing, faithful, shapes, novelty, findings, ahead)
 SUITES = {suite.__name__: suite for suite in (*_RACES, *_PROBES, *_OTHERS)}
 

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -65,6 +66,24 @@ def reading(X: Any, labels: Any, settings: Settings) -> None:
     _read_a_map("Reading a map", X, labels, settings, settings.repeats)
     n_rows = settings.rows or 1_000_000
     _read_a_map(f"Reading a map of {n_rows:,} clustered rows", *datasets.clustered(n_rows), settings, repeats=1)
+
+
+def several_maps(X: Any, labels: Any, settings: Settings) -> None:
+    """What ten maps cost in a report, beside one. They lead from the first principal axes to UMAP."""
+    from report_check import seconds_to_open
+
+    X = gpumaps.PCA(n_components=min(50, X.shape[1]), device=settings.device).fit_transform(X)
+    Z = gpumaps.UMAP(random_state=0, device=settings.device, verbose=False).fit_transform(X)
+    start = X[:, :2] * Z.std() / X[:, :2].std()
+    ten = {f"step {step}": start + step / 9 * (Z - start) for step in range(10)}
+    print("\n### Several maps in one report\n")
+    print_row(["maps", "size", "time to write", "time to open"], header=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for count, maps in (1, Z), (10, ten):
+            path = Path(folder, f"{count}.html")
+            writing = seconds(partial(gpumaps.report, X, maps, path, labels), 1, warm_up=count == 1)
+            opening = seconds_to_open(path, settings.repeats)
+            print_row([str(count), f"{path.stat().st_size / 1e6:.1f} MB", f"{writing:.1f} s", f"{opening:.2f} s"])
 
 
 def _read_a_map(title: str, X: Any, labels: Any, settings: Settings, repeats: int) -> None:

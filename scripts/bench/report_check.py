@@ -64,7 +64,7 @@ class ReportPage:
             viewport=size, offline=True, color_scheme="dark" if dark else "light", **options
         )
         self.page.add_init_script(first_script)
-        self.page.set_default_timeout(int(os.environ.get("TT", 60_000)))
+        self.page.set_default_timeout(60_000)
         self.problems: list[str] = []
         address = Path(path).as_uri()
 
@@ -157,6 +157,18 @@ class ReportPage:
         with self.page.expect_download() as download:
             self.frame.click(f"#{tab} button:text('Download')")
         return pd.read_csv(download.value.path(), keep_default_na=False)
+
+
+def seconds_to_open(path: Path, repeats: int) -> float:
+    """The median time until every point is drawn."""
+    times = []
+    with chromium() as browser:
+        for _ in range(repeats):
+            start = time.perf_counter()
+            opened = ReportPage(browser, path)
+            times.append(time.perf_counter() - start)
+            opened.page.close()
+    return float(np.median(times))
 
 
 def measure(X: Any, Z: Any, path: Path) -> dict[str, Any]:

@@ -38,6 +38,7 @@ TABLE["licence"] = np.array(["free", "nonfree", "other"])[np.arange(N_ROWS) // 2
 LATER = Z + (CENTRES[[0, 1, 2, 5, 4, 3]] - CENTRES)[KIND]
 MOVED = [60, 66, 72, 78, 84]
 LATER[MOVED] = CENTRES[1:] + 0.01
+STORED_TAGS = '{"version":1,"tags":[["kept","3,1,6"]],"labels":[["fonts","0"]]}'
 INK = "c => c.hidden ? 0 : c.getContext('2d').getImageData(0, 0, c.width, c.height).data.filter(Boolean).length"
 
 
@@ -367,8 +368,14 @@ def test_tags_and_new_labels_are_undone_downloaded_and_kept(open_page, files, tm
     assert texts.search("was wrong") == [FLIPPED[1]]
     edit("__proto__", "#add-tag:text('Untag')")
     assert edits().loc[FLIPPED[1], "tags"] == "was wrong, é"
+    # What the first version stored still opens, and what is damaged does no harm.
+    (key,) = texts.frame.evaluate("Object.keys(localStorage)")
+    for stored, rows in ('{"version":1,"tags":7}', []), (STORED_TAGS, [3, 4, 10]):
+        texts.frame.evaluate("pair => localStorage.setItem(...pair)", [key, stored])
+        texts.reload()
+        assert texts.search("kept") == rows
     # A new map of the same rows has the tags, and one of other rows has not.
-    for rows, n_edits in (X, 3), (X[::-1], 0):
+    for rows, n_edits in (X, 2), (X[::-1], 0):
         gpumaps.report(rows, LATER, path, LABELS, ids=IDS)
         texts.reload()
         assert texts.frame.locator("#edits .edit").count() == n_edits

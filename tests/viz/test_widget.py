@@ -24,7 +24,8 @@ Z = CENTRES[GROUP] + RNG.uniform(-2, 2, size=(len(GROUP), 2))
 CELLS = [
     """import gpumaps, ipywidgets, numpy, pandas
 X, Z = pandas.read_csv("X.csv"), numpy.load("Z.npy")
-view, count = gpumaps.explore(X, Z, numpy.arange(203) % 4, height=560, estimator=gpumaps.PCA(n_components=2)), ipywidgets.Label()
+view = gpumaps.explore(X, Z, numpy.arange(203) % 4, height=560, estimator=gpumaps.PCA(n_components=2))
+count = ipywidgets.Label()
 view.observe(lambda change: setattr(count, "value", f"Python has {len(change.new)} rows"), "selection")
 view.observe(lambda change: setattr(count, "value", f"Python has the labels {list(change.new)}"), "new_labels")
 view.selection, view.tags = [0, 202], {"first": [0]}
