@@ -66,7 +66,10 @@ def test_labels_of_mixed_kinds_and_stored_scores_are_shown(tmp_path):
 def test_distances_give_a_report_without_features(tmp_path):
     data = content(report(squareform(pdist(X)), Z, tmp_path / "r.html", metric="precomputed"))
     assert data["features"] is None
-    assert "no features" in data["notes"][0]
+    assert "no features" in data["notes"][0] and data["clusters"]["levels"]
+    with_gap = squareform(np.where(np.arange(80 * 79 // 2) == 7, np.nan, pdist(X)))
+    data = content(report(with_gap, Z, tmp_path / "r.html", metric="precomputed"))
+    assert "distances are missing" in data["notes"][0] and data["lists"] == []
 
 
 @pytest.mark.parametrize(

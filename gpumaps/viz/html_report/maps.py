@@ -81,6 +81,7 @@ class MapNeighbors:
     """
 
     def __init__(self, points: np.ndarray) -> None:
+        points = points[:, :N_AXES]
         n, k = len(points), min(N_NEIGHBORS, max(len(points) // 5, 1))
         distances, lists = KDTree(points).query(points, k + 1)
         self.points, self.lists, self.radii = points, other_rows(lists, np.arange(n), k), distances[:, -1]

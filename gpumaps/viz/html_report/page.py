@@ -1,6 +1,7 @@
 """The report: one HTML file in which to explore a map."""
 
 import html
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
@@ -163,8 +164,8 @@ def build_page(
 
     table = rows.table or FeatureTable.empty(index.n)
     if found is None and can_search_all(index):
-        found = _find(Neighborhoods(X, metric, "cpu"), rows, table, with_clusters=explanation is None)
-    if found is None and explanation is None:
+        found = _find(X, metric, rows, table, with_clusters=explanation is None)
+    if found is None and explanation is None and (table.names or rows.texts or rows.images):
         described: dict[str, Any] = {"features": table, "texts": rows.texts, "covariates": rows.metadata}
         explanation = explain(index.X, next(iter(rows.maps.values())), metric=metric, **described)
 
@@ -174,7 +175,15 @@ def build_page(
     return render(page_data(rows, found, explanation, scores, method) | headings | {"isWidget": is_widget})
 
 
-def _find(near: Neighborhoods, rows: Rows, table: FeatureTable, with_clusters: bool) -> Found:
+def _find(X: Any, metric: Metric, rows: Rows, table: FeatureTable, with_clusters: bool) -> Found | None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The approximate search")  # The page says how good it is.
+        try:
+            near = Neighborhoods(X, metric, "cpu")
+        except ValueError:  # A map can be judged by distances with gaps, which the search refuses.
+            if rows.index.has_features:
+                raise
+            return None
     suspects = score_rows(near, None, rows.class_numbers).assign(label=rows.class_numbers)
     if not with_clusters:
         return Found(near, None, suspects)

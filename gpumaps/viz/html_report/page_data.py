@@ -97,7 +97,8 @@ def page_data(
     codes = rows.classes.codes if rows.classes else None
     measures, to_review = review_rows(found.suspects, codes, lists) if found and lists is not None else ([], [])
     if not found:
-        notes.append("This metric has no quick search, so the page has no clusters of the data and no rows to review.")
+        cause = "This metric has no quick search" if index.has_features else "Some distances are missing"
+        notes.append(f"{cause}, so the page has no clusters of the data and no rows to review.")
 
     tree, strata = None, [] if codes is None else [codes]
     if explanation is not None:

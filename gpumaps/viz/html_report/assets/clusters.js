@@ -2,7 +2,7 @@
 
 import { keep } from "./arrays.js";
 import { allPoints, data } from "./data.js";
-import { byId, link, make } from "./dom.js";
+import { byId, dot, link, make } from "./dom.js";
 import { capitalize, counted, formatShare } from "./format.js";
 import { classCounts, clusterLayers } from "./layers.js";
 import { on, openTab, select, state } from "./state.js";
@@ -16,10 +16,13 @@ const kind = data.clusters?.kind ?? "cluster";
 /** @type {Map<Cluster, HTMLElement>} The branches that have been shown. */
 const branches = new Map();
 
-/** @type {(cluster: Cluster) => Cluster[]} A cluster that is the whole of its parent is passed over. */
-function partsOf({ level, code }) {
-  const parts = levels[level + 1]?.filter(({ parent }) => parent === code) ?? [];
-  return parts.length === 1 ? partsOf(parts[0]) : parts;
+/** @param {Cluster} cluster */
+const childrenOf = ({ level, code }) => levels[level + 1]?.filter(({ parent }) => parent === code) ?? [];
+
+/** @type {(cluster: Cluster) => Cluster[]} It, and itself again at each finer level until it splits. */
+function whileWhole(cluster) {
+  const children = childrenOf(cluster);
+  return [cluster, ...(children.length === 1 ? whileWhole(children[0]) : [])];
 }
 
 /** @type {(cluster: Cluster, tab?: Tab) => void} */
@@ -56,14 +59,14 @@ export function verdictOfLasso(points) {
 
 /** @param {Cluster} cluster */
 function branchOf(cluster) {
-  const parts = partsOf(cluster);
+  const parts = whileWhole(cluster).slice(-1).flatMap(childrenOf);
   const list = make("ul", { hidden: true });
   const examples = cluster.typical.filter(hasImage).map(thumbnail);
   const button = make(
     "button",
     { className: "group", ariaExpanded: parts.length ? "false" : null },
     badgeOf(cluster),
-    make("span", { className: "dot" }),
+    dot(),
     make("b", { dir: "auto" }, cluster.name),
     make(
       "div",
@@ -91,18 +94,9 @@ const details = make("p", { id: "cluster-details", className: "quiet" });
 /** The chosen branch gives its verdict, and those of the level that colours the map have their colours. */
 function markBranches() {
   details.remove();
-  const colored = state.layer?.level ?? -1;
   for (const [cluster, button] of branches) {
-    // A cluster that does not split keeps its place in the tree at finer levels.
-    let own = cluster;
-    for (
-      let parts;
-      own.level < colored && (parts = levels[own.level + 1].filter(({ parent }) => parent === own.code)).length === 1;
-    )
-      own = parts[0];
-    const swatch = /** @type {HTMLElement} */ (button.querySelector(".dot"));
-    swatch.hidden = own.level !== colored;
-    swatch.style.background = own.color;
+    const color = whileWhole(cluster).find(({ level }) => level === state.layer?.level)?.color;
+    button.querySelector(".dot")?.replaceWith(Object.assign(dot(color), { hidden: !color }));
     button.ariaCurrent = String(cluster === state.selection.cluster);
     if (cluster !== state.selection.cluster) continue;
     details.replaceChildren(

@@ -3,7 +3,7 @@
 import { keep } from "./arrays.js";
 import { cellOf, hover, rowColumns } from "./cards.js";
 import { data, rowName, rowNumber, rowText } from "./data.js";
-import { byId, link, make } from "./dom.js";
+import { byId, link, make, narrowScreen } from "./dom.js";
 import { formatCount, shorten } from "./format.js";
 import { hasClasses, label, layerText, layerTitle, tagLayer } from "./layers.js";
 import { pick, state } from "./state.js";
@@ -19,14 +19,14 @@ export function focusEntry(list, point) {
   return Boolean(button);
 }
 
-/** @param {number} point The tooltip stays on the map, so that it hides nothing in the panel. */
+/** @param {number} point The tooltip stays on the map, so that it hides nothing in the panel. A phone has no room. */
 function handlersOf(point) {
   /** @param {Event} event */
   const enter = ({ currentTarget }) => {
     const [area, entry] = [byId("map"), /** @type {Element} */ (currentTarget)].map((one) =>
       one.getBoundingClientRect(),
     );
-    hover(point, area.right + 12, Math.min(entry.top - 16, area.bottom), area);
+    if (!narrowScreen.matches) hover(point, area.right + 12, Math.min(entry.top - 16, area.bottom), area);
   };
   const leave = () => hover(-1);
   return {

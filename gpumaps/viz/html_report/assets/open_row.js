@@ -74,7 +74,7 @@ function showNeighbors(point, camera) {
 /** @param {Camera} camera */
 export function connectOpenRow(camera) {
   const placeInList = () => (state.picked < 0 ? -1 : listOrder(state.selection).indexOf(state.picked));
-  on(["row", "color"], () => {
+  on(["row", "color", "selection"], () => {
     const { picked, selection } = state;
     if (picked < 0) return;
     fill("card", ...rowCard(picked, false));

@@ -15,8 +15,12 @@ function showStatus() {
   const { points, cluster, list, whenEmpty } = state.selection;
   const name = cluster?.name ?? list?.title;
   const count = `${formatCount(points.length)} of ${counted(data.nRows, "point")}`;
-  const status = `${name ? `${shorten(name, 36)}: ` : ""}${count}${points.length < data.nRows ? "." : ": there is no rest to compare with."}`;
-  byId("status").textContent = points.length ? status : (whenEmpty ?? "Lasso some points, or click one.");
+  const ending = name
+    ? `: ${shorten(name, 44)}`
+    : points.length < data.nRows
+      ? "."
+      : ": there is no rest to compare with.";
+  byId("status").textContent = points.length ? count + ending : (whenEmpty ?? "Lasso some points, or click one.");
   byId("status").classList.toggle("strong", points.length > 0);
 }
 
@@ -108,9 +112,12 @@ export function connectPanel() {
   addEventListener("keydown", shortcut);
   on(["selection"], showStatus);
   on(["map"], showAbout);
+  let { found } = state.selection;
   on(["selection", "row"], () => {
+    const isRefiltered = found && found === state.selection.found;
+    found = state.selection.found;
     hover(-1);
-    if (state.picked >= 0 || state.selection.points.length) openPanel();
+    if (state.picked >= 0 || (state.selection.points.length && !isRefiltered)) openPanel();
   });
   on(["tab"], showPanes);
   keepFocus();

@@ -154,7 +154,11 @@ function describeSelection() {
 
 export function connectSummary() {
   const pane = byId("selection");
-  on(["selection"], describeSelection);
+  on(["selection"], () => {
+    describeSelection();
+    // Whoever searches or reviews is after the rows, and whoever selects is after what they share.
+    byId(state.selection.found ? "verdict" : "features").after(byId("rows-part"));
+  });
   on(["selection", "color"], () => {
     const { selection } = state;
     const { points, list, found, scrollTop = 0 } = selection;
