@@ -26,7 +26,7 @@ def findings(X: Any, labels: Any, settings: Settings) -> None:
     """On Fashion-MNIST, whatever the suite's data. MNIST comes from the peers' environment."""
     X, labels = datasets.load("fashion_mnist")
     sets = {"digits": load_digits(return_X_y=True), "10,000 of Fashion-MNIST, 50 axes": _axes(X[:10_000], labels)}
-    if settings.peers:
+    if settings.with_peers:
         sets["MNIST, 50 axes"] = _axes(*datasets.load("mnist"))
     print("\n### Clusters and suspect rows\n")
     print_row(["data", "clusters: ARI, by level", "flipped labels, AUROC", "near copies found", "others"], header=True)
