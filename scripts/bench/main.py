@@ -19,6 +19,7 @@ from novelty import novelty
 from pair_functions import pair_functions
 from race import MEASURES, Settings, race, race_on_held_out
 from shapes import shapes
+from streams import streams, tuning
 from texts import texts
 
 
@@ -98,7 +99,7 @@ def primes(X: Any, labels: Any, settings: Settings) -> None:
 _RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, strays, encoders, paper, scale, primes)
 _PROBES = (probes.startup, probes.reading, probes.stages, kernels, files, pair_functions)
 _OTHERS = (texts, growing, faithful, shapes, novelty, ahead)
-SUITES = {suite.__name__: suite for suite in (*_RACES, *_PROBES, *_OTHERS)}
+SUITES = {suite.__name__: suite for suite in (*_RACES, *_PROBES, *_OTHERS, streams, tuning)}
 
 
 def main() -> None:
