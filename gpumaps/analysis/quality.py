@@ -40,6 +40,7 @@ def evaluate(
     labels: Any = None,
     *,
     metric: str | Mapping[str, Any] | Callable[[Any, Any], float] = "euclidean",
+    map_metric: str | Mapping[str, Any] | Callable[[Any, Any], float] = "euclidean",
     n_neighbors: int | Sequence[int] | None = None,
     by_class: bool = False,
     sample_size: int | None = N_SCORED,
@@ -58,6 +59,8 @@ def evaluate(
         A class for each row. Rows whose label is None, NaN or -1 are left out of purity and accuracy.
     metric : str or callable
         The distance between rows of `X`: any that `gpumaps.nearest_neighbors` takes.
+    map_metric : str or callable
+        That between rows of `Z`. To compare two sets of vectors, such as two networks' own, give "cosine" for both.
     n_neighbors : int or sequence of int, optional
         The size of a neighbourhood: by default 15, or a fifth of the rows if that is less. With several, the first
         gives the plain keys, and each also gives keys such as ``"recall@30"``.
@@ -79,13 +82,13 @@ def evaluate(
     """
     if by_class and labels is None:
         raise ValueError("by_class=True needs labels.")
-    sample = _Sample(_indexed(X, metric), Z, labels, sample_size, random_state)
+    sample = _Sample(_indexed(X, metric), Z, labels, sample_size, random_state, map_metric)
     values = sample.measure(n_neighbors)
     scores = sample.scores(values)
     if sample.data.knows_all_distances:
         from gpumaps.neighbors.recall_auc import RecallCurve  # Torch is slow to import.
 
-        scores["recall_auc"] = RecallCurve(sample.data, random_state, sample_size).area(sample.map.X)
+        scores["recall_auc"] = RecallCurve(sample.data, random_state, sample_size).area(sample.map)
     for code, label in enumerate(sample.classes if by_class else ()):
         members = sample.codes[sample.rows] == code
         if members.any():
@@ -102,6 +105,7 @@ def evaluate_points(
     labels: Any = None,
     *,
     metric: str | Mapping[str, Any] | Callable[[Any, Any], float] = "euclidean",
+    map_metric: str | Mapping[str, Any] | Callable[[Any, Any], float] = "euclidean",
     n_neighbors: int | Sequence[int] | None = None,
     sample_size: int | None = None,
     random_state: int | None = 0,
@@ -115,7 +119,7 @@ def evaluate_points(
     dict of str to array of shape (n_rows,)
         The measures of `evaluate` except ``spearman``, ``stress`` and ``density``; NaN for a row that was not scored.
     """
-    sample = _Sample(_indexed(X, metric), Z, labels, sample_size, random_state)
+    sample = _Sample(_indexed(X, metric), Z, labels, sample_size, random_state, map_metric)
     return sample.by_row(sample.measure(n_neighbors))
 
 
@@ -165,11 +169,23 @@ class _Sample:
     score badly and a random one well. Each measure allows for that where the map `is_small`.
     """
 
-    def __init__(self, data: "ExactIndex", Z: Any, labels: Any, size: int | None, random_state: int | None) -> None:
+    def __init__(
+        self,
+        data: "ExactIndex",
+        Z: Any,
+        labels: Any,
+        size: int | None,
+        random_state: int | None,
+        map_metric: Any = "euclidean",
+    ) -> None:
         check_count(1 if size is None else size, "sample_size")
         self.data = data
         self.n_rows = n = data.n
-        self.map = _indexed(as_map(Z, n))
+        self.map = _indexed(as_map(Z, n)) if map_metric == "euclidean" else _indexed(Z, map_metric)
+        if self.map.n != n:
+            raise ValueError(f"X has {n} rows but Z has {self.map.n}. Give the map made from these rows.")
+        if not self.map.knows_all_distances:
+            raise ValueError("Z must give all distances, which a graph does not. Pass the graph as X.")
         if n < 3:
             raise ValueError(f"A map needs at least 3 rows to be evaluated, but this one has {n}.")
         self.codes: np.ndarray

@@ -29,7 +29,9 @@ Pairs: TypeAlias = tuple[np.ndarray, np.ndarray]
 _TETHER = 0.2
 
 
-def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any] | None = None) -> list[Any]:
+def align(
+    estimator: Estimator, datasets: Sequence[Any] | Mapping[Any, Any], relations: Sequence[Any] | None = None
+) -> Any:
     """Draw related data sets, such as time steps or the layers of a network, as maps that line up.
 
     The first map is the estimator's own. Each later one starts from the one before, and its rows are held near the
@@ -42,7 +44,7 @@ def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any
     estimator : Estimator, or one of `gpumaps.compat`
         It is copied, and stays as it is. Its `pinned`, its `precomputed_knn` or an array as its `init` is for the
         first set.
-    datasets : sequence of arrays, data frames, sparse matrices or tensors
+    datasets : sequence of arrays, data frames, sparse matrices or tensors, or a dict of them by name
         They may differ in their columns, and with `relations` in their rows.
     relations : sequence of mappings, optional
         ``relations[i]`` maps rows of set i to rows of set i + 1, by position from 0, and may leave rows out. An
@@ -50,8 +52,8 @@ def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any
 
     Returns
     -------
-    list of arrays or tensors
-        A map for each set.
+    list or dict of arrays or tensors
+        A map for each set, under its name if it has one. `plot_maps` and `report` take such a dict.
 
     Examples
     --------
@@ -67,8 +69,12 @@ def align(estimator: Estimator, datasets: Sequence[Any], relations: Sequence[Any
         raise TypeError(f"estimator must be a gpumaps estimator, such as gpumaps.UMAP(), not a {type(estimator)}.")
     if getattr(estimator, "encoder", None) is not None:
         raise ValueError("align moves the points themselves, and keeps no encoder. Use a method without one.")
-    if isinstance(datasets, Mapping | str) or getattr(datasets, "ndim", 3) != 3 or not len(datasets):
-        raise ValueError("datasets must be a list of one or more data sets, as in align(estimator, [X1, X2]).")
+    if isinstance(datasets, Mapping):
+        return dict(zip(datasets, align(estimator, list(datasets.values()), relations), strict=True))
+    if isinstance(datasets, str) or getattr(datasets, "ndim", 3) != 3 or not len(datasets):
+        raise ValueError(
+            "datasets must be a list or a dict of one or more data sets, as in align(estimator, [X1, X2])."
+        )
     all_pairs = _read_relations(relations, [_count_rows(X, place) for place, X in enumerate(datasets)])
 
     model: Any = clone(estimator).fit(datasets[0])

@@ -27,9 +27,9 @@ class RecallCurve:
         self._table = index.table(self._scored, self._ranked) if n <= MOST_ROWS_OF_A_SMALL_MAP else None
         self._ranking = self._nearest_ranked(index, 0)[:, : max(len(self._ranked) // 4, 1)].copy()
 
-    def area(self, Z: np.ndarray) -> float:
+    def area(self, Z: np.ndarray | ExactIndex) -> float:
         """1 if the map keeps every neighbourhood, and about 0 if it is random."""
-        on_map, n_others = ExactIndex(Z), len(self._ranked) - 1
+        on_map, n_others = Z if isinstance(Z, ExactIndex) else ExactIndex(Z), len(self._ranked) - 1
         k, drawn = self._ranking.shape[1], self._nearest_ranked(on_map, 1)
         ranking = self._ranking if self._table is None else nearest_as_drawn(self._table, drawn, k)
         places = np.full((len(self._scored), n_others + 1), k, np.int16)

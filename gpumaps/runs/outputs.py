@@ -132,10 +132,13 @@ def _write_metrics(run: Run, path: Path) -> None:
 
 
 def _write_picture(run: Run, path: Path) -> None:
-    from gpumaps.viz import save_plot
+    from gpumaps.viz.figures.scatter import MOST_NAMED_ROWS, save_plot
 
-    title = type(run.estimator).__name__
-    save_plot(run.Z, path, run.data.labels, title=title, legend=run.data.label_column or True)
+    title, legend, names = type(run.estimator).__name__, run.data.label_column or True, None
+    if len(run.Z) <= MOST_NAMED_ROWS:
+        ids = own_terms(run.prepared, Source.model_validate(run.config["data"]).id)["ids"]
+        names = ids if isinstance(ids, pd.Series) else None  # Otherwise they are only the rows' numbers.
+    save_plot(run.Z, path, run.data.labels, title=title, legend=legend, names=names, model=run.estimator)
 
 
 ESSENTIAL: dict[str, Writer] = {

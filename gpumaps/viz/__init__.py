@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from gpumaps.runtime.lazy_imports import on_first_use
 
 if TYPE_CHECKING:
-    from gpumaps.viz.figures.model_charts import plot_loadings, plot_loss, plot_scree
+    from gpumaps.viz.figures.model_charts import plot_biplot, plot_loadings, plot_loss, plot_scree
     from gpumaps.viz.figures.pictures import plot_decoder_grid, plot_images, plot_words
     from gpumaps.viz.figures.quality_charts import plot_neighbors, plot_shepard
     from gpumaps.viz.figures.scatter import plot, plot_maps, save_plot
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 __all__ = [
     "explore",
     "plot",
+    "plot_biplot",
     "plot_decoder_grid",
     "plot_images",
     "plot_loadings",
@@ -34,7 +35,7 @@ __all__ = [
 __getattr__ = on_first_use(
     __name__,
     {
-        "viz.figures.model_charts": "plot_loadings plot_loss plot_scree",
+        "viz.figures.model_charts": "plot_biplot plot_loadings plot_loss plot_scree",
         "viz.figures.pictures": "plot_decoder_grid plot_images plot_words",
         "viz.figures.quality_charts": "plot_neighbors plot_shepard",
         "viz.figures.scatter": "plot plot_maps save_plot",

@@ -1,6 +1,7 @@
 """How a column of values becomes colours, the same in figures and in the report."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -27,24 +28,30 @@ _N_NEAR_PATCHES = 24
 
 @dataclass(frozen=True)
 class Classes:
-    """Each row's place in `names`, or -1 where its value is missing."""
+    """Each row's place in `names`, or -1 where its value is missing.
+
+    Classes with `numbers` of their own are coloured by those, so that each keeps its colour when another is absent.
+    """
 
     codes: np.ndarray
     names: list[str]
+    numbers: np.ndarray | None = None
 
-    def colors(self, points: np.ndarray) -> list[str]:
+    def colors(self, points: np.ndarray, palette: Sequence[str] = PALETTE) -> list[str]:
         """One colour a class, then the colour of missing values, so that code -1 finds it.
 
         Where colours must repeat, classes that touch among the drawn `points` get different ones.
         """
-        places = np.arange(len(self.names)) % len(PALETTE)
-        if len(self.names) > len(PALETTE):
+        places = np.arange(len(self.names)) % len(palette)
+        if self.numbers is not None and len(set(self.numbers % len(palette))) == len(places):
+            places = self.numbers % len(palette)
+        elif len(self.names) > len(palette):
             order = self.largest(_MOST_CLASSES_KEPT_APART)
             rows = np.isin(self.codes, order)
             touch = partial(_contacts, points[rows], self.codes[rows], len(self.names))
             contacts = touch(100) + 1e-5 * touch(12)  # The coarse grid also parts classes that are merely near.
-            _keep_apart(places, contacts, order)
-        return [*(PALETTE[place] for place in places.tolist()), MISSING_COLOR]
+            _keep_apart(places, contacts, order, len(palette))
+        return [*(palette[place] for place in places.tolist()), MISSING_COLOR]
 
     def largest(self, most: int) -> np.ndarray:
         """The codes of up to `most` classes that have rows, the largest first."""
@@ -67,8 +74,11 @@ def read_colors(column: pd.Series, categorical: bool | None = None) -> Classes |
     except TypeError:  # values that cannot be compared keep their order of appearance
         codes, names = pd.factorize(column)
     texts = as_texts(pd.Series(names))
-    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
-        return Classes(codes, texts)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return Classes(codes, texts, np.asarray(names.codes))
+    if column.dtype.kind != "O":
+        is_numbered = column.dtype.kind in "biuf" and names.astype(float).isin(range(-1, len(PALETTE))).all()
+        return Classes(codes, texts, np.asarray(names, dtype=int) if is_numbered else None)
     order = sorted(range(len(texts)), key=lambda code: _natural_key(texts[code]))
     return Classes(np.append(np.argsort(order), -1)[codes], [texts[code] for code in order])
 
@@ -90,13 +100,13 @@ def _contacts(points: np.ndarray, codes: np.ndarray, n_classes: int, cells_a_sid
     return contacts + contacts.T
 
 
-def _keep_apart(places: np.ndarray, contacts: sparse.csr_array, order: np.ndarray) -> None:
+def _keep_apart(places: np.ndarray, contacts: sparse.csr_array, order: np.ndarray, n_colors: int) -> None:
     """Give each class in `order` the place in the palette that it touches least, and of those the least used."""
-    is_settled, uses = np.zeros(len(places), dtype=bool), np.zeros(len(PALETTE))
+    is_settled, uses = np.zeros(len(places), dtype=bool), np.zeros(n_colors)
     for code in order:
         entries = slice(*contacts.indptr[code : code + 2])
         others = contacts.indices[entries]
-        clashes = np.bincount(places[others], contacts.data[entries] * is_settled[others], len(PALETTE))
+        clashes = np.bincount(places[others], contacts.data[entries] * is_settled[others], n_colors)
         places[code], is_settled[code] = np.lexsort((uses, clashes))[0], True
         uses[places[code]] += 1
 

@@ -76,7 +76,10 @@ def tuning(X: Any, labels: Any, settings: Settings) -> None:
     def show(label: str, model: Any, seconds: float, before: np.ndarray) -> None:
         Z = model.transform(X)
         is_right = KNeighborsClassifier(15).fit(Z[is_seen], labels[is_seen]).predict(Z[~is_seen]) == labels[~is_seen]
-        shares = [median_move(before, Z[is_seen & ~is_last]), *(is_right[of[~is_seen]].mean() for of in (is_last, ~is_last))]
+        shares = [
+            median_move(before, Z[is_seen & ~is_last]),
+            *(is_right[of[~is_seen]].mean() for of in (is_last, ~is_last)),
+        ]
         print_row([label, f"{seconds:.0f} s", *(f"{share:.4f}" for share in shares)])
         save_plot(Z[~is_seen], settings.out / f"tuning-{label.replace(', ', '-')}.png", labels[~is_seen], title=label)
 

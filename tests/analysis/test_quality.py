@@ -51,6 +51,20 @@ def test_recall_auc_is_1_for_a_perfect_map_and_gives_no_credit_for_ties():
     assert abs(evaluate(X.round(), np.zeros((300, 2)))["recall_auc"]) < 0.03
 
 
+@pytest.mark.parametrize("as_given", [np.asarray, sparse.csr_array])
+def test_two_sets_of_vectors_are_compared_each_under_its_metric(as_given):
+    X = table()[0]
+    scaled = X * np.random.default_rng(1).uniform(0.1, 10, (len(X), 1))
+    same = evaluate(X, as_given(scaled), metric="cosine", map_metric="cosine")
+    for name in ("recall", "recall_auc", "trustworthiness", "continuity", "spearman"):
+        assert same[name] == pytest.approx(1, abs=1e-3)
+    unit, rows = X / np.linalg.norm(X, axis=1, keepdims=True), np.arange(len(X))
+    shared = [len(set(a) & set(b)) / 15 for a, b in zip(nearest(X, rows, 15), nearest(unit, rows, 15), strict=True)]
+    np.testing.assert_allclose(evaluate_points(X, as_given(scaled), map_metric="cosine")["recall"], shared)
+    with pytest.raises(ValueError, match="300 rows but Z has 299"):
+        evaluate(X, as_given(scaled[1:]), map_metric="cosine")
+
+
 def test_sampled_measures_follow_their_definitions():
     X, Z, labels = table(2500)
     rng = np.random.default_rng(0)

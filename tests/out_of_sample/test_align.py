@@ -87,12 +87,19 @@ def test_bad_relations(relations, message):
         gpumaps.align(gpumaps.UMAP(), [X, X[:300]], relations)
 
 
+def test_named_sets_give_named_maps():
+    sets = {"late": X[:80], 1: X[:80, :40]}
+    maps = gpumaps.align(gpumaps.PCA(), sets, [REVERSED])
+    assert list(maps) == ["late", 1]
+    np.testing.assert_array_equal(list(maps.values()), gpumaps.align(gpumaps.PCA(), list(sets.values()), [REVERSED]))
+
+
 def test_bad_arguments():
     with pytest.raises(TypeError, match="gpumaps estimator"):
         gpumaps.align("umap", [X, X])
     with pytest.raises(ValueError, match="encoder"):
         gpumaps.align(gpumaps.UMAP(encoder="mlp"), [X, X])
-    with pytest.raises(ValueError, match="list of one or more"):
+    with pytest.raises(ValueError, match="list or a dict of one or more"):
         gpumaps.align(gpumaps.UMAP(), X)
 
 

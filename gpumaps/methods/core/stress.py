@@ -45,6 +45,9 @@ class StressRecipe(Recipe, abstract=True):
         The rows that new rows are placed against.
     triangulation_ : array of shape (m, 1 + n_components) or None
         For the classical solver: the landmarks' mean squared distances, and the matrix from those to the map.
+    eigenvalues_ : array of shape (n_components,)
+        Only for the classical solver: those of the doubly centred squared distances, largest first, and 0 for an axis
+        that they do not fill. With landmarks, or with missing distances, they are estimates.
     """
 
     n_landmarks: Landmarks | None = None
@@ -54,6 +57,14 @@ class StressRecipe(Recipe, abstract=True):
     def _distances_to_landmarks(self, X: Matrix, neighbors: Neighbors) -> Tensor:
         """Those of new rows, on the CPU. A missing one is NaN."""
         raise NotImplementedError
+
+    @property
+    def eigenvalues_(self) -> np.ndarray:
+        """Each is the sum of squares along its axis of the classical map."""
+        if self.solver_ != "classical" or self.encoder is not None:
+            raise AttributeError("Only classical scaling has eigenvalues_. Fit with solver='classical' and no encoder.")
+        points = self._fit.map.double().cpu().numpy()
+        return len(points) * points.var(axis=0)
 
     def check_params(self) -> None:
         super().check_params()

@@ -11,7 +11,7 @@ from mpl_toolkits.mplot3d.proj3d import proj_transform
 from scipy.spatial import KDTree
 
 from gpumaps.viz.colors import Classes
-from gpumaps.viz.figures.style import HALO, INK, LITERAL, one_line
+from gpumaps.viz.figures.style import HALO, INK, LITERAL, SMALL, one_line
 
 _MOST_DOTS = 200  # Of a class, to find its densest spot and to judge how much of it a name hides.
 _PADDING = 2.0  # In points, as are the gaps.
@@ -35,7 +35,7 @@ def write_names(ax: Any, points: np.ndarray, classes: Classes, most: int) -> Non
         line = {"arrowstyle": "-", "color": INK, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 0}
         name = one_line(classes.names[code], 30)
         label = ax.annotate(name, spots[-1][:2], (0, 0), textcoords="offset points", arrowprops=line, **LITERAL)
-        label.set(ha="center", va="center", fontsize=9, color=INK, path_effects=HALO, in_layout=False)
+        label.set(ha="center", va="center", fontsize=SMALL, color=INK, path_effects=HALO, in_layout=False)
         label.set(zorder=10 + 1 / len(spots), bbox=_BACKING)  # Lines pass behind earlier names.
         labels.append(label)
     if labels:

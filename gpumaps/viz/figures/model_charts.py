@@ -10,7 +10,9 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from gpumaps.validation.arguments import check_count
 from gpumaps.validation.arrays import as_matrix
 from gpumaps.validation.names import name_features
-from gpumaps.viz.colors import PALETTE
+from gpumaps.viz.colors import PALETTE, Classes
+from gpumaps.viz.figures.cluster_names import write_names
+from gpumaps.viz.figures.scatter import as_map, plot
 from gpumaps.viz.figures.style import FAINT, INK, LITERAL, add_legend, chart_axes, fitted, one_line
 
 
@@ -48,7 +50,7 @@ def plot_scree(model: Any, *, ax: Axes | None = None) -> Axes:
     for axis in (ax.yaxis, total.yaxis):
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(PercentFormatter(1, decimals=0 if shares[0] > 0.06 else None))
-    ax.legend(handles=[*ax.lines, *total.lines], frameon=False, fontsize=9, loc="center right")
+    ax.legend(handles=[*ax.lines, *total.lines], frameon=False, loc="center right")
     return ax
 
 
@@ -82,17 +84,73 @@ def plot_loadings(
     if component not in range(len(components)):
         raise ValueError(f"component must be from 0 to {len(components) - 1}, not {component!r}.")
     loadings = components[component]
-    given = getattr(model, "feature_names_in_", None) if feature_names is None else feature_names
-    names = name_features(given, len(loadings))
+    names = _feature_names(model, feature_names)
     top = np.argsort(-abs(loadings), kind="stable")[: min(n_features, np.count_nonzero(loadings))]
     ax = chart_axes(ax, f"Loading on z{component + 1}", "", size=(5.2, 1.0 + 0.22 * len(top)))
     ax.barh(range(len(top)), loadings[top], color=[PALETTE[0 if v > 0 else 1] for v in loadings[top]])
-    ax.set_yticks(range(len(top)), [one_line(names[column]) for column in top], fontsize=9, **LITERAL)
+    ax.set_yticks(range(len(top)), [one_line(names[column]) for column in top], **LITERAL)
     ax.set_ylim(max(len(top), 1) - 0.4, -0.6)
     ax.axvline(0, color=INK, linewidth=0.8)
     ax.spines["left"].set_visible(False)
     ax.tick_params(axis="y", length=0)
     return ax
+
+
+def plot_biplot(
+    model: Any,
+    color: Any = None,
+    *,
+    feature_names: Sequence[str] | None = None,
+    n_features: int = 10,
+    **options: Any,
+) -> Axes:
+    """Draw the rows on the first two components, with an arrow for each of the features that vary most along them.
+
+    A row that lies far along an arrow has a high value of that feature, as far as two components can tell. The arrows'
+    scale, which is the same in both directions, is on the top edge.
+
+    Parameters
+    ----------
+    model : fitted PCA or SparsePCA, with `components_` and `embedding_`
+    color, **options
+        As for `plot`.
+    feature_names : sequence of str, optional
+        By default the names the model was fitted with.
+    n_features : int, default 10
+        The most arrows to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    check_count(n_features, "n_features")
+    loadings = as_matrix(fitted(model, "components_"), "components_")[:2].T
+    if loadings.shape[1] < 2:
+        raise ValueError("A biplot needs two components, and this model has one. Use plot_loadings.")
+    if getattr(model, "whiten", False):
+        loadings = loadings * np.sqrt(model.explained_variance_[:2])
+    points, names = as_map(fitted(model, "embedding_"))[:, :2], _feature_names(model, feature_names)
+    spreads = np.linalg.norm(loadings * points.std(axis=0), axis=1)
+    top = np.argsort(-spreads, kind="stable")[: min(n_features, np.count_nonzero(spreads))]
+    longest = np.linalg.norm(loadings[top], axis=1).max(initial=0)
+    stretch = (np.quantile(np.linalg.norm(points, axis=1), 0.95) or 1) / (longest or 1)
+    ax, tips = plot(points, color, model=model, **options), stretch * loadings[top]
+    for tip in tips:
+        ax.annotate("", tip, (0, 0), arrowprops={"arrowstyle": "->", "color": INK, "shrinkA": 0, "shrinkB": 0})
+    ax.update_datalim(1.15 * tips)
+    ax.autoscale_view()
+    # An arrow counts as a class of dots that is densest at its tip, so that names stand there and spare the shafts.
+    along = np.append(np.linspace(0, 1, 30), np.ones(15))
+    arrows = Classes(np.arange(len(top)).repeat(len(along)), [names[column] for column in top])
+    write_names(ax, (tips[:, None] * along[:, None]).reshape(-1, 2), arrows, len(top))
+    scales = (lambda place: place / stretch, lambda loading: loading * stretch)
+    ax.secondary_xaxis("top", functions=scales).set_xlabel("Loading")
+    return ax
+
+
+def _feature_names(model: Any, given: Sequence[str] | None) -> list[str]:
+    given = getattr(model, "feature_names_in_", None) if given is None else given
+    return name_features(given, fitted(model, "components_").shape[1])
 
 
 def plot_loss(model: Any, *, ax: Axes | None = None) -> Axes:

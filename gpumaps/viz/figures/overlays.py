@@ -11,7 +11,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from scipy import sparse
 
 from gpumaps.analysis.groups import from_selection
-from gpumaps.viz.figures.style import FAINT, INK, LITERAL, one_line
+from gpumaps.viz.figures.style import FAINT, INK, LITERAL, SMALL, one_line
 
 _MOST_EDGES = 50_000
 _MOST_INSETS = 4
@@ -69,7 +69,7 @@ def add_inset(ax: Axes, place: int, count: int, title: str, centre: np.ndarray, 
     inset = ax.inset_axes((-0.5, 1 - (place + 1) * height, 0.47, height - 0.06 * (count > 1)), xticks=[], yticks=[])
     inset.set(xlim=(centre[0] - reach, centre[0] + reach), ylim=(centre[1] - reach, centre[1] + reach))
     inset.set_aspect("equal", anchor="E")
-    inset.set_title(one_line(title, 30), fontsize=9, pad=3, **LITERAL)
+    inset.set_title(one_line(title, 30), fontsize=SMALL, pad=3, **LITERAL)
     inset.spines[:].set_color(FAINT)
     ax.add_patch(Rectangle(tuple(centre - reach), 2 * reach, 2 * reach, fill=False, edgecolor=INK, linewidth=0.7))
     left = (centre[0] - reach, centre[1])

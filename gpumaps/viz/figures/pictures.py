@@ -13,9 +13,10 @@ from gpumaps.validation.arguments import check_count
 from gpumaps.validation.arrays import as_matrix, dense, is_tensor
 from gpumaps.validation.columns import as_column, as_texts
 from gpumaps.validation.images import has_channels_last
+from gpumaps.viz.figures.frames import frame_map
 from gpumaps.viz.figures.legends import Coloring
-from gpumaps.viz.figures.scatter import as_map, flat, frame_map, plot
-from gpumaps.viz.figures.style import FAINT, HALO, INK, LITERAL, fitted, new_figure, one_line
+from gpumaps.viz.figures.scatter import as_map, flat, plot
+from gpumaps.viz.figures.style import FAINT, HALO, INK, LITERAL, SMALL, fitted, new_figure, one_line
 
 _SIZE = (8.0, 7.0)
 _MOST_WORDS_TRIED = 2000
@@ -28,7 +29,13 @@ _ON_A_LINE = (
 
 
 def plot_words(
-    Z: Any, words: Any, color: Any = None, *, ax: Axes | None = None, title: str | None = None, fontsize: float = 9
+    Z: Any,
+    words: Any,
+    color: Any = None,
+    *,
+    ax: Axes | None = None,
+    title: str | None = None,
+    fontsize: float | None = None,
 ) -> Axes:
     """Draw a map with a word at each point.
 
@@ -40,7 +47,8 @@ def plot_words(
     Z, color, ax, title
         As for `plot`. A map with more than two columns is drawn by its first two.
     words : sequence of length n
-    fontsize : float, default 9
+    fontsize : float, optional
+        By default a little under ``rcParams["font.size"]``.
 
     Returns
     -------
@@ -54,7 +62,8 @@ def plot_words(
     anchors = flat(points)[: len(texts)]
     in_points = ax.transData.transform(anchors) * 72 / ax.figure.dpi
     low, high = ax.bbox.get_points() * 72 / ax.figure.dpi
-    font = FontProperties(size=fontsize)
+    font = FontProperties(size=fontsize or SMALL)
+    fontsize = font.get_size_in_points()
     line = {"arrowstyle": "-", "color": FAINT, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2}
     # Centres and half-sizes of what a word must not cover: earlier words and, where they are few, the dots.
     taken = np.stack([in_points, np.zeros_like(in_points)], axis=1)[: len(texts) if len(points) <= 300 else 0]

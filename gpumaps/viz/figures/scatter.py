@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from gpumaps.analysis.results import Explanation
 from gpumaps.validation.arguments import check_count
@@ -18,12 +17,14 @@ from gpumaps.validation.arrays import as_matrix, dense
 from gpumaps.validation.columns import as_column
 from gpumaps.viz.colors import Classes
 from gpumaps.viz.figures.cluster_names import write_names
+from gpumaps.viz.figures.frames import axis_names, frame_map
 from gpumaps.viz.figures.legends import Coloring, read_values
 from gpumaps.viz.figures.overlays import add_inset, draw_edges, read_edges, read_zooms
-from gpumaps.viz.figures.style import FAINT, LITERAL, new_figure
+from gpumaps.viz.figures.style import fitted, new_figure
 
 MAP_SIZE = (7.0, 5.6)
 _MOST_NAMES = 100
+MOST_NAMED_ROWS = 60
 
 
 def plot(
@@ -38,12 +39,17 @@ def plot(
     graph: Any = None,
     zoom: Any = None,
     names: Any = None,
+    palette: Any = None,
+    cmap: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    model: Any = None,
 ) -> Axes:
     """Draw a map.
 
     Parameters
     ----------
-    Z : array, DataFrame or tensor of shape (n, d)
+    Z : array, DataFrame or tensor of shape (n, d), or a fitted estimator
         The map. One column is drawn as a strip, three in 3-D, and a wider map by its first two.
     color : sequence of length n, or result of `explain`, optional
         Classes, groups, a feature or a per-point measure. Missing values are pale grey.
@@ -64,22 +70,32 @@ def plot(
     names : bool, sequence of length n, or result of `explain`, optional
         Names to write on the clusters: with True those of the classes in `color`, or else other labels or groups.
         They never overlap; where there is no room, the smaller class goes without. By default, names are written
-        beside a legend of more than ten classes.
+        beside a legend of more than ten classes, and a DataFrame of up to 60 rows names each by its index of text.
+    palette : list of colours, dict from classes to colours, or a colormap's name, optional
+        Classes that a dict leaves out get default colours.
+    cmap : str or Colormap, default "viridis"
+        For numbers on a scale.
+    vmin, vmax : float, optional
+        The ends of that scale; by default those of `color`.
+    model : fitted estimator, optional
+        The one that made `Z`, unless `Z` is that itself. Axes that mean something are then drawn: PCA's with their
+        shares of the variance, and those of MDS and Isomap in the data's units.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
     points = as_map(Z)
-    coloring = Coloring(color, points, categorical)
-    named = _named_classes(names, coloring, len(points))
+    coloring = Coloring(color, points, categorical, palette, cmap, vmin, vmax)
+    named = _named_classes(_row_names(Z) if names is None else names, coloring, len(points))
     edges = None if graph is None else read_edges(graph, len(points))
     squares = [] if zoom is None else read_zooms(zoom, points)
     if ax is None:
         ax = _one_map(new_figure(MAP_SIZE), points, bool(squares))
     elif squares and ax.name == "3d":
         raise ValueError("zoom cannot enlarge 3-D axes. Pass flat ones.")
-    _draw(ax, points, coloring, title, size, edges)
+    _draw(ax, points, coloring, size, edges)
+    frame_map(ax, points.shape[1], title, axis_names(Z if model is None else model))
     for place, (name, centre, reach) in enumerate(squares):
         inset = add_inset(ax, place, len(squares), name, centre, reach)
         shown = np.flatnonzero((np.abs(points[:, :2] - centre) <= reach).all(axis=1))
@@ -108,7 +124,7 @@ def save_plot(Z: Any, path: str | PathLike[str], color: Any = None, *, dpi: floa
     """
     points = as_map(Z)
     figure = Figure(figsize=MAP_SIZE, layout="constrained")
-    plot(points, color, ax=_one_map(figure, points, options.get("zoom") is not None), **options)
+    plot(Z, color, ax=_one_map(figure, points, options.get("zoom") is not None), **options)
     figure.savefig(path, dpi=dpi, bbox_inches="tight")
 
 
@@ -120,14 +136,18 @@ def plot_maps(
     n_columns: int | None = None,
     categorical: bool | None = None,
     aligned: bool = False,
+    palette: Any = None,
+    cmap: Any = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
 ) -> Figure:
     """Draw several maps side by side, with one legend.
 
     Parameters
     ----------
     maps : mapping from title to map, or list of maps
-        Those of a list are numbered from 1.
-    color, categorical
+        Each is as `Z` is for `plot`. Those of a list are numbered from 1.
+    color, categorical, palette, cmap, vmin, vmax
         As for `plot`. `color` may also be a list that has the colours of each map.
     path : path, optional
         A file to save the figure to. pyplot is then not used.
@@ -152,14 +172,15 @@ def plot_maps(
         raise ValueError("Aligned maps must all have the same number of columns. Leave out aligned=True.")
     if len(set(lengths.values())) > 1 and not aligned:
         raise ValueError(f"The maps must show the same rows, or be aligned=True, but their lengths are {lengths}.")
-    coloring, parts = _colorings(color, list(checked.values()), categorical)
+    coloring, parts = _colorings(color, list(checked.values()), categorical, palette, cmap, vmin, vmax)
     n_rows = math.ceil(len(maps) / (n_columns or 4))
     n_columns = n_columns or math.ceil(len(maps) / n_rows)
     size = (3.6 * n_columns + 1.2 * (color is not None), 3.8 * n_rows)
     figure = new_figure(size) if path is None else Figure(figsize=size, layout="constrained")
     for place, ((name, points), part) in enumerate(zip(checked.items(), parts, strict=True), start=1):
         ax = _add_axes(figure, points, n_rows, n_columns, place)
-        _draw(ax, points, part, str(name), _dot_size(ax, max(lengths.values())))
+        _draw(ax, points, part, _dot_size(ax, max(lengths.values())))
+        frame_map(ax, points.shape[1], str(name), axis_names(maps[name]))
         part.name_classes(ax, _visible(ax, points))
     if aligned:
         _share_view(figure.axes, np.vstack(list(checked.values())))
@@ -171,6 +192,7 @@ def plot_maps(
 
 def as_map(Z: Any, name: str = "Z") -> np.ndarray:
     """Check a map and return it as a dense float64 array; a vector is a 1-D map."""
+    Z = fitted(Z, "embedding_") if hasattr(Z, "fit") and not hasattr(Z, "shape") else Z
     Z = np.array(Z, dtype=object) if isinstance(Z, list | tuple) else Z
     if getattr(Z, "ndim", None) == 1:
         Z = Z.to_numpy()[:, None] if hasattr(Z, "to_numpy") else Z[:, None]
@@ -184,29 +206,10 @@ def flat(points: np.ndarray) -> np.ndarray:
     return np.column_stack([points[:, 0], np.random.default_rng(0).random(len(points))])
 
 
-def frame_map(ax: Any, n_components: int, title: str | None) -> None:
-    """Equal scales and no ticks: only the distances on a map have a meaning."""
-    if title:
-        ax.set_title(str(title), fontsize=11, **LITERAL)
-    if ax.name == "3d":
-        ax.set_aspect("equal")
-        for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
-            axis.set_pane_color("#fafafa")
-            axis.line.set_color("#d9d9d9")
-            axis.labelpad = -12
-            axis.set_major_locator(MaxNLocator(4))
-            axis.set_tick_params(label1On=False, color="none", grid_color="#e8e8e8")
-        ax.set(xlabel="z1", ylabel="z2", zlabel="z3")
-        return
-    ax.set_yticks([])
-    ax.spines[:].set_color("#d9d9d9")
-    if n_components > 1:
-        ax.set_xticks([])
-        ax.set_aspect("equal", adjustable="datalim")
-    else:
-        ax.set_ylim(-0.6, 1.6)
-    if n_components > 2:
-        ax.set_xlabel(f"Axes 1 and 2 of {n_components}", color=FAINT, fontsize=9)
+def _row_names(Z: Any) -> Any:
+    """The names in a small frame's index, if it has any."""
+    is_named = isinstance(Z, pd.DataFrame | pd.Series) and Z.index.inferred_type == "string"
+    return Z.index if is_named and len(Z) <= MOST_NAMED_ROWS else None
 
 
 def _named_classes(names: Any, coloring: Coloring, n_rows: int) -> Classes | None:
@@ -218,7 +221,7 @@ def _named_classes(names: Any, coloring: Coloring, n_rows: int) -> Classes | Non
     return coloring.classes if names else None
 
 
-def _colorings(color: Any, maps: list[np.ndarray], categorical: bool | None) -> tuple[Coloring, list[Coloring]]:
+def _colorings(color: Any, maps: list[np.ndarray], *settings: Any) -> tuple[Coloring, list[Coloring]]:
     """One colouring of several maps, and each map's part of it."""
     lengths = [len(points) for points in maps]
     if isinstance(color, list | tuple) and len(color) == len(lengths) and all(map(np.ndim, color)):
@@ -235,7 +238,7 @@ def _colorings(color: Any, maps: list[np.ndarray], categorical: bool | None) -> 
     # Side by side, so that classes which touch on any of the maps are kept apart.
     squares = [(points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1) for points in map(flat, maps)]
     tiles = [square + 1.2 * np.array(divmod(place, math.isqrt(len(maps)))) for place, square in enumerate(squares)]
-    whole = Coloring(color, np.vstack(tiles), categorical)
+    whole = Coloring(color, np.vstack(tiles), *settings)
     return whole, [whole.of_rows(slice(end - n, end)) for n, end in zip(lengths, np.cumsum(lengths), strict=True)]
 
 
@@ -273,13 +276,10 @@ def _visible(ax: Axes, points: np.ndarray) -> np.ndarray:
     return points[:, :3]
 
 
-def _draw(
-    ax: Any, points: np.ndarray, coloring: Coloring, title: str | None, size: float | None, edges: Any = None
-) -> None:
+def _draw(ax: Any, points: np.ndarray, coloring: Coloring, size: float | None, edges: Any = None) -> None:
     _dots(ax, points, coloring, size)
     if edges is not None:
         draw_edges(ax, _visible(ax, points)[edges])
-    frame_map(ax, points.shape[1], title)
 
 
 def _dot_size(ax: Axes, n_rows: int) -> float:

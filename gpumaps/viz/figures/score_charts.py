@@ -53,7 +53,7 @@ def plot_scores(
         lines |= _draw(ax, scores, name, keys, measure)
         ax.set_ylabel(measure if len(names) == 1 or not place % n_columns else "")
         if len(names) > 1 and place < n_columns:
-            ax.set_title(one_line(name), fontsize=10, **LITERAL)
+            ax.set_title(one_line(name), **LITERAL)
     if len(lines) > 1:
         add_legend(figure, list(lines.values()), list(lines), None, loc="outside right upper")
     if path is not None:

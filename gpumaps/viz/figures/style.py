@@ -11,6 +11,7 @@ from matplotlib.legend import Legend
 
 INK = "#262626"
 FAINT = "#8c8c8c"
+SMALL = "small"  # Relative, so that it follows rcParams["font.size"].
 HALO = [patheffects.withStroke(linewidth=2.2, foreground="white")]
 # Keeps matplotlib from reading users' text as mathematics or TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -40,12 +41,12 @@ def chart_axes(ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, flo
 
 def add_legend(owner: Axes | Figure, handles: list, names: Sequence[str], title: str | None, **place: Any) -> Legend:
     """A legend whose entries are shown as they are, even those that start with an underscore."""
-    legend = owner.legend(handles, ["-"] * len(handles), frameon=False, fontsize=9, alignment="left", **place)
+    legend = owner.legend(handles, ["-"] * len(handles), frameon=False, alignment="left", **place)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=one_line(name), **LITERAL)
     if title:
         legend.set_title(one_line(title))
-        legend.get_title().set(fontsize=9, fontweight="bold", **LITERAL)
+        legend.get_title().set(fontweight="bold", **LITERAL)
     return legend
 
 
