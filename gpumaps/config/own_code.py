@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from pkgutil import resolve_name
 from typing import Any
@@ -66,8 +67,9 @@ def made(value: Any, *, called: bool = True) -> Any:
         return arguments
     target, is_called = imported(path), called and "class" in value
     try:
-        signature = inspect.signature(target)
-        (signature.bind if is_called else signature.bind_partial)(**arguments)
+        with suppress(ValueError):  # Compiled code may have no signature to check.
+            signature = inspect.signature(target)
+            (signature.bind if is_called else signature.bind_partial)(**arguments)
     except TypeError as error:
         raise ValueError(f"{path} cannot take these arguments: {error}.") from None
     return target(**arguments) if is_called else partial(target, **arguments) if arguments else target

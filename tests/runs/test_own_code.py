@@ -15,6 +15,7 @@ import gpumaps
 from gpumaps.cli import main
 from gpumaps.config import load_config, make_config
 from gpumaps.config.method import build_estimator
+from gpumaps.config.own_code import made
 from gpumaps.losses import FuzzyCrossEntropy, KLDivergence
 from gpumaps.runs import run
 from gpumaps.training import Momentum, Phase, Plan, Ramp
@@ -221,3 +222,7 @@ def test_a_loss_object_is_written_or_refused_before_the_fit():
     run(config(0.5 * FuzzyCrossEntropy(n_neighbors=7)))
     assert main(["run", "a/config.yaml", "output=again"]) == 0
     assert_array_equal(points("again/embedding.csv"), points("a/embedding.csv"))
+
+
+def test_a_compiled_function_without_a_signature_is_taken():
+    assert made({"function": "torch.dist", "p": 1})(torch.ones(3), torch.zeros(3)) == 3
