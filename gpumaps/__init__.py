@@ -20,7 +20,7 @@ _HOMES = {
     "integrations": "embed_anndata",
     "runs": "compare",
 }
-_PACKAGES = (*_HOMES, "compat", "config", "io", "ops", "training", "models")
+_PACKAGES = (*_HOMES, "compat", "config", "io", "ops", "training", "models", "preprocessing")
 __all__ = sorted(name for names in _HOMES.values() for name in names.split())
 
 if TYPE_CHECKING:

@@ -85,13 +85,13 @@ def adjusted(data: Dataset, fill: _Values = None, center: _Values = None, scale:
 
 def center_and_scale(X: Matrix) -> dict[str, Any]:
     """The `center` and the `scale` that standardise the columns. Sparse data is not centred."""
-    mean, spread = _moments(X)
+    mean, spread = column_moments(X)
     return {"center": None if sparse.issparse(X) else mean.tolist(), "scale": np.where(spread > 0, spread, 1).tolist()}
 
 
 def warn_of_swamping(data: Dataset) -> None:
     """Warn if one column has most of the variance, and ten times a typical column's spread."""
-    spread = _moments(data.X)[1]
+    spread = column_moments(data.X)[1]
     widest = int(spread.argmax())
     others = np.delete(spread, widest)
     others = others[others > 0] / (spread[widest] or 1)
@@ -150,7 +150,7 @@ def fill_values(data: Dataset, missing: Missing) -> list[float]:
     return fill
 
 
-def _moments(X: Matrix) -> tuple[np.ndarray, np.ndarray]:
+def column_moments(X: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """Each column's mean and standard deviation, in float64; exactly 0 for a constant column."""
     n_rows, width = X.shape
     if sparse.issparse(X):
