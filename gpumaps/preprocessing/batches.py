@@ -38,7 +38,7 @@ class BatchCorrection(Transformer):
     n_components : int or None
         Rows with more columns are first taken to this many principal axes. None keeps the columns.
     diversity : float
-        How strongly clusters favour a mix of batches: Harmony's θ. Raise it to correct more, up to 10.
+        How strongly clusters favour a mix of batches: Harmony's θ. Raise it to correct more, up to 5.
     n_clusters : int, optional
         By default one for every 30 rows, and at most 100.
     max_iter : int
@@ -72,7 +72,7 @@ class BatchCorrection(Transformer):
         self,
         *,
         n_components: Count | None = 50,
-        diversity: Annotated[float, Field(ge=0, le=10)] = 2.0,
+        diversity: Annotated[float, Field(ge=0, le=5)] = 2.0,
         n_clusters: Count | None = None,
         max_iter: Count = 10,
         device: Any = "auto",
@@ -214,7 +214,9 @@ class BatchCorrection(Transformer):
             groups = pd.factorize(groups * len(column.categories) + column.codes.astype(np.int64))[0]
         order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
         firsts = order[np.cumsum(sizes) - sizes]
-        marks = [np.asarray(columns[name][firsts])[:, None] == np.array(self.batches_[name], object) for name in columns]
+        marks = [
+            np.asarray(columns[name][firsts])[:, None] == np.array(self.batches_[name], object) for name in columns
+        ]
         return order, sizes, np.hstack(marks).astype(np.float64)
 
     def _measure_overlap(self, observed: np.ndarray) -> None:

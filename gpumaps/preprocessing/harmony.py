@@ -21,8 +21,9 @@ Blocks: TypeAlias = list[tuple[int, slice]]
 
 _SHARPNESS = 20.0  # 2 / σ, for Harmony's σ of 0.1.
 _RIDGE, _LEAST_RIDGE, _NEW_BATCH_RIDGE = 0.2, 1e-3, 1.0
+_SMOOTHING = 0.1
 _ROWS_A_CENTRE, _K_MEANS_STEPS = 50, 10
-_MOST_SWEEPS, _SETTLED_PENALTY, _SETTLED_ROWS = 20, 0.05, 0.01
+_MOST_SWEEPS, _SETTLED_PENALTY, _SETTLED_ROWS = 20, 0.2, 0.03
 _NEW_BATCH_ROUNDS = 3
 
 
@@ -130,7 +131,10 @@ def _moments(X: Tensor, corrected: Tensor, centres: Tensor) -> tuple[Tensor, Ten
 def _settle_penalties(
     closeness: Tensor, blocks: Blocks, design: np.ndarray, log_penalties: np.ndarray, diversity: float
 ) -> np.ndarray:
-    """The penalties ``((2E + 1) / (O + E + 1)) ** diversity`` that agree with the memberships they lead to.
+    """The penalties ``((E + c) / (O + c)) ** diversity`` that agree with the memberships they lead to.
+
+    The paper's `c` is 1, under which a large batch is drawn without bound to the clusters that it lacks. Here it grows
+    with `E`, so that the pull is alike at every size.
 
     All rows move at once, which would oscillate at full steps. The paper moves random blocks of rows in turn. Short
     steps reach the same point, and leave a row's memberships a function of that row alone.
@@ -142,7 +146,8 @@ def _settle_penalties(
         for group, rows in blocks:
             totals[group] += (closeness[rows] @ penalties[group]).reciprocal_() @ closeness[rows]
         observed, expected = _observed_and_expected(design, _on_host(totals * penalties))
-        gaps = diversity * np.log((2 * expected + 1) / (observed + expected + 1)) - log_penalties
+        smoothing = 1 + _SMOOTHING * expected
+        gaps = diversity * np.log((expected + smoothing) / (observed + smoothing)) - log_penalties
         log_penalties = log_penalties + step * gaps
         if np.abs(gaps).max() < _SETTLED_PENALTY:
             break

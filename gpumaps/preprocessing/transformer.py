@@ -48,7 +48,7 @@ class Transformer(TransformerMixin, BaseEstimator):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         transformer = cls(**state["arguments"])
-        vars(transformer).update({name: value for name, value in state["attributes"].items() if name.endswith("_")})
+        transformer.__dict__ |= {name: value for name, value in state["attributes"].items() if name.endswith("_")}
         return transformer
 
     @contextmanager

@@ -110,7 +110,7 @@ class JoinViews(Transformer):
             scaled = (sparse.csr_array((view - mean if mean.any() else view) * scale) for view, mean, scale in parts)
             return self._output(sparse.hstack(list(scaled), format="csr", dtype=dtype))
         joined = np.empty((len(views[0]), sum(map(len, self.means_))), dtype)
-        for rows in row_blocks(*joined.shape, 1 << 17):
+        for rows in row_blocks(len(joined), joined.shape[1], 1 << 17):
             joined[rows] = np.hstack([(view[rows] - mean) * scale for view, mean, scale in parts])
         return joined
 
@@ -166,7 +166,7 @@ def _columns_of(view: Any) -> list[str] | None:
 def _check_row_names(views: dict[str, Any]) -> None:
     """Refuse frames that have the same rows in different orders, as they are joined by position."""
     names = {name: getattr(view, "obs_names", getattr(view, "index", None)) for name, view in views.items()}
-    named = [(name, index) for name, index in names.items() if hasattr(index, "equals")]
+    named: list[tuple[str, Any]] = [(name, index) for name, index in names.items() if hasattr(index, "equals")]
     for name, index in named[1:]:
         if not index.equals(named[0][1]) and index.isin(named[0][1]).all():
             raise ValueError(f"The views {named[0][0]!r} and {name!r} have their rows in different orders. Align them.")
