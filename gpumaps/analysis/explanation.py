@@ -12,6 +12,7 @@ from gpumaps.analysis.description.feature_table import read_features
 from gpumaps.analysis.description.features import Contrast
 from gpumaps.analysis.description.texts import FEWEST_SHARING, Texts, one_line, shortened
 from gpumaps.analysis.description.typical import most_typical_first
+from gpumaps.analysis.description.views import view_sentences
 from gpumaps.analysis.groups import from_labels, from_selection
 from gpumaps.analysis.map_groups import from_map
 from gpumaps.analysis.naming import name_groups
@@ -152,7 +153,7 @@ def _summary(group: Group, contrast: Contrast, place: int) -> str:
         opening += f" about {', '.join(group.keywords[:_N_SUMMARY_KEYWORDS])}" + (f"; with {marked}" if marked else "")
     elif contrast.features.names:
         opening += f" with {marked or 'no feature that stands out'}"
-    sentences = [f"{opening}."]
+    sentences = [f"{opening}.", *view_sentences(contrast.features.names, contrast.effects[place])]
     if group.quotes:
         sentences.append(f"Typical: “{shortened(group.quotes[0], _LONGEST_SUMMARY_QUOTE)}”.")
     if rule and min(rule.precision, rule.recall) >= 0.5:

@@ -27,6 +27,7 @@ _WHY_NAN = {
     "density": "all rows are equally crowded in the data",
     "purity": "no row has a labelled neighbour and another row of its class",
     "accuracy": "no row has a labelled neighbour and another row of its class",
+    "mixing": "no row has a classmate from another batch",
 }
 
 FAIR_SCORE, GOOD_SCORE = 0.5, 0.75
@@ -44,6 +45,7 @@ def evaluate(
     by_class: bool = False,
     sample_size: int | None = N_SCORED,
     random_state: int | None = 0,
+    batch: Any = None,
 ) -> dict[str, float]:
     """Measure how faithful a map is to its data. The map may come from any library.
 
@@ -67,6 +69,9 @@ def evaluate(
         How many rows to score; their neighbours are sought among all rows. None scores every row.
     random_state : int or None
         The seed of the sample.
+    batch : array of shape (n_rows,), optional
+        Each row's batch. Adds ``"mixing"``: the share of neighbours on the map that are from another batch, over the
+        share among the rows of the same class, or without labels among all. 1 is an even mix, and 0 is none.
 
     Returns
     -------
@@ -86,6 +91,8 @@ def evaluate(
         from gpumaps.neighbors.recall_auc import RecallCurve  # Torch is slow to import.
 
         scores["recall_auc"] = RecallCurve(sample.data, random_state, sample_size).area(sample.map.X)
+    if batch is not None:
+        scores |= sample.mixing(encode(batch, sample.n_rows, "batch")[0])
     for code, label in enumerate(sample.classes if by_class else ()):
         members = sample.codes[sample.rows] == code
         if members.any():
@@ -237,6 +244,19 @@ class _Sample:
         """The whole map's scores, from the `values` that `measure` gave for the first rows of the sample."""
         means = {name: _mean(value[:n_first]) for name, value in values.items()}
         return self.known(means | self._distance_scores() | self._density_scores(n_first))
+
+    def mixing(self, batches: np.ndarray) -> dict[str, float]:
+        """At each size that was measured. Rows without a batch are left out, and unlabelled ones are a class."""
+        classes, has_batch = self.codes + 1, batches >= 0
+        pairs = np.unique(classes * (batches.max() + 2) + batches, return_inverse=True)[1]
+        rows, in_map = self.rows[has_batch[self.rows]], self.in_map[has_batch[self.rows]]
+        alike, classmates = (np.bincount(kinds, has_batch)[kinds[rows]] for kinds in (pairs, classes))
+        ideal = _mean(1 - alike / classmates)
+        others, known = batches[in_map] != batches[rows, None], has_batch[in_map]
+        return {
+            f"mixing{suffix}": _mean(_share(others[:, :k], known[:, :k])) / ideal if ideal else np.nan
+            for suffix, k in self.sizes.items()
+        }
 
     def known(self, scores: dict[str, float]) -> dict[str, float]:
         """The scores that were measured, and on a small map those that had nothing to compare."""

@@ -15,6 +15,7 @@ MEASURES = {
     "stress": "Error in distances, at the map's best scale. 0 is best.",
     "purity": "Share of neighbours on the map that have the same label.",
     "accuracy": "How often the neighbours on the map vote for a row's own label.",
+    "mixing": "Share of neighbours on the map from another batch, over that of an even mix. 1 is best.",
 }
 
 _NEIGHBOR_METHODS = "sne tsne umap largevis pacmap trimap mapit contrastive"
