@@ -38,8 +38,12 @@ def build_estimator(config: Config, trust_code: bool = False) -> Any:
     if config.data.supervised and not estimator.takes_labels:
         raise ValueError(f"{name} cannot fit with labels. Remove data.supervised, or choose another method.")
     if not kind_of_input(metric := arguments.get("metric")).has_features:
-        if config.data.standardize:
-            raise ValueError(f"data.standardize would distort what metric={metric} reads. Remove it.")
+        for key in ("standardize", "views", "batch"):
+            if getattr(config.data, key):
+                raise ValueError(f"data.{key} would distort what metric={metric} reads. Remove it.")
+        for key, value in {"normalize": "counts", "missing": "neighbors"}.items():
+            if getattr(config.data, key) == value:
+                raise ValueError(f"data.{key}={value} is for rows of features, which metric={metric} lacks. Remove it.")
         if config.data.is_encoded:
             raise ValueError(f"metric={metric} leaves no place for data.text, data.categorical or data.pretrained.")
     return estimator

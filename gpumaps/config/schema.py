@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from gpumaps.config.views import View
 from gpumaps.config.yaml_text import from_yaml
 from gpumaps.io.naming import naming
 from gpumaps.io.options import ReadOptions
@@ -50,6 +51,10 @@ class Source(ReadOptions):
     pretrained: Annotated[str, Field(min_length=1)] | None = None
     prompt: str | None = None
     image_shape: Annotated[list[int], BeforeValidator(_as_image_shape)] | None = None
+    normalize: Literal["counts", "log1p", "arcsinh"] | None = None
+    n_genes: Annotated[int, Field(ge=1, strict=True)] | None = None
+    cofactor: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+    views: Annotated[dict[str, View], Field(min_length=1)] | None = None
 
     @property
     def is_encoded(self) -> bool:
@@ -62,6 +67,9 @@ class Source(ReadOptions):
             raise ValueError("needs a path (a file) or a name (such as digits)")
         if self.prompt is not None and (self.text is None or self.pretrained is None):
             raise ValueError("has a prompt, which needs both text and pretrained. Set those, or leave prompt out")
+        for key, way in {"n_genes": "counts", "cofactor": "arcsinh"}.items():
+            if getattr(self, key) is not None and self.normalize != way:
+                raise ValueError(f"has {key}, which needs normalize={way}. Set that, or leave {key} out")
         return self
 
 
@@ -165,6 +173,8 @@ def set_key(tree: dict[str, Any], key: str, value: Any) -> None:
         inner = tree.get(section)
         if isinstance(inner, str) and section in ("encoder", "decoder", "optimizer", "loss"):
             inner = {inner: None} if section == "loss" else {"name": inner}
+        if isinstance(inner, list | str) and sections[:2] == ["data", "views"] and section == sections[-1]:
+            inner = {"columns": inner}
         if isinstance(inner, list):  # A number chooses one of a plan's phases.
             tree[section] = inner = list(inner)
             return _set_in_list(inner, key.partition(f"{section}.")[2], value, key)
@@ -186,7 +196,7 @@ def _explain(fault: Any) -> str:
     *section, last = map(str, fault["loc"])
     key = ".".join([*section, last])
     if fault["type"] == "extra_forbidden":
-        top, data = list(Config.model_fields), list(Source.model_fields)
+        top, data = list(Config.model_fields), list((View if "views" in section else Source).model_fields)
         if not section and last in data:
             return f"Unknown key {key!r}. Did you mean 'data.{last}'?"
         if last in top:

@@ -84,7 +84,7 @@ def _without(options: ReadOptions, columns: dict[str, str]) -> ReadOptions:
     """The options for a file that does not itself hold these columns."""
     absent = {name.casefold() for name in columns}
     changes: dict[str, object] = {"labels": None} if str(options.labels).casefold() in absent else {}
-    for key in ("id", "exclude", "categorical"):
+    for key in ("id", "exclude", "categorical", "batch"):
         if isinstance(names := getattr(options, key), list):
             changes[key] = [name for name in names if name.casefold() not in absent]
     return options.model_copy(update=changes)

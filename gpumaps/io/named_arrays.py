@@ -19,7 +19,7 @@ def from_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> Dataset:
     """Choose the data among `arrays`. Each vector with a value for every row is carried beside it."""
     key = choose_key(arrays, options.key)
     X = as_features(_usable(arrays[key]))
-    asked = {name.casefold() for name in (options.labels, *options.id) if name}
+    asked = {name.casefold() for name in (options.labels, *options.id, *(options.batch or ())) if name}
     carried = {}
     for name, values in arrays.items():
         if name.casefold() in asked:

@@ -5,7 +5,7 @@ from typing import Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, NonNegativeInt, field_validator
 
-Missing: TypeAlias = Literal["error", "drop", "mean", "median"]
+Missing: TypeAlias = Literal["error", "drop", "mean", "median", "neighbors"]
 
 
 class ReadOptions(BaseModel):
@@ -27,6 +27,7 @@ class ReadOptions(BaseModel):
     encoding: str | None = None
     text: str | None = None
     categorical: Literal["auto"] | list[str] | None = None
+    batch: list[str] | None = None
     missing: Missing = "error"
     rules: Literal[1, 2, 3] = 3
     """The edition of the rules by which a table is read and its texts are split. A run keeps its own."""
@@ -35,6 +36,11 @@ class ReadOptions(BaseModel):
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
         return [value] if isinstance(value, str | int | float) else value
+
+    @field_validator("batch", mode="before")
+    @classmethod
+    def _some_or_none(cls, value: Any) -> Any:
+        return cls._one_or_many(value) or None
 
     @field_validator("categorical", mode="before")
     @classmethod

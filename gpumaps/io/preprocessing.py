@@ -39,6 +39,8 @@ class Preprocessing(BaseModel):
     @classmethod
     def fit(cls, data: Dataset, missing: Missing = "error", standardize: bool = False) -> Self:
         """Learn the fill values and the scales from `data`. Sparse data is scaled but not centred."""
+        if missing == "neighbors":
+            raise ValueError("Preprocessing fills with one value a column. Use gpumaps.preprocessing.FillMissing.")
         fitted = cls(n_features=data.X.shape[1], columns=data.feature_names, missing=missing, row_shape=data.row_shape)
         if missing in ("mean", "median"):
             _rows_with_gaps(data, missing)
@@ -132,21 +134,25 @@ def _rows_with_gaps(data: Dataset, missing: Missing) -> np.ndarray:
             count += len(rows)
     if count and missing == "error":
         found = "1 value is missing (empty or NaN)," if count == 1 else f"{count} values are missing, the first"
-        raise ValueError(f"{found} at {first}. Set data.missing to drop or median, or for measurements to mean.")
+        raise ValueError(f"{found} at {first}. Set data.missing to neighbors, which fills from like rows, or to drop.")
     return gaps
+
+
+def require_values(data: Dataset, purpose: str) -> None:
+    """Refuse a column that is all gaps."""
+    n_gaps = sum(np.bincount(columns, minlength=data.X.shape[1]) for _, columns, _ in _faults(data.X))
+    for empty in np.flatnonzero(np.atleast_1d(n_gaps) == data.X.shape[0])[:1]:
+        raise ValueError(f"Column {data.column_name(int(empty))} has no values to {purpose}. Use data.exclude.")
 
 
 def fill_values(data: Dataset, missing: Missing) -> list[float]:
     """Each column's mean or median."""
+    require_values(data, f"take the {missing} of")
     average = np.nanmean if missing == "mean" else np.nanmedian
     X = data.X.tocsc() if sparse.issparse(data.X) else data.X
     fill = []
     for columns in row_blocks(X.shape[1], X.shape[0]):
-        block = dense(X[:, columns])
-        for empty in np.flatnonzero(np.isnan(block).all(axis=0))[:1]:
-            name = data.column_name(columns.start + int(empty))
-            raise ValueError(f"Column {name} has no values to take the {missing} of. Use data.exclude.")
-        fill += average(block.astype(np.float64), axis=0).tolist()
+        fill += average(dense(X[:, columns]).astype(np.float64), axis=0).tolist()
     return fill
 
 

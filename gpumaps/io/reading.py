@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpumaps.io.compression import count_lines, require_room_to_unpack
-from gpumaps.io.dataset import Dataset
+from gpumaps.io.dataset import SOURCE_FILE, Dataset
 from gpumaps.io.edges import read_edges
 from gpumaps.io.folders import Listing, list_files
 from gpumaps.io.formats import arrow, images, libsvm
@@ -124,7 +124,7 @@ def _parts(listing: Listing, options: ReadOptions, n_rows: int | None, pixels: b
         yield apply_choices(replace(data, notes=(*listing.notes, *data.notes)), options)
     elif options.edges:
         yield read_edges(listing.paths, options)
-    elif listing.is_one_file:
+    elif listing.is_one_file and SOURCE_FILE not in (options.batch or ()):
         yield from _read_file(listing.paths[0], options, n_rows)
     else:
         if options.columns is None and recognise(listing.paths[0], options) is LIBSVM:
@@ -136,7 +136,7 @@ def _read_file(path: Path, options: ReadOptions, n_rows: int | None) -> Iterator
     form = recognise(path, options)
     if options.transpose:
         # Ids and exclusions are among the file's columns. Labels and choices are among those that its rows become.
-        before = options.model_copy(update={"transpose": False, "labels": None, "columns": None})
+        before = options.model_copy(update={"transpose": False, "labels": None, "columns": None, "batch": None})
         whole = join(_read_file(path, before, None), partial(_count_rows, [path]))
         yield apply_choices(transposed(whole), options.model_copy(update={"id": [], "exclude": []}))
         return

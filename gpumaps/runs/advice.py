@@ -15,12 +15,14 @@ from gpumaps.io.preprocessing import columns_with_gaps, warn_of_swamping
 from gpumaps.io.reading import kind_of
 from gpumaps.neighbors.metrics import standard_metric
 from gpumaps.neighbors.minkowski import Minkowski
+from gpumaps.preprocessing.counts import are_raw_counts
 from gpumaps.runs.features import lack_words, spare_categories
 from gpumaps.runs.step import Say
 from gpumaps.runs.steps import Prepared
 from gpumaps.validation.names import listed
 
 _OF_QUANTITIES = ("euclidean", "sqeuclidean", "manhattan", "chebyshev", "cosine", "correlation")
+_BLIND_TO_DEPTH = ("cosine", "correlation")
 _NEEDS = {
     "jaccard": "asks only which values are 0",
     "hellinger": "needs counts or shares",
@@ -42,8 +44,15 @@ def advise(source: Source, prepared: Prepared, estimators: Sequence[Any], say: S
         for hint in _hints(source, prepared):
             say(hint)
         scale_themselves = all(getattr(estimator, "standardize", False) for estimator in estimators)
-        if not (source.standardize or source.is_encoded or scale_themselves):
-            warn_of_swamping(prepared.data)
+        are_raw = not (source.normalize or source.is_encoded or prepared.rows.row_shape)
+        if are_raw and not set(_BLIND_TO_DEPTH).issuperset(metrics) and are_raw_counts(prepared.rows.X):
+            warnings.warn(
+                "The values look like raw counts, so the map will mostly show each row's depth and a few large "
+                "columns. Set data.normalize=counts.",
+                stacklevel=2,
+            )
+        elif not (source.standardize or source.is_encoded or source.normalize or source.views or scale_themselves):
+            warn_of_swamping(prepared.rows if source.batch else prepared.data)
     wordless = lack_words(prepared.data)
     if wordless.mean() > _FEW_WITHOUT_WORDS:
         cure = " For very short texts, use --pretrained." if are_quantities else ""
@@ -68,9 +77,13 @@ def _harms(source: Source, prepared: Prepared, metric: str) -> Iterator[str]:
             )
     if source.pretrained is not None:
         yield "a network's vectors are not of that kind. Remove the metric, which leaves cosine"
+    if source.batch:
+        yield "data.batch moves every row, which ruins that. Remove it"
+    if source.views and metric != "hamming":
+        yield "data.views shifts and scales the columns, which ruins that. Remove it"
     is_discrete = metric in ("jaccard", "hamming")
-    if is_discrete and source.missing == "mean" and columns_with_gaps(X):
-        yield "data.missing=mean fills gaps with a value that no row has. Set it to median or drop"
+    if is_discrete and source.missing in ("mean", "neighbors") and columns_with_gaps(X):
+        yield f"data.missing={source.missing} fills gaps with a value that no row has. Set it to median or drop"
 
 
 def _hints(source: Source, prepared: Prepared) -> Iterator[str]:
@@ -84,6 +97,10 @@ def _hints(source: Source, prepared: Prepared) -> Iterator[str]:
     names = [name.lower() for name in (*prepared.rows.carried, *(prepared.rows.feature_names or ()))]
     if has_columns and any(set(pair) <= set(names) for pair in END_NAMES):
         yield "If its rows are the edges of a graph, set data.edges=true to map the nodes."
+    if source.missing in ("mean", "median") and columns_with_gaps(prepared.rows.X):
+        yield f"The {source.missing} can draw the rows with gaps as clusters. data.missing=neighbors does not."
+    if kind == "table" and source.normalize is None and str(path).lower().endswith(".fcs"):
+        yield "Cytometry is usually mapped with data.normalize=arcsinh."
     if has_columns and source.categorical is None and (names := spare_categories(source, prepared.data)):
         yield f"data.categorical=auto would add the categories in {listed(names)}."
     if source.pretrained is None and source.text is not None:

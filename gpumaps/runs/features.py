@@ -32,7 +32,7 @@ FILES = TABLE, MODEL, VECTORS = "table_features.json", "pretrained.json", "pretr
 class Features(Step):
     """Encodes a `table`'s categories and texts, with or without a pretrained `model`; or images, by a model alone."""
 
-    name = "features"
+    name, repeats_exactly = "features", False
     table: TableFeatures | None = None
     model: Pretrained | None = None
     vectors: np.ndarray | None = None
@@ -157,7 +157,8 @@ def column(rows: Dataset, name: str, option: str) -> np.ndarray:
 
 def spare_categories(source: Source, rows: Dataset) -> list[str]:
     """The carried columns that look like categories, and that no key has set aside."""
-    aside = {name.strip().casefold() for name in (*source.id, *source.exclude, source.text, rows.label_column) if name}
+    named = (*source.id, *source.exclude, *(source.batch or ()), source.text, rows.label_column)
+    aside = {name.strip().casefold() for name in named if name}
     allowed = None if source.columns is None else {name.strip().casefold() for name in source.columns}
     return [
         name

@@ -26,7 +26,7 @@ class Scaling(Step):
 class Fill(Scaling):
     """Puts each column's mean or median in its gaps."""
 
-    name = "fill"
+    name, describes_rows = "fill", True
     fill: list[float]
 
     @classmethod

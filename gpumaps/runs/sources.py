@@ -60,7 +60,7 @@ def prepare(config: Config, say: Say, earlier: Step | None = None) -> Prepared:
     selection = Preprocessing.fit(raw).model_copy(update={"missing": config.data.missing})
     scaled = data = rows = selection.apply(raw)
     if rows.X.shape[0] == 0:
-        raise ValueError("Every row has a missing value. Set data.missing to median, or use data.exclude.")
+        raise ValueError("Every row has a missing value. Set data.missing to neighbors, or use data.exclude.")
     say_how_it_was_read(config.data, raw, rows, say)
     fitted: tuple[Step, ...] = ()
     for kind in wanted_steps(config.data):

@@ -21,6 +21,10 @@ class Step(ABC):
 
     name: ClassVar[str]
     """What run folders and messages call it."""
+    describes_rows: ClassVar[bool] = False
+    """Whether its values describe a row better than the file's, so that the report is to show them."""
+    repeats_exactly: ClassVar[bool] = True
+    """Whether a row gets the same bits whatever rows come with it. If not, a run's rows are read whole."""
 
     @classmethod
     @abstractmethod

@@ -6,21 +6,31 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+import pandas as pd
+
 from gpumaps.config.schema import Config, Source
 from gpumaps.io import Dataset, Preprocessing
 from gpumaps.io.file_set import Writers
 from gpumaps.io.naming import naming
 from gpumaps.io.reading import read_versioned
 from gpumaps.io.safetensors_file import read_saved, write_saved
-from gpumaps.runs.features import Features
+from gpumaps.runs.features import Features, column
+from gpumaps.runs.normalizing import Compress
 from gpumaps.runs.pairs import new_nodes
 from gpumaps.runs.scaling import Fill, Scaling, Standardize
 from gpumaps.runs.step import Step
+from gpumaps.runs.transformers import Batches, Counts, NeighborFill, Views
 
 STEPS: dict[type[Step], Callable[[Source], bool]] = {
+    Counts: lambda source: source.normalize == "counts",
+    Compress: lambda source: source.normalize in ("log1p", "arcsinh"),
     Fill: lambda source: source.missing in ("mean", "median"),
+    NeighborFill: lambda source: source.missing == "neighbors",
     Standardize: lambda source: source.standardize and not source.is_encoded,
     Features: lambda source: source.is_encoded,
+    Views: lambda source: source.views is not None,
+    Batches: lambda source: source.batch is not None,
 }
 """Each kind of step, in the order in which a new run takes them, and whether a config asks for it."""
 
@@ -99,6 +109,13 @@ class Prepared:
     data: Dataset
     n_streamed: int | None = None
     """The rows in all, if these are only a sample of them."""
+
+    @property
+    def batches(self) -> np.ndarray | None:
+        """A number for each row's combination of batches, if those were corrected for."""
+        names = [name for step in self.steps.fitted if isinstance(step, Batches) for name in step.columns]
+        columns = pd.DataFrame({name: column(self.rows, name, "data.batch") for name in names})
+        return columns.groupby(names).ngroup().to_numpy() if names else None
 
 
 def wanted_steps(source: Source) -> list[type[Step]]:

@@ -18,7 +18,7 @@ from gpumaps.io.joining import join
 from gpumaps.io.naming import naming
 from gpumaps.io.options import ReadOptions
 from gpumaps.runs.pairs import is_of_pairs
-from gpumaps.runs.steps import Prepared, Steps
+from gpumaps.runs.steps import Prepared, Steps, wanted_steps
 from gpumaps.training.streams import MAP_ROWS, Stream, StreamSample
 from gpumaps.validation.arrays import sample_rows
 
@@ -36,7 +36,9 @@ def selected_chunks(source: Source, steps: Steps) -> Iterator[Dataset]:
 def read_sample(source: Source, config: Config) -> tuple[Dataset, int] | None:
     """A random sample that the run's seed fixes, and the rows in all; or None if the source is to be read whole."""
     arguments = config.method.arguments
-    if source.name or source.is_encoded or source.transpose or is_of_pairs(config) or not _has_encoder(config):
+    if source.name or source.transpose or is_of_pairs(config) or not _has_encoder(config):
+        return None
+    if not all(step.repeats_exactly for step in wanted_steps(source)):
         return None
     with naming(path := Path(str(source.path))):
         listing = list_files(path, source.rules)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -18,15 +19,16 @@ from gpumaps.io.preprocessing import columns_with_gaps, fill_values
 from gpumaps.runs.features import column
 from gpumaps.runs.scaling import Fill
 from gpumaps.runs.steps import Prepared
+from gpumaps.runs.transformers import Views
 from gpumaps.validation.images import is_image
-from gpumaps.validation.names import find_all
+from gpumaps.validation.names import distinct, find_all
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def own_terms(prepared: Prepared, id_columns: Sequence[str]) -> dict[str, Any]:
     """The arguments of `gpumaps.report` that tell of the rows."""
-    rows = _without_gaps(prepared)
+    rows = _described(prepared)
     return _columns(prepared, id_columns) | _features(prepared, rows) | {"images": _images(rows)}
 
 
@@ -38,6 +40,8 @@ def _columns(prepared: Prepared, id_columns: Sequence[str]) -> dict[str, Any]:
     others = [name for name in names if name not in (data.label_column, table and table.text_)]
     naming = ids[0] if ids else next((name for name in others if _tells_apart(data, name)), None)
     metadata = {name: data.carried[name] if name in ids else _typed(data, name) for name in others if name != naming}
+    if columns_with_gaps(X := prepared.rows.X):
+        metadata[distinct([*names, "share of gaps"])[-1]] = (X != X).sum(axis=1) / X.shape[1]
     return {
         "labels": None if data.label_column is None else pd.Series(data.labels, name=data.label_column),
         "ids": data.row_numbers if naming is None else pd.Series(data.carried[naming], name=naming),
@@ -70,7 +74,7 @@ def _images(rows: Dataset) -> Any:
 def _features(prepared: Prepared, rows: Dataset) -> dict[str, Any]:
     """The `features`, `feature_names` and `texts` by which groups are described; `rows` are not scaled."""
     table, names = prepared.steps.features.table, rows.feature_names
-    if all(isinstance(step, Fill) for step in prepared.steps.fitted):
+    if all(step.describes_rows for step in prepared.steps.fitted):
         return {"feature_names": names}
     if table is not None:
         frame = _with_categories(rows, names or table.numeric_, list(table.categories_))
@@ -79,18 +83,27 @@ def _features(prepared: Prepared, rows: Dataset) -> dict[str, Any]:
         )
     if prepared.steps.features.model is not None:  # Images: their measures, and their sub-folders.
         return {"features": _with_categories(rows, rows.feature_names or [], list({"label"} & set(rows.carried)))}
+    for views in (step for step in prepared.steps.fitted if isinstance(step, Views)):
+        X = rows.X[:, np.concatenate(list(views.places.values()))]
+        return {"features": X, "feature_names": views.names(named_features(rows))}
     return {"features": rows.X, "feature_names": names}
 
 
-def _without_gaps(prepared: Prepared) -> Dataset:
-    """The rows in the file's units. A column whose gaps are filled says so, as those values are not the rows' own."""
-    rows = prepared.rows
-    if not (gappy := columns_with_gaps(rows.X)):
+def _described(prepared: Prepared) -> Dataset:
+    """The rows normalised and filled, but not scaled or mixed. A filled column says so, as its values are guesses."""
+    rows, steps = prepared.rows, prepared.steps.fitted
+    leading: list[Any] = list(takewhile(lambda step: step.describes_rows, steps))
+    if len(leading) == len(steps):
+        rows = prepared.data
+    else:
+        for step in leading:
+            rows = step.apply(rows)
+    if columns_with_gaps(rows.X):  # A step that is not among those has filled them, in units of its own.
+        rows = Fill(fill_values(rows, "median")).apply(rows)
+    if not (gappy := columns_with_gaps(prepared.rows.X)):
         return rows
     names = [f"{name} (gaps filled)" if place in gappy else name for place, name in enumerate(named_features(rows))]
-    first = prepared.steps.fitted[0]  # Only the first step's values are in those units.
-    fill = first if isinstance(first, Fill) else Fill(fill_values(rows, "median"))
-    return replace(fill.apply(rows), feature_names=names)
+    return replace(rows, feature_names=names)
 
 
 def _with_categories(rows: Dataset, numeric: list[str], categorical: list[str]) -> pd.DataFrame:

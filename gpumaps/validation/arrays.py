@@ -212,9 +212,10 @@ def _check_finite(matrix: Matrix, name: str, names: list[str] | None, allow_nan:
     def fail(row: int, column: int) -> None:
         what = "NaN" if np.isnan(matrix[row, column]) else "infinity"
         label = f" ({names[column]!r})" if names else ""
+        how = ", as gpumaps.preprocessing.FillMissing does" if what == "NaN" else ""
         raise ValueError(
             f"{name} contains {what} at row {row}, column {column}{label}, counting from 0. "
-            "Drop that row or fill the value in."
+            f"Drop that row or fill the value in{how}."
         )
 
     if sparse.issparse(matrix):

@@ -26,7 +26,7 @@ def test_agrees_with_scikit_learn(form, missing):
 @forms
 def test_missing_values_are_counted_or_dropped(form):
     data = Dataset(form(GAPPY), list("abc"))
-    with pytest.raises(ValueError, match=r"2 values are missing.*row 2, column 'b'.*drop or median, or .* to mean"):
+    with pytest.raises(ValueError, match=r"2 values are missing.*row 2, column 'b'.*to neighbors, .* or to drop"):
         Preprocessing.fit(data).apply(data)
     assert list(Preprocessing.fit(data, "drop").apply(data).rows) == [1, 4, 5, 6]
 

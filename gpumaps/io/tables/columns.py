@@ -34,6 +34,7 @@ def table_chunks(table: Table, options: ReadOptions, n_rows: int | None = None) 
     encoded = [] if text is None else [text]
     if isinstance(options.categorical, list):
         encoded += find_all(options.categorical, names, "data.categorical")
+    encoded += find_all(options.batch or (), names, "data.batch")
     vectors = find_vectors(table, [*named, *encoded]) if options.rules > 2 else {}
     if options.rules > 1 and not vectors:  # Vectors are not summed, and "total" is in every vocabulary.
         table = without_totals(table, text)
