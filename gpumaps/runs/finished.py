@@ -37,7 +37,7 @@ from gpumaps.runs.updates import grow_run, read_rows
 from gpumaps.runtime.progress import show_progress
 from gpumaps.validation.names import distinct
 
-_READING_KEYS = [f"data.{key}" for key in ReadOptions.model_fields if key not in ("text", "categorical")]
+_READING_KEYS = [f"data.{key}" for key in ReadOptions.model_fields if key not in ("text", "categorical", "batch")]
 _FORMAT_KEYS = {"key", "transpose", "header", "skip_rows", "delimiter", "decimal", "encoding"}
 
 
@@ -138,7 +138,7 @@ def _open_for(
 
 
 def _chunks(source: Source) -> Iterator[Dataset]:
-    if source.edges or (source.pretrained is not None and source.text is None):
+    if source.edges or source.batch or (source.pretrained is not None and source.text is None):
         return iter([read_source(source)])
     return chunks_of(source)
 
@@ -146,8 +146,9 @@ def _chunks(source: Source) -> Iterator[Dataset]:
 def _reading(path: Path, fitted: Config, steps: Steps, command: str) -> dict[str, Any]:
     """How to read new rows: the run's columns, and its way of reading if the file is of the same kind."""
     selection, features = steps.selection, steps.features
+    kept = fitted.data.model_dump(include={"rules", "pretrained", "batch"}) | {"path": path}
     if features.model is not None and features.table is None:
-        return fitted.data.model_dump(include={"rules", "pretrained"}) | {"path": path, "missing": selection.missing}
+        return kept | {"missing": selection.missing}
     is_alike = fitted.data.path is not None and _suffix(fitted.data.path, fitted) == _suffix(path, fitted)
     # Where the run's columns do not say which of the file's were left out, its keys must.
     sets_aside = (
@@ -168,7 +169,7 @@ def _reading(path: Path, fitted: Config, steps: Steps, command: str) -> dict[str
         keys["columns"] = selection.columns
     if features.table is not None:
         keys |= {"text": features.table.text_, "categorical": list(features.table.categories_)}
-    return keys | fitted.data.model_dump(include={"rules", "pretrained"}) | {"path": path, "missing": selection.missing}
+    return keys | kept | {"missing": selection.missing}
 
 
 def _suffix(path: Path, fitted: Config) -> str:
