@@ -48,7 +48,7 @@ class Run:
         """The measures of the map's quality."""
         from gpumaps.analysis import evaluate
 
-        return evaluate(self.data.X, self.Z, classes_of(self.data), metric=self.metric)
+        return evaluate(self.data.X, self.Z, classes_of(self.data), metric=self.metric, batch=self.prepared.batches)
 
 
 Writer: TypeAlias = Callable[[Run, Path], object]
