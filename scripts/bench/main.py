@@ -9,6 +9,7 @@ import datasets
 import numpy as np
 import probes
 from ahead import PARTS, ahead
+from batches import batches
 from contenders import ours
 from encoders import encoders
 from faithful import faithful
@@ -96,7 +97,7 @@ def primes(X: Any, labels: Any, settings: Settings) -> None:
 
 _RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, strays, encoders, paper, scale, primes)
 _PROBES = (probes.startup, probes.reading, probes.stages, kernels, files)
-_OTHERS = (texts, growing, faithful, shapes, novelty, ahead)
+_OTHERS = (texts, growing, faithful, shapes, novelty, batches, ahead)
 SUITES = {suite.__name__: suite for suite in (*_RACES, *_PROBES, *_OTHERS)}
 
 
@@ -111,7 +112,7 @@ def main() -> None:
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--patience", type=float, help="seconds after which a peer is stopped")
     parser.add_argument("--skip", action="append", default=[], help="a contender to leave out, by its label")
-    parser.add_argument("--shapes", type=Path, help="a folder with coil20.npz, mammoth.npy and cora.npz")
+    parser.add_argument("--shapes", type=Path, help="a folder with the files of the suites shapes and batches")
     parser.add_argument("--part", action="append", default=[], choices=PARTS, help="only this of the suite ahead")
     parser.add_argument("--against", help="a git revision of gpumaps to stand beside this one, in encoders and ahead")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"), help="where the pictures go")
