@@ -168,8 +168,8 @@ def _entries_of_map(
         curve: Any = estimator.make_loss()
         params |= {"a": curve.a, "b": curve.b}
     elif key_added is None and isinstance(estimator, DiffusionMap):
-        # scanpy keeps eigenvectors of unit length, after the steady state, which its plots skip.
-        vectors = np.column_stack([np.ones(len(Z), Z.dtype), Z])
+        # scanpy keeps the unit eigenvectors of the symmetric form of the walk, with the steady state first.
+        vectors = np.column_stack([np.ones(len(Z), Z.dtype), Z]) * np.sqrt(estimator.graph_.sum(axis=1))[:, None]
         entries["obsm", "X_diffmap"] = vectors / np.linalg.norm(vectors, axis=0).clip(min=1e-30)
         entries["uns", "diffmap_evals"] = np.append(1, 1 - estimator.eigenvalues_[0])
     elif key_added is None and name == "pca":

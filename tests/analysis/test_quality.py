@@ -258,3 +258,18 @@ def test_a_random_small_map_gets_no_credit_for_rows_that_share_nothing(metric):
     rows = 1.0 * (rng.random((200, 1000)) < 0.005)
     scores = evaluate(rows, rng.normal(size=(200, 2)), metric=metric)
     assert scores["recall"] < 0.12 and scores["recall_auc"] < 0.03
+
+
+def test_mixing_is_the_share_of_neighbours_from_other_batches_over_that_of_the_class():
+    rng = np.random.default_rng(0)
+    labels = np.arange(400) % 2
+    batch = np.where(labels, rng.integers(3, size=400), rng.random(400) < 0.1)
+    Z = rng.normal(size=(400, 2)) + np.c_[50 * labels, batch]
+    nearest = np.linalg.norm(Z[:, None] - Z, axis=2).argsort(axis=1)[:, 1:16]
+    found, others = (batch[nearest] != batch[:, None]).mean(), batch[:, None] != batch
+    ideal = np.mean([others[row, labels == labels[row]].mean() for row in range(400)])
+    assert evaluate(Z, Z, labels, batch=batch)["mixing"] == pytest.approx(found / ideal)
+    assert evaluate(Z, Z, batch=batch)["mixing"] == pytest.approx(found / others.mean())
+    assert evaluate(Z, Z, batch=np.where(np.arange(400) < 40, None, labels))["mixing"] == 0
+    with pytest.warns(UserWarning, match="mixing is NaN, as no row has a classmate from another batch"):
+        evaluate(Z, Z, labels, batch=labels)

@@ -41,7 +41,7 @@ def test_wide_data_is_reduced_to_50_axes_unless_x_is_asked_for(cells):
     assert cells.uns["tsne"]["params"]["n_pcs"] == 50
     copy = gpumaps.embed_anndata(cells, gpumaps.TSNE(**QUICK), use_rep="X", key_added="mine", copy=True)
     assert np.array_equal(copy.obsm["mine"], gpumaps.TSNE(**QUICK).fit_transform(cells.X))
-    assert "mine" in copy.uns and set(cells.obsm) == {"X_tsne"}
+    assert "mine" in copy.uns and set(cells.obsm) == {"X_tsne", "X_pca"}
 
 
 def test_scanpys_graph_serves_as_neighbors_and_its_connectivities_are_warned_of(cells):

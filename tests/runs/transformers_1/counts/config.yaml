@@ -1,0 +1,25 @@
+device: auto
+backend: auto
+seed: 0
+plan_version: 3
+checkpoint_every: null
+output: counts
+data:
+  path: full.csv
+  transpose: false
+  edges: false
+  missing: error
+  rules: 3
+  standardize: false
+  supervised: false
+  normalize: counts
+  n_genes: 3
+method:
+  name: pca
+  encoder: null
+  learning_rate: null
+  max_iter: null
+  n_components: 2
+  solver: auto
+  standardize: false
+  whiten: false
