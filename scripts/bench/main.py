@@ -17,6 +17,7 @@ from files import files
 from growing import growing
 from kernels import kernels
 from novelty import novelty
+from pair_functions import pair_functions
 from race import MEASURES, Settings, race, race_on_held_out
 from shapes import shapes
 from texts import texts
@@ -96,8 +97,8 @@ def primes(X: Any, labels: Any, settings: Settings) -> None:
 
 
 _RACES = (umap, tsne, small, three_d, classical, pacmap, unseen, strays, encoders, paper, scale, primes)
-_PROBES = (probes.startup, probes.reading, probes.stages, kernels, files)
 _OTHERS = (texts, growing, faithful, shapes, novelty, batches, ahead)
+_PROBES = (probes.startup, probes.reading, probes.stages, kernels, files, pair_functions)
 SUITES = {suite.__name__: suite for suite in (*_RACES, *_PROBES, *_OTHERS)}
 
 

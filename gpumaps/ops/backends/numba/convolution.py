@@ -26,6 +26,8 @@ from gpumaps.ops.backends.numba.simd import (
     times_i,
     zeros,
 )
+from gpumaps.ops.coarse_table import product
+from gpumaps.ops.factored_spectrum import FactoredSpectrum
 from gpumaps.ops.grid import plain_convolve
 
 _COMPLEX = (0, 0)
@@ -34,12 +36,14 @@ _DOWN, _ACROSS, _UP = range(3)
 _shifted_spectra = WeakIdKeyDictionary()
 
 
-def convolve(density: Tensor, spectrum: Tensor) -> Tensor:
+def convolve(density: Tensor, spectrum: Tensor | FactoredSpectrum) -> Tensor:
     """See `gpumaps.ops.backends.selection`."""
     height, width = density.shape
     if height % WIDTH or width % WIDTH:
-        return plain_convolve(density, spectrum)
-    if (shifted := _shifted_spectra.get(spectrum)) is None:
+        return plain_convolve(density, spectrum if isinstance(spectrum, Tensor) else product(*spectrum))
+    if isinstance(spectrum, FactoredSpectrum):
+        shifted = _shifted_product(*spectrum, height, width)
+    elif (shifted := _shifted_spectra.get(spectrum)) is None:
         shifted = _shifted_spectra[spectrum] = _shifted(spectrum, height, width)
     potential, turns = np.empty((height, width), np.float32), _roots(4 * height)
     rows, columns = (np.empty((a // WIDTH, b * _ENTRY), np.float32) for a, b in ((height, width), (width, height)))
@@ -56,11 +60,28 @@ def _roots(n: int) -> np.ndarray:
 
 def _shifted(spectrum: Tensor, height: int, width: int) -> np.ndarray:
     """The spectrum at the frequencies that `_pass` uses, in the order in which it reads them."""
+    return _in_blocks(_shifted_down(spectrum, height) / (height * width))
+
+
+def _shifted_product(down: Tensor, across: Tensor, height: int, width: int) -> np.ndarray:
+    """`_shifted` of ``down @ across``."""
+    if (shifted := _shifted_spectra.get(down)) is None:
+        shifted = _shifted_spectra[down] = _shifted_down(down, height).contiguous()
+    return _in_blocks(product(across.T / (height * width), shifted))
+
+
+def _in_blocks(half: Tensor) -> np.ndarray:
+    """The lines of `half` and their mirror images, 16 places of each at a time."""
+    lines = np.abs(np.r_[: len(half), 2 - len(half) : 0])
+    runs = np.arange(half.shape[1] // WIDTH)[:, None] + lines * (half.shape[1] // WIDTH)
+    return np.take(half.numpy().reshape(-1, WIDTH), runs, axis=0).ravel()
+
+
+def _shifted_down(spectrum: Tensor, height: int) -> Tensor:
+    """Each column as a row, at the frequencies that are a quarter of a step further on."""
     down = torch.fft.irfft(spectrum[: height + 1].T)[:, :height]
     turns = torch.from_numpy(_roots(4 * height).view(np.complex64)[:height])
-    half = (torch.fft.fft(down * turns).real - down[:, :1] / 2) / (height * width)
-    whole = torch.cat([half, half[1:width].flip(0)])
-    return whole.view(2 * width, -1, WIDTH).transpose(0, 1).flatten().numpy()
+    return torch.fft.fft(down * turns).real - down[:, :1] / 2
 
 
 @threaded
