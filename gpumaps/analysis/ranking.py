@@ -8,7 +8,8 @@ import pandas as pd
 
 from gpumaps.validation.arguments import unknown_name
 
-_BEST_WHEN_HIGH = ("recall_auc", "recall", "trustworthiness", "continuity", "spearman", "density", "purity", "accuracy")
+_OF_LABELS = ("purity", "accuracy", "mixing")
+_BEST_WHEN_HIGH = ("recall_auc", "recall", "trustworthiness", "continuity", "spearman", "density", *_OF_LABELS)
 _BEST_WHEN_LOW = ("torn", "stress", "seconds")
 MEASURES = (*_BEST_WHEN_HIGH, *_BEST_WHEN_LOW)
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from gpumaps.graph import Neighbors, fuzzy_affinities, nearest_neighbors
 
 _N_NEIGHBORS = 15  # As scanpy counts them, with the cell itself.
+_FEW_THINNED = 0.1
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,12 @@ class StoredGraph:
         record = adata.uns.get(name, {})
         key = record.get("connectivities_key", _keys(name)["connectivities_key"])
         return cls(key, adata.obsp[key], dict(record.get("params", {}))) if key in adata.obsp else None
+
+    @property
+    def is_thinned(self) -> bool:
+        """Whether many cells have lost most of their neighbours, as in a sample of the cells that were searched."""
+        degrees = np.diff(sparse.csr_array(self.connectivities).indptr)
+        return bool((2 * degrees < self.params.get("n_neighbors", 0) - 1).mean() > _FEW_THINNED)
 
 
 def has_room(adata: Any, name: str) -> bool:
@@ -50,6 +57,8 @@ def graph_entries(
     connectivities.eliminate_zeros()
     connectivities.sort_indices()
     metric = estimator.metric if isinstance(estimator.metric, str) else repr(estimator.metric)
+    if source["use_rep"] == "X_pca":  # scanpy's ingest projects new cells on the axes only if these go unnamed.
+        source = {"n_pcs": rows.shape[1]}
     keys, params = _keys(name), {"n_neighbors": k, "method": "umap", "metric": metric, "random_state": 0, **source}
     return {keys["distances_key"]: distances, keys["connectivities_key"]: connectivities}, keys | {"params": params}
 

@@ -93,6 +93,12 @@ def embed_anndata(
         names = [name for name, record in adata.uns.items() if isinstance(record, dict) and "distances_key" in record]
         raise ValueError(f"neighbors_key: there is no graph {neighbors_key!r}. {suggestion(neighbors_key, names)}")
     if graph is not None and not searches and _draws_graphs(estimator):
+        if graph.is_thinned:
+            warnings.warn(
+                "Many cells have lost most of their neighbours in the stored graph, as when cells are removed after "
+                "the search. Pass overwrite_neighbors=True to search again.",
+                stacklevel=2,
+            )
         source = Representation(graph.connectivities, {"neighbors_key": neighbors_key})
         estimator.set_params(metric="affinity")
         news = f"drew the graph in obsp[{graph.key!r}]"

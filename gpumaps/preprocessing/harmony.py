@@ -51,7 +51,7 @@ def blocks_of(sizes: np.ndarray, device: torch.device) -> Blocks:
 def first_centres(X: Tensor, n_clusters: int, rng: np.random.Generator) -> np.ndarray:
     """Spherical k-means of a sample."""
     sample = normalize(pick_rows(X, sample_rows(len(X), _ROWS_A_CENTRE * n_clusters, rng)))
-    seeds = kmeans_plusplus(sample.cpu().numpy(), n_clusters, random_state=int(rng.integers(2**31)))[0]
+    seeds = kmeans_plusplus(_on_host(sample), n_clusters, random_state=int(rng.integers(2**31)))[0]
     centres, clusters = _like(X, seeds), torch.arange(n_clusters, device=X.device)
     for _ in range(_K_MEANS_STEPS):
         members = clusters[:, None] == (sample @ centres.T).argmax(dim=1)
@@ -77,7 +77,7 @@ def fit_rounds(
             totals[group] += memberships.sum(dim=0)
             sums[group] += memberships.T @ X[rows]
         intercepts, effects = _regress(design, _on_host(totals), _on_host(sums))
-        rounds.append(Round(*(part.astype(np.float32) for part in (centres, log_penalties, effects))))
+        rounds.append(Round(*(part.astype(np.float32, order="C") for part in (centres, log_penalties, effects))))
         shifts, moved = _like(X, np.tensordot(design, effects, 1)), X.new_zeros(())
         for group, rows in blocks:
             placed = torch.addmm(X[rows], closeness[rows], shifts[group], alpha=-1)
@@ -161,15 +161,28 @@ def _observed_and_expected(design: np.ndarray, totals: np.ndarray) -> tuple[np.n
 
 
 def _regress(design: np.ndarray, totals: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In each cluster, the ridge regression of the rows on an intercept and their batches, from sums by group."""
+    """In each cluster, the ridge regression of the rows on an intercept and their batches, from sums by group.
+
+    The batches of one column share no row, so their block of the normal equations is diagonal. Eliminating the
+    largest such block spares an atlas of a thousand samples a cubic cost.
+    """
     terms = np.column_stack([np.ones(len(design)), design])
     ridges = np.maximum(_RIDGE * _observed_and_expected(design, totals)[1], _LEAST_RIDGE)
     ridges = np.vstack([np.full(totals.shape[1], 1e-9), ridges])
-    solved = np.tensordot(terms.T, sums, 1)
-    for part in row_blocks(totals.shape[1], terms.size):
-        products = (terms.T * totals.T[part, None]) @ terms + ridges.T[part, None] * np.eye(len(ridges))
-        solved[:, part] = np.linalg.solve(products, solved[:, part].swapaxes(0, 1)).swapaxes(0, 1)
-    return solved[0], solved[1:]
+    # Each column of batches covers all groups once, so the running count of groups tells the columns apart.
+    columns = (terms.sum(axis=0).cumsum() - 1).astype(int) // len(terms)
+    is_wide = columns == np.bincount(columns).argmax()
+    wide, others = terms[:, is_wide], terms[:, ~is_wide]
+    solved, diagonal = np.tensordot(terms.T, sums, 1).swapaxes(0, 1), (wide.T @ totals + ridges[is_wide]).T
+    for part in row_blocks(totals.shape[1], others.size):
+        weighted = others.T * totals.T[part, None]
+        cross = weighted @ wide
+        reduced = weighted @ others - (cross / diagonal[part, None]) @ cross.swapaxes(1, 2)
+        reduced += ridges[~is_wide].T[part, None] * np.eye(others.shape[1])
+        alone = solved[part, is_wide] / diagonal[part, :, None]
+        solved[part, ~is_wide] = rest = np.linalg.solve(reduced, solved[part, ~is_wide] - cross @ alone)
+        solved[part, is_wide] = alone - cross.swapaxes(1, 2) @ rest / diagonal[part, :, None]
+    return solved[:, 0], solved[:, 1:].swapaxes(0, 1)
 
 
 def _closeness(rows: Tensor, centres: Tensor) -> Tensor:

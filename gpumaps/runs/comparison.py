@@ -77,8 +77,8 @@ def compare_config(
         return read(own.data.model_dump_json(exclude={"supervised"}, exclude_none=True))
 
     def rows_of(own: Config) -> Rows:
-        data = prepared_for(own).data
-        return Rows(data.X, classes_of(data), supervision(own, data), lambda model: rows_for(model, data))
+        data, batches = prepared_for(own).data, prepared_for(own).batches
+        return Rows(data.X, classes_of(data), supervision(own, data), lambda model: rows_for(model, data), batches)
 
     def trial(cells: dict[str, Any], own: Config) -> Trial:
         def make(seed: int) -> Any:

@@ -51,13 +51,19 @@ class Steps:
         return next((step for step in self.fitted if isinstance(step, Features)), Features())
 
     @property
+    def batches(self) -> Batches | None:
+        """The step that corrects for batches."""
+        return next((step for step in self.fitted if isinstance(step, Batches)), None)
+
+    @property
     def columns(self) -> list[str]:
         """The carried columns that the steps read."""
         return [name for step in self.fitted for name in step.columns]
 
     def select(self, raw: Dataset, source: Source) -> Dataset:
         """The rows and columns of a later file that the steps take. Its `source` says what to do about gaps."""
-        with naming(Path(str(source.path))):
+        with naming(path := Path(str(source.path))):
+            raw = raw if self.batches is None else self.batches.with_batches(raw, path)
             raw = new_nodes(raw, self.selection.columns) if source.edges else raw
             return self.selection.model_copy(update={"missing": source.missing}).apply(raw)
 
@@ -113,9 +119,10 @@ class Prepared:
     @property
     def batches(self) -> np.ndarray | None:
         """A number for each row's combination of batches, if those were corrected for."""
-        names = [name for step in self.steps.fitted if isinstance(step, Batches) for name in step.columns]
-        columns = pd.DataFrame({name: column(self.rows, name, "data.batch") for name in names})
-        return columns.groupby(names).ngroup().to_numpy() if names else None
+        if (step := self.steps.batches) is None:
+            return None
+        columns = pd.DataFrame({name: column(self.rows, name, "data.batch") for name in step.columns})
+        return columns.groupby(step.columns).ngroup().to_numpy()
 
 
 def wanted_steps(source: Source) -> list[type[Step]]:

@@ -1,6 +1,7 @@
 """The steps that hold a transformer of `gpumaps.preprocessing`."""
 
 import re
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -17,7 +18,7 @@ from gpumaps.preprocessing import BatchCorrection, FillMissing, JoinViews, Norma
 from gpumaps.preprocessing.transformer import Transformer
 from gpumaps.runs.features import column
 from gpumaps.runs.step import Say, Step
-from gpumaps.validation.names import find, find_all, listed
+from gpumaps.validation.names import find, find_all, is_among, listed
 
 
 @dataclass(frozen=True)
@@ -116,14 +117,21 @@ class Batches(Transforming):
 
     @classmethod
     def fit(cls, rows: Dataset, config: Config, say: Say, earlier: Step | None) -> tuple[Self, Dataset]:
-        carried = list(rows.carried)
-        names = [carried[place] for place in find_all(config.data.batch or (), carried, "data.batch")]
+        known = [*rows.carried, *(rows.feature_names or ())]  # A misspelt column of numbers is among the features.
+        names = [known[place] for place in find_all(config.data.batch or (), known, "data.batch")]
         correction = _plain(BatchCorrection(device=config.device, random_state=config.seed))
         X = correction.fit_transform(rows.X, batch=_batches(rows, names))
         found = " and ".join(f"the {len(kinds):,} batch(es) in {name}" for name, kinds in correction.batches_.items())
         axes = "" if correction.components_ is None else f", on {X.shape[1]} principal axes"
         say(f"Corrected for {found}{axes}.")
         return cls(correction), _with_columns(rows, X, correction)
+
+    def with_batches(self, rows: Dataset, path: Path) -> Dataset:
+        """A later file's rows. Where it lacks a column of batches, they are one batch that has the file's name."""
+        if not (lacking := [name for name in self.columns if not is_among(name, rows.carried)]):
+            return rows
+        warnings.warn(f"{path} has no column {listed(lacking)}, so its rows count as one new batch.", stacklevel=2)
+        return replace(rows, carried=rows.carried | dict.fromkeys(lacking, np.full(rows.X.shape[0], path.name, object)))
 
     def apply(self, rows: Dataset, config: Config) -> Dataset:
         correction = self.transformer.set_params(device=config.device)

@@ -29,13 +29,14 @@ _HELD_OUT_SHARE, _FEWEST_HELD_OUT, _MOST_HELD_OUT = 0.2, 10, 5000
 
 @dataclass(eq=False)
 class Rows:
-    """A data set: `X` with its `classes` for the scores, and the `y` of a supervised fit."""
+    """A data set: `X` with its `classes` and `batches` for the scores, and the `y` of a supervised fit."""
 
     X: Any
     classes: Any = None
     y: Any = None
     shaped_for: Callable[[Any], Any] | None = None
     """The rows as an estimator is to be given them, if not as they are."""
+    batches: np.ndarray | None = None
 
     @cached_property
     def identity(self) -> str:
@@ -129,10 +130,11 @@ class Trials:
             Z = estimator.fit_transform(X, rows.y)
         seconds = time.perf_counter() - self.searches.seconds - start
         Z = np.asarray(on_host(estimator.transform(X) if Z is None else Z))
-        scored = [part if part is None or not held.any() else part[held] for part in (rows.X, Z, rows.classes)]
+        parts = (rows.X, Z, rows.classes, rows.batches)
+        X, points, classes, batches = (part if part is None or not held.any() else part[held] for part in parts)
         under = trial.metric if isinstance(trial.metric, str) else getattr(trial.metric, "__name__", str(trial.metric))
         about = {"seconds": seconds, "scored_under": under, "held_out": int(held.sum())}
-        return evaluate(*scored, metric=trial.metric) | about, Z
+        return evaluate(X, points, classes, metric=trial.metric, batch=batches) | about, Z
 
     def _path(self, trial: Trial, rows: Rows, seed: int, holds_out: bool) -> Path | None:
         if self.folder is None:

@@ -45,6 +45,11 @@ def find(name: str, names: Sequence[str], option: str, what: str = "column") -> 
     return find_all([name], names, option, what)[0]
 
 
+def is_among(name: str, names: Iterable[str]) -> bool:
+    """Whether it is one of `names` in any letter case."""
+    return _fold(name) in map(_fold, names)
+
+
 def distinct(names: Iterable[str]) -> list[str]:
     """The names, with .1, .2, ... after repeats."""
     seen: dict[str, None] = {}

@@ -118,7 +118,7 @@ def test_a_graph_is_replaced_only_when_asked_and_a_stale_one_is_warned_of(cells)
     with pytest.warns(UserWarning, match="overwrite_neighbors=True"):
         gpumaps.embed_anndata(cells, batch_key="donor", max_iter=2)
     gpumaps.embed_anndata(cells, batch_key="donor", neighbors_key="mixed", max_iter=2)
-    assert cells.uns["neighbors"]["params"]["use_rep"] == "X_pca"
+    assert "use_rep" not in cells.uns["neighbors"]["params"]  # Only then does scanpy's ingest project new cells.
     gpumaps.embed_anndata(cells, batch_key="donor", overwrite_neighbors=True, max_iter=2)
     assert cells.uns["neighbors"]["params"]["use_rep"] == "X_pca_corrected"
     assert not (cells.obsp["connectivities"] != cells.obsp["mixed_connectivities"]).nnz
@@ -145,6 +145,13 @@ def test_the_diffusion_map_is_stored_as_scanpys_own_and_orders_cells():
     assert_allclose(cells.uns["diffmap_evals"], theirs.uns["diffmap_evals"], atol=1e-3)
     sc.tl.dpt(cells, n_dcs=5)
     assert np.corrcoef(cells.obs["dpt_pseudotime"], time)[0, 1] > 0.95
+
+
+@pytest.mark.filterwarnings("error:Many cells", "ignore:.*share nothing")
+def test_a_graph_that_has_lost_its_edges_is_warned_of(integrated):
+    gpumaps.embed_anndata(integrated[KIND == 0], copy=True, max_iter=2)
+    with pytest.warns(UserWarning, match="lost most of their neighbours"):
+        gpumaps.embed_anndata(integrated[::4], copy=True, max_iter=2)
 
 
 def test_raw_counts_are_warned_of(cells):

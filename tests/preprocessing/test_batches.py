@@ -55,10 +55,11 @@ def test_each_of_two_columns_is_corrected_for():
         correction.transform(rows, batch=day)
 
 
-def test_the_regression_is_weighted_ridge_least_squares():
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_regression_is_weighted_ridge_least_squares(order):
     rng = np.random.default_rng(0)
     rows, weights, groups = rng.normal(size=(60, 3)), rng.dirichlet([1, 1], 60), np.arange(60) % 6
-    design = np.hstack([np.eye(3)[np.arange(6) // 2], np.eye(2)[np.arange(6) % 2]])
+    design = np.hstack([np.eye(3)[np.arange(6) // 2], np.eye(2)[np.arange(6) % 2]][::order])
     members = np.eye(6)[groups]
     intercepts, effects = harmony._regress(
         design, members.T @ weights, np.einsum("ig,ik,id->gkd", members, weights, rows)

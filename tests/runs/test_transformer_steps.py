@@ -70,6 +70,23 @@ def test_such_a_run_grows_and_repeats():
     assert list(pd.read_csv("grown/embedding.csv")["donor"].unique()) == [1, 2, 3]
 
 
+def test_a_file_without_the_column_is_one_new_batch(table, capsys):
+    table[120:].drop(columns="donor").to_csv("bare.csv", index=False)
+    assert main(["embed", "old.csv", "--out", "run", *EVERY_STEP]) == 0
+    for name in ("new", "bare"):
+        assert main(["transform", "run", f"{name}.csv", "--out", f"{name}_map.csv"]) == 0
+        assert ("count as one new batch" in capsys.readouterr().err) == (name == "bare")
+    assert pd.read_csv("new_map.csv")[AXES].equals(pd.read_csv("bare_map.csv")[AXES])
+    assert main(["update", "run", "bare.csv", "--out", "grown"]) == main(["report", "grown"]) == 0
+    assert list(pd.read_csv("grown/embedding.csv")["donor"].unique()) == ["1", "2", "bare.csv"]
+
+
+def test_a_comparison_scores_the_mixing():
+    assert main(["compare", "old.csv", "--methods", "pca", "--out", "out", "--rank-by", "mixing", *EVERY_STEP]) == 0
+    of_the_run = json.loads(Path("out/best/metrics.json").read_text())["mixing"]
+    assert pd.read_csv("out/comparison.csv")["mixing"][0] == pytest.approx(of_the_run, abs=1e-3)
+
+
 def test_the_first_release_of_these_steps_opens():
     """The files are kept for good: never write them again."""
     shutil.copytree(Path(__file__).with_name("transformers_1"), ".", dirs_exist_ok=True)
@@ -128,7 +145,7 @@ def test_logarithms_are_exported(way, function):
     assert (
         main(["embed", "rows.npy", "--out", "run", "method=pca", f"data.normalize={way}", "data.standardize=true"]) == 0
     )
-    assert main(["export", "run", "--onnx", "map.onnx"]) == 0
+    assert main(["export", "run", "map.onnx"]) == 0
     points = onnxruntime.InferenceSession("map.onnx").run(None, {"rows": rows})[0]
     assert_allclose(points, gpumaps.PCA().fit_transform(zscore(function(rows))), atol=1e-4)
 

@@ -16,7 +16,7 @@ from gpumaps.io.tables.identifiers import DATE_NAME, ID_NAME, is_running_number
 from gpumaps.io.tables.table import Table, as_cells
 from gpumaps.io.tables.totals import without_totals
 from gpumaps.io.tables.vectors import Vectors, choose_vectors, find_vectors, whole_vectors
-from gpumaps.validation.names import find, find_all, listed
+from gpumaps.validation.names import find, find_all, is_among, listed
 
 BLOCK_CELLS = 1 << 20
 
@@ -34,7 +34,8 @@ def table_chunks(table: Table, options: ReadOptions, n_rows: int | None = None) 
     encoded = [] if text is None else [text]
     if isinstance(options.categorical, list):
         encoded += find_all(options.categorical, names, "data.categorical")
-    encoded += find_all(options.batch or (), names, "data.batch")
+    # A later file, which is one new batch, needs no such column.
+    encoded += [find(name, names, "data.batch") for name in options.batch or () if is_among(name, names)]
     vectors = find_vectors(table, [*named, *encoded]) if options.rules > 2 else {}
     if options.rules > 1 and not vectors:  # Vectors are not summed, and "total" is in every vocabulary.
         table = without_totals(table, text)
