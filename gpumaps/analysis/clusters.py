@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpumaps.analysis.communities import nested_communities, stabilities
+from gpumaps.analysis.communities import find_communities
 from gpumaps.analysis.description.feature_table import FeatureTable, read_features
 from gpumaps.analysis.description.names import members_of, name_levels
 from gpumaps.analysis.description.texts import Texts
@@ -62,9 +62,7 @@ def cluster(
 
 def find_clusters(near: Neighborhoods, table: FeatureTable, texts: Texts | None, seed: int | None) -> Clustering:
     """`cluster`, of rows that have been checked and searched."""
-    graph, rng = near.graph(), np.random.default_rng(seed)
-    found = nested_communities(graph, rng)
-    stability = stabilities(graph, found, rng)
+    found, stability = find_communities(near.graph(), np.random.default_rng(seed))
     if texts is not None:
         _undo_empty_merges(found, stability, texts, near.rows)
     kept = _telling_levels(found, stability)

@@ -4,9 +4,11 @@ The finest are Leiden's (Traag, Waltman and van Eck, 2019). Runs at other resolu
 coarser level merges the one before, for as long as that raises the modularity at its own resolution.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy import sparse
 
 from gpumaps.analysis.agreement import best_overlaps
@@ -16,9 +18,24 @@ RESOLUTIONS = (0.05, 0.15, 0.4, 1.0, 3.0)
 _N_ROUNDS, _N_RESAMPLES, _VISITED_NODES = (2, 4), (3, 8), 100_000
 
 
-def nested_communities(graph: sparse.csr_array, rng: np.random.Generator, n_rounds: int | None = None) -> np.ndarray:
-    """Each node's community at each of the `RESOLUTIONS`. The nodes without an edge share one."""
-    n_rounds = n_rounds or int(np.clip(_VISITED_NODES // graph.shape[0], *_N_ROUNDS))
+def find_communities(graph: sparse.csr_array, rng: np.random.Generator) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each node's community at each of the `RESOLUTIONS`, and for each of those the communities' stabilities.
+
+    That is the mean Jaccard overlap with the best match, at any resolution, among a random half of the nodes.
+    """
+    n = graph.shape[0]
+    n_rounds, n_resamples = (int(np.clip(_VISITED_NODES // n, *bounds)) for bounds in (_N_ROUNDS, _N_RESAMPLES))
+    halves = [np.sort(rng.permutation(n)[: (n + 1) // 2]) for _ in range(n_resamples)]
+    own, *others = rng.spawn(1 + n_resamples)
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:  # Leiden takes one thread, and lets others run.
+        whole = pool.submit(_nested, graph, own, n_rounds)
+        again = list(pool.map(lambda nodes, rng: _nested(graph[nodes][:, nodes], rng, 1), halves, others))
+    levels = whole.result()
+    return levels, [_stability(labels, halves, again) for labels in levels.T]
+
+
+def _nested(graph: sparse.csr_array, rng: np.random.Generator, n_rounds: int) -> np.ndarray:
+    """The nodes without an edge share one community."""
     homes = _leiden(graph, RESOLUTIONS[-1], rng, n_rounds)
     edges = graph.tocoo()
     levels, coarse = [homes], _Graph(edges.row, edges.col, edges.data, graph.sum(axis=1)).contracted(homes)
@@ -29,18 +46,12 @@ def nested_communities(graph: sparse.csr_array, rng: np.random.Generator, n_roun
     return np.column_stack(levels[::-1])
 
 
-def stabilities(graph: sparse.csr_array, levels: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
-    """For each level, each community's mean Jaccard overlap with its best match among a random half of the nodes."""
-    n_resamples = int(np.clip(_VISITED_NODES // len(levels), *_N_RESAMPLES))
-    totals, counts = ([np.zeros(labels.max() + 1) for labels in levels.T] for _ in range(2))
-    for _ in range(n_resamples):
-        nodes = np.sort(rng.permutation(len(levels))[: (len(levels) + 1) // 2])
-        again = nested_communities(graph[nodes][:, nodes], rng, n_rounds=1)
-        for total, count, before in zip(totals, counts, levels[nodes].T, strict=True):
-            overlaps = np.max([best_overlaps(before, after, len(total)) for after in again.T], axis=0)
-            total += np.nan_to_num(overlaps)
-            count += ~np.isnan(overlaps)
-    return [total / np.maximum(count, 1) for total, count in zip(totals, counts, strict=True)]
+def _stability(labels: np.ndarray, halves: list[np.ndarray], again: list[np.ndarray]) -> np.ndarray:
+    overlaps = [
+        np.max([best_overlaps(labels[nodes], after, labels.max() + 1) for after in levels.T], axis=0)
+        for nodes, levels in zip(halves, again, strict=True)
+    ]
+    return np.nansum(overlaps, axis=0) / np.maximum(np.isfinite(overlaps).sum(axis=0), 1)
 
 
 def _leiden(graph: sparse.csr_array, resolution: float, rng: np.random.Generator, n_rounds: int) -> np.ndarray:

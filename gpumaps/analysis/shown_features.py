@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from gpumaps.analysis.description.feature_table import as_feature_table
+from gpumaps.analysis.description.features import sums_by_group
 from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.validation.arrays import as_map, row_blocks
 
@@ -37,17 +38,13 @@ def feature_scores(features: Any, Z: Any, *, feature_names: Sequence[str] | None
         raise ValueError(f"A map needs at least 3 rows to show a feature, but features has {n}.")
     k = min(_N_NEAREST, n // 3)
     lists = ExactIndex(as_map(Z, n)).neighbors(np.arange(n), k)
-    guess = sparse.csr_array((np.full(n * k, 1 / k), lists.ravel(), k * np.arange(n + 1)), shape=(n, n))
-    is_sparse = sparse.issparse(table.values)
-    values, scores = table.values.tocsc() if is_sparse else table.values, np.zeros(width)
-    for part in row_blocks(width, 1 + k * values.nnz // max(width, 1) if is_sparse else n):
-        block = values[:, part].astype(np.float64)
-        if not is_sparse or block.nnz > block.shape[1] * n / 2:  # About an origin, a large offset loses no digits.
-            block = block.toarray() if is_sparse else block
-            block -= block[0].copy()
-        spread = (block**2).sum(axis=0) - block.sum(axis=0) ** 2 / n
-        errors = ((block - guess @ block) ** 2).sum(axis=0)
-        varies = spread > 1e-10 * (block**2).sum(axis=0)
-        scores[part] = 1 - np.divide(errors, spread, out=np.ones_like(spread), where=varies)
+    values: Any = table.values if sparse.issparse(table.values) else np.ascontiguousarray(table.values)
+    guess = sparse.csr_array((np.full(n * k, 1 / k, values.dtype), lists.ravel(), k * np.arange(n + 1)), shape=(n, n))
+    errors = np.zeros(width)
+    for part in row_blocks(n, 1 + k * values.nnz // n if sparse.issparse(values) else width):
+        errors += ((values[part] - guess[part] @ values).astype(np.float64) ** 2).sum(axis=0)
+    _, (sums,), (squares,) = sums_by_group(values, [np.arange(n)])
+    spread = squares - sums**2 / n
+    scores = 1 - np.divide(errors, spread, out=np.ones(width), where=spread > 1e-10 * squares)
     found = pd.Series(scores.clip(min=0), pd.Index(table.names, name="feature"), name="score")
     return found.sort_values(ascending=False, kind="stable")

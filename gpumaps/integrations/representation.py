@@ -8,7 +8,7 @@ import numpy as np
 
 from gpumaps.methods import PCA, Recipe
 from gpumaps.neighbors.index import kind_of_input
-from gpumaps.neighbors.metrics import standard_metric
+from gpumaps.neighbors.metrics import OF_OVERLAP, standard_metric
 from gpumaps.preprocessing import BatchCorrection
 from gpumaps.preprocessing.counts import are_raw_counts
 from gpumaps.validation.arrays import as_matrix
@@ -16,7 +16,7 @@ from gpumaps.validation.names import suggestion
 
 _N_AXES, _MOST_AXES_OF_A_MAP = 50, 3
 # These read the values themselves, and mean nothing on principal axes.
-_NOT_FOR_AXES = ("jaccard", "hamming", "hellinger", "haversine")
+_NOT_FOR_AXES = (*OF_OVERLAP, "hamming", "hellinger", "haversine")
 
 
 @dataclass(frozen=True)

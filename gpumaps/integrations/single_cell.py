@@ -51,8 +51,8 @@ def embed_anndata(
     use_rep : str, optional
         "X" or a key of ``obsm``. By default that of the stored graph, else ``obsm["X_pca"]``, else 50 principal axes of
         the genes that ``var["highly_variable"]`` marks, which are stored there; or `X` if it has no more columns.
-        `PCA` and `SparsePCA` take those genes, and the metrics jaccard, hamming, hellinger, haversine and precomputed
-        take `X`.
+        `PCA` and `SparsePCA` take those genes, and the metrics jaccard, tanimoto, dice, hamming, hellinger, haversine
+        and precomputed take `X`.
     key_added : str, optional
         The key of the map in ``obsm`` and of its arguments in ``uns``. By default "X_umap" and "umap". A diffusion map
         is also stored as "X_diffmap". A PCA map that would shrink "X_pca" goes to "X_pca_map".

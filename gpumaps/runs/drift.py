@@ -9,6 +9,8 @@ import numpy as np
 
 from gpumaps.analysis.changes import drift
 from gpumaps.analysis.results import Drift
+from gpumaps.config import Config
+from gpumaps.io import Dataset
 from gpumaps.io.file_set import FileSet, Writers
 from gpumaps.neighbors.stacking import stack_rows
 from gpumaps.runs.findings import write_csv
@@ -18,7 +20,9 @@ from gpumaps.runs.known_rows import known_rows
 from gpumaps.runs.models import load_model
 from gpumaps.runs.pairs import is_of_pairs
 from gpumaps.runs.step import Say
-from gpumaps.runs.updates import read_rows
+from gpumaps.runs.steps import Steps
+from gpumaps.runs.updates import joined, read_rows
+from gpumaps.validation.arrays import Matrix
 from gpumaps.viz.figures.drift_chart import save_drift
 
 _FILES = FileSet("drift", ("drift.png", "regions.csv", "drift.json"))
@@ -33,18 +37,36 @@ def drift_of_file(
         raise ValueError(f"drift compares rows by their features, and {folder} is a run of distances or edges.")
     check_folder(out, overwrite, [path], _FILES)
     model = load_model(folder, fitted, config.device, trust_code).set_params(backend=config.backend)
-    if hasattr(model, "kneighbors"):
+    chunks = [(rows, data.X) for rows, data, _ in new_chunks(config, steps, say) if data is not None]
+    after = reduce(stack_rows, (X for _, X in chunks))
+    Z_after, is_biased = np.asarray(model.transform(after)), any(step.favors_own_rows for step in steps.fitted)
+    if hasattr(model, "kneighbors") and not is_biased:
         before = model._fit.data.whole.X
     else:
-        rows, _ = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")
-        before = steps.apply_again(rows, config, folder).data.X
+        old, _ = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")
+        if is_biased:
+            both = reduce(partial(joined, fitted=fitted, steps=steps), (rows for rows, _ in chunks), old)
+            X = _fitted_afresh(both, steps, fitted.model_copy(update={"device": config.device}), folder)
+            before, after = X[: old.X.shape[0]], X[old.X.shape[0] :]
+        else:
+            before = steps.apply_again(old, config, folder).data.X
     labels = known_rows(folder, fitted, steps, before.shape[0]).get("label")
-    after = reduce(stack_rows, (data.X for _, data, _ in new_chunks(config, steps, say) if data is not None))
     found = drift(before, after, labels=labels, metric=getattr(model, "metric", "euclidean"), random_state=fitted.seed)
     summary = {"p_value": found.p_value, "rows_before": before.shape[0], "rows_after": after.shape[0]}
     tables: Writers = {
         "regions.csv": partial(write_csv, found.table),
         "drift.json": lambda file: file.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8"),
     }
-    picture = partial(save_drift, found, model.embedding_, np.asarray(model.transform(after)))
+    picture = partial(save_drift, found, model.embedding_, Z_after)
     return found, _FILES.write(out, tables, {"drift.png": picture}, overwrite)
+
+
+def _fitted_afresh(rows: Dataset, steps: Steps, config: Config, folder: Path) -> Matrix:
+    """Old and new `rows` after steps that favour neither, or the steps themselves would pass for a drift."""
+    is_stale = False
+    for step in steps.fitted:
+        is_stale |= step.favors_own_rows
+        _, rows = (
+            step.fit(rows, config, lambda line: None, None) if is_stale else step.apply_again(rows, config, folder)
+        )
+    return rows.X

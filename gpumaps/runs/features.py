@@ -87,6 +87,10 @@ class Features(Step):
         return replace(self, vectors=vectors), self._encode(rows, vectors)
 
     @property
+    def favors_own_rows(self) -> bool:
+        return self.model is None and self.table is not None and self.table.text_ is not None
+
+    @property
     def columns(self) -> list[str]:
         if self.table is None:
             return [] if self.model is None else ["file"]

@@ -22,7 +22,7 @@ from gpumaps.runs.steps import Prepared
 from gpumaps.runs.terms import naming_terms, other_columns, row_identities
 
 ROWS, CLUSTERS = "rows.csv", "clusters.csv"
-_N_JUDGED, _JUDGED_COLUMNS = (12, 40), 12_000  # The wider the rows, the more a verdict costs.
+_N_JUDGED, _JUDGED_COLUMNS = (10, 40), 8000  # The wider the rows, the more a verdict costs.
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,11 @@ class Step(ABC):
         return self, self.apply(rows, config)
 
     @property
+    def favors_own_rows(self) -> bool:
+        """Whether new rows of the same kind come out unlike the fitted ones, as under words or axes chosen on those."""
+        return False
+
+    @property
     def columns(self) -> list[str]:
         """The carried columns that it reads."""
         return []

@@ -41,6 +41,7 @@ class Counts(Transforming):
     """`data.normalize=counts`."""
 
     name, kind, describes_rows = "counts", NormalizeCounts, True
+    favors_own_rows = True
 
     @classmethod
     def fit(cls, rows: Dataset, config: Config, say: Say, earlier: Step | None) -> tuple[Self, Dataset]:
@@ -114,6 +115,7 @@ class Batches(Transforming):
     """`data.batch`."""
 
     name, kind, repeats_exactly = "batches", BatchCorrection, False
+    favors_own_rows = True
 
     @classmethod
     def fit(cls, rows: Dataset, config: Config, say: Say, earlier: Step | None) -> tuple[Self, Dataset]:

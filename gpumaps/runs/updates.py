@@ -76,7 +76,7 @@ def read_rows(folder: Path, config: Config, steps: Steps, cure: str) -> tuple[Da
         more, n_streamed = _select(raw, added.data, rows, config, steps), n_streamed or n_more
         if fingerprint_inputs(more, steps, config) != added.fingerprint:
             raise ValueError(f"{path} has changed since it was added to {folder}. {complaint}")
-        rows = _joined(rows, more, config, steps)
+        rows = joined(rows, more, config, steps)
     return rows, n_streamed is not None
 
 
@@ -101,7 +101,7 @@ def grow_run(
     if added.fingerprint in (steps.selection.fingerprint, *(other.fingerprint for other in earlier)):
         warnings.warn(f"The rows of {new.data.path} are on the map already, and are added again.", stacklevel=2)
 
-    whole = _joined(old, rows, fitted, steps)
+    whole = joined(old, rows, fitted, steps)
     if is_of_pairs(fitted):  # Later rows will need a column for each of these too.
         grown = {"n_features": whole.X.shape[1], "columns": whole.feature_names}
         steps = replace(steps, selection=steps.selection.model_copy(update=grown))
@@ -142,7 +142,7 @@ def _select(raw: Dataset, source: Source, old: Dataset, fitted: Config, steps: S
         return against_all(old, new_nodes(raw, old.feature_names) if source.edges else raw)
 
 
-def _joined(old: Dataset, new: Dataset, fitted: Config, steps: Steps) -> Dataset:
+def joined(old: Dataset, new: Dataset, fitted: Config, steps: Steps) -> Dataset:
     """Two files' selected rows. A column that only one carries is empty for the other."""
     by_case = {name.casefold(): name for name in old.carried}
     renamed = {name: name if name in old.carried else by_case.get(name.casefold(), name) for name in new.carried}

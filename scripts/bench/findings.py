@@ -51,7 +51,8 @@ def _suspects(X: np.ndarray, labels: np.ndarray, device: str) -> list[str]:
     copied = rng.permutation(n)[:100]
     copies = X[copied] + 0.05 * X.std(axis=0) * rng.standard_normal(X[copied].shape)
     originals = gpumaps.inspect_rows(np.vstack([X, copies]), device=device)["duplicate_of"]
-    return [f"{area:.3f}", f"{(originals[n:] == copied).sum()} of 100", str(originals[:n].notna().sum())]
+    is_found = originals[n:].isin([*copied, *originals[copied].dropna()])  # A copied row may be a near copy itself.
+    return [f"{area:.3f}", f"{is_found.sum()} of 100", str(originals[:n].notna().sum())]
 
 
 def _drift(old: np.ndarray, old_labels: np.ndarray, pool: np.ndarray, pool_labels: np.ndarray) -> None:
@@ -65,8 +66,8 @@ def _drift(old: np.ndarray, old_labels: np.ndarray, pool: np.ndarray, pool_label
         found = gpumaps.drift(old, new, labels=old_labels)
         print_row([name, f"{found.p_value:.1g}", "{name}, {change}".format(**found.table.iloc[0])])
     samples = enumerate(np.split(pool[: 100 * _N_NEW], 100))
-    chances = np.array([gpumaps.drift(old[:3000], new, random_state=seed).p_value for seed, new in samples])
-    print(f"\nOf 100 ordinary samples against 3,000 rows, {(chances < 0.05).sum()} got p < .05.")
+    chances = np.array([gpumaps.drift(old, new, random_state=seed).p_value for seed, new in samples])
+    print(f"\nOf 100 ordinary samples, {(chances < 0.05).sum()} got p < .05.")
 
 
 def _cost(X: np.ndarray, labels: np.ndarray, settings: Settings) -> None:

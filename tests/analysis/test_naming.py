@@ -114,3 +114,19 @@ def test_bad_settings_are_refused():
         ChatEndpoint("no-scheme/v1", "small")
     with pytest.raises(TypeError, match="namer"):
         named("small")
+
+
+@pytest.mark.parametrize(
+    "junk", ['{"rows": 30', "Sorry, I cannot help", "tall tall tall", "Group 3", "0.53", "Reply with the name alone."]
+)
+def test_junk_is_no_name(junk):
+    with pytest.warns(UserWarning, match="is not a name"):
+        assert named(lambda prompt: junk) == named(None)
+
+
+def test_beside_texts_a_networks_vectors_are_neither_summarised_nor_sent():
+    prompts, texts = [], ["chess game"] * 30 + ["serif font"] * 30
+    for rows, is_told in ((X.to_numpy(), False), (X, True)):
+        found = explain(rows, X, groups=GROUPS, texts=texts, namer=lambda prompt: prompts.append(prompt) or "Name")
+        assert "serif" in prompts[-1] and "x0" not in prompts[-1] + str(found)
+        assert ("height" in prompts[-1]) == ("Rule" in str(found)) == is_told

@@ -99,3 +99,12 @@ def test_separation_does_not_jump_as_a_gap_opens():
     X, chosen = noise("normal", 300, 3), np.arange(300) < 50
     found = [separation(X + np.outer(chosen, [gap, 0, 0]), chosen) for gap in np.arange(3, 8, 0.25)]
     assert found[0] < 0.1 and found[-1] > 0.9 and np.abs(np.diff(found)).max() < 0.3
+
+
+@pytest.mark.parametrize("size", [10, 14, 25])
+def test_a_small_group_is_supported_if_it_stands_apart_and_a_patch_of_the_cloud_is_not(size):
+    X = noise("normal", 1000, 20)
+    patch = np.linalg.norm(X - X[0], axis=1).argsort()[:size]
+    assert supported(X, selection=patch) == [False]
+    X[-size:, 0] += 12
+    assert supported(X, selection=np.arange(1000) >= 1000 - size) == [True]

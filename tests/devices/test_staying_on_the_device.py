@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import gpumaps
@@ -50,6 +51,21 @@ def test_the_rows_of_a_neighbour_method_do_not_cross(simulator, method, options)
     simulator.uploaded = simulator.downloaded = 0
     assert model.transform(new).device == simulator.device
     assert max(simulator.downloaded, simulator.uploaded) < 0.1 * new.nbytes
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "tanimoto", "dice"])
+def test_nearest_fitted_rows_and_findings_are_those_of_the_cpu(simulator, metric):
+    counts = np.random.default_rng(0).poisson(1, (130, 40)).astype(np.float32)
+    expected = gpumaps.UMAP(metric=metric, device="cpu").fit(counts[:100]).kneighbors(counts[100:])[0]
+    scores = gpumaps.inspect_rows(counts, metric=metric, device="cpu")["outlier"]
+    for rows in (put(counts, simulator), sparse.csr_array(counts)):
+        options = {"metric": metric, "device": simulator.device}
+        distances, _ = gpumaps.UMAP(**options).fit(rows[:100]).kneighbors(put(counts[100:], simulator))
+        assert distances.device == simulator.device
+        np.testing.assert_allclose(distances.cpu(), expected, rtol=1e-4)
+        np.testing.assert_allclose(gpumaps.inspect_rows(rows, **options)["outlier"], scores, rtol=0.03)  # Ties differ.
+        assert gpumaps.cluster(rows, **options).labels.shape[0] == 130
+        assert gpumaps.drift(rows, rows, metric=metric).p_value > 0.05
 
 
 def test_the_counts_see_rows_that_cross(simulator):

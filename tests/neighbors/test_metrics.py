@@ -15,7 +15,10 @@ from gpumaps.neighbors.sparse.search import SparseSearch
 RNG = np.random.default_rng(0)
 X = RNG.random((90, 12)) * (RNG.random((90, 12)) < 0.7)
 ROOTS = np.sqrt(X / X.sum(axis=1, keepdims=True))
+BITS = X > 0.6
 CASES = [
+    ("tanimoto", 1 - np.minimum(X[:, None], X).sum(axis=2) / np.maximum(X[:, None], X).sum(axis=2)),
+    ("dice", cdist(X != 0, X != 0, "dice")),
     ("l2", cdist(X, X)),
     ("minkowski", cdist(X, X)),
     ("l1", cdist(X, X, "cityblock")),
@@ -62,6 +65,7 @@ def test_a_model_under_each_is_saved_and_takes_its_own_neighbours(metric, truth,
         ({"p": 3}, "metric must be"),
         ({"name": "precomputed"}, "Write metric='precomputed'"),
         ("hellinger", "negative values"),
+        ("tanimoto", "negative values"),
     ],
     ids=str,
 )
@@ -69,6 +73,19 @@ def test_a_model_under_each_is_saved_and_takes_its_own_neighbours(metric, truth,
 def test_refusals(metric, message, form):
     with pytest.raises(ValueError, match=message):
         gpumaps.UMAP(metric=metric).fit(form(X - 0.1))
+
+
+@forms
+def test_tanimoto_of_bits_is_jaccard_and_empty_rows_are_alike(form):
+    rows = np.vstack([BITS, np.zeros((2, 12), bool)])
+    for metric, truth in (
+        ("tanimoto", cdist(rows, rows, "jaccard")),
+        ("dice", np.nan_to_num(cdist(rows, rows, "dice"))),
+    ):
+        everything = np.arange(len(rows))
+        np.testing.assert_allclose(ExactIndex(form(rows), metric).table(everything, everything), truth, atol=1e-6)
+        found = gpumaps.nearest_neighbors(form(rows), 5, metric=metric)
+        np.testing.assert_allclose(found.distances, np.sort(truth)[:, 1:6], atol=1e-6)
 
 
 @pytest.mark.parametrize("west", [-180, 0], ids=["from -180", "from 0"])

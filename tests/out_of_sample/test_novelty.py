@@ -94,7 +94,7 @@ def test_with_rows_it_is_the_share_with_a_smaller_distance_to_five_neighbours(me
 
 @pytest.mark.parametrize("kind", ["rows", "centres"])
 @pytest.mark.parametrize(
-    "metric", ["manhattan", "chebyshev", "cosine", "correlation", "hellinger", "jaccard", "hamming"]
+    "metric", ["manhattan", "chebyshev", "cosine", "correlation", "hellinger", "jaccard", "tanimoto", "hamming"]
 )
 def test_every_metric_finds_the_fours_in_sparse_rows_as_in_dense(kind, metric):
     fitted, new = (1.0 * (rows > 7) if metric in ("jaccard", "hamming") else rows for rows in (FITTED, NEW))

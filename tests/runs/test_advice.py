@@ -25,7 +25,7 @@ OF_QUANTITIES = [
     "correlation",
     "{name: minkowski, p: 3}",
 ]
-OTHERS = ["jaccard", "hamming", "hellinger", "haversine"]
+OTHERS = ["jaccard", "tanimoto", "dice", "hamming", "hellinger", "haversine"]
 KIND = np.arange(120) % 3
 
 
