@@ -15,7 +15,7 @@ from gpumaps.analysis.results import Clustering
 from gpumaps.neighbors.metrics import Metric
 
 STABLE_FROM, DISSOLVED_BELOW = 0.8, 0.5
-_NEARLY_ALL = 0.8
+_NEARLY_ALL, _LEAST_MEAN_SIZE = 0.8, 8
 
 
 def cluster(
@@ -94,8 +94,9 @@ def _undo_empty_merges(found: np.ndarray, stability: list[np.ndarray], texts: Te
 
 
 def _telling_levels(found: np.ndarray, stability: list[np.ndarray]) -> list[int]:
-    """The levels that split the one above, but for any whose one huge cluster hides stable ones."""
-    splitting = np.flatnonzero(np.diff(found.max(axis=0), prepend=0)).tolist() or [0]
+    """The levels that split the one above, but not into crumbs, nor into one huge cluster that hides stable ones."""
+    first, *others = np.flatnonzero(np.diff(found.max(axis=0), prepend=0)).tolist() or [0]
+    splitting = [first, *(level for level in others if found[:, level].max() < len(found) / _LEAST_MEAN_SIZE)]
 
     def hides_clusters(level: int) -> bool:
         in_largest = found[:, level] == np.bincount(found[:, level]).argmax()

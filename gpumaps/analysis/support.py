@@ -25,7 +25,7 @@ _BEYOND_DOUBT = 0.9
 _N_NEAREST = 10
 _LEAST_AGREEMENT = 0.8  # between the group and the rows above the valley
 _STANDARD_ERRORS = 3.5  # by which the valley must be emptier than either side
-_ERRORS_IN_A_PLANE = 1.6  # more, as a clustering threads its cuts through chance gaps, which are wide in few dimensions
+_MOST_GAIN, _CHANCE_WIDTHS = 1.6, (1.5, 3)  # so many more in a narrow valley, and none in one that is this wide
 # Each of those two caps the separation: at 0 this far below it, at a half on it, and at 1 this far above it.
 _AGREEMENT_MARGIN, _ERRORS_MARGIN = 0.1, 2.0
 _FEWEST_ROWS = 13  # no smaller heap stands that many standard errors above an empty valley
@@ -86,18 +86,23 @@ def _separations(index: ExactIndex, shuffled: np.ndarray, masks: list[np.ndarray
             margins, slopes = _margins(distances, len(inside))
         known = np.isfinite(margins)
         enough = min(known[: len(inside)].mean(), known[len(inside) :].mean()) >= _LEAST_AGREEMENT
-        errors = _STANDARD_ERRORS + _ERRORS_IN_A_PLANE * _flatness(distances[: len(inside)])
-        depth = _valley_depth(margins[known], slopes[known], known[: len(inside)].sum(), errors) if enough else np.nan
+        chance = _chance_gaps(distances[: len(inside)])
+        depth = _valley_depth(margins[known], slopes[known], known[: len(inside)].sum(), *chance) if enough else np.nan
         found.append(max(depth, _thinness_of_edge(distances, len(inside))) if len(inside) <= _MOST_SMALL else depth)
     return found
 
 
-def _flatness(distances: np.ndarray) -> float:
-    """1 if some rows' neighbourhoods have up to two dimensions, and falling to 0 at eight."""
+def _chance_gaps(distances: np.ndarray) -> tuple[float, float]:
+    """How many standard errors a cut gains by following chance gaps among some rows, and how wide those are.
+
+    A clustering threads its cuts through them. They matter most in up to two dimensions, and not at all from eight.
+    """
     nearest = np.sort(np.partition(distances, _N_NEAREST, axis=1)[:, : _N_NEAREST + 1], axis=1)
     inner, outer = nearest[(nearest[:, 1] > 0) & np.isfinite(nearest[:, -1])][:, [_N_NEAREST // 2, -1]].T
+    if not len(inner):
+        return 0.0, 1.0
     # In d dimensions, twice the neighbours lie within 2^(1/d) times the distance.
-    return float(np.interp(np.log2(outer / inner).mean(), [1 / 8, 1 / 2], [0, 1])) if len(inner) else 0.0
+    return float(np.interp(np.log2(outer / inner).mean(), [1 / 8, 1 / 2], [0, _MOST_GAIN])), float(np.median(outer))
 
 
 def _thinness_of_edge(distances: np.ndarray, n_inside: int) -> float:
@@ -114,7 +119,7 @@ def _thinness_of_edge(distances: np.ndarray, n_inside: int) -> float:
     radii = np.partition(distances, k, axis=1)[:, k]
     mutual, half = distances[:n] <= np.minimum(radii[:n, None], radii), axes[:, -1] > np.median(axes[:, -1])
     edge, middle = mutual[:, n:].sum(), max(mutual[half, :n][:, ~half].sum(), 1)
-    evidence = ((middle - edge) / np.sqrt(middle + edge) - _CUT_STANDARD_ERRORS) / _ERRORS_MARGIN
+    evidence = ((middle - edge) / np.sqrt(middle + edge) - _CUT_STANDARD_ERRORS) / _CUT_STANDARD_ERRORS
     return float(min(1 - edge / middle, (1 + evidence) / 2))
 
 
@@ -134,7 +139,7 @@ def _margins(distances: np.ndarray, n_inside: int) -> tuple[np.ndarray, np.ndarr
     return sides @ signs, np.sqrt(np.maximum(cosines.clip(-1, 1) @ signs @ signs, 0.01))
 
 
-def _valley_depth(margins: np.ndarray, slopes: np.ndarray, n_inside: int, least_errors: float) -> float:
+def _valley_depth(margins: np.ndarray, slopes: np.ndarray, n_inside: int, gain: float, gap: float) -> float:
     """Slide windows along the margins, and compare the emptiest with the fullest on each side of it.
 
     Margins change fastest at a group's edge, which spreads rows out there and would pass for a valley.
@@ -166,6 +171,7 @@ def _valley_depth(margins: np.ndarray, slopes: np.ndarray, n_inside: int, least_
         agreement = np.minimum(caught / np.maximum(len(inside), caught + strays), 1 - strays / len(outside))
         peak = np.maximum(peak, 1e-9)
         errors = (peak - valley) / np.sqrt((peak + valley) * row_mass)
+        least_errors = _STANDARD_ERRORS + np.interp(width / gap, _CHANCE_WIDTHS, [gain, 0])
         # Caps, because with a pass or a fail one row could take a deep valley's separation to 0.
         evidence = np.minimum(
             (agreement - _LEAST_AGREEMENT) / _AGREEMENT_MARGIN, (errors - least_errors) / _ERRORS_MARGIN

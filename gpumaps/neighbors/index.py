@@ -222,8 +222,9 @@ class Index:
         if k > self.n:
             raise ValueError(f"n_neighbors is {k}, but there are only {self.n} fitted rows. Ask for at most that many.")
         found = self.neighbors(k, X) if self.has_features else self.neighbors_or_gaps(k, X)
-        distances = found.distances.double() * self.unit ** (2 if self.metric == "sqeuclidean" else 1)
-        gaps = (0, k - found.k)
+        distances, gaps = found.distances, (0, k - found.k)
+        if self.unit != 1:  # The rows' own units may be beyond float32, and a device may have no float64.
+            distances = distances.cpu().double() * self.unit ** (2 if self.metric == "sqeuclidean" else 1)
         return pad(distances, gaps, value=torch.inf), pad(found.lists().long(), gaps, value=-1)
 
     def _nearest(self, k: int, queries: Matrix | None, own: np.ndarray | None) -> Neighbors:

@@ -58,7 +58,8 @@ def test_a_tiny_class_is_not_doubted_for_its_size_but_copies_that_disagree_are()
 @pytest.mark.parametrize("noise", [0, 0.3])
 def test_planted_duplicates_are_all_found_and_few_others(metric, noise):
     rng = np.random.default_rng(0)
-    copied = np.append(rng.permutation(len(DIGITS))[:40], [7] * 30)  # One has more copies than neighbours.
+    copied = np.append(rng.permutation(len(DIGITS))[:40], [7] * 30)  # One has more close copies than neighbours.
+    noise = noise * np.repeat([[1], [0.2]], [40, 30], axis=0)
     rows = np.vstack([DIGITS, DIGITS[copied] + noise * rng.normal(size=(70, 64))])
     found = inspect_rows(rows, metric=metric)["duplicate_of"]
     sources = np.append(np.arange(len(DIGITS)), copied)

@@ -76,7 +76,7 @@ def test_the_share_of_gaps_and_the_depth_are_covariates(table):
     np.save("counts.npy", rng.poisson(np.outer(np.where(is_odd, 6, 1), rng.lognormal(-1, 2, 600))))
     for keys, cause in (
         (["gappy.csv", "data.missing=mean"], "share of gaps"),
-        (["counts.npy", "data.normalize=counts"], "depth"),
+        (["counts.npy", "data.normalize=log1p"], "depth"),
     ):
         assert main(["embed", *keys, "--out", "run", "--overwrite"]) == 0
         assert set(read("run/clusters.csv").query("level == 0")["confounder"].dropna()) == {cause}

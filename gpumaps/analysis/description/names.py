@@ -13,6 +13,7 @@ from gpumaps.analysis.description.texts import LEAST_SHARE, Texts, one_line
 from gpumaps.validation.arrays import dense
 
 _USUAL_TERMS, _MOST_TERMS, _ENOUGH_WORDS = 2, 4, 3
+_NEARLY_AS_COMMON = 0.6
 _MOST_NUMBERED_FEATURES = 20  # Among more, such as pixels, nobody knows one by its number.
 
 
@@ -41,9 +42,12 @@ def name_levels(labels: np.ndarray, table: FeatureTable, texts: Texts | None) ->
 
 def name_by_texts(texts: Texts, rows: np.ndarray, taken: set[frozenset[str]], family: np.ndarray | None = None) -> str:
     """A name that was not `taken`, and now is. Empty if no word marks the rows."""
-    phrases = list(islice(texts.phrases(rows, family), _MOST_TERMS))
-    is_enough = bool(phrases) and len(phrases[0].split()) >= _ENOUGH_WORDS
-    chosen = _untaken(phrases, 1 if is_enough else _USUAL_TERMS, taken)
+    if not (found := list(islice(texts.phrases(rows, family), _MOST_TERMS))):
+        return ""
+    phrases, counts = zip(*found, strict=True)
+    # A much rarer second word would name a part for the whole, as "chess" does in "chess, game".
+    is_enough = len(phrases[0].split()) >= _ENOUGH_WORDS or counts[:2][-1] < _NEARLY_AS_COMMON * counts[0]
+    chosen = _untaken(list(phrases), 1 if is_enough else _USUAL_TERMS, taken)
     return _claim(in_reading_order(chosen, [texts.texts[row] for row in rows]), taken)
 
 

@@ -43,8 +43,11 @@ class Texts:
             found.setdefault(_singular(self.words[column]), self.words[column])
         return list(found.values())[:_N_KEYWORDS]
 
-    def phrases(self, rows: np.ndarray, family: np.ndarray | None = None) -> Iterator[str]:
-        """The keywords as the texts phrase them, with no word twice. What marks the rows in their `family` leads."""
+    def phrases(self, rows: np.ndarray, family: np.ndarray | None = None) -> Iterator[tuple[str, int]]:
+        """The keywords as the texts phrase them, with no word twice, and how many of the rows have each word.
+
+        What marks the rows within their `family` comes first.
+        """
         used: set[str] = set()
         occurs, fewest = self.occurs[rows].tocsc(), LEAST_SHARE * self._has_words[rows].sum()
         for column in self._marks(rows, family, NAMING_EFFECT):
@@ -53,7 +56,7 @@ class Texts:
                 phrases = usual_phrases(word, [self.texts[row] for row in having], fewest)
                 phrase = next((text for text in phrases if used.isdisjoint(map(_singular, split_words(text)))), word)
                 used.update(map(_singular, [word, *split_words(phrase)]))
-                yield phrase
+                yield phrase, len(having)
 
     def has_name(self, rows: np.ndarray) -> bool:
         """Whether `phrases` has any for these rows."""
