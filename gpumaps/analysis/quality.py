@@ -27,6 +27,7 @@ _WHY_NAN = {
     "density": "all rows are equally crowded in the data",
     "purity": "no row has a labelled neighbour and another row of its class",
     "accuracy": "no row has a labelled neighbour and another row of its class",
+    "mixing": "no row has a classmate from another batch",
 }
 
 FAIR_SCORE, GOOD_SCORE = 0.5, 0.75
@@ -40,10 +41,12 @@ def evaluate(
     labels: Any = None,
     *,
     metric: str | Mapping[str, Any] | Callable[[Any, Any], float] = "euclidean",
+    map_metric: str | Mapping[str, Any] | Callable[[Any, Any], float] = "euclidean",
     n_neighbors: int | Sequence[int] | None = None,
     by_class: bool = False,
     sample_size: int | None = N_SCORED,
     random_state: int | None = 0,
+    batch: Any = None,
 ) -> dict[str, float]:
     """Measure how faithful a map is to its data. The map may come from any library.
 
@@ -58,6 +61,8 @@ def evaluate(
         A class for each row. Rows whose label is None, NaN or -1 are left out of purity and accuracy.
     metric : str or callable
         The distance between rows of `X`: any that `gpumaps.nearest_neighbors` takes.
+    map_metric : str or callable
+        That between rows of `Z`. To compare two sets of vectors, such as two networks' own, give "cosine" for both.
     n_neighbors : int or sequence of int, optional
         The size of a neighbourhood: by default 15, or a fifth of the rows if that is less. With several, the first
         gives the plain keys, and each also gives keys such as ``"recall@30"``.
@@ -67,6 +72,9 @@ def evaluate(
         How many rows to score; their neighbours are sought among all rows. None scores every row.
     random_state : int or None
         The seed of the sample.
+    batch : array of shape (n_rows,), optional
+        Each row's batch. Adds ``"mixing"``: the share of neighbours on the map that are from another batch, over the
+        share among the rows of the same class, or without labels among all. 1 is an even mix, and 0 is none.
 
     Returns
     -------
@@ -79,13 +87,15 @@ def evaluate(
     """
     if by_class and labels is None:
         raise ValueError("by_class=True needs labels.")
-    sample = _Sample(_indexed(X, metric), Z, labels, sample_size, random_state)
+    sample = _Sample(_indexed(X, metric), Z, labels, sample_size, random_state, map_metric)
     values = sample.measure(n_neighbors)
     scores = sample.scores(values)
     if sample.data.knows_all_distances:
         from gpumaps.neighbors.recall_auc import RecallCurve  # Torch is slow to import.
 
-        scores["recall_auc"] = RecallCurve(sample.data, random_state, sample_size).area(sample.map.X)
+        scores["recall_auc"] = RecallCurve(sample.data, random_state, sample_size).area(sample.map)
+    if batch is not None:
+        scores |= sample.mixing(encode(batch, sample.n_rows, "batch")[0])
     for code, label in enumerate(sample.classes if by_class else ()):
         members = sample.codes[sample.rows] == code
         if members.any():
@@ -102,6 +112,7 @@ def evaluate_points(
     labels: Any = None,
     *,
     metric: str | Mapping[str, Any] | Callable[[Any, Any], float] = "euclidean",
+    map_metric: str | Mapping[str, Any] | Callable[[Any, Any], float] = "euclidean",
     n_neighbors: int | Sequence[int] | None = None,
     sample_size: int | None = None,
     random_state: int | None = 0,
@@ -115,7 +126,7 @@ def evaluate_points(
     dict of str to array of shape (n_rows,)
         The measures of `evaluate` except ``spearman``, ``stress`` and ``density``; NaN for a row that was not scored.
     """
-    sample = _Sample(_indexed(X, metric), Z, labels, sample_size, random_state)
+    sample = _Sample(_indexed(X, metric), Z, labels, sample_size, random_state, map_metric)
     return sample.by_row(sample.measure(n_neighbors))
 
 
@@ -165,11 +176,23 @@ class _Sample:
     score badly and a random one well. Each measure allows for that where the map `is_small`.
     """
 
-    def __init__(self, data: "ExactIndex", Z: Any, labels: Any, size: int | None, random_state: int | None) -> None:
+    def __init__(
+        self,
+        data: "ExactIndex",
+        Z: Any,
+        labels: Any,
+        size: int | None,
+        random_state: int | None,
+        map_metric: Any = "euclidean",
+    ) -> None:
         check_count(1 if size is None else size, "sample_size")
         self.data = data
         self.n_rows = n = data.n
-        self.map = _indexed(as_map(Z, n))
+        self.map = _indexed(as_map(Z, n)) if map_metric == "euclidean" else _indexed(Z, map_metric)
+        if self.map.n != n:
+            raise ValueError(f"X has {n} rows but Z has {self.map.n}. Give the map made from these rows.")
+        if not self.map.knows_all_distances:
+            raise ValueError("Z must give all distances, which a graph does not. Pass the graph as X.")
         if n < 3:
             raise ValueError(f"A map needs at least 3 rows to be evaluated, but this one has {n}.")
         self.codes: np.ndarray
@@ -237,6 +260,19 @@ class _Sample:
         """The whole map's scores, from the `values` that `measure` gave for the first rows of the sample."""
         means = {name: _mean(value[:n_first]) for name, value in values.items()}
         return self.known(means | self._distance_scores() | self._density_scores(n_first))
+
+    def mixing(self, batches: np.ndarray) -> dict[str, float]:
+        """At each size that was measured. Rows without a batch are left out, and unlabelled ones are a class."""
+        classes, has_batch = self.codes + 1, batches >= 0
+        pairs = np.unique(classes * (batches.max() + 2) + batches, return_inverse=True)[1]
+        rows, in_map = self.rows[has_batch[self.rows]], self.in_map[has_batch[self.rows]]
+        alike, classmates = (np.bincount(kinds, has_batch)[kinds[rows]] for kinds in (pairs, classes))
+        ideal = _mean(1 - alike / classmates)
+        others, known = batches[in_map] != batches[rows, None], has_batch[in_map]
+        return {
+            f"mixing{suffix}": _mean(_share(others[:, :k], known[:, :k])) / ideal if ideal else np.nan
+            for suffix, k in self.sizes.items()
+        }
 
     def known(self, scores: dict[str, float]) -> dict[str, float]:
         """The scores that were measured, and on a small map those that had nothing to compare."""

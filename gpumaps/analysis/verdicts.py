@@ -8,7 +8,7 @@ from gpumaps.analysis.results import Clustering
 from gpumaps.analysis.support import SUPPORTED_FROM, separations
 from gpumaps.neighbors.exact import ExactIndex
 
-_N_JUDGED, _JUDGED_COLUMNS = (12, 40), 12_000  # The wider the rows, the more a verdict costs.
+_N_JUDGED, _JUDGED_COLUMNS = (10, 40), 8000  # The wider the rows, the more a verdict costs.
 
 
 def judge_clusters(index: ExactIndex, found: Clustering, covariates: Covariates, seed: int | None) -> pd.DataFrame:

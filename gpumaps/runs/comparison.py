@@ -78,8 +78,8 @@ def compare_config(
         return read(own.data.model_dump_json(exclude={"supervised"}, exclude_none=True))
 
     def rows_of(own: Config) -> Rows:
-        data = prepared_for(own).data
-        return Rows(data.X, classes_of(data), supervision(own, data), lambda model: rows_for(model, data))
+        data, batches = prepared_for(own).data, prepared_for(own).batches
+        return Rows(data.X, classes_of(data), supervision(own, data), lambda model: rows_for(model, data), batches)
 
     def trial(cells: dict[str, Any], own: Config) -> Trial:
         def make(seed: int) -> Any:
@@ -111,7 +111,13 @@ def compare_config(
     tables = {**tables, **points, "comparison.csv": partial(write_scores, table)}
     maps = {fit.trial.name: np.asarray(fit.Z) for fit in shown}
     report = partial(
-        write_report, prepared_for(first), maps, method=None, metric=shown[0].trial.metric, source=first.data
+        write_report,
+        prepared_for(first),
+        maps,
+        method=None,
+        metric=shown[0].trial.metric,
+        source=first.data,
+        seed=first.seed,
     )
     folder = _FILES.write(config.output, tables, {**figures, **picture, "report.html": report}, overwrite)
 

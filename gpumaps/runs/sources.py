@@ -61,7 +61,7 @@ def prepare(config: Config, say: Say, earlier: Step | None = None) -> Prepared:
     selection = Preprocessing.fit(raw).model_copy(update={"missing": config.data.missing})
     scaled = data = rows = selection.apply(raw)
     if rows.X.shape[0] == 0:
-        raise ValueError("Every row has a missing value. Set data.missing to median, or use data.exclude.")
+        raise ValueError("Every row has a missing value. Set data.missing to neighbors, or use data.exclude.")
     say_how_it_was_read(config.data, raw, rows, say)
     if config.data.images is not None:  # A mistake here should not wait for the end of the fit.
         for note in picture_paths(rows, config.data)[1]:

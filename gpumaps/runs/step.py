@@ -21,6 +21,10 @@ class Step(ABC):
 
     name: ClassVar[str]
     """What run folders and messages call it."""
+    describes_rows: ClassVar[bool] = False
+    """Whether its values describe a row better than the file's, so that the report is to show them."""
+    repeats_exactly: ClassVar[bool] = True
+    """Whether a row gets the same bits whatever rows come with it. If not, a run's rows are read whole."""
 
     @classmethod
     @abstractmethod
@@ -34,6 +38,11 @@ class Step(ABC):
     def apply_again(self, rows: Dataset, config: Config, folder: Path) -> tuple[Self, Dataset]:
         """The step and its rows, for those of the run in `folder` and any added after them. It may cache them."""
         return self, self.apply(rows, config)
+
+    @property
+    def favors_own_rows(self) -> bool:
+        """Whether new rows of the same kind come out unlike the fitted ones, as under words or axes chosen on those."""
+        return False
 
     @property
     def columns(self) -> list[str]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -15,19 +16,21 @@ from gpumaps.io import Dataset, TableFeatures
 from gpumaps.io.dataset import named_features
 from gpumaps.io.features.categories import as_categories
 from gpumaps.io.preprocessing import columns_with_gaps, fill_values
+from gpumaps.preprocessing.counts import are_raw_counts
 from gpumaps.runs.features import column
 from gpumaps.runs.scaling import Fill
 from gpumaps.runs.steps import Prepared, Steps
+from gpumaps.runs.transformers import Counts, Views
 from gpumaps.validation.images import is_image
 from gpumaps.validation.labels import are_continuous, encode
-from gpumaps.validation.names import find_all
+from gpumaps.validation.names import distinct, find_all
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def own_terms(prepared: Prepared, id_columns: Sequence[str]) -> dict[str, Any]:
     """The arguments of `gpumaps.report` that tell of the rows."""
-    data, rows = prepared.data, _without_gaps(prepared)
+    data, rows = prepared.data, _described(prepared)
     naming = _roles(data, prepared.steps, id_columns)[0]
     return _features(prepared, rows) | {
         "labels": None if data.label_column is None else pd.Series(data.labels, name=data.label_column),
@@ -41,7 +44,7 @@ def naming_terms(prepared: Prepared) -> dict[str, Any]:
     """What clusters are named by: the `texts`, or else the `features` and `feature_names`."""
     if (table := prepared.steps.features.table) is not None and table.text_ is not None:
         return {"texts": column(prepared.rows, table.text_, "data.text")}
-    return _features(prepared, _without_gaps(prepared))
+    return _features(prepared, _described(prepared))
 
 
 def classes_of(data: Dataset) -> np.ndarray | None:
@@ -61,13 +64,19 @@ def row_identities(data: Dataset, steps: Steps, id_columns: Sequence[str]) -> pd
 
 
 def other_columns(prepared: Prepared, id_columns: Sequence[str]) -> dict[str, Any]:
-    """The carried columns but the rows' names, labels and texts; and each row's share of gaps, if some were filled."""
+    """The carried columns but the rows' names, labels and texts; and each row's share of gaps, or its depth."""
     data, X = prepared.data, prepared.rows.X
     _, ids, others = _roles(data, prepared.steps, id_columns)
     columns = {name: data.carried[name] if name in ids else _typed(data, name) for name in others}
-    if not sparse.issparse(X) and (gappy := columns_with_gaps(X)):
-        columns.setdefault("share of gaps", sum(np.isnan(X[:, place]) for place in gappy) / X.shape[1])
+    if columns_with_gaps(X):
+        columns[distinct([*data.carried, "share of gaps"])[-1]] = (X != X).sum(axis=1) / X.shape[1]
+    elif any(isinstance(step, Counts) for step in prepared.steps.fitted) or _are_counts(prepared.rows):
+        columns[distinct([*data.carried, "depth"])[-1]] = X.sum(axis=1, dtype=np.float64)
     return columns
+
+
+def _are_counts(rows: Dataset) -> bool:
+    return not rows.row_shape and are_raw_counts(rows.X)
 
 
 def _roles(data: Dataset, steps: Steps, id_columns: Sequence[str]) -> tuple[str | None, list[str], list[str]]:
@@ -104,7 +113,7 @@ def _images(rows: Dataset) -> Any:
 def _features(prepared: Prepared, rows: Dataset) -> dict[str, Any]:
     """The `features`, `feature_names` and `texts` by which groups are described; `rows` are not scaled."""
     table, names = prepared.steps.features.table, rows.feature_names
-    if all(isinstance(step, Fill) for step in prepared.steps.fitted):
+    if all(step.describes_rows for step in prepared.steps.fitted):
         return {"feature_names": names}
     if table is not None:
         frame = _with_categories(rows, names or table.numeric_, list(table.categories_))
@@ -113,18 +122,27 @@ def _features(prepared: Prepared, rows: Dataset) -> dict[str, Any]:
         return _with_words(frame, pd.Series(column(rows, table.text_, "data.text"), name=table.text_, dtype=object))
     if prepared.steps.features.model is not None:  # Images: their measures, and their sub-folders.
         return {"features": _with_categories(rows, rows.feature_names or [], list({"label"} & set(rows.carried)))}
+    for views in (step for step in prepared.steps.fitted if isinstance(step, Views)):
+        X = rows.X[:, np.concatenate(list(views.places.values()))]
+        return {"features": X, "feature_names": views.names(named_features(rows))}
     return {"features": rows.X, "feature_names": names}
 
 
-def _without_gaps(prepared: Prepared) -> Dataset:
-    """The rows in the file's units. A column whose gaps are filled says so, as those values are not the rows' own."""
-    rows = prepared.rows
-    if not (gappy := columns_with_gaps(rows.X)):
+def _described(prepared: Prepared) -> Dataset:
+    """The rows normalised and filled, but not scaled or mixed. A filled column says so, as its values are guesses."""
+    rows, steps = prepared.rows, prepared.steps.fitted
+    leading: list[Any] = list(takewhile(lambda step: step.describes_rows, steps))
+    if len(leading) == len(steps):
+        rows = prepared.data
+    else:
+        for step in leading:
+            rows = step.apply(rows)
+    if columns_with_gaps(rows.X):  # A step that is not among those has filled them, in units of its own.
+        rows = Fill(fill_values(rows, "median")).apply(rows)
+    if not (gappy := columns_with_gaps(prepared.rows.X)):
         return rows
     names = [f"{name} (gaps filled)" if place in gappy else name for place, name in enumerate(named_features(rows))]
-    first = prepared.steps.fitted[0]  # Only the first step's values are in those units.
-    fill = first if isinstance(first, Fill) else Fill(fill_values(rows, "median"))
-    return replace(fill.apply(rows), feature_names=names)
+    return replace(rows, feature_names=names)
 
 
 def _with_categories(rows: Dataset, numeric: list[str], categorical: list[str]) -> pd.DataFrame:

@@ -51,6 +51,20 @@ def test_recall_auc_is_1_for_a_perfect_map_and_gives_no_credit_for_ties():
     assert abs(evaluate(X.round(), np.zeros((300, 2)))["recall_auc"]) < 0.03
 
 
+@pytest.mark.parametrize("as_given", [np.asarray, sparse.csr_array])
+def test_two_sets_of_vectors_are_compared_each_under_its_metric(as_given):
+    X = table()[0]
+    scaled = X * np.random.default_rng(1).uniform(0.1, 10, (len(X), 1))
+    same = evaluate(X, as_given(scaled), metric="cosine", map_metric="cosine")
+    for name in ("recall", "recall_auc", "trustworthiness", "continuity", "spearman"):
+        assert same[name] == pytest.approx(1, abs=1e-3)
+    unit, rows = X / np.linalg.norm(X, axis=1, keepdims=True), np.arange(len(X))
+    shared = [len(set(a) & set(b)) / 15 for a, b in zip(nearest(X, rows, 15), nearest(unit, rows, 15), strict=True)]
+    np.testing.assert_allclose(evaluate_points(X, as_given(scaled), map_metric="cosine")["recall"], shared)
+    with pytest.raises(ValueError, match="300 rows but Z has 299"):
+        evaluate(X, as_given(scaled[1:]), map_metric="cosine")
+
+
 def test_sampled_measures_follow_their_definitions():
     X, Z, labels = table(2500)
     rng = np.random.default_rng(0)
@@ -258,3 +272,18 @@ def test_a_random_small_map_gets_no_credit_for_rows_that_share_nothing(metric):
     rows = 1.0 * (rng.random((200, 1000)) < 0.005)
     scores = evaluate(rows, rng.normal(size=(200, 2)), metric=metric)
     assert scores["recall"] < 0.12 and scores["recall_auc"] < 0.03
+
+
+def test_mixing_is_the_share_of_neighbours_from_other_batches_over_that_of_the_class():
+    rng = np.random.default_rng(0)
+    labels = np.arange(400) % 2
+    batch = np.where(labels, rng.integers(3, size=400), rng.random(400) < 0.1)
+    Z = rng.normal(size=(400, 2)) + np.c_[50 * labels, batch]
+    nearest = np.linalg.norm(Z[:, None] - Z, axis=2).argsort(axis=1)[:, 1:16]
+    found, others = (batch[nearest] != batch[:, None]).mean(), batch[:, None] != batch
+    ideal = np.mean([others[row, labels == labels[row]].mean() for row in range(400)])
+    assert evaluate(Z, Z, labels, batch=batch)["mixing"] == pytest.approx(found / ideal)
+    assert evaluate(Z, Z, batch=batch)["mixing"] == pytest.approx(found / others.mean())
+    assert evaluate(Z, Z, batch=np.where(np.arange(400) < 40, None, labels))["mixing"] == 0
+    with pytest.warns(UserWarning, match="mixing is NaN, as no row has a classmate from another batch"):
+        evaluate(Z, Z, labels, batch=labels)

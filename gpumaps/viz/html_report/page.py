@@ -148,10 +148,14 @@ def build_page(
     explanation: Explanation | None = None,
     scores: Mapping[str, float] | None = None,
     found: Found | None = None,
+    seed: int = 0,
     is_widget: bool = False,
     **columns: Any,
 ) -> str:
-    """The HTML that `report` writes, from the same arguments. A run adds what it has `found`, and its `origin`."""
+    """The HTML that `report` writes, from the same arguments.
+
+    A run adds its `origin`, and what it has `found` or else the `seed` to find that again with.
+    """
     for name, text in (("method", method), ("title", title)):
         if not isinstance(text, str | None):
             raise TypeError(f"{name} must be text, not {type(text).__name__}.")
@@ -164,7 +168,7 @@ def build_page(
 
     table = rows.table or FeatureTable.empty(index.n)
     if found is None and can_search_all(index):
-        found = _find(X, metric, rows, table, with_clusters=explanation is None)
+        found = _find(X, metric, rows, table, seed if explanation is None else None)
     if found is None and explanation is None and (table.names or rows.texts or rows.images):
         described: dict[str, Any] = {"features": table, "texts": rows.texts, "covariates": rows.metadata}
         explanation = explain(index.X, next(iter(rows.maps.values())), metric=metric, **described)
@@ -175,7 +179,8 @@ def build_page(
     return render(page_data(rows, found, explanation, scores, method) | headings | {"isWidget": is_widget})
 
 
-def _find(X: Any, metric: Metric, rows: Rows, table: FeatureTable, with_clusters: bool) -> Found | None:
+def _find(X: Any, metric: Metric, rows: Rows, table: FeatureTable, seed: int | None) -> Found | None:
+    """Without a `seed`, it seeks no clusters."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The approximate search")  # The page says how good it is.
         try:
@@ -185,10 +190,10 @@ def _find(X: Any, metric: Metric, rows: Rows, table: FeatureTable, with_clusters
                 raise
             return None
     suspects = score_rows(near, None, rows.class_numbers).assign(label=rows.class_numbers)
-    if not with_clusters:
+    if seed is None:
         return Found(near, None, suspects)
-    found = find_clusters(near, table, rows.texts, 0)
-    verdicts = judge_clusters(rows.index, found, read_covariates(rows.metadata, near.n), 0)
+    found = find_clusters(near, table, rows.texts, seed)
+    verdicts = judge_clusters(rows.index, found, read_covariates(rows.metadata, near.n), seed)
     return Found(near, Clustering(found.labels, found.table.join(verdicts)), suspects)
 
 
