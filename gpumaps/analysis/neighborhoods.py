@@ -10,6 +10,7 @@ from gpumaps.graph import Data, fuzzy_affinities
 from gpumaps.graph.duplicates import merge_duplicates
 from gpumaps.neighbors.metrics import Metric
 from gpumaps.out_of_sample.growing_neighbors import measure_lists
+from gpumaps.runtime.checkpointing import NO_CHECKPOINTS, Checkpointer
 from gpumaps.runtime.devices import resolve_device
 from gpumaps.runtime.settings import own_settings
 from gpumaps.validation.arrays import row_blocks
@@ -22,6 +23,7 @@ class Neighborhoods:
     """The nearest others of each distinct row. Duplicates are merged as in a fit, or they would crowd those out.
 
     `known` are the lists of a fit of these rows, which spare the search if any is long enough.
+    So may a comparison's shared `searches`.
 
     Attributes
     ----------
@@ -37,10 +39,17 @@ class Neighborhoods:
 
     @own_settings()
     def __init__(
-        self, X: Any, metric: Metric, device: Any = "auto", neighbors: Any = None, known: Sequence[np.ndarray] = ()
+        self,
+        X: Any,
+        metric: Metric,
+        device: Any = "auto",
+        neighbors: Any = None,
+        known: Sequence[np.ndarray] = (),
+        searches: Checkpointer = NO_CHECKPOINTS,
     ) -> None:
         X = X.reshape(len(X), -1) if getattr(X, "ndim", 0) > 2 else X  # Images, as an encoder takes them.
         whole = Data(X, metric=metric, neighbors=neighbors, device=resolve_device(device))
+        whole.checkpointer = searches
         if whole.n < 2:
             raise ValueError("X has 1 sample, which has no neighbours. Pass at least 2 rows.")
         self.n, self.data = whole.n, (data := merge_duplicates(whole))

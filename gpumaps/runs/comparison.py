@@ -110,15 +110,8 @@ def compare_config(
     (tables, figures), (points, picture) = score_files(scores), _map_files(shown, data, config)
     tables = {**tables, **points, "comparison.csv": partial(write_scores, table)}
     maps = {fit.trial.name: np.asarray(fit.Z) for fit in shown}
-    report = partial(
-        write_report,
-        prepared_for(first),
-        maps,
-        method=None,
-        metric=shown[0].trial.metric,
-        source=first.data,
-        seed=first.seed,
-    )
+    how: dict[str, Any] = {"metric": shown[0].trial.metric, "seed": first.seed, "searches": runner.searches}
+    report = partial(write_report, prepared_for(first), maps, method=None, source=first.data, **how)
     folder = _FILES.write(config.output, tables, {**figures, **picture, "report.html": report}, overwrite)
 
     best = next(own for trial, own in configs.items() if tuple(trial.setting.values()) == verdict.best)

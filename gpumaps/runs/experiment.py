@@ -118,7 +118,9 @@ def compare(
     scores.attrs["verdict"] = judge(scores, rank_by).text
     if folder is not None:
         tables, figures = score_files(scores)
-        _FILES.write(folder, tables, {**figures, "report.html": partial(_write_report, shown)}, overwrite)
+        _FILES.write(
+            folder, tables, {**figures, "report.html": partial(_write_report, shown, runner.searches)}, overwrite
+        )
         runner.forget()
     return scores
 
@@ -135,12 +137,16 @@ def write_scores(table: pd.DataFrame, path: Path) -> None:
     table.map(lambda cell: spreadsheet_safe(cell) if isinstance(cell, str) else cell).to_csv(path, index=False)
 
 
-def _write_report(maps: dict[Trial, np.ndarray], path: Path) -> None:
-    from gpumaps.viz import report
+def _write_report(maps: dict[Trial, np.ndarray], searches: SharedSearches, path: Path) -> None:
+    from gpumaps.viz.html_report.page import build_page, write_page
+    from gpumaps.viz.html_report.page_data import Origin
 
     first = next(iter(maps))
     rows, named = first.rows(), {trial.name: Z for trial, Z in maps.items()}
-    report(rows.X, named, path, rows.classes, title=str(first.data), metric=first.metric)
+    page = build_page(
+        rows.X, named, rows.classes, title=str(first.data), metric=first.metric, origin=Origin(searches=searches)
+    )
+    write_page(page, path)
 
 
 def _values(key: str, values: Any) -> list[Any]:

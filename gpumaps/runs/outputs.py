@@ -18,7 +18,7 @@ from gpumaps.io.cell_text import spreadsheet_safe
 from gpumaps.runs.findings import CLUSTERS, ROWS, Findings, find, write_csv
 from gpumaps.runs.reports import write_report
 from gpumaps.runs.steps import Prepared
-from gpumaps.runs.terms import classes_of
+from gpumaps.runs.terms import classes_of, own_terms
 from gpumaps.validation.names import distinct
 
 

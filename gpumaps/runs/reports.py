@@ -23,9 +23,9 @@ def write_report(
     source: Source,
     scores: Mapping[str, float] | None = None,
     findings: Findings | None = None,
-    seed: int = 0,
+    **how: Any,
 ) -> None:
-    """Write it. Without `findings`, the report makes its own, from the run's `seed`."""
+    """Write it. Without `findings`, the report makes its own, and `how` may give its `Origin` a seed and searches."""
     from gpumaps.viz.html_report.page import build_page, write_page
     from gpumaps.viz.html_report.page_data import Found, Origin
 
@@ -42,5 +42,5 @@ def write_report(
     title = source.name or Path(str(source.path)).absolute().name
     if findings is not None:
         terms["found"] = Found(findings.near, findings.clustering, findings.suspects)
-    terms |= {"scores": scores, "seed": seed, "origin": Origin(rows.row_numbers, notes, len(dropped))}
+    terms |= {"scores": scores, "origin": Origin(rows.row_numbers, notes, len(dropped), **how)}
     write_page(build_page(prepared.data.X, Z, title=title, method=method, metric=metric, **terms), path)

@@ -116,10 +116,11 @@ def test_a_text_of_unknown_words_is_counted_and_novel_whatever_the_method(table,
 def test_the_report_does_not_pass_off_a_filled_gap_as_a_rows_own_value(table, monkeypatch, keys):
     names = []
 
-    def report(*arguments, features=None, feature_names=None, **options):
+    def build_page(*arguments, features=None, feature_names=None, **options):
         names.append((feature_names or features.names)[:2])
+        return ""
 
-    monkeypatch.setattr("gpumaps.viz.report", report)
+    monkeypatch.setattr(page, "build_page", build_page)
     table.assign(width=table["width"].mask(table.index == 3)).to_csv("t.csv", index=False)
     assert main([*EMBED, "--method", "pca", "data.missing=mean", *keys]) == main(["report", "run"]) == 0
     assert names == [["mass", "width (gaps filled)"]]
@@ -199,7 +200,9 @@ def test_the_report_speaks_in_the_files_own_terms(table, monkeypatch, keys):
     explanations, page_data = [], page.page_data
 
     def of_the_fruit(rows, *arguments):
-        explanations.append(explain(rows.index.X, *rows.maps.values(), selection=np.arange(40), features=rows.table))
+        explanations.append(
+            explain(rows.index.X, *rows.maps.values(), selection=np.arange(40), features=rows.table, texts=rows.texts)
+        )
         return page_data(rows, *arguments)
 
     monkeypatch.setattr(page, "page_data", of_the_fruit)

@@ -19,16 +19,16 @@ UMAP = ["--out", "run", "method.n_neighbors=3", "method.max_iter=5"]
 
 @pytest.fixture(autouse=True)
 def reports(tmp_path, monkeypatch):
-    """The keywords of each call of `report`."""
+    """The keywords of each page that is built."""
     calls = []
 
-    def note(X, Z, path, **keywords):
+    def note(X, Z, **keywords):
         calls.append(keywords)
-        path.touch()
+        return ""
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.delitem(outputs.OPTIONAL, "map.png")
-    monkeypatch.setattr("gpumaps.viz.report", note)
+    monkeypatch.setattr("gpumaps.viz.html_report.page.build_page", note)
     return calls
 
 

@@ -148,14 +148,10 @@ def build_page(
     explanation: Explanation | None = None,
     scores: Mapping[str, float] | None = None,
     found: Found | None = None,
-    seed: int = 0,
     is_widget: bool = False,
     **columns: Any,
 ) -> str:
-    """The HTML that `report` writes, from the same arguments.
-
-    A run adds its `origin`, and what it has `found` or else the `seed` to find that again with.
-    """
+    """The HTML that `report` writes, from the same arguments. A run adds the rows' `origin`, and what it has `found`."""
     for name, text in (("method", method), ("title", title)):
         if not isinstance(text, str | None):
             raise TypeError(f"{name} must be text, not {type(text).__name__}.")
@@ -168,7 +164,7 @@ def build_page(
 
     table = rows.table or FeatureTable.empty(index.n)
     if found is None and can_search_all(index):
-        found = _find(X, metric, rows, table, seed if explanation is None else None)
+        found = _find(X, metric, rows, table, with_clusters=explanation is None)
     if found is None and explanation is None and (table.names or rows.texts or rows.images):
         described: dict[str, Any] = {"features": table, "texts": rows.texts, "covariates": rows.metadata}
         explanation = explain(index.X, next(iter(rows.maps.values())), metric=metric, **described)
@@ -179,18 +175,18 @@ def build_page(
     return render(page_data(rows, found, explanation, scores, method) | headings | {"isWidget": is_widget})
 
 
-def _find(X: Any, metric: Metric, rows: Rows, table: FeatureTable, seed: int | None) -> Found | None:
-    """Without a `seed`, it seeks no clusters."""
+def _find(X: Any, metric: Metric, rows: Rows, table: FeatureTable, with_clusters: bool) -> Found | None:
+    seed = rows.origin.seed
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The approximate search")  # The page says how good it is.
         try:
-            near = Neighborhoods(X, metric, "cpu")
+            near = Neighborhoods(X, metric, "cpu", searches=rows.origin.searches)
         except ValueError:  # A map can be judged by distances with gaps, which the search refuses.
             if rows.index.has_features:
                 raise
             return None
     suspects = score_rows(near, None, rows.class_numbers).assign(label=rows.class_numbers)
-    if seed is None:
+    if not with_clusters:
         return Found(near, None, suspects)
     found = find_clusters(near, table, rows.texts, seed)
     verdicts = judge_clusters(rows.index, found, read_covariates(rows.metadata, near.n), seed)

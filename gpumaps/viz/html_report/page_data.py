@@ -17,6 +17,7 @@ from gpumaps.analysis.quality import Survey
 from gpumaps.analysis.results import Clustering, Explanation, Group
 from gpumaps.analysis.suspect_rows import misplacement
 from gpumaps.neighbors.exact import ExactIndex
+from gpumaps.runtime.checkpointing import NO_CHECKPOINTS, Checkpointer
 from gpumaps.validation.columns import as_texts
 from gpumaps.viz.colors import PALETTE, Classes
 from gpumaps.viz.html_report.cluster_tree import N_TOP_FEATURES, cluster_tree, group_tree
@@ -36,11 +37,16 @@ _FEW_NUMBERS = 12  # So many are shown with each row, and come before any words 
 
 @dataclass(frozen=True)
 class Origin:
-    """What a run knows of its rows' file: each row's number there, and `notes` on what was left out."""
+    """What a run knows of its rows: each one's number in the file, and `notes` on what was left out.
+
+    With its `seed` the page finds the run's own clusters, and with a comparison's `searches` it needs no other.
+    """
 
     row_numbers: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
     n_dropped: int = 0
+    seed: int = 0
+    searches: Checkpointer = NO_CHECKPOINTS
 
 
 @dataclass(frozen=True)
