@@ -211,7 +211,9 @@ def test_images(monkeypatch, capsys):
     assert '"brightness"' in Path("run/report.html").read_text(encoding="utf-8")
     with monkeypatch.context() as patch:
         shown = []
-        patch.setattr("gpumaps.viz.report", lambda *arguments, images, **others: shown.extend(images))
+        patch.setattr(
+            "gpumaps.viz.html_report.page.build_page", lambda *_, images, **others: shown.extend(images) or ""
+        )
         assert main(["report", "run"]) == 0
     assert list(map(Path, shown)) == sorted(Path("images").absolute().iterdir())
     image.rotate(90).save("images/2.png")

@@ -94,7 +94,9 @@ def test_update_and_report_take_a_new_step(expected, table, monkeypatch):
     assert_allclose(model.transform(expected), model.embedding_, atol=1e-3)  # Each is a row that the model has.
     assert main(["report", "run"]) == 0
     given = {}
-    monkeypatch.setattr("gpumaps.viz.report", lambda X, Z, path, **options: given.update(options, X=X))
+    monkeypatch.setattr(
+        "gpumaps.viz.html_report.page.build_page", lambda X, Z, **options: given.update(options, X=X) or ""
+    )
     assert main(["report", "run"]) == 0
     assert_allclose(given["X"], expected)
     assert_allclose(given["features"], table[NUMBERS].fillna(table.c.median()))  # In the file's own terms.

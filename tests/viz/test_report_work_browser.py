@@ -360,6 +360,7 @@ def test_tags_and_new_labels_are_undone_downloaded_and_kept(open_page, files, tm
     texts.frame.click("#undo")
     table = edits()
     assert table.index.tolist() == serif and table["section"].tolist() == LABELS[serif].tolist()
+    pd.testing.assert_frame_equal(table[TABLE.columns], TABLE.loc[serif], check_names=False)
     assert table.loc[FLIPPED[1], ["tags", "new_label"]].tolist() == ["__proto__; was wrong, é", "fonts"]
     assert table.drop(FLIPPED[1])[["tags", "new_label"]].drop_duplicates().values.tolist() == [["__proto__", ""]]
 

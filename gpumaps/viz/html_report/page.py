@@ -151,7 +151,7 @@ def build_page(
     is_widget: bool = False,
     **columns: Any,
 ) -> str:
-    """The HTML that `report` writes, from the same arguments. A run adds the rows' `origin`, and what it has `found`."""
+    """The HTML that `report` writes, from the same arguments. A run adds its `origin`, and what it has `found`."""
     for name, text in (("method", method), ("title", title)):
         if not isinstance(text, str | None):
             raise TypeError(f"{name} must be text, not {type(text).__name__}.")

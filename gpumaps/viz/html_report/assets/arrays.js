@@ -3,7 +3,8 @@
 /** @type {(value: number, low: number, high: number) => number} */
 export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
-/** @type {(points: Points, test: (point: number) => unknown) => Points} Far quicker than a typed array's filter. */
+// Far quicker than a typed array's filter.
+/** @type {(points: Points, test: (point: number) => unknown) => Points} */
 export function keep(points, test) {
   const kept = new Int32Array(points.length);
   let count = 0;
@@ -21,7 +22,8 @@ export function maskOf(points, length) {
 /** @type {(one: ArrayLike<number>, other: Points) => boolean} */
 export const areEqual = (one, other) => one.length === other.length && other.every((point, at) => point === one[at]);
 
-/** @type {(points: Points, point: number) => boolean} The `points` are in rising order. */
+// The `points` are in rising order.
+/** @type {(points: Points, point: number) => boolean} */
 export function holds(points, point) {
   let [low, high] = [0, points.length];
   while (low < high) {
@@ -43,7 +45,8 @@ export function joined(...parts) {
   return all;
 }
 
-/** @type {(points: Points, keys: ArrayLike<number>) => Points} Equal keys keep their order. */
+// Equal keys keep their order.
+/** @type {(points: Points, keys: ArrayLike<number>) => Points} */
 export function sortedBy(points, keys) {
   return points
     .map((_, at) => at)
@@ -66,7 +69,8 @@ export function randomNumbers() {
   return () => (seed = (seed * 48271) % 2147483647) / 2147483647;
 }
 
-/** @type {(points: Points) => Points} In a fixed random order. */
+// In a fixed random order.
+/** @type {(points: Points) => Points} */
 export function shuffled(points) {
   const [order, random] = [points.slice(), randomNumbers()];
   for (let i = order.length - 1; i > 0; i--) {
@@ -78,7 +82,7 @@ export function shuffled(points) {
   return order;
 }
 
-/** @param {ArrayLike<number>} values The least and greatest of them, or of those between `from` and `to`. */
+/** The least and greatest of them, or of those between `from` and `to`. @param {ArrayLike<number>} values */
 export function numberRange(values, from = -Infinity, to = Infinity) {
   let [low, high] = [Infinity, -Infinity];
   for (let i = 0; i < values.length; i++) {
@@ -88,7 +92,8 @@ export function numberRange(values, from = -Infinity, to = Infinity) {
   return low <= high ? [low, high] : [0, 1];
 }
 
-/** @type {(values: ArrayLike<number>, shares: number[], most?: number) => number[]} From a sample of `most` values. */
+// From a sample of `most` values.
+/** @type {(values: ArrayLike<number>, shares: number[], most?: number) => number[]} */
 export function quantiles(values, shares, most = 50_000) {
   const step = Math.ceil(values.length / most);
   const sample = Float64Array.from({ length: values.length / step }, (_, at) => values[at * step]);

@@ -60,7 +60,7 @@ export class Camera {
     this.update();
   }
 
-  /** @param {number} factor The spot at (x, y) stays where it is. */
+  /** The spot at (x, y) stays where it is. @param {number} factor */
   zoomBy(factor, x = this.width / 2, y = this.height / 2) {
     this.pan(this.width / 2 - x, this.height / 2 - y);
     this.zoom = clamp(this.zoom * factor, this.placement.leastZoom, 1e5);
@@ -68,7 +68,7 @@ export class Camera {
     this.pan(x - this.width / 2, y - this.height / 2);
   }
 
-  /** @param {Points} points Frames them, with the margins of the opening view. */
+  /** Frames them, with the margins of the opening view. @param {Points} points */
   frame(points) {
     const [xs, ys] = [this.across, this.down].map((weights) =>
       numberRange(Float64Array.from(points, (point) => this.along(weights, point))),
@@ -77,7 +77,7 @@ export class Camera {
     this.zoomBy(this.fit(xs[1] - xs[0], ys[1] - ys[0]));
   }
 
-  /** @param {number} wide @param {number} high The scale at which such a box fills the map. */
+  /** The scale at which such a box fills the map. @param {number} wide @param {number} high */
   fit(wide, high) {
     const { width, height } = this;
     const [roomAcross, roomDown] = [0.9 * width, clamp(height - 2 * TOOLS_HEIGHT, 0.5 * height, 0.88 * height)];
@@ -130,7 +130,7 @@ export class Camera {
     return y >= 0 && y < this.height;
   }
 
-  /** @param {ArrayLike<number>} points @param {number} x @param {number} y The nearest within `reach`, or -1. */
+  /** The nearest within `reach`, or -1. @param {ArrayLike<number>} points @param {number} x @param {number} y */
   nearest(points, x, y, reach = Infinity) {
     let [best, least] = [-1, reach * reach];
     for (let i = 0; i < points.length; i++) {
@@ -142,7 +142,8 @@ export class Camera {
     return best;
   }
 
-  /** @param {Points} points @param {Spot[]} outline Those inside it. Each line of pixels lists the sides that reach it. */
+  // Those inside it. Each line of pixels lists the sides that reach it.
+  /** @param {Points} points @param {Spot[]} outline */
   within(points, outline) {
     /** @type {{x: number, y: number, lastY: number, slope: number}[][]} */
     const lines = Array.from({ length: Math.ceil(this.height) }, () => []);

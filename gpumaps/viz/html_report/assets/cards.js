@@ -23,7 +23,7 @@ const MOST_TOOLTIP_FIELDS = 12;
 /** @type {Layer[] | undefined} */
 let fewNumbers;
 
-/** @param {Layer | null} colored The columns to show for a row. A few numbers count as such, and one that colours. */
+/** The columns to show for a row. A few numbers count as such, and one that colours. @param {Layer | null} colored */
 export function rowColumns(colored) {
   fewNumbers ??= numberFeatures.length > data.fewNumbers ? [] : exactFeatures.map(featureLayer);
   const own = colored?.isEstimate || colored?.role === "cluster" ? null : colored;

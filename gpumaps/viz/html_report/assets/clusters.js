@@ -13,13 +13,14 @@ const LEAST_MATCH = 0.5;
 const levels = data.clusters?.levels ?? [];
 const kind = data.clusters?.kind ?? "cluster";
 
-/** @type {Map<Cluster, HTMLElement>} The branches that have been shown. */
+/** The branches that have been shown. @type {Map<Cluster, HTMLElement>} */
 const branches = new Map();
 
 /** @param {Cluster} cluster */
 const childrenOf = ({ level, code }) => levels[level + 1]?.filter(({ parent }) => parent === code) ?? [];
 
-/** @type {(cluster: Cluster) => Cluster[]} It, and itself again at each finer level until it splits. */
+// It, and itself again at each finer level until it splits.
+/** @type {(cluster: Cluster) => Cluster[]} */
 function whileWhole(cluster) {
   const children = childrenOf(cluster);
   return [cluster, ...(children.length === 1 ? whileWhole(children[0]) : [])];
@@ -38,7 +39,8 @@ const badgeOf = ({ verdict }) =>
 /** @type {(cluster: Cluster) => Child[]} */
 export const verdictOf = (cluster) => [badgeOf(cluster), " ", cluster.verdict.text];
 
-/** @type {(points: Points) => Child[]} That of the cluster, at any level, that overlaps most with them (Jaccard). */
+// That of the cluster, at any level, that overlaps most with them (Jaccard).
+/** @type {(points: Points) => Child[]} */
 export function verdictOfLasso(points) {
   const matches = levels.flatMap((clusters, level) => {
     const counts = classCounts(clusterLayers[level], points).subarray(1);

@@ -25,7 +25,7 @@ const toRgb = (hex) => [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16)
 // The darkest colours would be lost on a dark map.
 export const rampColors = () => VIRIDIS.slice(darkTheme.matches ? 2 : 0);
 
-/** @param {Layer | null} layer Four bytes a point: red, green, blue and one unused. */
+/** Four bytes a point: red, green, blue and one unused. @param {Layer | null} layer */
 export function pointColors(layer) {
   /** @param {number[]} rgb */
   const pixel = (rgb) => new Uint32Array(Uint8Array.of(...rgb, 255).buffer)[0];
@@ -60,7 +60,8 @@ export function layerOf(choice) {
   return namedLayers().find((layer) => keyOf(layer) === choice) ?? null;
 }
 
-/** @type {(select: HTMLSelectElement, isForColor: boolean) => void} Lists the layers anew, and keeps the choice. */
+// Lists the layers anew, and keeps the choice.
+/** @type {(select: HTMLSelectElement, isForColor: boolean) => void} */
 export function listLayers(select, isForColor) {
   /** @param {Layer} layer */
   const textOf = (layer) => {

@@ -3,10 +3,19 @@
 import { data, rowNumber, rowText } from "./data.js";
 import { download } from "./dom.js";
 import { exactNumber } from "./format.js";
-import { clusterLayers, exactFeatures, featureLayer, label, layerText, metadata, tagLayer } from "./layers.js";
+import {
+  categoryLayers,
+  clusterLayers,
+  exactFeatures,
+  featureLayer,
+  label,
+  layerText,
+  metadata,
+  tagLayer,
+} from "./layers.js";
 import { edits, formerLabel } from "./tags.js";
 
-/** @param {string} text A spreadsheet runs a cell that starts with = + - or @, unless an apostrophe comes first. */
+/** A spreadsheet runs a cell that starts with = + - or @, unless an apostrophe comes first. @param {string} text */
 function csvText(text) {
   const isNumber = /^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(text);
   const safe = /^(\s*[=+\-@]|[\t\r\n])/.test(text) && !isNumber ? `'${text}` : text;
@@ -15,7 +24,7 @@ function csvText(text) {
 
 /** @typedef {[name: string, cell: (point: number) => string]} Column */
 
-/** @returns {Column[]} The caller's own, under their own names. */
+/** The caller's own, under their own names. @returns {Column[]} */
 function givenColumns() {
   const { ids, texts } = data;
   /** @type {Column[]} */
@@ -28,7 +37,7 @@ function givenColumns() {
   }
   if (texts) columns.push([texts.name, rowText]);
   const names = columns.map(([name]) => name);
-  for (const layer of exactFeatures.map(featureLayer)) {
+  for (const layer of [...categoryLayers(), ...exactFeatures.map(featureLayer)]) {
     if (!names.includes(layer.name)) columns.push([layer.name, (point) => layerText(layer, point)]);
   }
   return columns;

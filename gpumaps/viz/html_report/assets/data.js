@@ -15,7 +15,8 @@ for (const part of [data.images, data.texts, data.words, data.neighbors, data.sk
 }
 if (data.features) data.features.columns = featureColumns(data.features);
 
-/** @type {(features: Features) => FeatureColumn[]} Undoes exact_features.py. */
+// Undoes exact_features.py.
+/** @type {(features: Features) => FeatureColumn[]} */
 function featureColumns({ exact: { arrays, columns } }) {
   const used = { f4: 0, f8: 0, i4: 0, summary: 0 };
   return columns.map((column) => {
@@ -26,28 +27,29 @@ function featureColumns({ exact: { arrays, columns } }) {
   });
 }
 
-/** @type {(points: Points, others: Points) => Points} Those of the `points` that are among the `others`. */
+// Those of the `points` that are among the `others`.
+/** @type {(points: Points, others: Points) => Points} */
 export function keepAmong(points, others) {
   if (others.length === data.nRows) return points;
   const isAmong = maskOf(others, data.nRows);
   return keep(points, (point) => isAmong[point]);
 }
 
-/** @param {Iterable<unknown>} given What came from outside the page, as points in rising order. */
+/** What came from outside the page, as points in rising order. @param {Iterable<unknown>} given */
 export function asPoints(given) {
   const isGiven = new Uint8Array(data.nRows);
   for (const point of given) if (typeof point === "number") isGiven[point] = 1;
   return keep(allPoints, (point) => isGiven[point]);
 }
 
-/** @param {number} point Its number in the file, if the rows came from one, and else its position. */
+/** Its number in the file, if the rows came from one, and else its position. @param {number} point */
 export const rowNumber = (point) => data.rowNumbers?.[point] ?? point;
 /** @param {number} point */
 export const rowName = (point) => data.ids?.[point] || `Row ${rowNumber(point)}`;
 /** @param {number} point */
 export const rowText = (point) => data.texts?.texts[data.texts.places[point]] ?? "";
 
-/** @param {number} point Its nearest rows in the data, nearest first; null if the page does not hold them. */
+/** Its nearest rows in the data, nearest first; null if the page does not hold them. @param {number} point */
 export function neighborsOf(point) {
   const { lists, places, k } = data.neighbors;
   if (!(places[point] >= 0)) return null;

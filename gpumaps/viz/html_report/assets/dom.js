@@ -21,7 +21,8 @@ const present = (children) =>
 /** @type {<Id extends string>(id: Id) => Id extends keyof Elements ? Elements[Id] : HTMLElement} */
 export const byId = (id) => /** @type {any} */ (document.getElementById(id));
 
-/** @type {(id: string, ...children: Child[]) => void} Fills a part of the page, and hides it if it is empty. */
+// Fills a part of the page, and hides it if it is empty.
+/** @type {(id: string, ...children: Child[]) => void} */
 export function fill(id, ...children) {
   const element = byId(id);
   element.replaceChildren(...present(children));

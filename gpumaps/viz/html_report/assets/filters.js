@@ -61,7 +61,7 @@ export function showOnly(layer, code) {
 
 /** @param {Layer} layer */
 function addFilter(layer) {
-  /** @param {Layer} other A feature's layer is made anew each time. */
+  /** A feature's layer is made anew each time. @param {Layer} other */
   const isSame = (other) =>
     other === layer || (other.role === "feature" && layer.role === "feature" && other.name === layer.name);
   const earlier = [...filters].find(([other]) => isSame(other));
@@ -121,7 +121,8 @@ function classControls(layer, filter) {
 export const histogramBars = (heights) =>
   heights.map((height) => make("span", { style: { height: height ? `max(1px, ${percent(height)})` : "0" } }));
 
-/** @type {(layer: Scale, filter: Filter) => HTMLElement[]} A histogram to drag across, and two fields. */
+// A histogram to drag across, and two fields.
+/** @type {(layer: Scale, filter: Filter) => HTMLElement[]} */
 function rangeControls(layer, filter) {
   const { low, high } = usualRange(layer);
   const bars = histogramBars(histogram(layer, allPoints));

@@ -1,6 +1,7 @@
 // Numbers, times and long texts as people read them.
 
-/** @type {(value: number, gap?: number) => string} Three digits, or as many as it takes to show a difference of `gap`. */
+// Three digits, or as many as it takes to show a difference of `gap`.
+/** @type {(value: number, gap?: number) => string} */
 export function formatNumber(value, gap = value) {
   const extra = gap && value ? Math.floor(Math.log10(Math.abs(value / gap))) : 0;
   const rounded = Number(value.toPrecision(Math.min(3 + Math.max(extra, 0), 15)));
@@ -8,7 +9,8 @@ export function formatNumber(value, gap = value) {
   return (tiny ? rounded.toExponential() : String(rounded)).replace(/^-/, "−");
 }
 
-/** @type {(values: Floats, point: number) => string} In the fewest digits that tell it from others of its precision. */
+// In the fewest digits that tell it from others of its precision.
+/** @type {(values: Floats, point: number) => string} */
 export function exactNumber(values, point) {
   const value = values[point];
   if (Number.isNaN(value)) return "";
@@ -32,7 +34,8 @@ export const percent = (share) => `${100 * share}%`;
 /** @param {string} name */
 export const capitalize = (name) => name[0].toUpperCase() + name.slice(1);
 
-/** @type {(text: string, length: number) => string} It ends with a whole word, unless that would lose half of it. */
+// It ends with a whole word, unless that would lose half of it.
+/** @type {(text: string, length: number) => string} */
 export function shorten(text, length) {
   const letters = [...text.slice(0, 4 * length).replace(/\s+/g, " ")];
   if (letters.length <= length) return letters.join("");

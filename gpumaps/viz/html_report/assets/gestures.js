@@ -18,7 +18,7 @@ const ARROWS = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowD
 /** @type {Record<string, number>} */
 const ZOOM_KEYS = { "+": 1.5, "=": 1.5, "-": 1 / 1.5 };
 
-/** @param {Points} points A slip of the hand does not cost a search or a list. */
+/** A slip of the hand does not cost a search or a list. @param {Points} points */
 function lasso(points) {
   if (points.length || !state.selection.found)
     select({ points, isDrawn: true, whenEmpty: "The lasso holds no points." });
@@ -30,7 +30,8 @@ function click(point) {
   else if (!state.selection.found) clearSelection();
 }
 
-/** @type {(view: MapView, point: number, spot: Spot) => void} Among thumbnails, the tooltip keeps to a far corner. */
+// Among thumbnails, the tooltip keeps to a far corner.
+/** @type {(view: MapView, point: number, spot: Spot) => void} */
 function hoverAt(view, point, [x, y]) {
   const area = view.element.getBoundingClientRect();
   if (view.names.pictureAt(x, y) === undefined) hover(point, area.left + x, area.top + y);
@@ -97,7 +98,7 @@ function connectPointers(view) {
   element.addEventListener("wheel", wheel, { passive: false });
 }
 
-/** @param {MapView} view The keys move the map under a cross at its middle, which points as the mouse would. */
+/** The keys move the map under a cross at its middle, which points as the mouse would. @param {MapView} view */
 function connectKeys(view) {
   const { element, camera } = view;
   const atCross = () =>

@@ -14,7 +14,7 @@ export const hasNumbers = (layer) => Boolean(layer?.values);
 export const label = data.layers.find(({ role }) => role === "label");
 export const metadata = data.layers.filter(({ role }) => role === "metadata");
 
-/** @type {Classes} tags.js keeps it up to date. A class is a set of tags. */
+/** tags.js keeps it up to date. A class is a set of tags. @type {Classes} */
 export const tagLayer = {
   name: "tags",
   role: "tags",
@@ -42,7 +42,8 @@ function layersOfLevels({ kind, codes, levels }) {
 /** @param {number} code One of the codes of feature_summary.py. */
 export const decode = (code) => (code * Math.abs(code)) / (127 * 127);
 
-/** @type {(feature: number) => Scale} A summarised feature gives estimates, which are no row's own value. */
+// A summarised feature gives estimates, which are no row's own value.
+/** @type {(feature: number) => Scale} */
 export function featureLayer(feature) {
   const { names, columns, summary } = /** @type {Features} */ (data.features);
   const [column, name] = [columns[feature], names[feature]];
@@ -68,11 +69,38 @@ export const numberFeatures = data.features?.isCategory.flatMap((isCategory, at)
 /** Those of which the page has each row's own value. */
 export const exactFeatures = numberFeatures.filter((feature) => data.features?.columns[feature].values);
 
+/** @type {Classes[] | undefined} */
+let categories;
+
+/** The columns of categories among the features, which come as one feature for each: "island=Dream" and so on. */
+export function categoryLayers() {
+  if (categories) return categories;
+  /** @type {Map<string, Classes>} */
+  const layers = new Map();
+  const known = data.layers.map(layerTitle);
+  data.features?.columns.forEach((column, at) => {
+    const [, name, category] = /^(.*?)=(.*)$/s.exec(data.features?.names[at] ?? "") ?? [];
+    if (!name || !column.values || !data.features?.isCategory[at] || known.includes(name)) return;
+    const layer = layers.get(name) ?? {
+      name,
+      role: "feature",
+      codes: new Int32Array(data.nRows).fill(-1),
+      names: [],
+      colors: [],
+    };
+    const code = layer.names.push(category) - 1;
+    column.values.forEach((value, place) => value && (layer.codes[column.rows?.[place] ?? place] = code));
+    layers.set(name, layer);
+  });
+  return (categories = [...layers.values()]);
+}
+
 /** @param {Layer} layer */
 export const layerTitle = ({ name, role, title }) =>
   title ?? (["metadata", "feature"].includes(role) ? name : capitalize(name));
 
-/** @type {(layer: Layer, point: number, isBrief?: boolean) => string} A brief text may round, and then shows so. */
+// A brief text may round, and then shows so.
+/** @type {(layer: Layer, point: number, isBrief?: boolean) => string} */
 export function layerText(layer, point, isBrief = false) {
   if (hasClasses(layer)) return layer.names[layer.codes[point]] ?? "";
   if (!layer.values || Number.isNaN(layer.values[point])) return "";
@@ -88,7 +116,8 @@ export function layerText(layer, point, isBrief = false) {
 /** @type {(layer: Classes, code: number) => string} */
 export const className = (layer, code) => layer.names[code] ?? "(none)";
 
-/** @type {(layer: Classes, points: Points) => Int32Array} Place 0 is for points in no class, and `code + 1` for others. */
+// Place 0 is for points in no class, and `code + 1` for others.
+/** @type {(layer: Classes, points: Points) => Int32Array} */
 export function classCounts({ codes, names }, points) {
   const counts = new Int32Array(names.length + 1);
   for (let i = 0; i < points.length; i++) counts[codes[points[i]] + 1]++;
@@ -98,7 +127,7 @@ export function classCounts({ codes, names }, points) {
 /** @param {Classes} layer */
 export const classSizes = (layer) => (layer.counts ??= classCounts(layer, allPoints));
 
-/** @param {Classes} layer The codes that have rows: in their own order, or the largest first if many and uneven. */
+/** The codes that have rows: in their own order, or the largest first if many and uneven. @param {Classes} layer */
 export function classesToList(layer) {
   const counts = classSizes(layer);
   const codes = [...layer.names.keys()].filter((code) => counts[code + 1]);
@@ -107,7 +136,8 @@ export function classesToList(layer) {
   return counts[0] ? [...codes, -1] : codes;
 }
 
-/** @param {Scale} layer The range of a colour scale or histogram, without the outliers if they would take most of it. */
+// The range of a colour scale or histogram, without the outliers if they would take most of it.
+/** @param {Scale} layer */
 export function usualRange(layer) {
   if (layer.range) return layer.range;
   const [low, high] = numberRange(layer.values);
@@ -116,13 +146,15 @@ export function usualRange(layer) {
   return (layer.range = isCut ? { low: from, high: to, isCut } : { low, high, isCut });
 }
 
-/** @type {(layer: Scale, value: number) => string} With the digits that the layer's range calls for. */
+// With the digits that the layer's range calls for.
+/** @type {(layer: Scale, value: number) => string} */
 export function scaleText(layer, value) {
   const { low, high } = usualRange(layer);
   return layer.isTime ? formatTime(Math.round(value)) : formatNumber(value, high - low);
 }
 
-/** @type {(layer: Scale, points: Points) => number[]} Each bin's count over the usual range, as a share of the most. */
+// Each bin's count over the usual range, as a share of the most.
+/** @type {(layer: Scale, points: Points) => number[]} */
 export function histogram(layer, points) {
   const { low, high } = usualRange(layer);
   const [counts, width] = [new Int32Array(N_BINS), (high - low || 1) / N_BINS];

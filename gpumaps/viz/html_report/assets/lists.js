@@ -11,7 +11,8 @@ import { hasImage, thumbnail } from "./thumbnails.js";
 
 const MOST_TABLE_COLUMNS = 12;
 
-/** @type {(list: Element, point?: number) => boolean} Gives a row's entry the focus, or else the first. */
+// Gives a row's entry the focus, or else the first.
+/** @type {(list: Element, point?: number) => boolean} */
 export function focusEntry(list, point) {
   const entry = list.querySelector(point === undefined ? "[data-row]" : `[data-row="${point}"]`);
   const button = entry?.closest("button") ?? entry?.querySelector("button");
@@ -19,7 +20,7 @@ export function focusEntry(list, point) {
   return Boolean(button);
 }
 
-/** @param {number} point The tooltip stays on the map, so that it hides nothing in the panel. A phone has no room. */
+/** The tooltip stays on the map, so that it hides nothing in the panel. A phone has no room. @param {number} point */
 function handlersOf(point) {
   /** @param {Event} event */
   const enter = ({ currentTarget }) => {
@@ -79,7 +80,7 @@ function tableEntry(point, columns, note) {
   return make("tr", ofEntry, ...cells.map((cell) => make("td", {}, cell)));
 }
 
-/** @param {KeyboardEvent} event The arrow keys go from one entry to the next. */
+/** The arrow keys go from one entry to the next. @param {KeyboardEvent} event */
 function walk(event) {
   const entry = /** @type {Element} */ (event.target).closest("[data-row]");
   const next = /^Arrow(Down|Right)$/.test(event.key)
@@ -90,7 +91,8 @@ function walk(event) {
   (next.closest("button") ?? next.querySelector("button"))?.focus();
 }
 
-/** @type {(points: Points, note?: Note, memory?: {nListed?: number}) => HTMLElement[]} `memory` keeps its length. */
+// `memory` keeps its length.
+/** @type {(points: Points, note?: Note, memory?: {nListed?: number}) => HTMLElement[]} */
 export function rowList(points, note, memory = {}) {
   // Where the page has the pictures of only some rows, a long list is of those.
   const pictured = data.images && !note && points.length > 20 ? keep(points, hasImage) : points;

@@ -21,9 +21,9 @@ export class MapView {
   names = new NameLayout(this.camera);
   /** @type {Set<string>} */
   busyWith = new Set();
-  /** @type {Spot[] | null} The lasso, while it is being drawn. */
+  /** The lasso, while it is being drawn. @type {Spot[] | null} */
   outline = null;
-  /** @type {Points | null} If the colours are of a measure that only some points have, those points. */
+  /** If the colours are of a measure that only some points have, those points. @type {Points | null} */
   scored = null;
   hovered = -1;
   namesTimer = 0;
@@ -147,7 +147,7 @@ export class MapView {
     this.paintMarks(context);
   }
 
-  /** @param {CanvasRenderingContext2D} context Hidden points get no marks. */
+  /** Hidden points get no marks. @param {CanvasRenderingContext2D} context */
   paintMarks(context) {
     const { camera, outline, hovered } = this;
     const { picked, shown } = state;
@@ -182,7 +182,7 @@ export class MapView {
     }
   }
 
-  /** @param {number} x @param {number} y @param {number} reach A scored point comes before the grey ones around it. */
+  /** A scored point comes before the grey ones around it. @param {number} x @param {number} y @param {number} reach */
   pointAt(x, y, reach) {
     const best = this.names.pictureAt(x, y) ?? this.camera.nearest(this.scored ?? [], x, y, reach);
     return best >= 0 ? best : this.camera.nearest(state.shown, x, y, reach);

@@ -88,7 +88,7 @@ export class NameLayout {
     this.element.replaceChildren(...this.placed.map((name) => this.elementOf(name)));
   }
 
-  /** @param {Placed} name The line from a name that stands aside to its point, from the name's top left corner. */
+  /** The line from a name that stands aside to its point, from the name's top left corner. @param {Placed} name */
   leaderOf({ point, left, top, height }) {
     const [x, y] = [this.camera.x(point) - left, this.camera.y(point) - top];
     return { x, top: y < 0 ? y : height - 1, length: y < 0 ? -y - 1 : Math.max(y - height, 0) };
@@ -116,7 +116,7 @@ export class NameLayout {
     return this.element.hidden ? [] : this.placed;
   }
 
-  /** @param {number} x @param {number} y The point whose thumbnail is there, if any. */
+  /** The point whose thumbnail is there, if any. @param {number} x @param {number} y */
   pictureAt(x, y) {
     return this.visible().find(
       ({ kind, left, top, width, height }) =>
@@ -124,7 +124,7 @@ export class NameLayout {
     )?.point;
   }
 
-  /** @param {CanvasRenderingContext2D} context Paints them as report.css shows them. */
+  /** Paints them as report.css shows them. @param {CanvasRenderingContext2D} context */
   paintOn(context) {
     const [ink, paper, rule] = ["ink", "map", "line"].map(themeColor);
     Object.assign(context, { textAlign: "center", textBaseline: "middle", lineJoin: "round" });

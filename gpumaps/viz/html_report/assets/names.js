@@ -11,7 +11,11 @@ import { keywords } from "./statistics.js";
 import { hasImage } from "./thumbnails.js";
 
 /** @import { Camera } from "./camera.js" */
-/** @typedef {{kind: "class" | "region" | "row" | "image", point: number, text: string, color?: string, drops: number[]}} Name */
+/**
+ * `drops` are the heights below its point at which it may stand, the best first.
+ * @typedef {{kind: "class" | "region" | "row" | "image", point: number, text: string, color?: string,
+ *   drops: number[]}} Name
+ */
 
 const FIRST_FINER_ZOOM = 1.5;
 const MOST_NAMES = 150;
@@ -22,7 +26,8 @@ const AREA_OF_A_NAME = 32_000;
 const FEWEST_NAMES = 12;
 const FEWEST_OF_A_PART = 5;
 
-/** @type {(camera: Camera, side: number) => (point: number) => number} Squares that panning does not change. */
+// Squares that panning does not change.
+/** @type {(camera: Camera, side: number) => (point: number) => number} */
 function squareOf(camera, side) {
   const [left, top] = [camera.across[3], camera.down[3]];
   return (point) => Math.floor((camera.x(point) - left) / side) * 2 ** 26 + Math.floor((camera.y(point) - top) / side);
@@ -98,7 +103,8 @@ function regionNames(camera, points, weight, taken) {
     });
 }
 
-/** @type {(points: Points, colors: Uint8Array) => Name[]} A thumbnail's frame has the colour of the dot under it. */
+// A thumbnail's frame has the colour of the dot under it.
+/** @type {(points: Points, colors: Uint8Array) => Name[]} */
 function rowNames(points, colors) {
   if (points.length > (data.images ? MOST_ROWS_PICTURED : MOST_ROWS_NAMED)) return [];
   return [...points].flatMap((point) => {
@@ -109,10 +115,10 @@ function rowNames(points, colors) {
   });
 }
 
-/** @param {Layer | null | undefined} layer A column with a class for nearly every row names no place. */
+/** A column with a class for nearly every row names no place. @param {Layer | null | undefined} layer */
 const namesPlaces = (layer) => hasClasses(layer) && layer.names.length <= Math.max(data.nRows / 2, 20);
 
-/** @param {Camera} camera How many names of one kind the map takes before it is hard to see for them. */
+/** How many names of one kind the map takes before it is hard to see for them. @param {Camera} camera */
 export const roomForNames = ({ width, height }) => Math.max((width * height) / AREA_OF_A_NAME, FEWEST_NAMES);
 
 /**
@@ -135,13 +141,14 @@ function levelToName(camera, points, main) {
   return level;
 }
 
-/** @type {(camera: Camera, shown: Points, focus: Points, colors: Uint8Array) => Name[]} Single rows are of the `focus`. */
+// Single rows are of the `focus`.
+/** @type {(camera: Camera, shown: Points, focus: Points, colors: Uint8Array) => Name[]} */
 export function chooseNames(camera, shown, focus, colors) {
   const { layer } = state;
   const inView = keep(shown, (point) => camera.sees(point));
   const points = inView.subarray(0, MOST_SURVEYED);
   const weight = inView.length / points.length;
-  /** @param {Classes} classes A cluster's number says nothing, unless the legend has it too. */
+  /** A cluster's number says nothing, unless the legend has it too. @param {Classes} classes */
   const namesOf = (classes) =>
     classNames(camera, classes, points, weight).filter(
       ({ code }) =>

@@ -26,7 +26,8 @@ async function inflate({ dtype, deflated }) {
   return new ARRAY_TYPES[dtype](bytes.buffer);
 }
 
-/** @type {(value: any) => Promise<any>} With each packed array or list in it unpacked, in place. */
+// With each packed array or list in it unpacked, in place.
+/** @type {(value: any) => Promise<any>} */
 export async function unpack(value) {
   if (value === null || typeof value !== "object") return value;
   if ("deflated" in value) return inflate(value);

@@ -13,7 +13,7 @@ const FONT = "13px system-ui, sans-serif";
 
 /** @typedef {{text: string, color?: string, isRamp: boolean, width: number}} Entry */
 
-/** @param {number} room The legend's entries in lines of that width, but for the classes that are hidden. */
+/** The legend's entries in lines of that width, but for the classes that are hidden. @param {number} room */
 function legendLines(room) {
   const ruler = Object.assign(newCanvas(1, 1), { font: FONT });
   /** @type {Entry[][]} */

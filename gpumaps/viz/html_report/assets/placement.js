@@ -12,7 +12,7 @@ import { allPoints, data } from "./data.js";
 /** @type {WeakMap<MapData, Placement>} */
 const placements = new WeakMap();
 
-/** @param {Float32Array[]} axes Each one's range, without a few far points if they would shrink all the others. */
+/** Each one's range, without a few far points if they would shrink all the others. @param {Float32Array[]} axes */
 function bulkRanges(axes) {
   const bulk = axes.map((values) => {
     const [from, to] = quantiles(values, [0.005, 0.995]);
@@ -57,14 +57,15 @@ function place({ axes: given, turn, isPartial }) {
   };
 }
 
-/** @param {MapData} map It is worked out when it is first shown, so that many maps open as quickly as one. */
+/** It is worked out when it is first shown, so that many maps open as quickly as one. @param {MapData} map */
 export function placementOf(map) {
   const placement = placements.get(map) ?? place(map);
   placements.set(map, placement);
   return placement;
 }
 
-/** @type {(from: Placement, to: Placement, share: number) => Placement} A point that one map lacks stays still. */
+// A point that one map lacks stays still.
+/** @type {(from: Placement, to: Placement, share: number) => Placement} */
 export function between(from, to, share) {
   if (share <= 0 || share >= 1) return share <= 0 ? from : to;
   const positions = new Float32Array(from.positions.length);

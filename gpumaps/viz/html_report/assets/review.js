@@ -12,7 +12,8 @@ import { edits, formerLabel, relabel, tag, undo } from "./tags.js";
 /** @type {WeakMap<ReviewList, Map<number, number>>} */
 const othersOfList = new WeakMap();
 
-/** @type {(kind: ReviewList["kind"], point: number) => number} What the list of that kind has for a row, or -1. */
+// What the list of that kind has for a row, or -1.
+/** @type {(kind: ReviewList["kind"], point: number) => number} */
 function otherOf(kind, point) {
   const list = data.lists.find((one) => one.kind === kind);
   if (!list) return -1;

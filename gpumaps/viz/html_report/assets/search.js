@@ -3,7 +3,17 @@
 import { joined, keep, sortedBy } from "./arrays.js";
 import { allPoints, data, rowNumber, rowText } from "./data.js";
 import { byId } from "./dom.js";
-import { exactFeatures, featureLayer, hasClasses, hasNumbers, label, layerText, metadata, tagLayer } from "./layers.js";
+import {
+  categoryLayers,
+  exactFeatures,
+  featureLayer,
+  hasClasses,
+  hasNumbers,
+  label,
+  layerText,
+  metadata,
+  tagLayer,
+} from "./layers.js";
 import { focusEntry } from "./lists.js";
 import { clearSelection, ofFound, on, openTab, pick, select, state } from "./state.js";
 import { mostTypicalFirst } from "./statistics.js";
@@ -22,36 +32,14 @@ const escaped = (word) => word.replace(/[\\^$.*+?()[\]{}|/]/g, "\\$&");
 /** @type {(points: Points, tests: Test[]) => Points} */
 const passingAny = (points, tests) => keep(points, (point) => tests.some((test) => test(point)));
 
-/** The columns of classes, and each category among the features as a column of its own. */
-function classColumns() {
-  const layers = [label, ...metadata, tagLayer].filter(hasClasses);
-  const categories = (data.features?.names ?? []).flatMap((name, at) =>
-    data.features?.isCategory[at] && data.features.columns[at].values && name.includes("=")
-      ? [{ at, column: name.slice(0, name.indexOf("=")), name: name.slice(name.indexOf("=") + 1) }]
-      : [],
-  );
-  /** @type {{names: string[], testOf: (isFound: boolean[]) => Test[]}[]} */
-  const columns = layers.map(({ names, codes }) => ({
-    names,
-    testOf: (isFound) => (isFound.includes(true) ? [(point) => isFound[codes[point]]] : []),
-  }));
-  for (const column of new Set(categories.map(({ column }) => column))) {
-    const own = categories.filter((category) => category.column === column);
-    columns.push({
-      names: own.map(({ name }) => name),
-      testOf: (isFound) => own.flatMap(({ at }, place) => (isFound[place] ? hasValue(featureLayer(at), 1) : [])),
-    });
-  }
-  return columns;
-}
-
 /** @type {(layer: Scale, number: number) => Test} */
 function hasValue({ values }, number) {
   const value = values instanceof Float32Array ? Math.fround(number) : number;
   return (point) => values[point] === value;
 }
 
-/** @type {(word: string, withFeatures: boolean) => Test[]} For the columns of numbers and of times. */
+// For the columns of numbers and of times.
+/** @type {(word: string, withFeatures: boolean) => Test[]} */
 function valueTests(word, withFeatures) {
   const scales = [label, ...metadata].filter(hasNumbers).filter(({ codes }) => !codes);
   const [times, number] = [scales.filter(({ isTime }) => isTime), Number(word.replace("−", "-"))];
@@ -71,16 +59,18 @@ function valueTests(word, withFeatures) {
  */
 function withWord(points, word, isWhole, inColumns) {
   const [before, after] = [/^\d/.test(word) ? "(?<![\\d.])" : "", /\d$/.test(word) ? "(?!\\.?\\d)" : ""];
-  const columns = (inColumns ? classColumns() : []).map((column) => ({ ...column, wholes: column.names.map(isWhole) }));
+  const layers = inColumns ? [label, ...metadata, tagLayer, ...categoryLayers()].filter(hasClasses) : [];
+  const columns = layers.map(({ names, codes }) => ({ names, codes, wholes: names.map(isWhole) }));
   const isClass = columns.some(({ wholes }) => wholes.includes(true));
   /** @type {(inName: string, inText: string) => Test[]} */
   const testsOf = (inName, inText) => {
     const [name, text] = [inName, inText].map((source) => new RegExp(source, "iu"));
     const { ids, texts } = data;
     return [
-      ...columns.flatMap(({ names, wholes, testOf }) =>
-        testOf(wholes.includes(true) ? wholes : names.map((one) => name.test(one))),
-      ),
+      ...columns.flatMap(({ names, codes, wholes }) => {
+        const isFound = wholes.includes(true) ? wholes : names.map((one) => name.test(one));
+        return isFound.includes(true) ? (/** @type {number} */ point) => isFound[codes[point]] : [];
+      }),
       (point) => (ids && name.test(ids[point])) || (texts && text.test(rowText(point))),
     ];
   };
@@ -93,7 +83,7 @@ function withWord(points, word, isWhole, inColumns) {
   return passingAny(points, testsOf(escaped(word), escaped(word)));
 }
 
-/** @param {string} query The rows that match: those with that id first, then those with the very phrase. */
+/** The rows that match: those with that id first, then those with the very phrase. @param {string} query */
 function findRows(query) {
   const words = wordsOf(query);
   const [phrase, sorted] = [words.join(" "), words.toSorted().join(" ")];

@@ -12,7 +12,7 @@ const GLIDE_MILLISECONDS = 600;
 /** @type {Record<string, number>} */
 const KEY_STEPS = { ArrowLeft: -1, ArrowDown: -1, ArrowRight: 1, ArrowUp: 1, Home: -Infinity, End: Infinity };
 
-/** @param {MapView} view Returns a function that lists the maps anew, and goes to one of them. */
+/** Returns a function that lists the maps anew, and goes to one of them. @param {MapView} view */
 export function connectSlider(view) {
   const [slider, choice] = [byId("slider"), byId("map-name")];
   let frame = 0;

@@ -8,7 +8,7 @@ const LONGEST_HISTORY = 50;
 /** @typedef {"selection" | "row" | "tab" | "color" | "shown" | "map" | "tags"} Change */
 /** @typedef {{selection: Chosen, picked: number, tab: Tab}} Step */
 
-/** @type {Tab} The tab that shows while nothing is selected. */
+/** The tab that shows while nothing is selected. @type {Tab} */
 let homeTab = data.clusters ? "clusters" : "review";
 
 export const state = {
@@ -18,9 +18,9 @@ export const state = {
   picked: -1,
   /** @type {Tab} */
   tab: homeTab,
-  /** @type {Layer | null} What colours the map. */
+  /** What colours the map. @type {Layer | null} */
   layer: null,
-  /** @type {Points} The points that are on the map and pass the filters, in rising order. */
+  /** The points that are on the map and pass the filters, in rising order. @type {Points} */
   shown: allPoints,
   map: data.maps[0],
 };
@@ -35,7 +35,7 @@ const listeners = [];
 /** @type {(changes: Change[], listener: () => void) => void} */
 export const on = (changes, listener) => listeners.push({ changes, listener });
 
-/** @param {Change[]} changed Calls each listener once, however many of its changes there are. */
+/** Calls each listener once, however many of its changes there are. @param {Change[]} changed */
 export function announce(...changed) {
   for (const { changes, listener } of listeners) if (changes.some((change) => changed.includes(change))) listener();
 }
@@ -80,14 +80,15 @@ export function select(selection, { tab = selection.points.length ? "selection" 
 
 export const clearSelection = () => select({ points: new Int32Array() });
 
-/** @type {(found: Points, about: Partial<Chosen>) => Chosen} A selection of the `found` rows that no filter hides. */
+// A selection of the `found` rows that no filter hides.
+/** @type {(found: Points, about: Partial<Chosen>) => Chosen} */
 export function ofFound(found, about) {
   const order = keepAmong(found, state.shown);
   const whenEmpty = found.length ? "The filters hide every row that matches." : "No row matches.";
   return { ...about, found, order, points: order.slice().sort(), whenEmpty };
 }
 
-/** @param {Step} step What a search or a list selects follows the filters. */
+/** What a search or a list selects follows the filters. @param {Step} step */
 function refiltered(step) {
   const { found, points } = step.selection;
   const again = found && ofFound(found, step.selection);
@@ -98,7 +99,8 @@ function refiltered(step) {
   return step;
 }
 
-/** @type {(point: number, replaces?: boolean) => void} Opens a row, or with -1 closes it. */
+// Opens a row, or with -1 closes it.
+/** @type {(point: number, replaces?: boolean) => void} */
 export function pick(point, replaces = false) {
   if (point !== state.picked) go({ picked: point }, replaces);
 }

@@ -6,7 +6,8 @@ import { decode } from "./layers.js";
 
 /** @typedef {{mean: number, variance: number}} Moments */
 
-/** @type {(summary: Summary, counts: Int32Array) => Moments[]} Of each feature, over `counts[cell]` points from each cell. */
+// Of each feature, over `counts[cell]` points from each cell.
+/** @type {(summary: Summary, counts: Int32Array) => Moments[]} */
 function summaryMoments({ centers, scales, means, spreads }, counts) {
   const width = centers.length;
   const [sums, squares] = [new Float64Array(width), new Float64Array(width)];
@@ -90,7 +91,7 @@ function countWords({ names, starts, found, places }, points) {
   return { counts, nTexts };
 }
 
-/** @param {Iterable<number>} points If they are a sample, `weight` says how many rows each stands for. */
+/** If they are a sample, `weight` says how many rows each stands for. @param {Iterable<number>} points */
 export function keywords(points, weight = 1) {
   const { words } = data;
   if (!words) return [];

@@ -28,7 +28,8 @@ import { meanImages } from "./thumbnails.js";
 
 const MOST_CLASSES_IN_MIX = 6;
 
-/** @param {Chosen} selection Its rows as they are listed: as a search or a list found them, or the most typical first. */
+// Its rows as they are listed: as a search or a list found them, or the most typical first.
+/** @param {Chosen} selection */
 export function listOrder(selection) {
   const first = selection.cluster?.described ? selection.cluster.typical : [];
   return (selection.order ??= joined(

@@ -14,7 +14,7 @@ const MOST_UNDONE = 100;
 const given = hasClasses(label) ? { codes: label.codes.slice(), values: label.values?.slice() } : null;
 
 export const edits = {
-  /** @type {Edits} It is replaced and never changed, so that the past ones cost little. */
+  /** It is replaced and never changed, so that the past ones cost little. @type {Edits} */
   now: { tags: new Map(), labels: new Map() },
   /** @type {{before: Edits, what: string}[]} */
   past: [],
@@ -22,14 +22,15 @@ export const edits = {
   areKept: true,
 };
 
-/** @type {(layer: Classes, name: string) => number} A new class comes last, so that filters keep their meaning. */
+// A new class comes last, so that filters keep their meaning.
+/** @type {(layer: Classes, name: string) => number} */
 function codeOf(layer, name) {
   if (!layer.names.includes(name))
     layer.colors[layer.names.length] = data.palette[(layer.names.push(name) - 1) % data.palette.length];
   return layer.names.indexOf(name);
 }
 
-/** @param {Edits} next Makes the layers of tags and of labels show them. */
+/** Makes the layers of tags and of labels show them. @param {Edits} next */
 function apply(next) {
   edits.now = next;
   /** @type {Map<number, string>} */
@@ -81,14 +82,16 @@ function changed(sets, name, points, isAdded) {
   return new Map([...next].filter(([, rows]) => rows.length));
 }
 
-/** @type {(name: string, points: Points, isAdded?: boolean) => void} Adds a tag, or takes it off. */
+// Adds a tag, or takes it off.
+/** @type {(name: string, points: Points, isAdded?: boolean) => void} */
 export function tag(name, points, isAdded = true) {
   const rows = counted(points.length, "row");
   const what = isAdded ? `Tagged ${rows} “${name}”.` : `Took “${name}” off ${rows}.`;
   change({ ...edits.now, tags: changed(edits.now.tags, name, points, isAdded) }, what);
 }
 
-/** @type {(name: string | null, points: Points) => void} With null, or its own label, a row is as it came. */
+// With null, or its own label, a row is as it came.
+/** @type {(name: string | null, points: Points) => void} */
 export function relabel(name, points) {
   let { labels } = edits.now;
   for (const other of labels.keys()) labels = changed(labels, other, points, false);
@@ -105,15 +108,15 @@ export function relabel(name, points) {
 
 /** @param {number} point */
 const givenLabel = (point) => (given && label?.names?.[given.codes[point]]) ?? "";
-/** @param {number} point The label that it came with, if it has a new one, and else null. */
+/** The label that it came with, if it has a new one, and else null. @param {number} point */
 export const formerLabel = (point) =>
   given && given.codes[point] !== label?.codes?.[point] ? givenLabel(point) : null;
 
-/** @param {Map<string, Points>} sets Each row as its step from the last, which takes a character or two. */
+/** Each row as its step from the last, which takes a character or two. @param {Map<string, Points>} sets */
 const asSteps = (sets) =>
   [...sets].map(([name, points]) => [name, points.map((point, at) => point - (points[at - 1] ?? 0)).join()]);
 
-/** @param {Edits} next A widget's are kept by Python. */
+/** A widget's are kept by Python. @param {Edits} next */
 function store({ tags, labels }) {
   if (data.isWidget) return;
   try {
@@ -128,7 +131,8 @@ function store({ tags, labels }) {
 
 /** @typedef {[name: string, rows: Iterable<unknown>][]} NamedRows */
 
-/** @type {(tags: NamedRows, labels: NamedRows) => void} Takes what came from outside. It cannot be undone here. */
+// Takes what came from outside. It cannot be undone here.
+/** @type {(tags: NamedRows, labels: NamedRows) => void} */
 export function takeEdits(tags, labels) {
   /** @param {NamedRows} sets */
   const checked = (sets) => new Map(sets.map(([name, rows]) => [String(name), asPoints(rows)]));

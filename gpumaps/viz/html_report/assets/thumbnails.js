@@ -49,7 +49,7 @@ function imageCanvas(values) {
 /** @param {number} point */
 export const thumbnail = (point) => imageCanvas(pixels.subarray(placeOf(point) * SIZE));
 
-/** @param {number} point The sharpest picture of it that the page has. */
+/** The sharpest picture of it that the page has. @param {number} point */
 export function bestPicture(point) {
   const sharp = data.images?.sharp[placeOf(point)];
   return sharp
@@ -66,7 +66,7 @@ function sumImages(points) {
   return sum;
 }
 
-/** @param {Points} selection Its mean image, the rest's, and where it is lighter (orange) or darker (blue). */
+/** Its mean image, the rest's, and where it is lighter (orange) or darker (blue). @param {Points} selection */
 export function meanImages(selection) {
   const [pictured, all] = [keep(selection, hasImage), data.images?.rows];
   if (!all || pictured.length === 0 || pictured.length === all.length) return [];
