@@ -307,7 +307,11 @@ def test_a_slider_moves_the_points_between_maps_and_the_selection_stays(images):
     row = rows[Z[rows, 0].argmax()]
     frame.evaluate("() => { slider.value = 0.4; slider.dispatchEvent(new Event('input')) }")
     assert row_at(0.6 * Z[row] + 0.4 * LATER[row]) == row
-    frame.press("#slider", "ArrowRight")
+    track = frame.locator("#slider").bounding_box()
+    frame.click("#slider", position={"x": 0.85 * track["width"], "y": track["height"] / 2})
+    images.settle()
+    assert frame.input_value("#slider") == "2"
+    frame.press("#slider", "ArrowLeft")
     assert row_at(LATER[row]) == row and images.selection() == rows and frame.input_value("#slider") == "1"
     table = images.download()
     np.testing.assert_allclose(table[["epoch 1 z2", "<b>epoch</b> 5 z2"]], np.c_[Z[rows, 1], LATER[rows, 1]], atol=1e-5)

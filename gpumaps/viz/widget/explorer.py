@@ -8,11 +8,10 @@ from typing import Any
 
 import anywidget
 import numpy as np
-import pandas as pd
 import traitlets
 
 from gpumaps.analysis.groups import from_selection
-from gpumaps.validation.columns import as_column, as_texts
+from gpumaps.validation.columns import as_column
 from gpumaps.viz.html_report.layers import read_labels
 from gpumaps.viz.widget.selection_maps import SelectionMapper
 
@@ -58,8 +57,12 @@ def _from_bits(bits: memoryview, widget: "Explorer") -> np.ndarray:
 
 
 def _to_pairs(named: Mapping[Any, np.ndarray], widget: "Explorer") -> list[list[Any]]:
-    names = as_texts(pd.Series(list(named), dtype=object))
-    return [[name, _to_bits(rows, widget)] for name, rows in zip(names, named.values(), strict=True)]
+    return [[str(name), _to_bits(rows, widget)] for name, rows in named.items()]
+
+
+def _labels_to_pairs(named: Mapping[Any, np.ndarray], widget: "Explorer") -> list[list[Any]]:
+    texts = {value: text for text, value in (widget._labels or {}).items()}
+    return _to_pairs({texts.get(label, label): rows for label, rows in named.items()}, widget)
 
 
 def _tags_from_pairs(pairs: list[list[Any]], widget: "Explorer") -> dict[str, np.ndarray]:
@@ -102,7 +105,7 @@ class Explorer(anywidget.AnyWidget):
     height = traitlets.CInt(min=1).tag(sync=True)
     selection = _Rows([]).tag(sync=True, to_json=_to_bits, from_json=_from_bits)
     tags = _NamedRows({}).tag(sync=True, to_json=_to_pairs, from_json=_tags_from_pairs)
-    new_labels = _NamedRows({}).tag(sync=True, to_json=_to_pairs, from_json=_labels_from_pairs)
+    new_labels = _NamedRows({}).tag(sync=True, to_json=_labels_to_pairs, from_json=_labels_from_pairs)
     _maps = traitlets.Unicode("[]").tag(sync=True)
 
     def __init__(self, page: str, mapper: SelectionMapper, labels: Any, height: int) -> None:

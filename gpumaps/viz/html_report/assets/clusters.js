@@ -54,7 +54,13 @@ export function verdictOfLasso(points) {
   const name = link(cluster.name, () => selectCluster(cluster));
   const share = ` (${formatShare(overlap)} overlap). `;
   if (overlap >= LEAST_MATCH)
-    return [badgeOf(cluster), ` These rows match the ${kind} `, name, share, cluster.verdict.text];
+    return [
+      badgeOf(cluster),
+      ` These rows match ${cluster.isNamed ? `the ${kind} ` : ""}`,
+      name,
+      share,
+      cluster.verdict.text,
+    ];
   const start = `These rows match no ${kind}, so nothing says that they are a real group.`;
   return overlap ? [`${start} The closest is `, name, share] : [start];
 }

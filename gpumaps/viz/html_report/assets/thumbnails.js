@@ -32,7 +32,7 @@ const placeOf = (point) => data.images?.places[point] ?? -1;
 /** @param {number} point */
 export const hasImage = (point) => placeOf(point) >= 0;
 
-/** @param {(at: number) => number[]} colorAt Gives red, green, blue and opacity from the place of a pixel's first channel. */
+/** @param {(at: number) => number[]} colorAt Gives RGBA from the place of a pixel's first channel. */
 function paint(colorAt) {
   const [picture, context] = [new ImageData(width, height), newCanvas(width, height)];
   for (let pixel = 0; pixel < width * height; pixel++) picture.data.set(colorAt(pixel * nChannels), 4 * pixel);
