@@ -63,13 +63,15 @@ def drift(
     totals, sizes = (np.bincount(old[choosing], weights, n_regions) for weights in (old_gaps[choosing], None))
     widths = (totals + (old_gaps[choosing].mean() or 1)) / (sizes + 1)
     # Rounded, as a row's gap may differ in its last digits with the rows that it is measured with.
-    old_gaps, new_gaps = (old_gaps / widths[old]).round(4), (new_gaps / widths[new]).round(4)
+    old_gaps, new_gaps = (old_gaps / widths[old]).round(7), (new_gaps / widths[new]).round(7)
+    tested = _unseen(new_gaps, old_gaps, choosing)
     farthest = np.quantile(old_gaps[held_out], 1 - _FAR_SHARE, method="higher")
     old[old_gaps > farthest], new[new_gaps > farthest] = n_regions, n_regions
 
-    counts = np.stack([np.bincount(regions, minlength=n_regions + 1) for regions in (old[held_out], new)])
+    counts = np.stack([np.bincount(regions, minlength=n_regions + 1) for regions in (old[held_out], new[tested])])
     table = _table(counts, _region_names(old, n_regions, classes))
-    by_gaps = stats.ks_2samp(old_gaps[held_out], new_gaps, method="asymp" if len(new) > 1 else "exact").pvalue
+    method = "asymp" if len(tested) > 1 else "exact"
+    by_gaps = stats.ks_2samp(*(gaps.round(4) for gaps in (old_gaps[held_out], new_gaps[tested])), method=method).pvalue
     # Three tests, for which Bonferroni's rule allows: all counts together, any one region, and the gaps.
     p_value = min(1.0, 3 * min(_chance_of_counts(counts, rng), table["p_value"].min(), by_gaps))
     return Drift(float(p_value), table, old, new)
@@ -113,6 +115,14 @@ def _nearest(X: Matrix, centres: np.ndarray, metric: Any) -> tuple[np.ndarray, n
         found.append(pairwise_distances_argmin_min(*pair))
     homes, gaps = map(np.concatenate, zip(*found, strict=True))
     return homes, gaps
+
+
+def _unseen(new_gaps: np.ndarray, old_gaps: np.ndarray, choosing: np.ndarray) -> np.ndarray:
+    """The new rows, less one copy of each that chose the centres and so lies too near them. A gap identifies a row."""
+    values, counts = np.unique(old_gaps, return_counts=True)
+    chosen = np.intersect1d(values[counts == 1], old_gaps[choosing])
+    unseen = np.delete(np.arange(len(new_gaps)), np.intersect1d(new_gaps, chosen, return_indices=True)[1])
+    return unseen if len(unseen) else np.arange(len(new_gaps))
 
 
 def _stays_sparse(X: Matrix, metric: Any) -> bool:

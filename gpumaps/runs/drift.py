@@ -23,7 +23,7 @@ from gpumaps.runs.step import Say
 from gpumaps.runs.steps import Steps
 from gpumaps.runs.updates import joined, read_rows
 from gpumaps.validation.arrays import Matrix
-from gpumaps.viz.figures.drift_chart import save_drift
+from gpumaps.viz.figures.drift_chart import drift_figure
 
 _FILES = FileSet("drift", ("drift.png", "regions.csv", "drift.json"))
 
@@ -57,8 +57,8 @@ def drift_of_file(
         "regions.csv": partial(write_csv, found.table),
         "drift.json": lambda file: file.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8"),
     }
-    picture = partial(save_drift, found, model.embedding_, Z_after)
-    return found, _FILES.write(out, tables, {"drift.png": picture}, overwrite)
+    picture: Writers = {"drift.png": lambda file: drift_figure(found, model.embedding_, Z_after).savefig(file)}
+    return found, _FILES.write(out, tables, picture, overwrite)
 
 
 def _fitted_afresh(rows: Dataset, steps: Steps, config: Config, folder: Path) -> Matrix:

@@ -20,6 +20,7 @@ import gpumaps
 from gpumaps import viz
 from gpumaps.io import TableFeatures
 from gpumaps.preprocessing import FillMissing
+from gpumaps.viz.figures.drift_chart import drift_figure
 from gpumaps.viz.figures.style import chart_axes
 
 _SENTENCE_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
@@ -123,6 +124,13 @@ def novelty() -> Figure:
     return figure
 
 
+def drift() -> Figure:
+    X, labels = load_digits(return_X_y=True)
+    is_old = np.random.default_rng(0).random(len(X)) < 0.75
+    model, new = gpumaps.UMAP(random_state=0).fit(X[is_old]), X[~is_old & (labels != 6)]
+    return drift_figure(gpumaps.drift(X[is_old], new, labels=labels[is_old]), model.embedding_, model.transform(new))
+
+
 def growing() -> Figure:
     X, labels = sources.fashion(10_000)
     is_bag = np.char.lower(labels.astype(str)) == "bag"
@@ -179,5 +187,5 @@ def _example(guide: str, n_blocks: int) -> dict[str, Any]:
 
 
 _OF_DATA = (digits, cells, texts, thumbnails, penguins, gaps)
-_ALL = (*_OF_DATA, constraints, report, novelty, growing, figures, quality, scores, biplot)
+_ALL = (*_OF_DATA, constraints, report, novelty, drift, growing, figures, quality, scores, biplot)
 PICTURES = {draw.__name__: draw for draw in _ALL}

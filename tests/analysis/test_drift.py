@@ -49,6 +49,11 @@ def test_brightness_is_nothing_to_cosine_and_units_nothing_at_all():
     assert drift(OLD + 1e9, NEW + 1e9).p_value > 0.05
 
 
+def test_the_old_rows_themselves_are_no_drift():
+    wide = np.random.default_rng(0).normal(size=(300, 200))
+    assert drift(wide, wide).p_value > 0.5 and drift(wide, wide[100:]).p_value > 0.5
+
+
 def test_one_new_row_and_constant_rows():
     assert 0 < drift(OLD, NEW[:1]).p_value <= 1
     assert drift(np.ones((50, 2)), np.ones((50, 2))).p_value == 1

@@ -83,18 +83,20 @@ class _FeatureTerms:
         _, self.sums, self.squares = sums_by_group(table.values, members_of(finest))
 
     def terms(self, rows: np.ndarray, family: np.ndarray) -> Iterator[str]:
-        """What sets `rows` apart from the rest of their `family`, strongest first."""
-        own, table = np.unique(self.finest[rows]), self.table
-        sides = own, np.setdiff1d(self.finest[family], own)
-        sums, squares = (np.stack([part[side].sum(axis=0) for side in sides]) for part in (self.sums, self.squares))
-        effects = against_the_rest(sums, squares, np.array([[len(rows)]]), len(family))[0][0]
+        """What sets `rows` apart from the rest of their `family`. What also marks them among all rows comes first."""
+        within, overall, table = self._effects(rows, family), self._effects(rows, slice(None)), self.table
+        effects = (np.abs(within) >= NAMING_EFFECT) * (within + overall * (within * overall > 0))
         for column in marks(effects, table.zero_is_absent)[: 2 * _MOST_TERMS]:
-            name, effect = one_line(table.names[column]), effects[column]
-            if abs(effect) < NAMING_EFFECT:
-                return
-            if effect < 0:
+            name = one_line(table.names[column])
+            if effects[column] < 0:
                 yield f"less often {name}" if table.is_category[column] else f"lower {name}"
             elif not table.zero_is_absent[column]:
                 yield f"higher {name}"
             elif np.mean(dense(table.values[:, [column]])[rows] != 0) >= LEAST_SHARE:
                 yield name
+
+    def _effects(self, rows: np.ndarray, among: np.ndarray | slice) -> np.ndarray:
+        own, everyone = np.unique(self.finest[rows]), self.finest[among]
+        sides = own, np.setdiff1d(np.flatnonzero(np.bincount(everyone)), own)
+        sums, squares = (np.stack([part[side].sum(axis=0) for side in sides]) for part in (self.sums, self.squares))
+        return against_the_rest(sums, squares, np.array([[len(rows)]]), len(everyone))[0][0]

@@ -1,7 +1,5 @@
 """Where new rows differ from old ones: on the map, and as each region's shares."""
 
-from os import PathLike
-
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -16,9 +14,9 @@ _BADGE = {"boxstyle": "round,pad=0.2", "facecolor": "white", "alpha": 0.85, "lin
 _MOST_BARS = 10
 
 
-def save_drift(found: Drift, Z_before: np.ndarray, Z_after: np.ndarray, path: str | PathLike[str]) -> None:
+def drift_figure(found: Drift, Z_before: np.ndarray, Z_after: np.ndarray) -> Figure:
     """Draw the old and the new rows' points, beside the regions that changed most surely."""
-    figure = Figure(figsize=(10.5, 5.2), layout="constrained")
+    figure = Figure(figsize=(10.5, 5.2), dpi=150, layout="constrained")
     on_map, bars = figure.subplots(1, 2, width_ratios=[3, 2])
     changes = found.table.sort_values("region")["change"].to_numpy()
     before, after = changes[found.regions_before], changes[found.regions_after]
@@ -44,7 +42,7 @@ def save_drift(found: Drift, Z_before: np.ndarray, Z_after: np.ndarray, path: st
     drawn = bars.barh(places - 0.19, 100 * shown["after"], 0.36, color=shown["change"].map(_COLORS))
     bars.bar_label(drawn, shown["change"].replace("same", ""), padding=3, fontsize=8, color=INK)
     names = [
-        name if name == f"Region {region}" else f"{one_line(name, 24)} ({region})"
+        name if name == f"Region {region}" else f"{one_line(name, 24)} (region {region})"
         for name, region in zip(shown["name"], shown["region"], strict=True)
     ]
     for region in shown["region"][shown["change"].isin(["grew", "shrank"])]:
@@ -52,4 +50,4 @@ def save_drift(found: Drift, Z_before: np.ndarray, Z_after: np.ndarray, path: st
         on_map.text(*middle, str(region), color=INK, ha="center", va="center", fontsize=9, bbox=_BADGE)
     bars.set_yticks(places, names, fontsize=9, **LITERAL)
     bars.margins(x=0.12)
-    figure.savefig(path, dpi=150)
+    return figure
