@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gpumaps.config.schema import Config
 from gpumaps.config.views import View
@@ -19,6 +20,8 @@ from gpumaps.preprocessing.transformer import Transformer
 from gpumaps.runs.features import column
 from gpumaps.runs.step import Say, Step
 from gpumaps.validation.names import find, find_all, is_among, listed
+
+_LARGEST_LOGARITHM = 16
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,13 @@ class Counts(Transforming):
             raise ValueError(
                 f"Column {rows.column_name(min(gappy))} has gaps, so the depth of their rows is unknown. "
                 "With data.normalize=counts, set data.missing=drop, or write 0 where nothing was counted."
+            )
+        values = rows.X.data if sparse.issparse(rows.X) else rows.X
+        if values.max(initial=0) < _LARGEST_LOGARITHM and (rows.X[:100] != rows.X[:100].astype(int)).sum():
+            warnings.warn(
+                "The values are small and have fractions, so they may be normalised already. If so, remove "
+                "data.normalize, or name the raw counts with data.key.",
+                stacklevel=2,
             )
         given = {} if config.data.n_genes is None else {"n_genes": config.data.n_genes}
         step = cls(counts := _plain(NormalizeCounts(**given)).fit(rows.X))

@@ -127,6 +127,9 @@ def test_counts_are_warned_of_until_they_are_normalised(capsys):
         assert main(["embed", "counts.npz", "--out", "run", "--overwrite", "method=pca", *keys]) == 0
         assert ("Set data.normalize=counts" in "".join(capsys.readouterr())) == (not keys)
     model = NormalizeCounts(n_genes=20).fit(counts)
+    np.save("logs.npy", np.log1p(counts))
+    with pytest.warns(UserWarning, match="may be normalised already"):
+        prepared(*keys, path="logs.npy")
     terms = own_terms(prepared(*keys, "data.standardize=true", path="counts.npz")[0], [])
     assert_allclose(terms["features"].toarray(), model.transform(counts))
     assert terms["feature_names"] == [f"column{gene + 1}" for gene in model.genes_]
