@@ -66,7 +66,7 @@ def test_overrides():
         ("data.standardise=true", "Did you mean 'standardize'"),
         ("labels=x", "Did you mean 'data.labels'"),
         ("perplexity=5", "method.perplexity"),
-        ("data.missing=zero", "'drop', 'mean' or 'median'"),
+        ("data.missing=zero", "'mean', 'median' or 'neighbors'"),
         ("seed=-1", "seed must be"),
         ("seed", "key=value"),
         ("output.x=1", "single value"),
