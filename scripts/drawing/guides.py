@@ -147,6 +147,14 @@ def figures() -> Figure:
     return figure
 
 
+def biplot() -> Figure:
+    wine = load_wine(as_frame=True)
+    figure, (ax,) = empty_panels(1)
+    figure.set_size_inches(6.5, 5)
+    viz.plot_biplot(gpumaps.PCA(standardize=True).fit(wine.data), wine.target, n_features=7, ax=ax)
+    return figure
+
+
 def quality() -> Figure:
     X, labels = load_digits(return_X_y=True)
     Z = fit("TSNE", X)
@@ -171,5 +179,5 @@ def _example(guide: str, n_blocks: int) -> dict[str, Any]:
 
 
 _OF_DATA = (digits, cells, texts, thumbnails, penguins, gaps)
-_ALL = (*_OF_DATA, constraints, report, novelty, growing, figures, quality, scores)
+_ALL = (*_OF_DATA, constraints, report, novelty, growing, figures, biplot, quality, scores)
 PICTURES = {draw.__name__: draw for draw in _ALL}
