@@ -89,7 +89,8 @@ def test_spellings(name, expected):
 
 
 @pytest.mark.parametrize("path", sorted(Path(__file__).parents[2].glob("configs/*.yaml")), ids=lambda p: p.stem)
-def test_shipped_configs_are_valid(path):
+def test_shipped_configs_are_valid(path, monkeypatch):
+    monkeypatch.syspath_prepend(path.parents[1])
     config = load_config(path)
     assert config.output == Path("runs", path.stem)
-    assert build_estimator(config).random_state == config.seed
+    assert build_estimator(config, trust_code=True).random_state == config.seed

@@ -41,6 +41,7 @@ class Columns(BaseEstimator):
         if self.diverge:
             raise FloatingPointError("The loss is not finite at step 3.")
         self.history_ = {"step": [0], "loss": [1.0]}
+        self.log_ = pd.DataFrame({"stage": ["map"], "step": [0], "name": ["loss"], "value": [1.0]})
         return X[:, :2] if y is None else np.column_stack([X[:, 0], y])
 
 
