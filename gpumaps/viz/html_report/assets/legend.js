@@ -19,7 +19,7 @@ import {
 import { on, state } from "./state.js";
 
 const MOST_ENTRIES = 200;
-const LONGEST_NAME = 40;
+const LONGEST_NAME = 56;
 
 /** @param {Classes} layer */
 function classEntries(layer) {

@@ -164,7 +164,10 @@ export function chooseNames(camera, shown, focus, colors) {
   const clusters = clusterLayers[Math.min(level, clusterLayers.length - 1)];
   if (clusters && clusters !== main) names.push(...lesserNames(clusters));
   if (isZoomed && main) {
-    const finer = [label, ...metadata].filter(hasClasses).filter(({ names }) => names.length > main.names.length);
+    // A finer column is one with more classes. A bare number, such as a year, would say nothing.
+    const finer = [label, ...metadata]
+      .filter(hasClasses)
+      .filter(({ names, values }) => !values && names.length > main.names.length);
     names.push(...finer.filter(namesPlaces).slice(0, 3).flatMap(lesserNames));
   }
   if (data.words && level >= clusterLayers.length) {
