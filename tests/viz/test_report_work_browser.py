@@ -231,7 +231,8 @@ def test_the_clusters_are_a_tree_with_verdicts_and_finer_names_on_zoom(texts):
     frame.select_option("#color", label="3 clusters")
     assert sorted(names(texts)) == sorted(set(found.names(0)))
     zoom(texts, np.array([10, 14]), 1)
-    assert {"physics laser", "physics plasma"} <= set(names(texts, ".region"))
+    levels = (set(found.names(level)[TOPIC == 2]) for level in range(found.labels.shape[1]))
+    assert next(parts for parts in levels if len(parts) > 1) <= set(names(texts, ".region"))
 
 
 def test_a_lasso_gets_the_verdict_of_the_cluster_that_it_matches(texts):

@@ -12,7 +12,7 @@ from PIL import Image, ImageDraw
 from sklearn.datasets import load_digits
 
 import gpumaps
-from gpumaps.analysis import clusters
+from gpumaps.analysis.neighborhoods import Neighborhoods
 from gpumaps.cli import main
 
 _PIXELS = """canvas => [...canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data]
@@ -118,8 +118,8 @@ def write_shapes(folder):
 
 def test_a_table_with_pictures_is_clustered_once(embed, tmp_path, monkeypatch):
     write_shapes(tmp_path / "data")
-    calls, find = [], clusters.nested_communities
-    monkeypatch.setattr(clusters, "nested_communities", lambda *arguments: calls.append(1) or find(*arguments))
+    calls, graph = [], Neighborhoods.graph
+    monkeypatch.setattr(Neighborhoods, "graph", lambda near: calls.append(1) or graph(near))
     view, _ = embed("data/shapes.csv --method pca data.images=picture data.categorical=auto", viewport=(1200, 700))
     frame, found = view.frame, pd.read_csv("run/clusters.csv").query("level == 0")
     assert len(calls) == 1 and frame.locator("#tree b").all_text_contents() == found["name"].tolist()
