@@ -11,6 +11,7 @@ from gpumaps.neighbors.exact import ExactIndex, other_rows
 from gpumaps.neighbors.ivf import Compression
 from gpumaps.neighbors.metrics import Space, has_points
 from gpumaps.runtime.settings import own_settings
+from gpumaps.validation.ties import MOST_ROWS_OF_A_SMALL_MAP
 from gpumaps.viz.html_report.packing import pack, rounded
 
 _N_STORED = 10
@@ -32,7 +33,7 @@ def survey_maps(index: ExactIndex, maps: list[np.ndarray], labels: Any) -> list[
     n_points = N_SCORED if is_large else _MOST_POINTS_SCORED
     first = survey_map(index, maps[0], labels, n_points)
     # On a small map, and in a graph, the map itself breaks ties between neighbours.
-    known = (first.rows, first.neighbors) if index.knows_all_distances and index.n > n_points else None
+    known = (first.rows, first.neighbors) if index.knows_all_distances and index.n > MOST_ROWS_OF_A_SMALL_MAP else None
     return [first, *(survey_map(index, points, labels, n_points, known) for points in maps[1:])]
 
 
