@@ -84,7 +84,12 @@ class Encoder(nn.Module):
         if not isinstance(features, Tensor) or features.ndim < 2:
             found = f"shape {tuple(features.shape)}" if isinstance(features, Tensor) else f"a {type(features).__name__}"
             raise ValueError(f"With head='anchors', the module must give a row of features for each row; got {found}.")
-        self.add_queries(features[0].numel(), rng)
+        if (width := features[0].numel()) <= self.head.anchors.shape[1]:  # Anchors would place rows worse than it does.
+            raise ValueError(
+                f"With head='anchors', the module must end in its features, best {QUERY_WIDTH} or more, but it gives "
+                f"{width}, as for a point. Take off its last layer, or leave out the head."
+            )
+        self.add_queries(width, rng)
 
     def add_queries(self, n_features: int, rng: np.random.Generator) -> None:
         """Make `to_queries`. A linear layer could not tell many anchors apart by a few features."""

@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
-from sklearn.cluster import kmeans_plusplus
 from torch import Tensor
 from torch.nn.functional import normalize
 
@@ -50,6 +49,8 @@ def blocks_of(sizes: np.ndarray, device: torch.device) -> Blocks:
 
 def first_centres(X: Tensor, n_clusters: int, rng: np.random.Generator) -> np.ndarray:
     """Spherical k-means of a sample."""
+    from sklearn.cluster import kmeans_plusplus  # Slow to import, and every run loads this file.
+
     sample = normalize(pick_rows(X, sample_rows(len(X), _ROWS_A_CENTRE * n_clusters, rng)))
     seeds = kmeans_plusplus(_on_host(sample), n_clusters, random_state=int(rng.integers(2**31)))[0]
     centres, clusters = _like(X, seeds), torch.arange(n_clusters, device=X.device)

@@ -7,16 +7,14 @@ from pathlib import Path
 
 from gpumaps.io.atomic import PARTIAL
 from gpumaps.io.file_set import FileSet, Writers
-from gpumaps.methods.core.linear import LinearMethod
 from gpumaps.runs import features, steps
-from gpumaps.runs.axes import OF_AXES
 from gpumaps.runs.outputs import ESSENTIAL, OPTIONAL, Run
 
 UPDATES = "updates.json"
 NEEDED = (*features.FILES, UPDATES, steps.LIST, steps.PREPROCESSING, *ESSENTIAL)
 """The files without which a run that has them cannot be used."""
 
-RUN_FILES = FileSet("run", (*OPTIONAL, *OF_AXES, *NEEDED))
+RUN_FILES = FileSet("run", (*OPTIONAL, *NEEDED))
 
 
 def check_folder(folder: Path, overwrite: bool, inputs: Iterable[Path] = (), files: FileSet = RUN_FILES) -> None:
@@ -50,8 +48,8 @@ def check_file(path: Path, overwrite: bool, inputs: Iterable[Path | None]) -> No
 
 def write_folder(run: Run, folder: Path, overwrite: bool, more: Writers | None = None) -> Path:
     """Write the run's files and any `more`, and return where."""
-    parts = ESSENTIAL, OPTIONAL | (OF_AXES if isinstance(run.estimator, LinearMethod) else {})
-    essential, optional = ({name: partial(write, run) for name, write in part.items()} for part in parts)
+    essential = {name: partial(write, run) for name, write in ESSENTIAL.items()}
+    optional = {name: partial(write, run) for name, write in OPTIONAL.items() if run.has(name)}
     return RUN_FILES.write(folder, {**essential, **run.prepared.steps.files, **(more or {})}, optional, overwrite)
 
 

@@ -15,6 +15,7 @@ from gpumaps.config.schema import Source
 from gpumaps.config.yaml_text import to_yaml
 from gpumaps.io import Dataset
 from gpumaps.io.cell_text import spreadsheet_safe
+from gpumaps.runs.axes import LOADINGS, SCREE, write_loadings, write_scree
 from gpumaps.runs.steps import Prepared
 from gpumaps.runs.terms import own_terms
 from gpumaps.validation.labels import are_continuous
@@ -42,6 +43,10 @@ class Run:
     def metric(self) -> str:
         """The distance by which the method compared rows."""
         return getattr(self.estimator, "metric", "euclidean")
+
+    def has(self, name: str) -> bool:
+        """Whether its folder is to have this one of the `OPTIONAL` files."""
+        return name not in (LOADINGS, SCREE) or hasattr(self.estimator, "components_")
 
     @cached_property
     def scores(self) -> dict[str, float]:
@@ -153,6 +158,8 @@ OPTIONAL: dict[str, Writer] = {
     "log.csv": _write_log,
     "metrics.json": _write_metrics,
     "map.png": _write_picture,
+    LOADINGS: lambda run, path: write_loadings(run.estimator, run.data, path),
+    SCREE: lambda run, path: write_scree(run.estimator, run.data, path),
     "report.html": _write_report,
 }
 """One that fails gives a warning and costs no other."""

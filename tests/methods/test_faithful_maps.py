@@ -123,12 +123,16 @@ def test_repeated_rows_are_merged_as_ever(hurried):
     np.testing.assert_array_equal(thrice, np.tile(once, (3, 1)))
 
 
-def test_bad_weights_and_a_dataset_are_refused():
+def test_a_bad_weight_is_refused_and_a_dataset_takes_a_good_one():
     with pytest.raises(ValueError, match="global_weight"):
         build("TSNE", global_weight=-1).fit(X)
     dataset = torch.utils.data.TensorDataset(torch.from_numpy(X).float())
-    with pytest.raises(ValueError, match="Leave them at 0"):
-        build("Contrastive", encoder=torch.nn.Linear(6, 2), density_weight=1).fit(dataset, LABELS[:420])
+    network = torch.nn.Linear(6, 2)
+    plain, dense = (
+        build("Contrastive", encoder=network, density_weight=weight, max_iter=20).fit_transform(dataset, LABELS[:420])
+        for weight in (0, 1)
+    )
+    assert np.isfinite(dense).all() and not np.allclose(plain, dense)
 
 
 def test_densmap_is_the_density_term():

@@ -210,12 +210,12 @@ def test_grid_search_needs_no_scorer():
     assert not hasattr(gpumaps.UMAP(metric="precomputed"), "score")
 
 
-@pytest.mark.parametrize("width", [2, 48])
+@pytest.mark.parametrize("width", [8, 48])
 def test_anchors_go_on_a_users_network(width, network, shortened, tmp_path):
     options = network | {"encoder": {"module": own_network(width), "head": "anchors"}, "learning_rate": 0.005}
     state, model = torch.get_rng_state(), gpumaps.UMAP(**options | {"max_iter": 400}, random_state=0).fit(DIGITS[:600])
     assert torch.equal(state, torch.get_rng_state())
-    assert model.model_.head is not None and accuracy(model, LABELS[:600]) > (0.8 if width > 2 else 0.65)
+    assert model.model_.head is not None and accuracy(model, LABELS[:600]) > 0.8
     model.save(path := tmp_path / "model.safetensors")
     with pytest.raises(ValueError, match="your own Sequential"):
         gpumaps.load(path)
@@ -227,6 +227,7 @@ def test_anchors_go_on_a_users_network(width, network, shortened, tmp_path):
     ("options", "rows", "message"),
     [
         ({"encoder": None, "validation_fraction": 0.1}, X, "validation_fraction says how an encoder"),
+        ({"encoder": {"module": own_network(2), "head": "anchors"}}, X, "Take off its last layer"),
         ({"encoder": None, "max_map_rows": 100}, X, "max_map_rows says how an encoder"),
         ({"validation_fraction": 0.01}, X, "holds out 3 of 300"),
         ({"validation_fraction": 0.5, "metric": "precomputed"}, 1 - np.eye(40), "can be left out"),

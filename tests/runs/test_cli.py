@@ -16,7 +16,10 @@ from gpumaps.methods.core.registry import METHODS
 from gpumaps.runs import outputs
 
 EMBED = ["embed", "t.csv", "--method", "columns", "--labels", "kind", "--out", "out"]
-FILES = {*outputs.ESSENTIAL, "steps.safetensors", "preprocessing.json", *outputs.OPTIONAL}
+FILES = {*outputs.ESSENTIAL, "steps.safetensors", "preprocessing.json", *outputs.OPTIONAL} - {
+    "loadings.csv",
+    "scree.png",
+}
 
 
 @dataclass(repr=False, eq=False)

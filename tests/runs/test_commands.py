@@ -25,7 +25,7 @@ TRANSFORM = ["transform", "run", "new.csv", "--out", "map.csv"]
 @pytest.fixture(autouse=True)
 def table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name in ("map.png", "report.html"):
+    for name in ("map.png", "scree.png", "report.html"):
         monkeypatch.delitem(outputs.OPTIONAL, name)
     iris = load_iris()
     table = pd.DataFrame(iris.data, columns=list("abcd"))

@@ -23,7 +23,7 @@ TOPICS = {"fruit": "apple pear plum grape melon peach", "tools": "hammer saw dri
 @pytest.fixture(autouse=True)
 def table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name in ("map.png", "report.html"):
+    for name in ("map.png", "scree.png", "report.html"):
         monkeypatch.delitem(outputs.OPTIONAL, name)
     rng, kind = np.random.default_rng(0), np.repeat(list(TOPICS), 40)
     columns = {

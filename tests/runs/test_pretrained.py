@@ -33,7 +33,7 @@ QUICK = ["method.n_neighbors=3", "method.max_iter=10"]
 @pytest.fixture(autouse=True)
 def _scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name in ("map.png", "report.html"):
+    for name in ("map.png", "scree.png", "report.html"):
         monkeypatch.delitem(outputs.OPTIONAL, name)
     pd.DataFrame({"body": TEXTS}).to_csv("t.csv", index=False)
     Path("images").mkdir()

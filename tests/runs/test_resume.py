@@ -26,7 +26,7 @@ SMALL = "method.encoder={name: mlp, hidden: [8]}"
 @pytest.fixture(autouse=True)
 def _scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name in ("metrics.json", "map.png", "report.html"):
+    for name in ("metrics.json", "map.png", "scree.png", "report.html"):
         monkeypatch.delitem(outputs.OPTIONAL, name)
     np.save("x.npy", load_digits().data[:120])
 
@@ -51,13 +51,6 @@ def watch_steps(monkeypatch, interrupt_at=()):
 
     monkeypatch.setattr(Trainer, "_take_step", step)
     return taken
-
-
-@pytest.fixture(autouse=True)
-def _ordinary_interrupts():
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts with them ignored.
-    yield
-    signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ UPDATE = ["update", "run", "new.csv", "--out", "run2"]
 def table(tmp_path, monkeypatch):
     """Two kinds in old.csv, and a third in new.csv, whose columns are in another order."""
     monkeypatch.chdir(tmp_path)
-    for name in ("map.png", "report.html"):
+    for name in ("map.png", "scree.png", "report.html"):
         monkeypatch.delitem(outputs.OPTIONAL, name)
     rng, kind = np.random.default_rng(0), np.repeat([0, 1, 2], 30)
     words = np.array([["apple", "pear", "plum"], ["saw", "drill", "file"], ["apple", "saw", "kite"]])

@@ -181,7 +181,7 @@ def test_classical_scaling_gives_its_eigenvalues(tmp_path):
 
 
 def test_a_run_of_pca_writes_its_loadings_and_a_scree_plot_and_takes_them_along_when_replaced(tmp_path, monkeypatch):
-    monkeypatch.setattr("gpumaps.runs.folder.OPTIONAL", {"map.png": runs.outputs.OPTIONAL["map.png"]})
+    monkeypatch.delitem(runs.outputs.OPTIONAL, "report.html")
     drawn, draw = [], viz.figures.scatter.plot
     monkeypatch.setattr(viz.figures.scatter, "plot", lambda *given, **options: drawn.append(draw(*given, **options)))
     table = load_wine(as_frame=True).data[:12].rename(columns={"ash": "=ash"})
