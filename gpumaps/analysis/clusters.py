@@ -15,7 +15,7 @@ from gpumaps.analysis.results import Clustering
 from gpumaps.neighbors.metrics import Metric
 
 STABLE_FROM, DISSOLVED_BELOW = 0.8, 0.5
-_NEARLY_ALL, _LEAST_MEAN_SIZE = 0.8, 8
+_NEARLY_ALL, _LEAST_MEAN_SIZE, _LEAST_GROWTH = 0.8, 8, 1.08
 
 
 def cluster(
@@ -94,7 +94,7 @@ def _undo_empty_merges(found: np.ndarray, stability: list[np.ndarray], texts: Te
 
 
 def _telling_levels(found: np.ndarray, stability: list[np.ndarray]) -> list[int]:
-    """The levels that split the one above, but not into crumbs, nor into one huge cluster that hides stable ones."""
+    """The levels that differ from the next, but none of crumbs, nor of one huge cluster that hides stable ones."""
     first, *others = np.flatnonzero(np.diff(found.max(axis=0), prepend=0)).tolist() or [0]
     splitting = [first, *(level for level in others if found[:, level].max() < len(found) / _LEAST_MEAN_SIZE)]
 
@@ -106,4 +106,9 @@ def _telling_levels(found: np.ndarray, stability: list[np.ndarray]) -> list[int]
     def is_even(level: int) -> bool:
         return bool(np.bincount(found[:, level]).max() <= _NEARLY_ALL * len(found))
 
-    return [level for level in splitting if not hides_clusters(level)]
+    kept: list[int] = []
+    for level in reversed(splitting):
+        is_new = not kept or level == first or _LEAST_GROWTH * len(stability[level]) <= len(stability[kept[0]])
+        if is_new and not hides_clusters(level):
+            kept.insert(0, level)
+    return kept

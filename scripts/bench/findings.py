@@ -61,10 +61,18 @@ def _drift(old: np.ndarray, old_labels: np.ndarray, pool: np.ndarray, pool_label
     usual = pool[:_N_NEW]
     cases = {"half as bright": usual / 2, "black": usual * 0, "one row throughout": usual[[0] * _N_NEW]}
     cases["one row in a tenth of them"] = np.vstack([usual[30:], usual[[0] * 30]])
-    cases |= {f"without class {label}": pool[pool_labels != label][:_N_NEW] for label in np.unique(old_labels)}
     for name, new in cases.items():
         found = gpumaps.drift(old, new, labels=old_labels)
         print_row([name, f"{found.p_value:.1g}", "{name}, {change}".format(**found.table.iloc[0])])
+    print("\nWithout one class, in three samples each:\n")
+    print_row(["class", "p", "pointed to"], header=True)
+    for label in np.unique(old_labels):
+        others = np.split(pool[pool_labels != label][: 3 * _N_NEW], 3)
+        changes = [gpumaps.drift(old, new, labels=old_labels, random_state=seed) for seed, new in enumerate(others)]
+        n_pointing = sum(
+            change.table.loc[0, ["name", "change"]].tolist() == [str(label), "shrank"] for change in changes
+        )
+        print_row([str(label), ", ".join(f"{change.p_value:.1g}" for change in changes), f"{n_pointing} of 3"])
     samples = enumerate(np.split(pool[: 100 * _N_NEW], 100))
     chances = np.array([gpumaps.drift(old, new, random_state=seed).p_value for seed, new in samples])
     print(f"\nOf 100 ordinary samples, {(chances < 0.05).sum()} got p < .05.")

@@ -21,7 +21,7 @@ LEAST_SHARE = 0.2
 ENDING = r"(?<=...)(ies|es|(?<!s)s|e|y)$"
 """Without it, an English noun and its plural are the same word: "librar" for "library" and "libraries"."""
 
-_N_KEYWORDS, _N_QUOTES = 10, 3
+_N_KEYWORDS, _N_QUOTES, _MANY = 10, 3, 0.4
 _LONGEST_QUOTE = 200
 # Control codes, which a terminal would obey; marks that reverse the text after them; halves of characters.
 _UNSHOWABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -59,8 +59,9 @@ class Texts:
                 yield phrase, len(having)
 
     def has_name(self, rows: np.ndarray) -> bool:
-        """Whether `phrases` has any for these rows."""
-        return len(self._marks(rows, None, NAMING_EFFECT)) > 0
+        """Whether the word that marks these rows best is in many of them, and not only in one part."""
+        counts, n_texts = self._counts(rows)
+        return bool((counts[self._marks(rows, None, NAMING_EFFECT)[:1]] >= _MANY * n_texts).any())
 
     def _marks(self, rows: np.ndarray, family: np.ndarray | None, least_effect: float) -> np.ndarray:
         """The columns of the words that are common in `rows` and rarer outside them, strongest first."""
