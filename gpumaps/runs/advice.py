@@ -25,6 +25,8 @@ _OF_QUANTITIES = ("euclidean", "sqeuclidean", "manhattan", "chebyshev", "cosine"
 _BLIND_TO_DEPTH = ("cosine", "correlation")
 _NEEDS = {
     "jaccard": "asks only which values are 0",
+    "dice": "asks only which values are 0",
+    "tanimoto": "needs bits or counts",
     "hellinger": "needs counts or shares",
     "haversine": "needs latitude and longitude in radians",
     "hamming": "asks only which values are equal",
@@ -81,7 +83,7 @@ def _harms(source: Source, prepared: Prepared, metric: str) -> Iterator[str]:
         yield "data.batch moves every row, which ruins that. Remove it"
     if source.views and metric != "hamming":
         yield "data.views shifts and scales the columns, which ruins that. Remove it"
-    is_discrete = metric in ("jaccard", "hamming")
+    is_discrete = metric in ("jaccard", "dice", "hamming")
     if is_discrete and source.missing in ("mean", "neighbors") and columns_with_gaps(X):
         yield f"data.missing={source.missing} fills gaps with a value that no row has. Set it to median or drop"
 
