@@ -16,6 +16,7 @@ from gpumaps.analysis.agreement import best_overlaps
 RESOLUTIONS = (0.05, 0.15, 0.4, 1.0, 3.0)
 # The fewest and the most. A large graph gets fewer, as its clusters vary less and cost more to find.
 _N_ROUNDS, _N_RESAMPLES, _VISITED_NODES = (2, 4), (3, 8), 100_000
+_MOST_NODES_REFINED = 250_000  # Beyond it a round takes seconds, and a second one changes little.
 
 
 def find_communities(graph: sparse.csr_array, rng: np.random.Generator) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -25,6 +26,8 @@ def find_communities(graph: sparse.csr_array, rng: np.random.Generator) -> tuple
     """
     n = graph.shape[0]
     n_rounds, n_resamples = (int(np.clip(_VISITED_NODES // n, *bounds)) for bounds in (_N_ROUNDS, _N_RESAMPLES))
+    if n > _MOST_NODES_REFINED:
+        n_rounds, n_resamples = 1, 2
     halves = [np.sort(rng.permutation(n)[: (n + 1) // 2]) for _ in range(n_resamples)]
     own, *others = rng.spawn(1 + n_resamples)
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:  # Leiden takes one thread, and lets others run.

@@ -1,5 +1,6 @@
 """The rows themselves on the report's page: images, texts, metadata and neighbours, by mouse, keyboard and touch."""
 
+import re
 from itertools import combinations
 
 import numpy as np
@@ -223,8 +224,8 @@ def test_names_never_overlap_and_finer_ones_appear_on_zoom(open_page, files, tmp
     for _ in range(6):
         view.frame.click("#zoom-out")
     assert 0 < len(names("#names span:not(.region)")) <= 4
-    # The clusters of texts are named at every zoom.
-    assert names("#names .region")
+    # Texts name regions at every zoom. Even from so far, every kind has a name.
+    assert set(re.findall(r"kind\d", " ".join(names("#names .region")))) == {f"kind{kind}" for kind in range(4)}
 
     view = open_page(report(X, Z, tmp_path / "without texts.html", LABELS, metadata=METADATA))
     assert names() == set(LABELS)
