@@ -25,7 +25,7 @@ from gpumaps.runs.pairs import against_all, bordered, is_of_pairs, new_nodes
 from gpumaps.runs.sources import fingerprint_inputs, read_for_map, say_how_it_was_read, supervision
 from gpumaps.runs.step import Say
 from gpumaps.runs.steps import Steps
-from gpumaps.runs.streaming import placed_chunks
+from gpumaps.runs.streaming import placed_chunks, selected_chunks
 from gpumaps.runtime.progress import show_progress
 
 
@@ -59,8 +59,8 @@ class Updates(BaseModel):
         path.write_text(self.model_dump_json(indent=2, exclude_none=True) + "\n", encoding="utf-8")
 
 
-def read_rows(folder: Path, config: Config, steps: Steps, cure: str) -> tuple[Dataset, bool]:
-    """The selected rows of a run's first file and of those added since, and whether they are only a sample.
+def read_rows(folder: Path, config: Config, steps: Steps, cure: str) -> tuple[Dataset, int | None]:
+    """The selected rows of a run's first file and of those added since; if only a sample, also the last number of all.
 
     If the first file has changed, say the `cure`.
     """
@@ -68,16 +68,25 @@ def read_rows(folder: Path, config: Config, steps: Steps, cure: str) -> tuple[Da
     rows = rows if is_of_pairs(config) else steps.selection.apply(rows)
     if steps.selection.fingerprint not in (None, fingerprint_inputs(rows, steps, config)):
         raise ValueError(f"The data have changed since {folder} was made. {cure}")
+    last, is_sample = _last_number(config.data, rows, n_streamed, steps), bool(n_streamed)
     for added in Updates.load(folder).added:
         path, complaint = Path(str(added.data.path)), f"Name the original in {folder / UPDATES}."
         if not path.exists() and not is_pattern(path):
             raise ValueError(f"{path} was added to {folder}, and is no longer there. {complaint}")
         raw, n_more = read_for_map(added.data, config)
-        more, n_streamed = _select(raw, added.data, rows, config, steps), n_streamed or n_more
+        more = _select(raw, added.data, rows, config, steps)
         if fingerprint_inputs(more, steps, config) != added.fingerprint:
             raise ValueError(f"{path} has changed since it was added to {folder}. {complaint}")
-        rows = joined(rows, more, config, steps)
-    return rows, n_streamed is not None
+        rows = joined(rows, more, config, steps, last)
+        last, is_sample = last + _last_number(added.data, more, n_more, steps), is_sample or bool(n_more)
+    return rows, last if is_sample else None
+
+
+def _last_number(source: Source, rows: Dataset, n_streamed: int | None, steps: Steps) -> int:
+    """That of a source's last selected row, which a sample of its `rows` may lack."""
+    if n_streamed and source.missing == "drop":
+        return int(max(part.row_numbers[-1] for part in selected_chunks(source, steps)))
+    return n_streamed or int(rows.row_numbers[-1])
 
 
 def grow_run(
@@ -92,7 +101,7 @@ def grow_run(
     if is_of_pairs(fitted) and steps.fitted:
         raise ValueError("A run whose distances or weights were filled in cannot grow. Fit all rows afresh.")
     source, (raw, n_streamed) = _read_new(new.data, fitted)
-    old, is_sample = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")
+    old, last = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")
     rows = _select(raw, new.data, old, fitted, steps)
     if not rows.X.shape[0]:
         raise ValueError(f"Every row of {new.data.path} has a missing value, so none can be added.")
@@ -101,7 +110,7 @@ def grow_run(
     if added.fingerprint in (steps.selection.fingerprint, *(other.fingerprint for other in earlier)):
         warnings.warn(f"The rows of {new.data.path} are on the map already, and are added again.", stacklevel=2)
 
-    whole = joined(old, rows, fitted, steps)
+    whole = joined(old, rows, fitted, steps, last)
     if is_of_pairs(fitted):  # Later rows will need a column for each of these too.
         grown = {"n_features": whole.X.shape[1], "columns": whole.feature_names}
         steps = replace(steps, selection=steps.selection.model_copy(update=grown))
@@ -116,7 +125,7 @@ def grow_run(
     config: dict[str, Any] = from_yaml((folder / "config.yaml").read_text(encoding="utf-8"), "config.yaml")
     config["output"], record = str(new.output.absolute()), Updates(added=[*earlier, added])
     every_row = partial(placed_chunks, model, [*sources[:-1], source], steps, new)
-    run = Run(config, prepared, model, model.embedding_, seconds, every_row if is_sample or n_streamed else None)
+    run = Run(config, prepared, model, model.embedding_, seconds, every_row if last or n_streamed else None)
     written = write_folder(run, new.output, overwrite, {UPDATES: record.save})
     say(f"Added {rows.X.shape[0]:,} row(s) to {old.X.shape[0]:,} in {seconds:.1f} s.")
     return written
@@ -142,8 +151,8 @@ def _select(raw: Dataset, source: Source, old: Dataset, fitted: Config, steps: S
         return against_all(old, new_nodes(raw, old.feature_names) if source.edges else raw)
 
 
-def joined(old: Dataset, new: Dataset, fitted: Config, steps: Steps) -> Dataset:
-    """Two files' selected rows. A column that only one carries is empty for the other."""
+def joined(old: Dataset, new: Dataset, fitted: Config, steps: Steps, last: int | None = None) -> Dataset:
+    """Two files' selected rows, numbered on from the `last`. A column that only one carries is empty for the other."""
     by_case = {name.casefold(): name for name in old.carried}
     renamed = {name: name if name in old.carried else by_case.get(name.casefold(), name) for name in new.carried}
     theirs = {to: new.carried[name] for name, to in renamed.items()}
@@ -162,7 +171,7 @@ def joined(old: Dataset, new: Dataset, fitted: Config, steps: Steps) -> Dataset:
         feature_names=old.feature_names and (new if is_of_pairs(fitted) else old).feature_names,
         carried=carried,
         label_column=old.label_column or renamed.get(str(new.label_column)),
-        rows=np.concatenate([old.row_numbers, old.row_numbers[-1] + new.row_numbers]),
+        rows=np.concatenate([old.row_numbers, (last or old.row_numbers[-1]) + new.row_numbers]),
         lines=None,
         files=None if old.files is None or new.files is None else np.concatenate([old.files, new.files]),
     )

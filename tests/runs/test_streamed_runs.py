@@ -109,3 +109,18 @@ def test_tensorboard_has_every_stage_and_does_not_change_the_map(monkeypatch):
     for (stage, name), rows in log.groupby(["stage", "name"]):
         assert_allclose([event.value for event in events.Scalars(f"{stage}/{name}")], rows["value"], rtol=1e-5)
     assert set(events.Tags()["images"]) == {"map/map", "warm start/map", "encoder/map"}
+
+
+@pytest.mark.parametrize("missing", ["error", "drop"])
+def test_added_rows_are_numbered_on_from_the_stream_and_not_from_its_sample(missing, monkeypatch, hurried):
+    monkeypatch.setattr("gpumaps.runs.folder.OPTIONAL", {"rows.csv": outputs.OPTIONAL["rows.csv"]})
+    frame = pd.DataFrame(X).add_prefix("x").assign(id=range(1, 601))
+    for name, part in {"old": frame[:300], "more": frame[300:580], "last": frame[580:]}.items():
+        gap = part[-1:].assign(x0=np.nan) if missing == "drop" else None
+        pd.concat([part, gap]).to_csv(f"{name}.csv", index=False)
+    settings = ["method.encoder=mlp", "method.max_iter=4", "method.max_map_rows=30", f"data.missing={missing}"]
+    assert main(["embed", "old.csv", "--out", "run", "data.id=id", *settings]) == 0
+    assert main(["update", "run", "more.csv", "--out", "grown"]) == 0
+    assert main(["update", "grown", "last.csv", "--out", "again"]) == 0
+    rows = pd.read_csv("again/rows.csv")
+    assert len(rows) < 100 and list(rows["row"]) == list(rows["id"])
