@@ -63,6 +63,9 @@ def cluster(
 def find_clusters(near: Neighborhoods, table: FeatureTable, texts: Texts | None, seed: int | None) -> Clustering:
     """`cluster`, of rows that have been checked and searched."""
     found, stability = find_communities(near.graph(), np.random.default_rng(seed))
+    # The finest resolutions cut a handful of rows, or rows that are all the same, into crumbs that mean nothing.
+    are_equal = near.data.duplicates is not None and not near.data.duplicates.any()
+    found = found[:, : 1 if are_equal else max(1, int((found.max(axis=0) < near.n - 1).sum()))]
     if texts is not None:
         _undo_empty_merges(found, stability, texts, near.rows)
     kept = _telling_levels(found, stability)

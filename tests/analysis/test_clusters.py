@@ -135,3 +135,8 @@ def test_a_merger_of_topics_that_no_word_describes_is_undone():
     assert not found.table["name"].str.startswith("Cluster").any()
     assert adjusted_rand_score(finest, found.labels[:, -1]) == 1
     assert found.table.groupby("level")["size"].sum().eq(1200).all()
+
+
+@pytest.mark.parametrize("rows", [BLOBS[:2], BLOBS[:15:3], np.ones((50, 3))], ids=["two", "five", "constant"])
+def test_rows_are_not_each_called_a_stable_cluster(rows):
+    assert list(gpumaps.cluster(rows).table["size"]) == [len(rows)]
