@@ -10,6 +10,7 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
 
 import gpumaps
+from gpumaps.analysis.description.names import _FeatureTerms
 
 KINDS = np.arange(150) % 3
 BLOBS = np.random.default_rng(0).normal(size=(150, 4)) + 20 * np.eye(4)[KINDS]
@@ -140,3 +141,11 @@ def test_a_merger_of_topics_that_no_word_describes_is_undone():
 @pytest.mark.parametrize("rows", [BLOBS[:2], BLOBS[:15:3], np.ones((50, 3))], ids=["two", "five", "constant"])
 def test_rows_are_not_each_called_a_stable_cluster(rows):
     assert list(gpumaps.cluster(rows).table["size"]) == [len(rows)]
+
+
+def test_naming_many_clusters_reads_each_row_a_few_times(monkeypatch):
+    read, totals = [], _FeatureTerms._totals
+    monkeypatch.setattr(_FeatureTerms, "_totals", lambda self, rows: read.append(len(rows)) or totals(self, rows))
+    rng = np.random.default_rng(0)
+    found = gpumaps.cluster(np.repeat(50 * rng.normal(size=(60, 5)), 16, axis=0) + rng.normal(size=(960, 5)))
+    assert len(found.table) >= 60 and 0 < sum(read) <= 3 * found.labels.size

@@ -81,10 +81,12 @@ class _FeatureTerms:
     def __init__(self, table: FeatureTable, finest: np.ndarray) -> None:
         self.table, self.finest = table, finest
         _, self.sums, self.squares = sums_by_group(table.values, members_of(finest))
+        self._known: dict[tuple[int, int], np.ndarray] = {}
+        self._everyone = np.arange(len(finest))
 
     def terms(self, rows: np.ndarray, family: np.ndarray) -> Iterator[str]:
         """What sets `rows` apart from the rest of their `family`. What also marks them among all rows comes first."""
-        within, overall, table = self._effects(rows, family), self._effects(rows, slice(None)), self.table
+        within, overall, table = self._effects(rows, family), self._effects(rows, self._everyone), self.table
         effects = (np.abs(within) >= NAMING_EFFECT) * (within + overall * (within * overall > 0))
         for column in marks(effects, table.zero_is_absent)[: 2 * _MOST_TERMS]:
             name = one_line(table.names[column])
@@ -92,11 +94,17 @@ class _FeatureTerms:
                 yield f"less often {name}" if table.is_category[column] else f"lower {name}"
             elif not table.zero_is_absent[column]:
                 yield f"higher {name}"
-            elif np.mean(dense(table.values[:, [column]])[rows] != 0) >= LEAST_SHARE:
+            elif np.mean(dense(table.values[np.ix_(rows, [column])]) != 0) >= LEAST_SHARE:
                 yield name
 
-    def _effects(self, rows: np.ndarray, among: np.ndarray | slice) -> np.ndarray:
-        own, everyone = np.unique(self.finest[rows]), self.finest[among]
-        sides = own, np.setdiff1d(np.flatnonzero(np.bincount(everyone)), own)
-        sums, squares = (np.stack([part[side].sum(axis=0) for side in sides]) for part in (self.sums, self.squares))
-        return against_the_rest(sums, squares, np.array([[len(rows)]]), len(everyone))[0][0]
+    def _effects(self, rows: np.ndarray, among: np.ndarray) -> np.ndarray:
+        # A family is summed once for all its members. Among nested clusters, its first row and its size identify it.
+        if (family := (int(among[0]), len(among))) not in self._known:
+            self._known[family] = self._totals(among)
+        own = self._totals(rows)
+        sums, squares = np.stack([own, self._known[family] - own], axis=1)
+        return against_the_rest(sums, squares, np.array([[len(rows)]]), len(among))[0][0]
+
+    def _totals(self, rows: np.ndarray) -> np.ndarray:
+        clusters = np.unique(self.finest[rows])
+        return np.stack([part[clusters].sum(axis=0) for part in (self.sums, self.squares)])
