@@ -22,7 +22,7 @@ from gpumaps.out_of_sample.novelty.centres import as_points
 from gpumaps.runtime.settings import own_settings
 from gpumaps.validation.arrays import Matrix, as_matrix, dense, row_blocks
 from gpumaps.validation.foreign import column_names
-from gpumaps.validation.labels import encode
+from gpumaps.validation.labels import are_continuous, encode
 
 _N_REGIONS, _ROWS_A_REGION, _MOST_CHOOSING, _FEWEST_ROWS = 20, 10, 5000, 20
 _FAR_SHARE = 0.01  # of the old rows, beyond which a row is in the region "new"
@@ -51,6 +51,8 @@ def drift(
     -------
     Drift
     """
+    if labels is not None and are_continuous(labels):
+        raise ValueError("labels look like measurements, not classes. Bin them, or leave them out.")
     before, after = _read(X_before, X_after, metric := standard_metric(metric))
     rng, n_before = np.random.default_rng(random_state), before.shape[0]
     classes = None if labels is None else encode(labels, n_before, "labels")

@@ -67,6 +67,7 @@ def test_one_new_row_and_constant_rows():
         (OLD[:19], NEW, {}, "at least 20"),
         (OLD, NEW, {"metric": "precomputed"}, "by their features"),
         (OLD, NEW, {"labels": LABELS}, "labels"),
+        (OLD, NEW, {"labels": np.linspace(0, 1, 1400)}, "measurements"),
         (pd.DataFrame(OLD).add_prefix("p"), pd.DataFrame(NEW).add_prefix("p").iloc[:, ::-1], {}, "another order"),
     ],
 )
