@@ -63,7 +63,9 @@ def read_colors(column: pd.Series, categorical: bool | None = None) -> Classes |
     """Classes, or numbers for a colour scale (NaN where missing or infinite)."""
     numeric = column.dtype.kind in "iuf"
     if categorical is False and not (numeric or column.dtype.kind == "b"):
-        raise ValueError("A colour scale needs numbers, and color holds other values. Drop categorical=False.")
+        raise ValueError(
+            "A colour scale needs numbers, and color holds other values. Drop categorical=False, cmap, vmin and vmax."
+        )
     if categorical is None:
         categorical = not numeric or not (are_continuous(column) or column.nunique() > _MOST_NUMBERED_CLASSES)
     if not categorical:

@@ -195,3 +195,8 @@ def test_a_run_of_pca_writes_its_loadings_and_a_scree_plot_and_takes_them_along_
     assert drawn[0].get_xlabel().startswith("PC 1") and len(written(drawn[0])) == 12
     runs.run(make_config(config | {"method": {"name": "mds"}}), overwrite=True)
     assert not (folder / "loadings.csv").exists() and not (folder / "scree.png").exists()
+
+
+def test_a_scale_for_texts_is_refused_by_the_argument_that_asked_for_it():
+    with pytest.raises(ValueError, match=r"needs numbers.*cmap"):
+        viz.plot(POINTS, ["a", "b"] * 15, cmap="gray")
