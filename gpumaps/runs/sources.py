@@ -80,7 +80,7 @@ def say_how_it_was_read(source: Source, raw: Dataset, selected: Dataset, say: Sa
     """Say what was assumed in reading a file, and how many of its rows were dropped."""
     for note in raw.notes:
         say(f"{source.path}: {note}")
-    if dropped := raw.X.shape[0] - selected.X.shape[0]:
+    if source.missing == "drop" and (dropped := raw.X.shape[0] - selected.X.shape[0]):
         say(f"Dropped {dropped:,} row(s) with missing values.")
 
 

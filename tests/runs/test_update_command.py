@@ -129,3 +129,11 @@ def test_a_run_of_the_first_release():
     n = len(pd.read_csv("run/embedding.csv")) + len(pd.read_csv("new.csv"))
     assert main(UPDATE) == 0
     assert len(gpumaps.load("run2/model.safetensors").embedding_) == n
+
+
+def test_known_nodes_among_new_edges_are_not_said_to_have_gaps(capsys):
+    Path("ring.csv").write_text("from,to\n" + "".join(f"n{i},n{(i + 1) % 30}\n" for i in range(30)))
+    Path("more.csv").write_text("from,to\nnew,n1\nnew,n2\n")
+    assert main(["embed", "ring.csv", "--out", "ring", "data.edges=true"]) == 0
+    assert main(["update", "ring", "more.csv", "--out", "grown"]) == 0
+    assert "Dropped" not in capsys.readouterr().out
