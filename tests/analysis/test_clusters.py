@@ -11,6 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import gpumaps
 from gpumaps.analysis.description.names import _FeatureTerms
+from gpumaps.analysis.description.texts import Texts
 
 KINDS = np.arange(150) % 3
 BLOBS = np.random.default_rng(0).normal(size=(150, 4)) + 20 * np.eye(4)[KINDS]
@@ -149,3 +150,10 @@ def test_naming_many_clusters_reads_each_row_a_few_times(monkeypatch):
     rng = np.random.default_rng(0)
     found = gpumaps.cluster(np.repeat(50 * rng.normal(size=(60, 5)), 16, axis=0) + rng.normal(size=(960, 5)))
     assert len(found.table) >= 60 and 0 < sum(read) <= 3 * found.labels.size
+
+
+def test_naming_the_top_level_does_not_count_all_texts_again(monkeypatch):
+    read, counts = [], Texts._counts
+    monkeypatch.setattr(Texts, "_counts", lambda self, rows: read.append(len(rows)) or counts(self, rows))
+    found = gpumaps.cluster(BLOBS, texts=np.array(["oak", "elm", "ash"])[KINDS])
+    assert set(found.table["name"][:3]) == {"oak", "elm", "ash"} and max(read) < len(BLOBS)

@@ -74,7 +74,7 @@ class Texts:
             return effect_sizes(share, share * (1 - share), rest_share, rest_share * (1 - rest_share))
 
         overall = against(self._totals, self._has_words.sum())
-        within = overall if family is None else against(*self._counts(family))
+        within = overall if family is None or len(family) == len(self.texts) else against(*self._counts(family))
         order = np.lexsort((-(overall + within), within < least_effect))
         return common[order[np.maximum(overall, within)[order] >= least_effect]]
 
