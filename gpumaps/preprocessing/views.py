@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
+from sklearn import get_config
 from sklearn.preprocessing import normalize
 from sklearn.utils.validation import check_is_fitted
 
@@ -87,7 +89,7 @@ class JoinViews(Transformer):
                 self.scales_.append(float(weight and weight / np.hypot.reduce(spread)))
         return self
 
-    def transform(self, X: Any) -> Matrix:
+    def transform(self, X: Any) -> Any:
         """Join the views of some rows.
 
         Parameters
@@ -100,7 +102,7 @@ class JoinViews(Transformer):
         array with the columns of all views, or a CSR array if any view is sparse
         """
         check_is_fitted(self)
-        views = self._matrices(self._matched(X))
+        views = self._matrices(given := self._matched(X))
         parts = list(zip(views, self.means_, self.scales_, strict=True))
         for name, (view, mean, _) in zip(self.views_, parts, strict=True):
             if view.shape[1] != len(mean):
@@ -112,6 +114,9 @@ class JoinViews(Transformer):
         joined = np.empty((len(views[0]), sum(map(len, self.means_))), dtype)
         for rows in row_blocks(len(joined), joined.shape[1], 1 << 17):
             joined[rows] = np.hstack([(view[rows] - mean) * scale for view, mean, scale in parts])
+        output = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
+        if output == "pandas" and (named := _row_names(given)):  # scikit-learn would find no index in a list of views.
+            return pd.DataFrame(joined, named[0][1], copy=False)
         return joined
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
@@ -163,10 +168,15 @@ def _columns_of(view: Any) -> list[str] | None:
     return None if (names := column_names(view)) is None else list(map(str, names))
 
 
+def _row_names(views: dict[str, Any]) -> list[tuple[str, Any]]:
+    """The views that have an index, each with that."""
+    names = {name: getattr(view, "obs_names", getattr(view, "index", None)) for name, view in views.items()}
+    return [(name, index) for name, index in names.items() if hasattr(index, "equals")]
+
+
 def _check_row_names(views: dict[str, Any]) -> None:
     """Refuse frames that have the same rows in different orders, as they are joined by position."""
-    names = {name: getattr(view, "obs_names", getattr(view, "index", None)) for name, view in views.items()}
-    named: list[tuple[str, Any]] = [(name, index) for name, index in names.items() if hasattr(index, "equals")]
+    named = _row_names(views)
     for name, index in named[1:]:
         if not index.equals(named[0][1]) and index.isin(named[0][1]).all():
             raise ValueError(f"The views {named[0][0]!r} and {name!r} have their rows in different orders. Align them.")

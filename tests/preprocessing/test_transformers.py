@@ -155,3 +155,12 @@ def test_a_saved_transformer_places_rows_alike_and_so_does_the_first_format(kind
     # These files are kept for good: never write them again.
     kept = kind.load(KEPT / f"{kind.__name__.lower()}.safetensors")
     assert_allclose(place(kept), np.load(KEPT / "expected.npz")[kind.__name__], atol=1e-4)
+
+
+def test_joined_frames_keep_their_index():
+    frame = pd.DataFrame({"a": [1.0, 2, 4], "b": [0.0, 5, 1]}, index=[7, 0, 1])
+    views = {"plain": frame.to_numpy(), "named": frame}
+    joined = JoinViews().set_output(transform="pandas").fit_transform(views)
+    assert list(joined.index) == [7, 0, 1] and list(joined)[2:] == ["named__a", "named__b"]
+    assert isinstance(plain := JoinViews().fit_transform(views), np.ndarray)
+    assert_allclose(joined, plain)
