@@ -25,6 +25,8 @@ def known_rows(folder: Path, fitted: Config, steps: Steps, n_rows: int) -> pd.Da
         options: dict[str, Any] = {"keep_default_na": False, "na_values": [""], "dtype": {"id": str, "label": str}}
         table = pd.read_csv(folder / ROWS, usecols=lambda name: name in ("row", "id", "label"), **options)
         if len(table) == table["row"].nunique() == n_rows:
+            if "label" in table:
+                table["label"] = table["label"].map(_as_spelt, na_action="ignore")
             return table.sort_values("row", ignore_index=True)  # People sort it by its scores.
     try:
         rows = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")[0]
@@ -78,3 +80,8 @@ class Lookup:
 
 def _safe(texts: pd.Series) -> np.ndarray:
     return texts.map(spreadsheet_safe, na_action="ignore").to_numpy()
+
+
+def _as_spelt(cell: str) -> str:
+    """Without the apostrophe that `spreadsheet_safe` gave it, which a spreadsheet may or may not have kept."""
+    return cell[1:] if spreadsheet_safe(cell[1:]) == cell else cell

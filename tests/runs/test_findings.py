@@ -154,3 +154,11 @@ def test_words_and_corrections_that_were_fitted_to_the_old_rows_are_no_drift(tab
     assert found["predicted_label"].equals(found["kind"])
     wide[260:].query("kind != 'ash'").to_csv("fewer.csv", index=False)
     assert drifted("fewer.csv")[0] < 0.01
+
+
+def test_a_label_that_was_guarded_in_rows_csv_is_read_as_the_data_spell_it(table, capsys):
+    assert main(EMBED) == 0
+    table[240:].query("kind != '=elm()'").to_csv("fewer.csv", index=False)
+    drifted("fewer.csv")
+    assert "\n=elm() (region" in capsys.readouterr().out
+    assert "'=elm()" in Path("drift/regions.csv").read_text()
