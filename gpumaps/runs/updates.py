@@ -127,7 +127,8 @@ def grow_run(
     every_row = partial(placed_chunks, model, [*sources[:-1], source], steps, new)
     run = Run(config, prepared, model, model.embedding_, seconds, every_row if last or n_streamed else None)
     written = write_folder(run, new.output, overwrite, {UPDATES: record.save})
-    say(f"Added {rows.X.shape[0]:,} row(s) to {old.X.shape[0]:,} in {seconds:.1f} s.")
+    sampled = " Of a stream, only its sample is counted; embedding.csv has every row." if run.every_row else ""
+    say(f"Added {rows.X.shape[0]:,} row(s) to {old.X.shape[0]:,} in {seconds:.1f} s.{sampled}")
     return written
 
 

@@ -59,11 +59,12 @@ def test_every_row_is_placed_and_the_files_are_never_read_whole(more, monkeypatc
     assert_allclose(points("placed.csv"), Z[500:], atol=1e-4)
 
 
-def test_a_streamed_run_grows():
+def test_a_streamed_run_grows(capsys):
     assert main([*EMBED, "run"]) == 0
     FRAME[:40].assign(v=list(np.float32(X[:40] + 9)), id=range(600, 640)).to_parquet("more.parquet")
     assert main(["update", "run", "more.parquet", "--out", "grown"]) == 0
     assert list(pd.read_csv("grown/embedding.csv")["id"]) == list(range(640))
+    assert "only its sample is counted" in capsys.readouterr().out
     assert main(["report", "grown"]) == 0
 
 
