@@ -162,5 +162,6 @@ def test_joined_frames_keep_their_index():
     views = {"plain": frame.to_numpy(), "named": frame}
     joined = JoinViews().set_output(transform="pandas").fit_transform(views)
     assert list(joined.index) == [7, 0, 1] and list(joined)[2:] == ["named__a", "named__b"]
-    assert isinstance(plain := JoinViews().fit_transform(views), np.ndarray)
+    plain = JoinViews().fit_transform(views)
+    assert isinstance(plain, np.ndarray)
     assert_allclose(joined, plain)
