@@ -36,7 +36,9 @@ from gpumaps.runs.sweeps import Grid, combinations, read_sweeps, require_takers
 from gpumaps.runs.trials import Outcome, Rows, Trial, Trials, as_scores, has_encoder
 from gpumaps.runtime.progress import show_progress
 
-_FILES = FileSet("comparison", ("report.html", "maps.png", "scores.png", "maps.csv", "scores.csv", "comparison.csv"))
+_FILES = FileSet(
+    "comparison", ("comparison.html", "maps.png", "scores.png", "maps.csv", "scores.csv", "comparison.csv")
+)
 _SHOWN, _MOST_COLUMNS = ("recall", "spearman", "purity"), 6
 _DATA_SETS = ("data.name", "data.path")
 
@@ -112,7 +114,7 @@ def compare_config(
     maps = {fit.trial.name: np.asarray(fit.Z) for fit in shown}
     how: dict[str, Any] = {"metric": shown[0].trial.metric, "seed": first.seed, "searches": runner.searches}
     report = partial(write_report, prepared_for(first), maps, method=None, source=first.data, **how)
-    folder = _FILES.write(config.output, tables, {**figures, **picture, "report.html": report}, overwrite)
+    folder = _FILES.write(config.output, tables, {**figures, **picture, "comparison.html": report}, overwrite)
 
     best = next(own for trial, own in configs.items() if tuple(trial.setting.values()) == verdict.best)
     best = best.model_copy(update={"output": folder / "best"})

@@ -23,7 +23,7 @@ from gpumaps.validation.arguments import check_count
 from gpumaps.validation.arrays import as_matrix
 from gpumaps.validation.labels import are_continuous, label_array
 
-_FILES = FileSet("comparison", ("report.html", "scores.png", "scores.csv"))
+_FILES = FileSet("comparison", ("comparison.html", "scores.png", "scores.csv"))
 
 
 def compare(
@@ -56,7 +56,7 @@ def compare(
     metric : str or callable, optional
         How the scores find a row's neighbours. By default each method's own.
     out : path, optional
-        A folder for ``scores.csv``, ``scores.png`` and ``report.html``, which has each setting's first map of the first
+        A folder for ``scores.csv``, ``scores.png`` and ``comparison.html``, which has each setting's first map of the first
         data set. A comparison that was stopped goes on from the fits kept there.
     overwrite : bool
         Whether to replace a finished comparison there.
@@ -119,7 +119,7 @@ def compare(
     if folder is not None:
         tables, figures = score_files(scores)
         _FILES.write(
-            folder, tables, {**figures, "report.html": partial(_write_report, shown, runner.searches)}, overwrite
+            folder, tables, {**figures, "comparison.html": partial(_write_report, shown, runner.searches)}, overwrite
         )
         runner.forget()
     return scores

@@ -136,3 +136,12 @@ def test_a_stopped_sweep_goes_on_from_its_fits(monkeypatch, in_python):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         gpumaps.compare(IRIS, gpumaps.TSNE(), **options)
+
+
+def test_a_comparison_and_a_run_can_share_a_folder(monkeypatch):
+    monkeypatch.setattr("gpumaps.runs.folder.OPTIONAL", {"report.html": lambda run, path: path.write_text("the run's")})
+    assert main(["embed", "iris", "--method", "pca", "--out", "out"]) == 0
+    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    for more in ([], ["--overwrite"]):
+        assert main(["compare", "iris", "--methods", "pca", "--out", "out", *more]) == 0
+    assert Path("out/comparison.html").is_file() and before == {path: path.read_bytes() for path in before}

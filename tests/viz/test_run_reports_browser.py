@@ -152,7 +152,7 @@ def test_a_comparison_writes_one_report_of_its_maps(open_page, tmp_path, monkeyp
     X = pd.read_csv("shapes.csv")[list("abcd")]
     gpumaps.compare({"few": X[:40], "all": X}, gpumaps.PCA(), sweep={"n_components": [1, 2]}, seeds=2, out="b")
     for folder, n_rows in ("a", 60), ("b", 40):
-        view = open_page(Path(folder, "report.html").absolute())
+        view = open_page(Path(folder, "comparison.html").absolute())
         assert view.frame.locator("#map-name option").all_text_contents() == [f"PCA n_components={n}" for n in (1, 2)]
         view.frame.press("#map", "a")
         drawn = view.download().filter(like="=2 z")
