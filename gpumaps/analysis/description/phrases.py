@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
-from sklearn.feature_extraction.text import ENGLISH_STOP_WORDS
 
 _TOKEN = re.compile(r"\w+(?:[.'’]\w+)*(?:-(?:in|on|up|off|out)\b)?[+#]*")
 _MOST_WORDS, _LONGEST_PHRASE = 4, 32
@@ -43,6 +42,8 @@ def _use(phrase: str, text: str) -> re.Match[str] | None:
 
 def _phrases_round(word: str, text: str) -> list[str]:
     """The runs of words that hold the first use of `word`, cross no punctuation, and have no stop word at an end."""
+    from sklearn.feature_extraction.text import ENGLISH_STOP_WORDS  # Slow to import, and only texts need it.
+
     if (use := _use(word, text)) is None:
         return []
     tokens = list(_TOKEN.finditer(text, max(use.start() - _REACH, 0), use.end() + _REACH))
