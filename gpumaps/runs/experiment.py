@@ -56,8 +56,8 @@ def compare(
     metric : str or callable, optional
         How the scores find a row's neighbours. By default each method's own.
     out : path, optional
-        A folder for ``scores.csv``, ``scores.png`` and ``comparison.html``, which has each setting's first map of the first
-        data set. A comparison that was stopped goes on from the fits kept there.
+        A folder for ``scores.csv``, ``scores.png`` and ``comparison.html``, which has each setting's first map of the
+        first data set. A comparison that was stopped goes on from the fits kept there.
     overwrite : bool
         Whether to replace a finished comparison there.
 
