@@ -18,6 +18,7 @@ from gpumaps.training import Phase, Plan
 
 BUILT_IN = sorted(name for name, kind in METHODS.items() if kind.__module__.startswith("gpumaps."))
 SMALL_NETWORK = {"hidden": [64, 64]}
+THREADS = torch.get_num_threads()
 STARTUP = str(Path(__file__).with_name("startup"))
 # Files go to the workers in order. These come first, so that no worker is left with a long one at the end, and the
 # first two compile different kernels for all the rest.
@@ -137,3 +138,10 @@ def torch_settings(monkeypatch):
     if hasattr(torch.backends, "fp32_precision"):
         for owner in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
             owner.fp32_precision = "none"
+
+
+@pytest.fixture(autouse=True)
+def _same_threads():
+    """Another library's kernels may change OpenMP's thread count, which decides how the later tests round."""
+    yield
+    torch.set_num_threads(THREADS)

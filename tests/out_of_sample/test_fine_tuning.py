@@ -20,7 +20,7 @@ X = X.astype(np.float32)
 WEEK = np.arange(len(X)) % 3
 OLD, FOURS, UNSEEN_FOURS = (
     X[(WEEK == 0) & (LABELS != 4)],
-    X[(WEEK == 1) & (LABELS == 4)],
+    X[(WEEK < 2) & (LABELS == 4)],
     X[(WEEK == 2) & (LABELS == 4)],
 )
 TINY = {"encoder": {"hidden": [16]}, "max_iter": 10, "random_state": 0}
