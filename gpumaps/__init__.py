@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from gpumaps.pickle_migration import register_old_modules as _register_old_modules
 from gpumaps.runtime.lazy_imports import on_first_use as _on_first_use
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _register_old_modules()
 
 # Names are imported on first use, so that `import gpumaps` loads no heavy library.

@@ -1,4 +1,4 @@
-"""Drive a report in real Chromium, and measure its size and how fast and how well it answers a lasso."""
+"""Drive a report in real Chromium, and measure its size and how fast it answers a lasso."""
 
 import os
 import shutil
@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from playwright.sync_api import Browser, Page, sync_playwright
-
-from gpumaps.analysis import explain
 
 _FLAGS = [
     "--use-angle=swiftshader",  # WebGL without a GPU
@@ -159,40 +157,18 @@ class ReportPage:
         return pd.read_csv(download.value.path(), keep_default_na=False)
 
 
-def seconds_to_open(path: Path, repeats: int) -> float:
-    """The median time until every point is drawn."""
-    times = []
-    with chromium() as browser:
-        for _ in range(repeats):
-            start = time.perf_counter()
-            opened = ReportPage(browser, path)
-            times.append(time.perf_counter() - start)
-            opened.page.close()
-    return float(np.median(times))
-
-
-def measure(X: Any, Z: Any, path: Path) -> dict[str, Any]:
+def measure(Z: Any, path: Path) -> dict[str, float]:
     """Open the report of a 2-D map, and lasso about 1%, 3% and 10% of its rows, at three places each.
 
-    `open_seconds` lasts until every point is drawn. `lasso_seconds` and `top10_shared` (with `explain`) are the worst
-    of the nine lassos.
+    Opening lasts until every point is drawn. The lasso's time is the worst of the nine.
     """
-    Z = np.asarray(Z)
     centres = Z[np.random.default_rng(0).choice(len(Z), 9)]
-    times, shared = [], []
+    radii = map(np.quantile, (np.linalg.norm(Z - centre, axis=1) for centre in centres), [0.01, 0.03, 0.1] * 3)
     with chromium() as browser:
         start = time.perf_counter()
         page = ReportPage(browser, path)
-        open_seconds, drawn = time.perf_counter() - start, page.frame.text_content("#drawn")
-        for centre, share in zip(centres, [0.01, 0.03, 0.1] * 3, strict=True):
-            times.append(page.lasso(centre, np.quantile(np.linalg.norm(Z - centre, axis=1), share)))
-            exact = explain(X, Z, selection=page.selection()).groups[0].features.index[:10]
-            shared.append(len(set(exact) & set(page.features())))
-    return {
-        "megabytes": path.stat().st_size / 1e6,
-        "drawn": drawn,
-        "open_seconds": open_seconds,
-        "lasso_seconds": max(times),
-        "top10_shared": min(shared),
-        "problems": page.problems,
-    }
+        opening = time.perf_counter() - start
+        lasso = max(map(page.lasso, centres, radii))
+    if page.problems:
+        raise RuntimeError(f"The report failed: {page.problems}")
+    return {"megabytes": path.stat().st_size / 1e6, "opening_seconds": opening, "lasso_seconds": lasso}

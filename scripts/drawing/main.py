@@ -8,11 +8,10 @@ import gallery
 import guides
 import methods
 import pitfalls
-import speed
 from matplotlib.figure import Figure
 from PIL import Image
 
-PICTURES = methods.PICTURES | gallery.PICTURES | pitfalls.PICTURES | guides.PICTURES | speed.PICTURES
+PICTURES = methods.PICTURES | gallery.PICTURES | pitfalls.PICTURES | guides.PICTURES
 _FOLDER = Path(__file__).parents[2] / "docs/pictures"
 
 
