@@ -1,4 +1,11 @@
-"""How each stage of a fit is divided among several ranks."""
+"""How each stage of a fit is divided among several ranks.
+
+The ranks divide the neighbour queries, the graph's rows, the sums over edges and sampled pairs, the spreading and
+gathering on the mesh, the optimiser's state, and an encoder's batches.
+
+Every rank has all the rows and the search's index of them, the start, and the map, which is gathered after each step.
+Each also repeats the mesh's FFT, an exact sum over all pairs, and the tree.
+"""
 
 import atexit
 import os

@@ -1,4 +1,8 @@
-"""Finding neighbours: exactly where that is as quick, else approximately at a recall checked on a sample."""
+"""Finding neighbours: exactly where that is as quick, else approximately at a recall checked on a sample.
+
+The approximate search compresses the points to their principal axes, scans the k-means cells nearest to a query, and
+measures the best candidates in full. So the distances that it returns never come from compressed points.
+"""
 
 import math
 from dataclasses import dataclass

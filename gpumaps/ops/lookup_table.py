@@ -1,4 +1,8 @@
-"""Tabulating a function of squared distance, so that one kernel serves every function."""
+"""Tabulating a function of squared distance, so that one kernel serves every function.
+
+Autograd evaluates the function and its slope once, on a logarithmic grid. A kernel finds the bin of a squared distance
+from the top bits of its float, so it needs no logarithm.
+"""
 
 import math
 import warnings

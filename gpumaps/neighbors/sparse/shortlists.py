@@ -1,4 +1,8 @@
-"""The approximate search among sparse rows: each row's nearest so far, and the steps that improve on them."""
+"""The approximate search among sparse rows: each row's nearest so far, and the steps that improve on them.
+
+It reads a fixed number of entries from a row's heaviest columns, measures the best candidates in full, and then tries
+neighbours of neighbours. A step costs the same for each row, however many rows there are.
+"""
 
 from typing import NamedTuple
 

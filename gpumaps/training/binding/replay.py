@@ -1,4 +1,7 @@
-"""Running a tape on CUDA as one graph, which must first give what the launches do one by one."""
+"""Running a tape on CUDA as one graph, which must first give what the launches do one by one.
+
+A step's kernels are so short that the card would otherwise wait for Python. A new shape of the mesh needs a new graph.
+"""
 
 import warnings
 from collections.abc import Callable
