@@ -14,10 +14,11 @@ from panels import empty_panels, fit, side_by_side
 from PIL import Image
 from report_check import ReportPage, chromium
 from sklearn.datasets import load_digits, load_wine
+from sklearn.manifold import TSNE
 from sklearn.preprocessing import scale
 
 import gpumaps
-from gpumaps import viz
+from gpumaps import compat, viz
 from gpumaps.io import TableFeatures
 from gpumaps.preprocessing import FillMissing
 from gpumaps.viz.figures.drift_chart import drift_figure
@@ -27,7 +28,7 @@ _SENTENCE_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 
 
 def digits() -> Figure:
-    X, labels = load_digits(return_X_y=True)
+    X, labels = (part[:1500] for part in load_digits(return_X_y=True))
     figure = Figure(figsize=(6, 4.6), layout="constrained")
     viz.plot(fit("UMAP", X), labels, names=True, ax=figure.add_subplot())
     return figure
@@ -176,6 +177,50 @@ def scores() -> Figure:
     return viz.plot_scores(_example("experiments", 1)["scores"], ["recall_auc", "purity"])
 
 
+def communities() -> Figure:
+    names = _example("graphs", 1)
+    figure = Figure(figsize=(6, 4.2), layout="constrained")
+    viz.plot(names["model"].embedding_, names["community"][:280], graph=names["known"], ax=figure.add_subplot())
+    return figure
+
+
+def heads() -> Figure:
+    X, labels = load_digits(return_X_y=True)
+    maps = {}
+    for head in ("linear", "anchors"):
+        model = gpumaps.TSNE(encoder={"name": "mlp", "head": head}, random_state=0).fit(X[:900])
+        maps[f'"head": "{head}"'] = model.transform(X[900:])
+    return side_by_side(maps, labels[900:])
+
+
+def learning() -> Figure:
+    log = gpumaps.UMAP(encoder="mlp", validation_fraction=0.2, random_state=0).fit(load_digits().data).log_
+    lines = {name: rows for name, rows in log[log["stage"] == "warm start"].groupby("name")}
+    figure, (left, right) = empty_panels(2, height=3.0)
+    left.plot(lines["loss"]["step"], lines["loss"]["value"], linewidth=0.8)
+    for name in ("training", "validation"):
+        right.plot(lines[name]["step"], lines[name]["value"], label=name)
+    right.legend(frameon=False)
+    chart_axes(left, "step", "loss")
+    chart_axes(right, "step", "recall_auc")
+    return figure
+
+
+def springs() -> Figure:
+    loss, (X, labels) = _example("own-loss", 1)["SpringLoss"], load_digits(return_X_y=True)
+    maps = {f"repulsion_weight={weight}": fit("Map", X, loss=loss(15, weight)) for weight in (3, 30, 300)}
+    return side_by_side(maps, labels)
+
+
+def migrating() -> Figure:
+    import umap  # It comes with scanpy, and is slow to import.
+
+    X, labels = load_digits(return_X_y=True)
+    classes = {"umap.UMAP": umap.UMAP, "gpumaps.compat.UMAP": compat.UMAP}
+    classes |= {"sklearn.manifold.TSNE": TSNE, "gpumaps.compat.TSNE": compat.TSNE}
+    return side_by_side({name: make(random_state=0).fit_transform(X) for name, make in classes.items()}, labels)
+
+
 def _example(guide: str, n_blocks: int) -> dict[str, Any]:
     """The names that a guide's first blocks of Python define."""
     page = (Path(__file__).parents[2] / f"docs/guides/{guide}.md").read_text(encoding="utf-8")
@@ -186,6 +231,7 @@ def _example(guide: str, n_blocks: int) -> dict[str, Any]:
     return names
 
 
-_OF_DATA = (digits, cells, texts, thumbnails, penguins, gaps)
-_ALL = (*_OF_DATA, constraints, report, novelty, drift, growing, figures, quality, scores, biplot)
+_OF_DATA = (digits, cells, texts, thumbnails, penguins, gaps, communities)
+_OF_TRAINING = (heads, learning, springs, migrating)
+_ALL = (*_OF_DATA, *_OF_TRAINING, constraints, report, novelty, drift, growing, figures, quality, scores, biplot)
 PICTURES = {draw.__name__: draw for draw in _ALL}

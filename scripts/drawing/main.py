@@ -4,6 +4,7 @@ import argparse
 import io
 from pathlib import Path
 
+import diagrams
 import gallery
 import guides
 import methods
@@ -12,7 +13,7 @@ import speed
 from matplotlib.figure import Figure
 from PIL import Image
 
-PICTURES = methods.PICTURES | gallery.PICTURES | pitfalls.PICTURES | guides.PICTURES | speed.PICTURES
+PICTURES = methods.PICTURES | gallery.PICTURES | pitfalls.PICTURES | guides.PICTURES | diagrams.PICTURES | speed.PICTURES
 _FOLDER = Path(__file__).parents[2] / "docs/pictures"
 
 
