@@ -13,7 +13,9 @@ import speed
 from matplotlib.figure import Figure
 from PIL import Image
 
-PICTURES = methods.PICTURES | gallery.PICTURES | pitfalls.PICTURES | guides.PICTURES | diagrams.PICTURES | speed.PICTURES
+PICTURES = (
+    methods.PICTURES | gallery.PICTURES | pitfalls.PICTURES | guides.PICTURES | diagrams.PICTURES | speed.PICTURES
+)
 _FOLDER = Path(__file__).parents[2] / "docs/pictures"
 
 
