@@ -22,7 +22,7 @@ _HIDDEN = {"linear": [], "mlp": [256, 256, 256], "conv": [256]}
 
 
 class Architecture(BaseModel):
-    """What an `encoder` argument says. See docs/guides/encoders.md."""
+    """What an `encoder` argument says. See docs/reference/python.md."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 

@@ -141,8 +141,6 @@ def _take_turns(contenders: Sequence[Contender], task: tuple[Any, ...], settings
                 if run := worker.receive():
                     worker.runs.append(run)
             except WorkerError as error:
-                if worker.contender.is_ours:
-                    raise
                 settings.leave_out(worker.contender.label, str(error).splitlines()[-1])
                 workers.remove(worker)
 

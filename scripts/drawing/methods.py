@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import sources
+from datasets import prime_factors
 from matplotlib.figure import Figure
 from panels import empty_panels, fit, scored, side_by_side
 
@@ -22,6 +23,11 @@ def fashion() -> Figure:
     X, labels = sources.fashion()
     titles = {"UMAP": "UMAP", "TSNE": "t-SNE", "MAPIT": "MAP IT"}
     return side_by_side({title: fit(method, X) for method, title in titles.items()}, labels)
+
+
+def integers() -> Figure:
+    X, counts = prime_factors(3_000_000)
+    return gpumaps.plot(fit("UMAP", X, metric="cosine"), counts, names=False).figure
 
 
 def methods_fashion() -> Figure:
@@ -79,6 +85,7 @@ def forces() -> Figure:
 
 PICTURES = {
     "fashion": fashion,
+    "integers": integers,
     "methods-fashion": methods_fashion,
     "methods-cells": methods_cells,
     "methods-towns": methods_towns,
