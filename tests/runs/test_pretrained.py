@@ -192,6 +192,13 @@ def test_a_run_keeps_the_range_of_its_deep_images():
     assert_allclose(points("dark.csv"), points("twelve_run/embedding.csv")[[2]], atol=1e-2)
 
 
+def test_a_kept_run_of_deep_images_opens_with_its_range():
+    """By its own range, the dark image would look like the first. The files are kept for good."""
+    shutil.copytree(Path(__file__).with_name("deep_images_1"), "kept")
+    assert main(["transform", "kept/run", "kept/images/2.*", "--out", "dark.csv"]) == 0
+    assert_allclose(points("dark.csv"), points("kept/run/embedding.csv")[[2]], atol=0.1)
+
+
 def test_images(monkeypatch, capsys):
     from transformers import AutoImageProcessor, AutoModel
 
