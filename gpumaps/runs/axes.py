@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from gpumaps.io import Dataset
-from gpumaps.io.cell_text import spreadsheet_safe
 from gpumaps.io.dataset import named_features
+from gpumaps.io.tables.writing import write_csv
 from gpumaps.methods import PCA
 
 LOADINGS, SCREE = "loadings.csv", "scree.png"
@@ -16,9 +16,9 @@ _SCREE_AXES = 20
 
 def write_loadings(model: Any, data: Dataset, path: Path) -> None:
     """Write each feature's weight in each axis."""
-    table = {"feature": [*map(spreadsheet_safe, named_features(data))]}
+    table: dict[str, Any] = {"feature": named_features(data)}
     table |= {f"z{number}": axis for number, axis in enumerate(model.components_, start=1)}
-    pd.DataFrame(table).to_csv(path, index=False, errors="backslashreplace")
+    write_csv(pd.DataFrame(table), path)
 
 
 def write_scree(model: Any, data: Dataset, path: Path) -> None:

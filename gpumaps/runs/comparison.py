@@ -23,10 +23,11 @@ from gpumaps.config.schema import Source, set_key
 from gpumaps.io import Dataset
 from gpumaps.io.file_set import FileSet, Writers
 from gpumaps.io.label_files import labels_file
+from gpumaps.io.tables.writing import write_csv
 from gpumaps.runs.advice import advise
-from gpumaps.runs.experiment import score_files, write_scores
+from gpumaps.runs.experiment import score_files
 from gpumaps.runs.folder import check_folder, write_folder
-from gpumaps.runs.outputs import classes_of, embedding_table, write_table
+from gpumaps.runs.outputs import classes_of, embedding_table
 from gpumaps.runs.reports import write_report
 from gpumaps.runs.runner import finished_run, resolve
 from gpumaps.runs.shared_searches import SharedSearches, neighbors_wanted
@@ -110,7 +111,7 @@ def compare_config(
     data = prepared_for(first).data
     shown = [fit for fit in shown if len(np.asarray(fit.Z)) == data.X.shape[0]]
     (tables, figures), (points, picture) = score_files(scores), _map_files(shown, data, config)
-    tables = {**tables, **points, "comparison.csv": partial(write_scores, table)}
+    tables = {**tables, **points, "comparison.csv": partial(write_csv, table)}
     maps = {fit.trial.name: np.asarray(fit.Z) for fit in shown}
     how: dict[str, Any] = {"metric": shown[0].trial.metric, "seed": first.seed, "searches": runner.searches}
     report = partial(write_report, prepared_for(first), maps, method=None, source=first.data, **how)
@@ -185,7 +186,7 @@ def _map_files(fits: list[Outcome], data: Dataset, config: Config) -> tuple[Writ
     width = len(set(along))
     fills = 1 < width <= _MOST_COLUMNS and along == along[:width] * (len(along) // width)
     draw: Callable[..., Any] = partial(plot_maps, titled, data.labels, n_columns=width if fills else None)
-    return {"maps.csv": partial(write_table, points, data)}, {"maps.png": lambda path: draw(path=path)}
+    return {"maps.csv": partial(write_csv, points)}, {"maps.png": lambda path: draw(path=path)}
 
 
 def _write_run(config: Config, prepared: Prepared, estimator: Any, searches: SharedSearches, overwrite: bool) -> None:

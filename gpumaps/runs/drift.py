@@ -12,8 +12,8 @@ from gpumaps.analysis.results import Drift
 from gpumaps.config import Config
 from gpumaps.io import Dataset
 from gpumaps.io.file_set import FileSet, Writers
+from gpumaps.io.tables.writing import write_csv
 from gpumaps.neighbors.stacking import stack_rows
-from gpumaps.runs.findings import write_csv
 from gpumaps.runs.finished import new_chunks, open_for
 from gpumaps.runs.folder import check_folder
 from gpumaps.runs.known_rows import known_rows
@@ -54,7 +54,7 @@ def drift_of_file(
     found = drift(before, after, labels=labels, metric=getattr(model, "metric", "euclidean"), random_state=fitted.seed)
     summary = {"p_value": found.p_value, "rows_before": before.shape[0], "rows_after": after.shape[0]}
     tables: Writers = {
-        "regions.csv": partial(write_csv, found.table),
+        "regions.csv": partial(write_csv, found.table, digits=4),
         "drift.json": lambda file: file.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8"),
     }
     picture: Writers = {"drift.png": lambda file: drift_figure(found, model.embedding_, Z_after).savefig(file)}

@@ -13,8 +13,8 @@ from sklearn.base import clone
 
 from gpumaps.analysis.ranking import check_measure, judge
 from gpumaps.config.schema import set_key
-from gpumaps.io.cell_text import spreadsheet_safe
 from gpumaps.io.file_set import FileSet, Writers
+from gpumaps.io.tables.writing import write_csv
 from gpumaps.runs.folder import check_folder
 from gpumaps.runs.shared_searches import SharedSearches, neighbors_wanted
 from gpumaps.runs.sweeps import combinations, require_takers
@@ -129,12 +129,7 @@ def score_files(scores: pd.DataFrame) -> tuple[Writers, Writers]:
     """What writes the table of all fits, and what writes its figure."""
     from gpumaps.viz import plot_scores
 
-    return {"scores.csv": partial(write_scores, scores)}, {"scores.png": lambda path: plot_scores(scores, path=path)}
-
-
-def write_scores(table: pd.DataFrame, path: Path) -> None:
-    """Write a table whose names and errors are the user's texts."""
-    table.map(lambda cell: spreadsheet_safe(cell) if isinstance(cell, str) else cell).to_csv(path, index=False)
+    return {"scores.csv": partial(write_csv, scores)}, {"scores.png": lambda path: plot_scores(scores, path=path)}
 
 
 def _write_report(maps: dict[Trial, np.ndarray], searches: SharedSearches, path: Path) -> None:

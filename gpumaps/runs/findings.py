@@ -1,7 +1,6 @@
 """What a run finds in its rows: the tables rows.csv and clusters.csv."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from gpumaps.analysis.neighborhoods import Neighborhoods
 from gpumaps.analysis.results import Clustering
 from gpumaps.analysis.suspect_rows import score_rows
 from gpumaps.analysis.verdicts import judge_clusters
-from gpumaps.io.cell_text import spreadsheet_safe
 from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.runs.steps import Prepared
 from gpumaps.runs.terms import naming_terms, other_columns, row_identities
@@ -66,12 +64,3 @@ def _commonest_labels(found: Clustering, labels: pd.Series) -> pd.DataFrame:
     counts = (np.bincount(codes[rows] + 1, minlength=len(classes) + 1)[1:] for rows in members)
     best = [(classes[own.argmax()], own.max() / own.sum()) if own.any() else (None, np.nan) for own in counts]
     return pd.DataFrame(best, columns=["label", "label_share"])
-
-
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write a table whose texts may be the user's, and whose fractions need no more than four digits."""
-    texts = table.select_dtypes(exclude=["number", "boolean"])
-    safe = table.assign(**{name: column.map(spreadsheet_safe, na_action="ignore") for name, column in texts.items()})
-    # Only this line end makes the writer quote a lone carriage return in a cell.
-    end = "\r\n" if any("\r" in "".join(column.dropna()) for _, column in texts.items()) else "\n"
-    safe.to_csv(path, index=False, float_format="%.4g", errors="backslashreplace", lineterminator=end)

@@ -23,12 +23,13 @@ from gpumaps.io.folders import list_files
 from gpumaps.io.label_files import labels_file
 from gpumaps.io.options import ReadOptions
 from gpumaps.io.reading import kind_of
+from gpumaps.io.tables.writing import write_csv
 from gpumaps.methods.core.serialization import saved_map
 from gpumaps.runs.features import lack_words
 from gpumaps.runs.folder import NEEDED, RUN_FILES, check_file
 from gpumaps.runs.known_rows import Lookup
 from gpumaps.runs.models import load_model
-from gpumaps.runs.outputs import embedding_table, write_table
+from gpumaps.runs.outputs import embedding_table
 from gpumaps.runs.pairs import is_of_pairs
 from gpumaps.runs.reports import write_report
 from gpumaps.runs.sources import read_source
@@ -75,7 +76,7 @@ def transform_file(
                 added["novelty"] = np.where(wordless, 1, model.novelty(data.X))
             for name, values in added.items():
                 table[distinct([*table, name])[-1]] = values
-            write_table(table, rows, temporary, append=n_placed > 0)
+            write_csv(table, temporary, append=n_placed > 0)
             n_placed, n_wordless = n_placed + len(table), n_wordless + wordless.sum()
     if n_wordless:
         warnings.warn(

@@ -67,19 +67,15 @@ class Lookup:
         if self.nearest:
             found = self.known.astype({"row": "Int64"}).reindex(lists[:, 0])
             columns["nearest_row"] = found.pop("row").array
-            columns |= {f"nearest_{name}": _safe(texts) for name, texts in found.items()}
+            columns |= {f"nearest_{name}": texts.to_numpy() for name, texts in found.items()}
             columns["nearest_distance"] = [float(f"{distance:.7g}") for distance in distances[:, 0]]
         if self.predict:
             classes = np.append(self.codes, -1)[lists]
             voters = np.argsort(classes < 0, axis=1, kind="stable")[:, :N_NEIGHBORS]
             winners, shares, _ = vote(np.take_along_axis(classes, voters, 1))
-            columns["predicted_label"] = _safe(pd.Series(self.classes).reindex(winners))
+            columns["predicted_label"] = pd.Series(self.classes).reindex(winners).to_numpy()
             columns["confidence"] = shares.round(4)
         return columns
-
-
-def _safe(texts: pd.Series) -> np.ndarray:
-    return texts.map(spreadsheet_safe, na_action="ignore").to_numpy()
 
 
 def _as_spelt(cell: str) -> str:

@@ -14,9 +14,9 @@ import pandas as pd
 from gpumaps.config.schema import Source
 from gpumaps.config.yaml_text import to_yaml
 from gpumaps.io import Dataset
-from gpumaps.io.cell_text import spreadsheet_safe
+from gpumaps.io.tables.writing import write_csv
 from gpumaps.runs.axes import LOADINGS, SCREE, write_loadings, write_scree
-from gpumaps.runs.findings import CLUSTERS, ROWS, Findings, find, write_csv
+from gpumaps.runs.findings import CLUSTERS, ROWS, Findings, find
 from gpumaps.runs.reports import write_report
 from gpumaps.runs.steps import Prepared
 from gpumaps.runs.terms import classes_of, own_terms
@@ -70,19 +70,11 @@ def embedding_table(Z: np.ndarray, data: Dataset, *, numbered: bool = False, axe
     """The columns `axes` (z1, z2, ...), then the carried ones, then each row's number in the input if `numbered`."""
     axes = axes or [f"z{axis + 1}" for axis in range(Z.shape[1])]
     columns: list[tuple[str, Any]] = list(zip(axes, Z.T, strict=True))
-    columns += [(name, list(map(spreadsheet_safe, texts))) for name, texts in data.carried.items()]
+    columns += data.carried.items()
     if numbered:
         columns.append(("row", data.row_numbers))
-    names = distinct(spreadsheet_safe(name) for name, _ in columns)
+    names = distinct(name for name, _ in columns)
     return pd.DataFrame({name: values for name, (_, values) in zip(names, columns, strict=True)})
-
-
-def write_table(table: pd.DataFrame, data: Dataset, path: Path, *, append: bool = False) -> None:
-    """Write the `embedding_table` of `data` as CSV."""
-    # Only this line end makes the writer quote a lone carriage return in a cell.
-    end = "\r\n" if any("\r" in "".join(texts) for texts in data.carried.values()) else "\n"
-    with path.open("a" if append else "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        table.to_csv(file, index=False, header=not append, lineterminator=end)
 
 
 def _write_embedding(run: Run, path: Path) -> None:
@@ -90,7 +82,7 @@ def _write_embedding(run: Run, path: Path) -> None:
     for place, (rows, Z) in enumerate(run.every_row() if run.every_row else [(run.data, run.Z)]):
         blank = np.full(len(Z), "", dtype=object)
         rows = replace(rows, carried={name: rows.carried.get(name, blank) for name in run.data.carried})
-        write_table(embedding_table(Z, rows, numbered=numbered), rows, path, append=place > 0)
+        write_csv(embedding_table(Z, rows, numbered=numbered), path, append=place > 0)
 
 
 def _write_model(run: Run, path: Path) -> None:
@@ -104,15 +96,6 @@ def _write_report(run: Run, path: Path) -> None:
 
 def _write_config(run: Run, path: Path) -> None:
     path.write_text(to_yaml(run.config), encoding="utf-8")
-
-
-def _write_history(run: Run, path: Path) -> None:
-    pd.DataFrame(run.estimator.history_).to_csv(path, index=False)
-
-
-def _write_log(run: Run, path: Path) -> None:
-    log = run.estimator.log_
-    log.assign(name=[*map(spreadsheet_safe, log["name"])]).to_csv(path, index=False)
 
 
 def _write_metrics(run: Run, path: Path) -> None:
@@ -139,14 +122,14 @@ ESSENTIAL: dict[str, Writer] = {
 """Written all or none, together with the steps' files. The last marks a folder as a run."""
 
 OPTIONAL: dict[str, Writer] = {
-    "history.csv": _write_history,
-    "log.csv": _write_log,
+    "history.csv": lambda run, path: write_csv(pd.DataFrame(run.estimator.history_), path),
+    "log.csv": lambda run, path: write_csv(run.estimator.log_, path),
     "metrics.json": _write_metrics,
     "map.png": _write_picture,
     LOADINGS: lambda run, path: write_loadings(run.estimator, run.data, path),
     SCREE: lambda run, path: write_scree(run.estimator, run.data, path),
     "report.html": _write_report,
-    ROWS: lambda run, path: write_csv(run.findings.rows, path),
-    CLUSTERS: lambda run, path: write_csv(run.findings.clusters, path),
+    ROWS: lambda run, path: write_csv(run.findings.rows, path, digits=4),
+    CLUSTERS: lambda run, path: write_csv(run.findings.clusters, path, digits=4),
 }
 """One that fails gives a warning and costs no other."""
