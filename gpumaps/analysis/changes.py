@@ -22,6 +22,7 @@ from gpumaps.out_of_sample.novelty.centres import as_points
 from gpumaps.runtime.settings import own_settings
 from gpumaps.validation.arrays import Matrix, as_matrix, dense, row_blocks
 from gpumaps.validation.foreign import column_names
+from gpumaps.validation.images import flat_rows
 from gpumaps.validation.labels import are_continuous, encode
 
 _N_REGIONS, _ROWS_A_REGION, _MOST_CHOOSING, _FEWEST_ROWS = 20, 10, 5000, 20
@@ -83,10 +84,7 @@ def _read(X_before: Any, X_after: Any, metric: Any) -> tuple[Matrix, Matrix]:
     if not kind_of_input(metric).has_features:
         raise ValueError(f"drift compares rows by their features, and with metric={metric!r} they have none.")
     names = [column_names(X) for X in (X_before, X_after)]
-    before, after = (
-        as_matrix(X.reshape(len(X), -1) if getattr(X, "ndim", 0) > 2 else X, name)
-        for X, name in ((X_before, "X_before"), (X_after, "X_after"))
-    )
+    before, after = as_matrix(flat_rows(X_before), "X_before"), as_matrix(flat_rows(X_after), "X_after")
     if before.shape[1] != after.shape[1]:
         raise ValueError(f"X_before has {before.shape[1]} columns but X_after has {after.shape[1]}. Give the same.")
     if names[0] is not None and names[1] is not None and list(names[0]) != list(names[1]):

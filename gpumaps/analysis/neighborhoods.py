@@ -14,16 +14,27 @@ from gpumaps.runtime.checkpointing import NO_CHECKPOINTS, Checkpointer
 from gpumaps.runtime.devices import resolve_device
 from gpumaps.runtime.settings import own_settings
 from gpumaps.validation.arrays import row_blocks
+from gpumaps.validation.images import flat_rows
 
 N_NEIGHBORS = 14  # UMAP's 15, which count the row itself
 _ONE_SIDED = 0.25
 
 
+class FittedLists(Checkpointer):
+    """Answers a search from the `neighbor_lists` of a fit of the same rows, if any is long enough."""
+
+    def __init__(self, lists: Sequence[np.ndarray]) -> None:
+        self.lists = lists
+
+    def search(self, index: Any, k: int) -> Any:
+        usable = [lists for lists in self.lists if len(lists) == index.n and lists.shape[1] >= k]
+        return measure_lists(index, usable[-1][:, :k]) if usable else index.neighbors(k)
+
+
 class Neighborhoods:
     """The nearest others of each distinct row. Duplicates are merged as in a fit, or they would crowd those out.
 
-    `known` are the lists of a fit of these rows, which spare the search if any is long enough.
-    So may a comparison's shared `searches`.
+    An `earlier` search spares this one. It is the caller's ``neighbors``, or a `Checkpointer` that has kept searches.
 
     Attributes
     ----------
@@ -38,27 +49,15 @@ class Neighborhoods:
     """
 
     @own_settings()
-    def __init__(
-        self,
-        X: Any,
-        metric: Metric,
-        device: Any = "auto",
-        neighbors: Any = None,
-        known: Sequence[np.ndarray] = (),
-        searches: Checkpointer = NO_CHECKPOINTS,
-    ) -> None:
-        X = X.reshape(len(X), -1) if getattr(X, "ndim", 0) > 2 else X  # Images, as an encoder takes them.
-        whole = Data(X, metric=metric, neighbors=neighbors, device=resolve_device(device))
+    def __init__(self, X: Any, metric: Metric, device: Any = "auto", earlier: Any = None) -> None:
+        given, searches = (None, earlier) if isinstance(earlier, Checkpointer) else (earlier, NO_CHECKPOINTS)
+        whole = Data(flat_rows(X), metric=metric, neighbors=given, device=resolve_device(device))
         whole.checkpointer = searches
         if whole.n < 2:
             raise ValueError("X has 1 sample, which has no neighbours. Pass at least 2 rows.")
         self.n, self.data = whole.n, (data := merge_duplicates(whole))
         self.rows, self.places = np.arange(self.n)[data.rows], data.to_all_rows(np.arange(data.n))
-        k = min(N_NEIGHBORS, data.n - 1)
-        for lists in known:
-            if len(lists) == data.n and lists.shape[1] >= k:
-                data.found_neighbors = {k: measure_lists(data.index, lists[:, :k])}
-        self._found = data.neighbors(k, at_least=1)
+        self._found = data.neighbors(N_NEIGHBORS, at_least=1)
         self.lists = self._found.lists().cpu().numpy().astype(np.intp)
         self.distances = self._found.distances.cpu().numpy().astype(np.float64)
 

@@ -26,6 +26,10 @@ _ABANDONED_AFTER = 24 * 3600
 _CANNOT_RENAME = (errno.ENOTSUP, errno.ENOSYS, errno.EMFILE, errno.EXDEV)
 
 
+class NotApplicable(Exception):
+    """Raised by the writer of an optional file that this result does not have, which is then left out in silence."""
+
+
 @dataclass(frozen=True)
 class FileSet:
     """The `names` that a `kind` of result may have in a folder. Where the last is present, the set is whole."""
@@ -176,6 +180,8 @@ def _write_optional(folder: Path, writers: Writers, is_ours: Callable[[], bool])
                     raise FileExistsError("another run has replaced this one")
             if not is_ours():  # It came just between the check and the rename.
                 (folder / name).unlink(missing_ok=True)
+        except NotApplicable:
+            continue
         except Exception as error:
             failures.append(f"{name} could not be written: {str(error) or type(error).__name__}")
     return failures

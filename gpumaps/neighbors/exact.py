@@ -17,6 +17,7 @@ from gpumaps.neighbors.precomputed import precomputed_neighbors
 from gpumaps.neighbors.sparse.rows import SparseRows
 from gpumaps.runtime.settings import own_settings
 from gpumaps.validation.arrays import as_matrix, dense, row_blocks
+from gpumaps.validation.images import flat_rows
 
 _MOST_TREE_COLUMNS = 8
 
@@ -31,7 +32,7 @@ class ExactIndex:
 
     def __init__(self, X: Any, metric: Metric = "euclidean") -> None:
         metric = standard_metric(metric)
-        X = as_matrix(X.reshape(len(X), -1) if getattr(X, "ndim", 0) > 2 else X)  # Images, as an encoder takes them.
+        X = as_matrix(flat_rows(X))
         X = in_unit(X, distance_unit(X, metric))
         self.X, self.n, self.metric = X, X.shape[0], metric
         self._space = Space.fit(X, str(metric)) if has_points(X, metric) else None

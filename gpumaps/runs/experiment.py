@@ -18,10 +18,12 @@ from gpumaps.io.tables.writing import write_csv
 from gpumaps.runs.folder import check_folder
 from gpumaps.runs.shared_searches import SharedSearches, neighbors_wanted
 from gpumaps.runs.sweeps import combinations, require_takers
+from gpumaps.runs.terms import as_classes
 from gpumaps.runs.trials import Rows, Trial, Trials, as_scores, has_encoder
 from gpumaps.validation.arguments import check_count
 from gpumaps.validation.arrays import as_matrix
-from gpumaps.validation.labels import are_continuous, label_array
+from gpumaps.validation.images import flat_rows
+from gpumaps.validation.labels import label_array
 
 _FILES = FileSet("comparison", ("comparison.html", "scores.png", "scores.csv"))
 
@@ -168,8 +170,8 @@ def _seeded(estimator: Any, seed: int) -> Any:
 def _rows(given: Any, name: str) -> Rows:
     X, labels = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
     shape = tuple(X.shape) if getattr(X, "ndim", 0) > 2 else None
-    X = as_matrix(X if shape is None else X.reshape(len(X), -1), f"data[{name!r}]")
+    X = as_matrix(flat_rows(X), f"data[{name!r}]")
     if labels is not None and len(labels := label_array(labels)) != X.shape[0]:
         raise ValueError(f"data[{name!r}] has {X.shape[0]:,} rows, but {len(labels):,} labels.")
-    classes = None if labels is None or are_continuous(labels) else labels
+    classes = as_classes(labels)
     return Rows(X, classes, shaped_for=lambda estimator: X.reshape(shape) if shape and has_encoder(estimator) else X)

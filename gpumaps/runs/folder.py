@@ -49,7 +49,7 @@ def check_file(path: Path, overwrite: bool, inputs: Iterable[Path | None]) -> No
 def write_folder(run: Run, folder: Path, overwrite: bool, more: Writers | None = None) -> Path:
     """Write the run's files and any `more`, and return where."""
     essential = {name: partial(write, run) for name, write in ESSENTIAL.items()}
-    optional = {name: partial(write, run) for name, write in OPTIONAL.items() if run.has(name)}
+    optional = {name: partial(write, run) for name, write in OPTIONAL.items()}
     return RUN_FILES.write(folder, {**essential, **run.prepared.steps.files, **(more or {})}, optional, overwrite)
 
 

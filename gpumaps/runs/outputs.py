@@ -11,15 +11,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from gpumaps.analysis.findings import Findings
 from gpumaps.config.schema import Source
 from gpumaps.config.yaml_text import to_yaml
 from gpumaps.io import Dataset
 from gpumaps.io.tables.writing import write_csv
-from gpumaps.runs.axes import LOADINGS, SCREE, write_loadings, write_scree
-from gpumaps.runs.findings import CLUSTERS, ROWS, Findings, find
+from gpumaps.runs.axes import write_loadings, write_scree
+from gpumaps.runs.findings import CLUSTERS, ROWS, cluster_table, findings_of, row_table
 from gpumaps.runs.reports import write_report
 from gpumaps.runs.steps import Prepared
-from gpumaps.runs.terms import classes_of, own_terms
+from gpumaps.runs.terms import classes_of, row_identities
 from gpumaps.validation.names import distinct
 
 
@@ -45,9 +46,15 @@ class Run:
         """The distance by which the method compared rows."""
         return getattr(self.estimator, "metric", "euclidean")
 
-    def has(self, name: str) -> bool:
-        """Whether its folder is to have this one of the `OPTIONAL` files."""
-        return name not in (LOADINGS, SCREE) or hasattr(self.estimator, "components_")
+    @cached_property
+    def source(self) -> Source:
+        """The config's data section."""
+        return Source.model_validate(self.config["data"])
+
+    @cached_property
+    def identities(self) -> pd.DataFrame:
+        """Each row's number, and any id and class."""
+        return row_identities(self.data, self.prepared.steps, self.source.id)
 
     @cached_property
     def scores(self) -> dict[str, float]:
@@ -59,8 +66,8 @@ class Run:
     @cached_property
     def findings(self) -> Findings:
         """The clusters, and what is suspect about each row."""
-        ids = Source.model_validate(self.config["data"]).id
-        return find(self.prepared, self.estimator, self.Z, ids, self.config["seed"])
+        labels = self.identities.get("label")
+        return findings_of(self.prepared, self.estimator, self.Z, labels, self.source.id, self.config["seed"])
 
 
 Writer: TypeAlias = Callable[[Run, Path], object]
@@ -90,8 +97,8 @@ def _write_model(run: Run, path: Path) -> None:
 
 
 def _write_report(run: Run, path: Path) -> None:
-    method, source = run.config["method"]["name"], Source.model_validate(run.config["data"])
-    write_report(run.prepared, run.Z, path, method, run.metric, source, run.scores, run.findings)
+    method = run.config["method"]["name"]
+    write_report(run.prepared, run.Z, path, method, run.metric, run.source, run.scores, run.findings)
 
 
 def _write_config(run: Run, path: Path) -> None:
@@ -107,10 +114,8 @@ def _write_metrics(run: Run, path: Path) -> None:
 def _write_picture(run: Run, path: Path) -> None:
     from gpumaps.viz.figures.scatter import MOST_NAMED_ROWS, save_plot
 
-    title, legend, names = type(run.estimator).__name__, run.data.label_column or True, None
-    if len(run.Z) <= MOST_NAMED_ROWS:
-        ids = own_terms(run.prepared, Source.model_validate(run.config["data"]).id)["ids"]
-        names = ids if isinstance(ids, pd.Series) else None  # Otherwise they are only the rows' numbers.
+    title, legend = type(run.estimator).__name__, run.data.label_column or True
+    names = run.identities.get("id") if len(run.Z) <= MOST_NAMED_ROWS else None
     save_plot(run.Z, path, run.data.labels, title=title, legend=legend, names=names, model=run.estimator)
 
 
@@ -126,10 +131,10 @@ OPTIONAL: dict[str, Writer] = {
     "log.csv": lambda run, path: write_csv(run.estimator.log_, path),
     "metrics.json": _write_metrics,
     "map.png": _write_picture,
-    LOADINGS: lambda run, path: write_loadings(run.estimator, run.data, path),
-    SCREE: lambda run, path: write_scree(run.estimator, run.data, path),
+    "loadings.csv": lambda run, path: write_loadings(run.estimator, run.data, path),
+    "scree.png": lambda run, path: write_scree(run.estimator, run.data, path),
     "report.html": _write_report,
-    ROWS: lambda run, path: write_csv(run.findings.rows, path, digits=4),
-    CLUSTERS: lambda run, path: write_csv(run.findings.clusters, path, digits=4),
+    ROWS: lambda run, path: write_csv(row_table(run.findings, run.identities), path, digits=4),
+    CLUSTERS: lambda run, path: write_csv(cluster_table(run.findings), path, digits=4),
 }
-"""One that fails gives a warning and costs no other."""
+"""One that fails gives a warning and costs no other. One that does not apply to a run raises `NotApplicable`."""

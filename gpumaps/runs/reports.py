@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from gpumaps.analysis.findings import Findings
 from gpumaps.config.schema import Source
-from gpumaps.runs.findings import Findings
 from gpumaps.runs.pictures import picture_paths
 from gpumaps.runs.steps import Prepared
 from gpumaps.runs.terms import own_terms
@@ -27,7 +27,7 @@ def write_report(
 ) -> None:
     """Write it. Without `findings`, the report makes its own, and `how` may give its `Origin` a seed and searches."""
     from gpumaps.viz.html_report.page import build_page, write_page
-    from gpumaps.viz.html_report.page_data import Found, Origin
+    from gpumaps.viz.html_report.page_data import Origin
 
     rows, terms = prepared.rows, own_terms(prepared, source.id)
     notes: list[str] = []
@@ -40,7 +40,5 @@ def write_report(
             f"{len(dropped):,} row(s) were dropped for missing values, and are in no download: {listed(dropped, 10)}."
         )
     title = source.name or Path(str(source.path)).absolute().name
-    if findings is not None:
-        terms["found"] = Found(findings.near, findings.clustering, findings.suspects)
-    terms |= {"scores": scores, "origin": Origin(rows.row_numbers, notes, len(dropped), **how)}
+    terms |= {"scores": scores, "found": findings, "origin": Origin(rows.row_numbers, notes, len(dropped), **how)}
     write_page(build_page(prepared.data.X, Z, title=title, method=method, metric=metric, **terms), path)

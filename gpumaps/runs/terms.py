@@ -47,10 +47,14 @@ def naming_terms(prepared: Prepared) -> dict[str, Any]:
     return _features(prepared, _described(prepared))
 
 
-def classes_of(data: Dataset) -> np.ndarray | None:
+def as_classes(labels: np.ndarray | None) -> np.ndarray | None:
     """The labels if they are classes; None if there are none, or they are measurements."""
-    labels = data.labels
     return None if labels is None or pd.isna(labels).all() or are_continuous(labels) else labels
+
+
+def classes_of(data: Dataset) -> np.ndarray | None:
+    """Its labels, `as_classes`."""
+    return as_classes(data.labels)
 
 
 def row_identities(data: Dataset, steps: Steps, id_columns: Sequence[str]) -> pd.DataFrame:

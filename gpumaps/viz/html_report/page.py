@@ -11,14 +11,11 @@ from typing import Any
 import numpy as np
 
 from gpumaps.analysis import explain
-from gpumaps.analysis.clusters import find_clusters
-from gpumaps.analysis.confounders import read_covariates
 from gpumaps.analysis.description.feature_table import FeatureTable, read_features
 from gpumaps.analysis.description.texts import Texts
+from gpumaps.analysis.findings import Findings, find
 from gpumaps.analysis.neighborhoods import Neighborhoods
-from gpumaps.analysis.results import Clustering, Explanation
-from gpumaps.analysis.suspect_rows import score_rows
-from gpumaps.analysis.verdicts import judge_clusters
+from gpumaps.analysis.results import Explanation
 from gpumaps.io.atomic import atomic_path
 from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.neighbors.metrics import Metric
@@ -31,7 +28,7 @@ from gpumaps.viz.html_report.document import render
 from gpumaps.viz.html_report.layers import read_labels, read_metadata
 from gpumaps.viz.html_report.maps import read_maps
 from gpumaps.viz.html_report.neighborhoods import can_search_all
-from gpumaps.viz.html_report.page_data import Found, Origin, Rows, name_of, page_data
+from gpumaps.viz.html_report.page_data import Origin, Rows, name_of, page_data
 from gpumaps.viz.html_report.thumbnails import Thumbnails
 
 _MOST_NAMELESS_FEATURES = 100
@@ -147,7 +144,7 @@ def build_page(
     metric: Metric = "euclidean",
     explanation: Explanation | None = None,
     scores: Mapping[str, float] | None = None,
-    found: Found | None = None,
+    found: Findings | None = None,
     is_widget: bool = False,
     **columns: Any,
 ) -> str:
@@ -175,22 +172,17 @@ def build_page(
     return render(page_data(rows, found, explanation, scores, method) | headings | {"isWidget": is_widget})
 
 
-def _find(X: Any, metric: Metric, rows: Rows, table: FeatureTable, with_clusters: bool) -> Found | None:
-    seed = rows.origin.seed
+def _find(X: Any, metric: Metric, rows: Rows, table: FeatureTable, with_clusters: bool) -> Findings | None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The approximate search")  # The page says how good it is.
         try:
-            near = Neighborhoods(X, metric, "cpu", searches=rows.origin.searches)
+            near = Neighborhoods(X, metric, "cpu", rows.origin.searches)
         except ValueError:  # A map can be judged by distances with gaps, which the search refuses.
             if rows.index.has_features:
                 raise
             return None
-    suspects = score_rows(near, None, rows.class_numbers).assign(label=rows.class_numbers)
-    if not with_clusters:
-        return Found(near, None, suspects)
-    found = find_clusters(near, table, rows.texts, seed)
-    verdicts = judge_clusters(rows.index, found, read_covariates(rows.metadata, near.n), seed)
-    return Found(near, Clustering(found.labels, found.table.join(verdicts)), suspects)
+    about: dict[str, Any] = {"labels": rows.class_numbers, "texts": rows.texts, "covariates": rows.metadata}
+    return find(near, rows.index, table=table, seed=rows.origin.seed, with_clusters=with_clusters, **about)
 
 
 def _read_rows(

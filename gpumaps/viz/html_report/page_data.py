@@ -12,9 +12,9 @@ from scipy import sparse
 from gpumaps.analysis.description.effects import LARGEST_EFFECT
 from gpumaps.analysis.description.feature_table import FeatureTable
 from gpumaps.analysis.description.texts import Texts
-from gpumaps.analysis.neighborhoods import Neighborhoods
+from gpumaps.analysis.findings import Findings
 from gpumaps.analysis.quality import Survey
-from gpumaps.analysis.results import Clustering, Explanation, Group
+from gpumaps.analysis.results import Explanation, Group
 from gpumaps.analysis.suspect_rows import misplacement
 from gpumaps.neighbors.exact import ExactIndex
 from gpumaps.runtime.checkpointing import NO_CHECKPOINTS, Checkpointer
@@ -80,18 +80,9 @@ class Rows:
         return None if self.classes is None else np.where(self.classes.codes < 0, np.nan, self.classes.codes)
 
 
-@dataclass(frozen=True)
-class Found:
-    """The one search of all rows, the clusters with their verdicts, and the `suspects` with the rows' ``label``."""
-
-    near: Neighborhoods
-    clusters: Clustering | None
-    suspects: pd.DataFrame
-
-
 def page_data(
     rows: Rows,
-    found: Found | None,
+    found: Findings | None,
     explanation: Explanation | None,
     scores: Mapping[str, float] | None,
     method: str | None,
@@ -109,9 +100,9 @@ def page_data(
     tree, strata = None, [] if codes is None else [codes]
     if explanation is not None:
         tree, strata = group_tree(explanation, drawn), [*strata, explanation.membership]
-    elif found and found.clusters and lists is not None:
-        tree = cluster_tree(found.clusters, lists, drawn, rows.classes)
-        strata += list(found.clusters.labels.T)
+    elif found and found.clustering and lists is not None:
+        tree = cluster_tree(found.clustering, lists, drawn, rows.classes)
+        strata += list(found.clustering.labels.T)
 
     features = None
     if rows.table and rows.table.names:
