@@ -89,7 +89,7 @@ class NormalizeCounts(Transformer):
             values = kept = np.asarray(X).take(self.genes_, axis=1)
             values *= factors[:, None]
         np.log1p(values, out=values)
-        return self._output(kept)
+        return kept
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the genes that are kept."""

@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from scipy import sparse
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpumaps.io.safetensors_file import read_saved, write_saved
+from gpumaps.io.sparse_output import SparseOutputMixin
 from gpumaps.runtime.devices import resolve_device
 from gpumaps.runtime.settings import own_settings
 from gpumaps.validation.arguments import check_arguments
@@ -21,8 +21,12 @@ from gpumaps.validation.foreign import as_table, named_columns
 _KIND, _VERSION = "transformer", 1
 
 
-class Transformer(TransformerMixin, BaseEstimator):
+class Transformer(SparseOutputMixin, BaseEstimator):
     """The base of the transformers. All that a fit learns is in attributes that end in an underscore."""
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """`fit`, and then `transform` the same rows."""
+        return self.fit(X, y).transform(X)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted transformer to one safetensors file, for `load`."""
@@ -53,7 +57,8 @@ class Transformer(TransformerMixin, BaseEstimator):
 
     @contextmanager
     def _working(self) -> Iterator[torch.device]:
-        check_arguments(type(self), self.get_params())
+        given = self.get_params().items()
+        check_arguments(type(self), {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in given})
         with own_settings(), torch.no_grad():
             yield resolve_device(getattr(self, "device", "cpu"))
 
@@ -76,11 +81,6 @@ class Transformer(TransformerMixin, BaseEstimator):
         named = named_columns(X, table)
         validate_data(self, matrix if named is None else named, reset=reset, skip_check_array=True)
         return matrix
-
-    def _output(self, rows: Matrix) -> Matrix:
-        if sparse.issparse(rows):  # scikit-learn cannot make a frame of them.
-            self.set_output(transform="default")
-        return rows
 
     def _names_in(self, given: Any) -> np.ndarray:
         check_is_fitted(self)

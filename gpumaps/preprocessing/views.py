@@ -28,7 +28,7 @@ class JoinViews(Transformer):
 
     Parameters
     ----------
-    weights : sequence or mapping of float, optional
+    weights : sequence, array or mapping of float, optional
         One for each view, or for some by name. The default is 1.
     metrics : {"euclidean", "cosine"}, or a sequence or mapping of those
         The rows of a cosine view are first scaled to unit length.
@@ -110,7 +110,7 @@ class JoinViews(Transformer):
         dtype = np.result_type(*(view.dtype for view in views))
         if any(map(sparse.issparse, views)):
             scaled = (sparse.csr_array((view - mean if mean.any() else view) * scale) for view, mean, scale in parts)
-            return self._output(sparse.hstack(list(scaled), format="csr", dtype=dtype))
+            return sparse.hstack(list(scaled), format="csr", dtype=dtype)
         joined = np.empty((len(views[0]), sum(map(len, self.means_))), dtype)
         for rows in row_blocks(len(joined), joined.shape[1], 1 << 17):
             joined[rows] = np.hstack([(view[rows] - mean) * scale for view, mean, scale in parts])
@@ -134,7 +134,7 @@ class JoinViews(Transformer):
             return [by_place.get(place, default) for place in range(len(self.views_))]
         if len(values) != len(self.views_):
             raise ValueError(f"{argument} has {len(values)} entries, but there are {len(self.views_)} views.")
-        return list(values)
+        return values.tolist() if isinstance(values, np.ndarray) else list(values)
 
     def _matched(self, X: Any) -> dict[str, Any]:
         """New rows' views in the fit's order, if they are the fit's."""

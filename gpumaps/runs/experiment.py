@@ -15,6 +15,8 @@ from gpumaps.analysis.ranking import check_measure, judge
 from gpumaps.config.schema import set_key
 from gpumaps.io.file_set import FileSet, Writers
 from gpumaps.io.tables.writing import write_csv
+from gpumaps.neighbors.index import kind_of_input
+from gpumaps.preprocessing import FillMissing
 from gpumaps.runs.folder import check_folder
 from gpumaps.runs.shared_searches import SharedSearches, neighbors_wanted
 from gpumaps.runs.sweeps import combinations, require_takers
@@ -46,7 +48,8 @@ def compare(
     Parameters
     ----------
     data : mapping from name to X or to (X, labels), or one of those
-        The labels only score the maps.
+        The labels only score the maps. If X has gaps, the methods must fill them, as a Pipeline can. All maps are then
+        scored against the same rows, as `gpumaps.preprocessing.FillMissing` fills them.
     methods : mapping from name to estimator, or one estimator
         Ours, or any other that follows scikit-learn. Each fit is of a copy.
     seeds : int
@@ -98,7 +101,7 @@ def compare(
     common = next(filter(None, own), "euclidean") if len({repr(x) for x in own if x}) < 2 else "euclidean"
     trials = []
     for name, given in data.items():
-        rows = _rows(given, name)
+        rows = _rows(given, name, allow_nan=kind_of_input(metric or common).has_features)
         for (setting, estimator), its in zip(settings, own, strict=True):
             under = metric or its or common
             # An object's address would differ in the process that goes on.
@@ -167,11 +170,12 @@ def _seeded(estimator: Any, seed: int) -> Any:
     return clone(estimator).set_params(**({"random_state": seed} if hasattr(estimator, "random_state") else {}))
 
 
-def _rows(given: Any, name: str) -> Rows:
+def _rows(given: Any, name: str, allow_nan: bool) -> Rows:
     X, labels = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
     shape = tuple(X.shape) if getattr(X, "ndim", 0) > 2 else None
-    X = as_matrix(flat_rows(X), f"data[{name!r}]")
+    X = as_matrix(flat_rows(X), f"data[{name!r}]", allow_nan=allow_nan)
     if labels is not None and len(labels := label_array(labels)) != X.shape[0]:
         raise ValueError(f"data[{name!r}] has {X.shape[0]:,} rows, but {len(labels):,} labels.")
     classes = as_classes(labels)
-    return Rows(X, classes, shaped_for=lambda estimator: X.reshape(shape) if shape and has_encoder(estimator) else X)
+    filled = FillMissing().set_output(transform="default").fit_transform(X) if np.isnan(X.min()) else X
+    return Rows(filled, classes, shaped_for=lambda model: X.reshape(shape) if shape and has_encoder(model) else X)

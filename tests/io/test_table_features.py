@@ -159,6 +159,9 @@ def test_it_is_stored_as_json_and_works_as_a_transformer(frame, tmp_path):
     for copy in (TableFeatures.load(path), pickle.loads(pickle.dumps(features)), clone(features).fit(frame)):
         assert_allclose(copy.transform(frame).toarray(), X, atol=1e-6)
     assert make_pipeline(TableFeatures(), PCA(2)).set_output(transform="pandas").fit_transform(frame).shape == (200, 2)
+    framing = TableFeatures(text="body").set_output(transform="pandas")
+    assert_allclose(framing.fit_transform(frame).toarray(), X)
+    assert isinstance(framing.set_params(text=None).fit_transform(frame.drop(columns="body")), pd.DataFrame)
     for text, cause in [(json.dumps(json.loads(path.read_text()) | {"version": 3}), "Upgrade"), ("{", "damaged")]:
         path.write_text(text)
         with pytest.raises(ValueError, match=cause):

@@ -157,6 +157,24 @@ def test_a_saved_transformer_places_rows_alike_and_so_does_the_first_format(kind
     assert_allclose(place(kept), np.load(KEPT / "expected.npz")[kind.__name__], atol=1e-4)
 
 
+@pytest.mark.parametrize(("kind", "given"), [(NormalizeCounts, lambda X: X), (JoinViews, lambda X: [ROWS, X])])
+def test_a_sparse_result_stays_sparse_and_later_dense_ones_are_frames(kind, given):
+    transformer = kind().set_output(transform="pandas")
+    assert sparse.issparse(transformer.fit_transform(given(sparse.csr_array(COUNTS))))
+    assert sparse.issparse(transformer.transform(given(sparse.csr_array(COUNTS))))
+    assert list(transformer.transform(given(COUNTS)).columns) == list(transformer.get_feature_names_out())
+
+
+def test_weights_may_be_an_array(tmp_path):
+    join = JoinViews(np.array([1, 3]))
+    joined = join.fit_transform([ROWS, COUNTS])
+    assert_allclose([part.var(axis=0).sum() for part in np.hsplit(joined, [8])], [1, 9], rtol=1e-4)
+    join.save(tmp_path / "saved")
+    assert np.array_equal(JoinViews.load(tmp_path / "saved").transform([ROWS, COUNTS]), joined)
+    with pytest.raises(ValueError, match="weights must be"):
+        JoinViews(np.array([1, -1.0])).fit([ROWS, COUNTS])
+
+
 def test_joined_frames_keep_their_index():
     frame = pd.DataFrame({"a": [1.0, 2, 4], "b": [0.0, 5, 1]}, index=[7, 0, 1])
     views = {"plain": frame.to_numpy(), "named": frame}

@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_digits, load_iris, load_wine
 from sklearn.decomposition import PCA
+from sklearn.impute import KNNImputer, SimpleImputer
+from sklearn.pipeline import make_pipeline
 
 import gpumaps
 from gpumaps.analysis.ranking import judge
@@ -39,6 +41,16 @@ def test_each_row_is_the_fit_that_it_names():
     line, _, (bars,) = ax.containers[0]
     assert_allclose(line.get_xydata(), np.c_[[5, 20], ours.mean()])
     assert_allclose([np.ptp(bar[:, 1]) / 2 for bar in bars.get_segments()], ours.std())
+
+
+def test_pipelines_fill_gaps_themselves_and_are_scored_against_the_same_rows():
+    X = np.where(np.random.default_rng(0).random(WINE[0].shape) < 0.1, np.nan, WINE[0])
+    methods = {"mean": make_pipeline(SimpleImputer(), PCA(2)), "bare": gpumaps.PCA()}
+    with pytest.warns(UserWarning, match="bare failed.*FillMissing"):
+        scores = gpumaps.compare(X, methods, seeds=1, out="out")
+    wanted = gpumaps.evaluate(KNNImputer().fit_transform(X), methods["mean"].fit_transform(X))
+    assert scores["recall_auc"][0] == pytest.approx(wanted["recall_auc"], abs=0.01)
+    assert Path("out/comparison.html").is_file()
 
 
 def test_a_sweep_of_perplexity_on_digits_chooses_30(capsys):

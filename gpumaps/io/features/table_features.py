@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, ValidationError
 from scipy import sparse
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.preprocessing import OneHotEncoder, StandardScaler, normalize
 from sklearn.utils.validation import check_is_fitted
@@ -20,6 +20,7 @@ from gpumaps.io.dataset import as_text
 from gpumaps.io.features.categories import as_categories, holds_categories
 from gpumaps.io.features.pretrained import Pretrained
 from gpumaps.io.features.words import split_words
+from gpumaps.io.sparse_output import SparseOutputMixin
 from gpumaps.io.tables.identifiers import DATE_NAME, ID_NAME, is_running_number
 from gpumaps.runtime.progress import Verbose, show_progress
 from gpumaps.validation.arrays import Matrix
@@ -52,7 +53,7 @@ class _Learned(BaseModel):
     idf: list[float] = []
 
 
-class TableFeatures(TransformerMixin, BaseEstimator):
+class TableFeatures(SparseOutputMixin, BaseEstimator):
     """Turn a data frame's numbers, categories and texts into rows that a method can map.
 
     Numbers are standardised, and each category gets an indicator, scaled so that every column of the table has the
@@ -153,7 +154,7 @@ class TableFeatures(TransformerMixin, BaseEstimator):
                 learned.weights = (np.array(learned.weights) * np.sqrt(spreads[0] / spreads[1])).tolist()
                 _warn_of_dominant_numbers(frame, learned, spreads[0])
         self._learned = learned
-        return self._output(frame, texts)
+        return _joined(frame, learned, texts)
 
     def transform(self, X: Any, *, vectors: np.ndarray | None = None) -> Matrix:
         """Encode rows as the fit did. Columns are matched by name.
@@ -173,7 +174,7 @@ class TableFeatures(TransformerMixin, BaseEstimator):
         frame, learned = _as_frame(X), self._learned
         used = [*learned.numeric, *learned.categories, *filter(None, [learned.text])]
         frame = frame.iloc[:, find_all(used, list(frame.columns), "The fit's columns")].set_axis(used, axis=1)
-        return self._output(frame, None if learned.text is None else self._encode_texts(frame, learned, vectors))
+        return _joined(frame, learned, None if learned.text is None else self._encode_texts(frame, learned, vectors))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The columns' names: a number's own, ``column=category``, and a word or ``column[0]``, ``column[1]``, ..."""
@@ -204,12 +205,6 @@ class TableFeatures(TransformerMixin, BaseEstimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_learned")
-
-    def _output(self, frame: pd.DataFrame, texts: Matrix | None) -> Matrix:
-        rows = _joined(frame, self._learned, texts)
-        if sparse.issparse(rows):  # scikit-learn cannot make a frame of it, and leaves its own vectorisers' as it is.
-            self.set_output(transform="default")
-        return rows
 
     def _choose_columns(self, frame: pd.DataFrame) -> _Learned:
         names = list(frame.columns)
