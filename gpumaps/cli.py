@@ -235,7 +235,7 @@ def compare(
     methods = methods if is_config or methods is not None else _COMPARED
     _announce(f"Comparing maps of {data}" if methods is None else f"Mapping {data} by {methods}")
     from gpumaps.config import load_config, make_config
-    from gpumaps.runs.comparison import compare_config
+    from gpumaps.runs.comparisons.of_configs import compare_config
 
     output = out or Path("runs", f"{_stem(data)}_compare")
     keys = {"labels": labels, "text": text, "pretrained": pretrained, "prompt": prompt}

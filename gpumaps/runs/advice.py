@@ -16,9 +16,8 @@ from gpumaps.io.reading import kind_of
 from gpumaps.neighbors.metrics import standard_metric
 from gpumaps.neighbors.minkowski import Minkowski
 from gpumaps.preprocessing.counts import are_raw_counts
-from gpumaps.runs.features import lack_words, spare_categories
-from gpumaps.runs.step import Say
-from gpumaps.runs.steps import Prepared
+from gpumaps.runs.steps import Prepared, Say
+from gpumaps.runs.steps.features import lack_words, spare_categories
 from gpumaps.validation.names import listed
 
 _OF_QUANTITIES = ("euclidean", "sqeuclidean", "manhattan", "chebyshev", "cosine", "correlation")

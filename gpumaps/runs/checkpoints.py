@@ -19,7 +19,7 @@ from gpumaps.io.atomic import PARTIAL
 from gpumaps.io.features.pretrained import Pretrained
 from gpumaps.io.safetensors_file import read_saved, write_saved
 from gpumaps.neighbors.index import Index
-from gpumaps.runs.features import Features
+from gpumaps.runs.steps.features import Features
 from gpumaps.runtime.checkpointing import Checkpointer, Defaults
 from gpumaps.runtime.ranks import Ranks
 from gpumaps.runtime.settings import thread_count

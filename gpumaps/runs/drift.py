@@ -19,8 +19,7 @@ from gpumaps.runs.folder import check_folder
 from gpumaps.runs.known_rows import known_rows
 from gpumaps.runs.models import load_model
 from gpumaps.runs.pairs import is_of_pairs
-from gpumaps.runs.step import Say
-from gpumaps.runs.steps import Steps
+from gpumaps.runs.steps import Say, Steps
 from gpumaps.runs.updates import joined, read_rows
 from gpumaps.validation.arrays import Matrix
 from gpumaps.viz.figures.drift_chart import drift_figure

@@ -25,7 +25,6 @@ from gpumaps.io.options import ReadOptions
 from gpumaps.io.reading import kind_of
 from gpumaps.io.tables.writing import write_csv
 from gpumaps.methods.core.serialization import saved_map
-from gpumaps.runs.features import lack_words
 from gpumaps.runs.folder import NEEDED, RUN_FILES, check_file
 from gpumaps.runs.known_rows import Lookup
 from gpumaps.runs.models import load_model
@@ -33,8 +32,8 @@ from gpumaps.runs.outputs import embedding_table
 from gpumaps.runs.pairs import is_of_pairs
 from gpumaps.runs.reports import write_report
 from gpumaps.runs.sources import read_source
-from gpumaps.runs.step import Say
-from gpumaps.runs.steps import Steps
+from gpumaps.runs.steps import Say, Steps
+from gpumaps.runs.steps.features import lack_words
 from gpumaps.runs.streaming import chunks_of
 from gpumaps.runs.updates import grow_run, read_rows
 from gpumaps.runtime.progress import show_progress

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from gpumaps.io.atomic import PARTIAL
 from gpumaps.io.file_set import FileSet, Writers
-from gpumaps.runs import features, steps
 from gpumaps.runs.outputs import ESSENTIAL, OPTIONAL, Run
+from gpumaps.runs.steps import features, sequence
 
 UPDATES = "updates.json"
-NEEDED = (*features.FILES, UPDATES, steps.LIST, steps.PREPROCESSING, *ESSENTIAL)
+NEEDED = (*features.FILES, UPDATES, sequence.LIST, sequence.PREPROCESSING, *ESSENTIAL)
 """The files without which a run that has them cannot be used."""
 
 RUN_FILES = FileSet("run", (*OPTIONAL, *NEEDED))

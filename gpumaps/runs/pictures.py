@@ -6,7 +6,7 @@ from pathlib import Path
 from gpumaps.config.schema import Source
 from gpumaps.io import Dataset
 from gpumaps.io.dataset import UNLABELLED
-from gpumaps.runs.features import column
+from gpumaps.runs.steps.features import column
 from gpumaps.validation.names import listed
 
 

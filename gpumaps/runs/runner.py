@@ -26,8 +26,9 @@ from gpumaps.runs.checkpoints import (
 )
 from gpumaps.runs.folder import RUN_FILES, check_folder, write_folder
 from gpumaps.runs.outputs import ESSENTIAL, Run
-from gpumaps.runs.sources import Say, fingerprint, fit_rows, prepare, rows_for, supervision
-from gpumaps.runs.steps import PREPROCESSING, Prepared
+from gpumaps.runs.sources import fingerprint, fit_rows, prepare, rows_for, supervision
+from gpumaps.runs.steps import Prepared, Say
+from gpumaps.runs.steps.sequence import PREPROCESSING
 from gpumaps.runs.streaming import placed_chunks
 from gpumaps.runs.tensorboard import logging_to, require_tensorboard
 from gpumaps.runtime.progress import show_progress

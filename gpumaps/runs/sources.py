@@ -18,12 +18,12 @@ from gpumaps.config.schema import Config, Source
 from gpumaps.io import Dataset, Preprocessing, load_named
 from gpumaps.io.named_arrays import apply_choices
 from gpumaps.io.reading import read_whole
-from gpumaps.runs.features import column
 from gpumaps.runs.pairs import with_both_triangles
 from gpumaps.runs.pictures import picture_paths
-from gpumaps.runs.scaling import Scaling
-from gpumaps.runs.step import Say, Step
-from gpumaps.runs.steps import Prepared, Steps, wanted_steps
+from gpumaps.runs.steps import Prepared, Say, Step, Steps
+from gpumaps.runs.steps.features import column
+from gpumaps.runs.steps.scaling import Scaling
+from gpumaps.runs.steps.sequence import wanted_steps
 from gpumaps.runs.streaming import as_stream, read_sample
 from gpumaps.runs.terms import classes_of
 from gpumaps.validation.arrays import Matrix, row_blocks

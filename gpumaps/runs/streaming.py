@@ -18,7 +18,8 @@ from gpumaps.io.joining import join
 from gpumaps.io.naming import naming
 from gpumaps.io.options import ReadOptions
 from gpumaps.runs.pairs import is_of_pairs
-from gpumaps.runs.steps import Prepared, Steps, wanted_steps
+from gpumaps.runs.steps import Prepared, Steps
+from gpumaps.runs.steps.sequence import wanted_steps
 from gpumaps.training.streams import MAP_ROWS, Stream, StreamSample
 from gpumaps.validation.arrays import sample_rows
 

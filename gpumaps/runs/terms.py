@@ -17,10 +17,10 @@ from gpumaps.io.dataset import named_features
 from gpumaps.io.features.categories import as_categories
 from gpumaps.io.preprocessing import columns_with_gaps, fill_values
 from gpumaps.preprocessing.counts import are_raw_counts
-from gpumaps.runs.features import column
-from gpumaps.runs.scaling import Fill
 from gpumaps.runs.steps import Prepared, Steps
-from gpumaps.runs.transformers import Counts, Views
+from gpumaps.runs.steps.features import column
+from gpumaps.runs.steps.scaling import Fill
+from gpumaps.runs.steps.transformers import Counts, Views
 from gpumaps.validation.images import is_image
 from gpumaps.validation.labels import are_continuous, encode
 from gpumaps.validation.names import distinct, find_all

@@ -23,8 +23,7 @@ from gpumaps.runs.models import load_model
 from gpumaps.runs.outputs import Run
 from gpumaps.runs.pairs import against_all, bordered, is_of_pairs, new_nodes
 from gpumaps.runs.sources import fingerprint_inputs, read_for_map, say_how_it_was_read, supervision
-from gpumaps.runs.step import Say
-from gpumaps.runs.steps import Steps
+from gpumaps.runs.steps import Say, Steps
 from gpumaps.runs.streaming import placed_chunks, selected_chunks
 from gpumaps.runtime.progress import show_progress
 

@@ -17,8 +17,7 @@ import gpumaps
 from gpumaps.cli import main
 from gpumaps.io import Preprocessing, read_data
 from gpumaps.io.safetensors_file import read_saved, write_saved
-from gpumaps.runs import steps
-from gpumaps.runs.step import Step
+from gpumaps.runs.steps import Step, sequence
 
 AXES, NUMBERS = ["z1", "z2"], list("abcd")
 EMBED = ["embed", "old.csv", "--out", "run"]
@@ -64,7 +63,7 @@ def table(tmp_path, monkeypatch, hurried):
 @pytest.fixture
 def expected(table, monkeypatch):
     """Lists the made-up step first, and gives the rows that filling and standardising then lead to."""
-    monkeypatch.setattr(steps, "STEPS", {Widest: lambda source: True} | steps.STEPS)
+    monkeypatch.setattr(sequence, "STEPS", {Widest: lambda source: True} | sequence.STEPS)
     X = table[["a", "c", "d"]].fillna(table.c[:40].median())
     return ((X - X[:40].mean()) / X[:40].std(ddof=0)).to_numpy()
 
@@ -120,13 +119,13 @@ def test_export_refuses_a_step_until_it_has_a_module(expected, table, monkeypatc
 
 def test_a_run_keeps_the_order_in_which_it_was_fitted(expected, monkeypatch):
     embed("--method=pca")
-    monkeypatch.setattr(steps, "STEPS", dict(reversed(steps.STEPS.items())))
+    monkeypatch.setattr(sequence, "STEPS", dict(reversed(sequence.STEPS.items())))
     assert main(["transform", "run", "old.csv", "--out", "map.csv"]) == 0
     assert_allclose(pd.read_csv("map.csv")[AXES], pd.read_csv("run/embedding.csv")[AXES], atol=1e-5)
 
 
 def test_texts_without_words_are_still_known_after_a_later_step(monkeypatch, capsys):
-    monkeypatch.setitem(steps.STEPS, Widest, lambda source: True)
+    monkeypatch.setitem(sequence.STEPS, Widest, lambda source: True)
     embed("--method=pca", "--text=body")
     assert main(TRANSFORM) == 0
     assert "1 of 10 texts have no word" in capsys.readouterr().err

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from gpumaps.config.schema import Config
 from gpumaps.io import Dataset
-from gpumaps.runs.step import Say, Step
+from gpumaps.runs.steps.base import Say, Step
 from gpumaps.validation.arrays import Matrix
 
 _MASS_COFACTOR, _FLOW_COFACTOR = 5.0, 150.0

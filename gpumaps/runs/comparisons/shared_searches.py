@@ -9,7 +9,7 @@ import numpy as np
 from gpumaps.graph import Neighbors
 from gpumaps.neighbors.index import Index
 from gpumaps.runs.sources import fingerprint
-from gpumaps.runs.step import Say
+from gpumaps.runs.steps import Say
 from gpumaps.runtime.checkpointing import Checkpointer
 from gpumaps.runtime.device_rows import on_host
 

@@ -1,4 +1,4 @@
-"""What a step between a file and its method must do. To add one, subclass `Step` and list it in `steps.STEPS`."""
+"""What a step between a file and its method must do. To add one, subclass `Step` and list it in `sequence.STEPS`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

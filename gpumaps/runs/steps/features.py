@@ -21,8 +21,8 @@ from gpumaps.io.formats.arrays import read_npy
 from gpumaps.io.formats.images import find_range
 from gpumaps.io.naming import naming
 from gpumaps.io.safetensors_file import checksum
-from gpumaps.runs.scaling import Adjust
-from gpumaps.runs.step import Say, Step
+from gpumaps.runs.steps.base import Say, Step
+from gpumaps.runs.steps.scaling import Adjust
 from gpumaps.validation.names import find, find_all
 
 FILES = TABLE, MODEL, VECTORS = "table_features.json", "pretrained.json", "pretrained_vectors.npy"

@@ -18,9 +18,9 @@ from gpumaps.analysis.ranking import MEASURES, setting_name
 from gpumaps.io.safetensors_file import read_saved, write_saved
 from gpumaps.methods.core.estimator import Estimator
 from gpumaps.neighbors.index import kind_of_input
-from gpumaps.runs.shared_searches import SharedSearches
+from gpumaps.runs.comparisons.shared_searches import SharedSearches
 from gpumaps.runs.sources import fingerprint
-from gpumaps.runs.step import Say
+from gpumaps.runs.steps import Say
 from gpumaps.runtime.device_rows import on_host
 
 _KIND, _VERSION, _FOLDER = "trial", 1, "unfinished"

@@ -25,17 +25,17 @@ from gpumaps.io.file_set import FileSet, Writers
 from gpumaps.io.label_files import labels_file
 from gpumaps.io.tables.writing import write_csv
 from gpumaps.runs.advice import advise
-from gpumaps.runs.experiment import score_files
+from gpumaps.runs.comparisons.of_estimators import score_files
+from gpumaps.runs.comparisons.shared_searches import SharedSearches, neighbors_wanted
+from gpumaps.runs.comparisons.sweeps import Grid, combinations, read_sweeps, require_takers
+from gpumaps.runs.comparisons.trials import Outcome, Rows, Trial, Trials, as_scores, has_encoder
 from gpumaps.runs.folder import check_folder, write_folder
 from gpumaps.runs.outputs import embedding_table
 from gpumaps.runs.reports import write_report
 from gpumaps.runs.runner import finished_run, resolve
-from gpumaps.runs.shared_searches import SharedSearches, neighbors_wanted
-from gpumaps.runs.sources import Say, fit_rows, prepare, rows_for, supervision
-from gpumaps.runs.steps import Prepared
-from gpumaps.runs.sweeps import Grid, combinations, read_sweeps, require_takers
+from gpumaps.runs.sources import fit_rows, prepare, rows_for, supervision
+from gpumaps.runs.steps import Prepared, Say
 from gpumaps.runs.terms import classes_of
-from gpumaps.runs.trials import Outcome, Rows, Trial, Trials, as_scores, has_encoder
 from gpumaps.runtime.progress import show_progress
 
 _FILES = FileSet(

@@ -17,11 +17,11 @@ from gpumaps.io.file_set import FileSet, Writers
 from gpumaps.io.tables.writing import write_csv
 from gpumaps.neighbors.index import kind_of_input
 from gpumaps.preprocessing import FillMissing
+from gpumaps.runs.comparisons.shared_searches import SharedSearches, neighbors_wanted
+from gpumaps.runs.comparisons.sweeps import combinations, require_takers
+from gpumaps.runs.comparisons.trials import Rows, Trial, Trials, as_scores, has_encoder
 from gpumaps.runs.folder import check_folder
-from gpumaps.runs.shared_searches import SharedSearches, neighbors_wanted
-from gpumaps.runs.sweeps import combinations, require_takers
 from gpumaps.runs.terms import as_classes
-from gpumaps.runs.trials import Rows, Trial, Trials, as_scores, has_encoder
 from gpumaps.validation.arguments import check_count
 from gpumaps.validation.arrays import as_matrix
 from gpumaps.validation.images import flat_rows

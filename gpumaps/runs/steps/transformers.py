@@ -17,8 +17,8 @@ from gpumaps.io.dataset import UNLABELLED, named_features
 from gpumaps.io.preprocessing import columns_with_gaps, require_values
 from gpumaps.preprocessing import BatchCorrection, FillMissing, JoinViews, NormalizeCounts
 from gpumaps.preprocessing.transformer import Transformer
-from gpumaps.runs.features import column
-from gpumaps.runs.step import Say, Step
+from gpumaps.runs.steps.base import Say, Step
+from gpumaps.runs.steps.features import column
 from gpumaps.validation.names import find, find_all, is_among, listed
 
 _LARGEST_LOGARITHM = 16

@@ -15,12 +15,12 @@ from gpumaps.io.file_set import Writers
 from gpumaps.io.naming import naming
 from gpumaps.io.reading import read_versioned
 from gpumaps.io.safetensors_file import read_saved, write_saved
-from gpumaps.runs.features import Features, column
-from gpumaps.runs.normalizing import Compress
 from gpumaps.runs.pairs import new_nodes
-from gpumaps.runs.scaling import Fill, Scaling, Standardize
-from gpumaps.runs.step import Step
-from gpumaps.runs.transformers import Batches, Counts, NeighborFill, Views
+from gpumaps.runs.steps.base import Step
+from gpumaps.runs.steps.features import Features, column
+from gpumaps.runs.steps.normalizing import Compress
+from gpumaps.runs.steps.scaling import Fill, Scaling, Standardize
+from gpumaps.runs.steps.transformers import Batches, Counts, NeighborFill, Views
 
 STEPS: dict[type[Step], Callable[[Source], bool]] = {
     Counts: lambda source: source.normalize == "counts",

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from gpumaps.config.schema import Config
 from gpumaps.io import Dataset
 from gpumaps.io.preprocessing import adjusted, center_and_scale, fill_values
-from gpumaps.runs.step import Say, Step
+from gpumaps.runs.steps.base import Say, Step
 
 
 class Scaling(Step):

@@ -1,0 +1,1 @@
+"""Comparing methods and settings over seeds, from configs or from estimators."""
