@@ -258,8 +258,8 @@ def test_a_run_leaves_the_checkpoint_of_a_rival_alone(quick_outputs):
 
 def test_a_file_that_appears_during_a_transform_is_not_replaced(quick_outputs, monkeypatch, capsys):
     assert main(OLD) == 0
-    write = finished.write_table
-    monkeypatch.setattr(finished, "write_table", lambda *a, **k: (Path("map.csv").write_text("theirs"), write(*a, **k)))
+    write = finished.write_csv
+    monkeypatch.setattr(finished, "write_csv", lambda *a, **k: (Path("map.csv").write_text("theirs"), write(*a, **k)))
     assert main(["transform", "run", "t.csv", "--out", "map.csv"]) == 1
     (ours,) = Path().glob("map-*.csv")
     assert Path("map.csv").read_text() == "theirs" and len(pd.read_csv(ours)) == 30
