@@ -42,7 +42,7 @@ def drift_of_file(
     if hasattr(model, "kneighbors") and not is_biased:
         before = model._fit.data.whole.X
     else:
-        old, _ = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")
+        old, _ = read_rows(folder, fitted, steps)
         if is_biased:
             both = reduce(partial(joined, fitted=fitted, steps=steps), (rows for rows, _ in chunks), old)
             X = _fitted_afresh(both, steps, fitted.model_copy(update={"device": config.device}), folder)

@@ -29,7 +29,7 @@ def known_rows(folder: Path, fitted: Config, steps: Steps, n_rows: int) -> pd.Da
                 table["label"] = table["label"].map(_as_spelt, na_action="ignore")
             return table.sort_values("row", ignore_index=True)  # People sort it by its scores.
     try:
-        rows = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")[0]
+        rows = read_rows(folder, fitted, steps)[0]
     except (OSError, ValueError) as error:
         raise ValueError(f"{folder / ROWS} is missing or lacks rows, so the run's data are needed. {error}") from None
     return row_identities(rows, steps, fitted.data.id)

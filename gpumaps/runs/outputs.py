@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from gpumaps.analysis import evaluate
 from gpumaps.analysis.findings import Findings
 from gpumaps.config.schema import Source
 from gpumaps.config.yaml_text import to_yaml
@@ -59,8 +60,6 @@ class Run:
     @cached_property
     def scores(self) -> dict[str, float]:
         """The measures of the map's quality."""
-        from gpumaps.analysis import evaluate
-
         return evaluate(self.data.X, self.Z, classes_of(self.data), metric=self.metric, batch=self.prepared.batches)
 
     @cached_property

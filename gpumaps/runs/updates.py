@@ -58,14 +58,15 @@ class Updates(BaseModel):
         path.write_text(self.model_dump_json(indent=2, exclude_none=True) + "\n", encoding="utf-8")
 
 
-def read_rows(folder: Path, config: Config, steps: Steps, cure: str) -> tuple[Dataset, int | None]:
+def read_rows(folder: Path, config: Config, steps: Steps, cure: str = "") -> tuple[Dataset, int | None]:
     """The selected rows of a run's first file and of those added since; if only a sample, also the last number of all.
 
-    If the first file has changed, say the `cure`.
+    If the first file has changed, say the `cure`, or else to mend the run's config.
     """
     rows, n_streamed = read_for_map(config.data, config)
     rows = rows if is_of_pairs(config) else steps.selection.apply(rows)
     if steps.selection.fingerprint not in (None, fingerprint_inputs(rows, steps, config)):
+        cure = cure or f"Name the original as data.path in {folder}/config.yaml."
         raise ValueError(f"The data have changed since {folder} was made. {cure}")
     last, is_sample = _last_number(config.data, rows, n_streamed, steps), bool(n_streamed)
     for added in Updates.load(folder).added:
@@ -100,7 +101,7 @@ def grow_run(
     if is_of_pairs(fitted) and steps.fitted:
         raise ValueError("A run whose distances or weights were filled in cannot grow. Fit all rows afresh.")
     source, (raw, n_streamed) = _read_new(new.data, fitted)
-    old, last = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")
+    old, last = read_rows(folder, fitted, steps)
     rows = _select(raw, new.data, old, fitted, steps)
     if not rows.X.shape[0]:
         raise ValueError(f"Every row of {new.data.path} has a missing value, so none can be added.")
