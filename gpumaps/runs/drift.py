@@ -12,15 +12,14 @@ from gpumaps.analysis.results import Drift
 from gpumaps.config import Config
 from gpumaps.io import Dataset
 from gpumaps.io.file_set import FileSet, Writers
+from gpumaps.io.tables.writing import write_csv
 from gpumaps.neighbors.stacking import stack_rows
-from gpumaps.runs.findings import write_csv
 from gpumaps.runs.finished import new_chunks, open_for
 from gpumaps.runs.folder import check_folder
 from gpumaps.runs.known_rows import known_rows
 from gpumaps.runs.models import load_model
 from gpumaps.runs.pairs import is_of_pairs
-from gpumaps.runs.step import Say
-from gpumaps.runs.steps import Steps
+from gpumaps.runs.steps import Say, Steps
 from gpumaps.runs.updates import joined, read_rows
 from gpumaps.validation.arrays import Matrix
 from gpumaps.viz.figures.drift_chart import drift_figure
@@ -43,7 +42,7 @@ def drift_of_file(
     if hasattr(model, "kneighbors") and not is_biased:
         before = model._fit.data.whole.X
     else:
-        old, _ = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")
+        old, _ = read_rows(folder, fitted, steps)
         if is_biased:
             both = reduce(partial(joined, fitted=fitted, steps=steps), (rows for rows, _ in chunks), old)
             X = _fitted_afresh(both, steps, fitted.model_copy(update={"device": config.device}), folder)
@@ -54,7 +53,7 @@ def drift_of_file(
     found = drift(before, after, labels=labels, metric=getattr(model, "metric", "euclidean"), random_state=fitted.seed)
     summary = {"p_value": found.p_value, "rows_before": before.shape[0], "rows_after": after.shape[0]}
     tables: Writers = {
-        "regions.csv": partial(write_csv, found.table),
+        "regions.csv": partial(write_csv, found.table, digits=4),
         "drift.json": lambda file: file.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8"),
     }
     picture: Writers = {"drift.png": lambda file: drift_figure(found, model.embedding_, Z_after).savefig(file)}

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from gpumaps.io.atomic import PARTIAL
 from gpumaps.io.file_set import FileSet, Writers
-from gpumaps.runs import features, steps
 from gpumaps.runs.outputs import ESSENTIAL, OPTIONAL, Run
+from gpumaps.runs.steps import features, sequence
 
 UPDATES = "updates.json"
-NEEDED = (*features.FILES, UPDATES, steps.LIST, steps.PREPROCESSING, *ESSENTIAL)
+NEEDED = (*features.FILES, UPDATES, sequence.LIST, sequence.PREPROCESSING, *ESSENTIAL)
 """The files without which a run that has them cannot be used."""
 
 RUN_FILES = FileSet("run", (*OPTIONAL, *NEEDED))
@@ -49,7 +49,7 @@ def check_file(path: Path, overwrite: bool, inputs: Iterable[Path | None]) -> No
 def write_folder(run: Run, folder: Path, overwrite: bool, more: Writers | None = None) -> Path:
     """Write the run's files and any `more`, and return where."""
     essential = {name: partial(write, run) for name, write in ESSENTIAL.items()}
-    optional = {name: partial(write, run) for name, write in OPTIONAL.items() if run.has(name)}
+    optional = {name: partial(write, run) for name, write in OPTIONAL.items()}
     return RUN_FILES.write(folder, {**essential, **run.prepared.steps.files, **(more or {})}, optional, overwrite)
 
 

@@ -11,15 +11,17 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from gpumaps.analysis import evaluate
+from gpumaps.analysis.findings import Findings
 from gpumaps.config.schema import Source
 from gpumaps.config.yaml_text import to_yaml
 from gpumaps.io import Dataset
-from gpumaps.io.cell_text import spreadsheet_safe
-from gpumaps.runs.axes import LOADINGS, SCREE, write_loadings, write_scree
-from gpumaps.runs.findings import CLUSTERS, ROWS, Findings, find, write_csv
+from gpumaps.io.tables.writing import write_csv
+from gpumaps.runs.axes import write_loadings, write_scree
+from gpumaps.runs.findings import CLUSTERS, ROWS, cluster_table, findings_of, row_table
 from gpumaps.runs.reports import write_report
 from gpumaps.runs.steps import Prepared
-from gpumaps.runs.terms import classes_of, own_terms
+from gpumaps.runs.terms import classes_of, row_identities
 from gpumaps.validation.names import distinct
 
 
@@ -45,22 +47,26 @@ class Run:
         """The distance by which the method compared rows."""
         return getattr(self.estimator, "metric", "euclidean")
 
-    def has(self, name: str) -> bool:
-        """Whether its folder is to have this one of the `OPTIONAL` files."""
-        return name not in (LOADINGS, SCREE) or hasattr(self.estimator, "components_")
+    @cached_property
+    def source(self) -> Source:
+        """The config's data section."""
+        return Source.model_validate(self.config["data"])
+
+    @cached_property
+    def identities(self) -> pd.DataFrame:
+        """Each row's number, and any id and class."""
+        return row_identities(self.data, self.prepared.steps, self.source.id)
 
     @cached_property
     def scores(self) -> dict[str, float]:
         """The measures of the map's quality."""
-        from gpumaps.analysis import evaluate
-
         return evaluate(self.data.X, self.Z, classes_of(self.data), metric=self.metric, batch=self.prepared.batches)
 
     @cached_property
     def findings(self) -> Findings:
         """The clusters, and what is suspect about each row."""
-        ids = Source.model_validate(self.config["data"]).id
-        return find(self.prepared, self.estimator, self.Z, ids, self.config["seed"])
+        labels = self.identities.get("label")
+        return findings_of(self.prepared, self.estimator, self.Z, labels, self.source.id, self.config["seed"])
 
 
 Writer: TypeAlias = Callable[[Run, Path], object]
@@ -70,19 +76,11 @@ def embedding_table(Z: np.ndarray, data: Dataset, *, numbered: bool = False, axe
     """The columns `axes` (z1, z2, ...), then the carried ones, then each row's number in the input if `numbered`."""
     axes = axes or [f"z{axis + 1}" for axis in range(Z.shape[1])]
     columns: list[tuple[str, Any]] = list(zip(axes, Z.T, strict=True))
-    columns += [(name, list(map(spreadsheet_safe, texts))) for name, texts in data.carried.items()]
+    columns += data.carried.items()
     if numbered:
         columns.append(("row", data.row_numbers))
-    names = distinct(spreadsheet_safe(name) for name, _ in columns)
+    names = distinct(name for name, _ in columns)
     return pd.DataFrame({name: values for name, (_, values) in zip(names, columns, strict=True)})
-
-
-def write_table(table: pd.DataFrame, data: Dataset, path: Path, *, append: bool = False) -> None:
-    """Write the `embedding_table` of `data` as CSV."""
-    # Only this line end makes the writer quote a lone carriage return in a cell.
-    end = "\r\n" if any("\r" in "".join(texts) for texts in data.carried.values()) else "\n"
-    with path.open("a" if append else "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
-        table.to_csv(file, index=False, header=not append, lineterminator=end)
 
 
 def _write_embedding(run: Run, path: Path) -> None:
@@ -90,7 +88,7 @@ def _write_embedding(run: Run, path: Path) -> None:
     for place, (rows, Z) in enumerate(run.every_row() if run.every_row else [(run.data, run.Z)]):
         blank = np.full(len(Z), "", dtype=object)
         rows = replace(rows, carried={name: rows.carried.get(name, blank) for name in run.data.carried})
-        write_table(embedding_table(Z, rows, numbered=numbered), rows, path, append=place > 0)
+        write_csv(embedding_table(Z, rows, numbered=numbered), path, append=place > 0)
 
 
 def _write_model(run: Run, path: Path) -> None:
@@ -98,21 +96,12 @@ def _write_model(run: Run, path: Path) -> None:
 
 
 def _write_report(run: Run, path: Path) -> None:
-    method, source = run.config["method"]["name"], Source.model_validate(run.config["data"])
-    write_report(run.prepared, run.Z, path, method, run.metric, source, run.scores, run.findings)
+    method = run.config["method"]["name"]
+    write_report(run.prepared, run.Z, path, method, run.metric, run.source, run.scores, run.findings)
 
 
 def _write_config(run: Run, path: Path) -> None:
     path.write_text(to_yaml(run.config), encoding="utf-8")
-
-
-def _write_history(run: Run, path: Path) -> None:
-    pd.DataFrame(run.estimator.history_).to_csv(path, index=False)
-
-
-def _write_log(run: Run, path: Path) -> None:
-    log = run.estimator.log_
-    log.assign(name=[*map(spreadsheet_safe, log["name"])]).to_csv(path, index=False)
 
 
 def _write_metrics(run: Run, path: Path) -> None:
@@ -124,10 +113,8 @@ def _write_metrics(run: Run, path: Path) -> None:
 def _write_picture(run: Run, path: Path) -> None:
     from gpumaps.viz.figures.scatter import MOST_NAMED_ROWS, save_plot
 
-    title, legend, names = type(run.estimator).__name__, run.data.label_column or True, None
-    if len(run.Z) <= MOST_NAMED_ROWS:
-        ids = own_terms(run.prepared, Source.model_validate(run.config["data"]).id)["ids"]
-        names = ids if isinstance(ids, pd.Series) else None  # Otherwise they are only the rows' numbers.
+    title, legend = type(run.estimator).__name__, run.data.label_column or True
+    names = run.identities.get("id") if len(run.Z) <= MOST_NAMED_ROWS else None
     save_plot(run.Z, path, run.data.labels, title=title, legend=legend, names=names, model=run.estimator)
 
 
@@ -139,14 +126,14 @@ ESSENTIAL: dict[str, Writer] = {
 """Written all or none, together with the steps' files. The last marks a folder as a run."""
 
 OPTIONAL: dict[str, Writer] = {
-    "history.csv": _write_history,
-    "log.csv": _write_log,
+    "history.csv": lambda run, path: write_csv(pd.DataFrame(run.estimator.history_), path),
+    "log.csv": lambda run, path: write_csv(run.estimator.log_, path),
     "metrics.json": _write_metrics,
     "map.png": _write_picture,
-    LOADINGS: lambda run, path: write_loadings(run.estimator, run.data, path),
-    SCREE: lambda run, path: write_scree(run.estimator, run.data, path),
+    "loadings.csv": lambda run, path: write_loadings(run.estimator, run.data, path),
+    "scree.png": lambda run, path: write_scree(run.estimator, run.data, path),
     "report.html": _write_report,
-    ROWS: lambda run, path: write_csv(run.findings.rows, path),
-    CLUSTERS: lambda run, path: write_csv(run.findings.clusters, path),
+    ROWS: lambda run, path: write_csv(row_table(run.findings, run.identities), path, digits=4),
+    CLUSTERS: lambda run, path: write_csv(cluster_table(run.findings), path, digits=4),
 }
-"""One that fails gives a warning and costs no other."""
+"""One that fails gives a warning and costs no other. One that does not apply to a run raises `NotApplicable`."""

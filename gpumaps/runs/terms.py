@@ -17,10 +17,10 @@ from gpumaps.io.dataset import named_features
 from gpumaps.io.features.categories import as_categories
 from gpumaps.io.preprocessing import columns_with_gaps, fill_values
 from gpumaps.preprocessing.counts import are_raw_counts
-from gpumaps.runs.features import column
-from gpumaps.runs.scaling import Fill
 from gpumaps.runs.steps import Prepared, Steps
-from gpumaps.runs.transformers import Counts, Views
+from gpumaps.runs.steps.features import column
+from gpumaps.runs.steps.scaling import Fill
+from gpumaps.runs.steps.transformers import Counts, Views
 from gpumaps.validation.images import is_image
 from gpumaps.validation.labels import are_continuous, encode
 from gpumaps.validation.names import distinct, find_all
@@ -47,10 +47,14 @@ def naming_terms(prepared: Prepared) -> dict[str, Any]:
     return _features(prepared, _described(prepared))
 
 
-def classes_of(data: Dataset) -> np.ndarray | None:
+def as_classes(labels: np.ndarray | None) -> np.ndarray | None:
     """The labels if they are classes; None if there are none, or they are measurements."""
-    labels = data.labels
     return None if labels is None or pd.isna(labels).all() or are_continuous(labels) else labels
+
+
+def classes_of(data: Dataset) -> np.ndarray | None:
+    """Its labels, `as_classes`."""
+    return as_classes(data.labels)
 
 
 def row_identities(data: Dataset, steps: Steps, id_columns: Sequence[str]) -> pd.DataFrame:

@@ -23,8 +23,7 @@ from gpumaps.runs.models import load_model
 from gpumaps.runs.outputs import Run
 from gpumaps.runs.pairs import against_all, bordered, is_of_pairs, new_nodes
 from gpumaps.runs.sources import fingerprint_inputs, read_for_map, say_how_it_was_read, supervision
-from gpumaps.runs.step import Say
-from gpumaps.runs.steps import Steps
+from gpumaps.runs.steps import Say, Steps
 from gpumaps.runs.streaming import placed_chunks, selected_chunks
 from gpumaps.runtime.progress import show_progress
 
@@ -59,14 +58,15 @@ class Updates(BaseModel):
         path.write_text(self.model_dump_json(indent=2, exclude_none=True) + "\n", encoding="utf-8")
 
 
-def read_rows(folder: Path, config: Config, steps: Steps, cure: str) -> tuple[Dataset, int | None]:
+def read_rows(folder: Path, config: Config, steps: Steps, cure: str = "") -> tuple[Dataset, int | None]:
     """The selected rows of a run's first file and of those added since; if only a sample, also the last number of all.
 
-    If the first file has changed, say the `cure`.
+    If the first file has changed, say the `cure`, or else to mend the run's config.
     """
     rows, n_streamed = read_for_map(config.data, config)
     rows = rows if is_of_pairs(config) else steps.selection.apply(rows)
     if steps.selection.fingerprint not in (None, fingerprint_inputs(rows, steps, config)):
+        cure = cure or f"Name the original as data.path in {folder}/config.yaml."
         raise ValueError(f"The data have changed since {folder} was made. {cure}")
     last, is_sample = _last_number(config.data, rows, n_streamed, steps), bool(n_streamed)
     for added in Updates.load(folder).added:
@@ -101,7 +101,7 @@ def grow_run(
     if is_of_pairs(fitted) and steps.fitted:
         raise ValueError("A run whose distances or weights were filled in cannot grow. Fit all rows afresh.")
     source, (raw, n_streamed) = _read_new(new.data, fitted)
-    old, last = read_rows(folder, fitted, steps, f"Name the original as data.path in {folder}/config.yaml.")
+    old, last = read_rows(folder, fitted, steps)
     rows = _select(raw, new.data, old, fitted, steps)
     if not rows.X.shape[0]:
         raise ValueError(f"Every row of {new.data.path} has a missing value, so none can be added.")
