@@ -1,8 +1,6 @@
 """Growing an encoder's map. The old rows are gone, so made-up ones like them hold their part of the map in place."""
 
-from contextlib import nullcontext
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,55 +11,21 @@ from torch import Tensor
 from gpumaps.graph import Data
 from gpumaps.graph.neighbor_points import N_NEAREST
 from gpumaps.losses import Loss
-from gpumaps.losses.base import data_unit
-from gpumaps.losses.decoders import move_networks, saved_weights
-from gpumaps.methods.core.encoder_fit import EncoderFit, give_weights
-from gpumaps.methods.core.serialization import host_copy
+from gpumaps.methods.core.encoder_fit import EncoderFit
 from gpumaps.models import Coordinates
 from gpumaps.models.constraints import AsFitted
 from gpumaps.models.pins import Pins
 from gpumaps.neighbors.stacking import stack_rows
-from gpumaps.ops.backends.selection import host_stage
 from gpumaps.out_of_sample.arrivals import with_room_made
 from gpumaps.out_of_sample.continuation import ending
 from gpumaps.out_of_sample.novelty.centres import remoteness
 from gpumaps.training import Plan
 from gpumaps.training.problem import Problem
-from gpumaps.training.trainer import for_all_stages
 from gpumaps.validation.arrays import Matrix
 from gpumaps.validation.labels import label_array
 
 # Plans form clusters in their first half. Rows of a new kind start as one.
 _SKIPPED = _LENGTH = 0.5
-
-
-def grow_encoder(recipe: Any, X: Any, y: Any, pinned: Any, device: torch.device) -> EncoderFit:
-    """Fine-tune the network of a `Recipe` on new rows and on stand-ins for the old."""
-    if pinned is not None:
-        raise ValueError("Rows cannot be pinned when an encoder draws the map. Leave out pinned.")
-    old, shape = recipe._fit, recipe._fit.row_shape
-    growth = EncoderGrowth(old, new := recipe._new_rows(X, torch.device("cpu")))
-    data = recipe._make_data(growth.rows, growth.all_labels(y), device=device, seed=old.seed)
-    data.row_shape, model, loss, free = shape, growth.model.to(device), recipe._whole_loss(), None
-    rows = recipe._rows(data.matrix, shape, device)
-    with nullcontext() if data.device == device else host_stage():
-        loss.prepare(data)
-        recipe.loss_ = give_weights(loss, saved_weights(old.loss), shape, recipe.n_components)
-        move_networks(loss, device)
-        points = old.constraint.place(rows.through(model))
-        # A map in the data's units has room for any row. In any other, a new kind has to be given some.
-        if (free_loss := recipe._free_loss(data)) is not None and not data_unit(loss):
-            problem = growth.pose(data, free_loss, recipe._whole_plan(data), points)
-            free = recipe._free_map(replace(problem, callbacks=for_all_stages(recipe.callbacks or ())))
-        training = replace(recipe._encoder_training(data, rows), projection=old.constraint.place)
-        fit = training.further(model, loss, free, old.settings, points[growth.stands_in])
-    Z = (rows := recipe._rows(new, shape, device)).through(model)
-    model.projection = old.model.projection
-    recipe.twins_ = None
-    recipe.embedding_ = torch.cat([host_copy(recipe.embedding_), old.constraint(Z)])
-    # The prepared loss has a graph of the stand-ins, which would mean nothing to the caller.
-    loss = give_weights(recipe._whole_loss(), saved_weights(loss), shape, recipe.n_components).eval()
-    return old.grown(replace(fit, loss=loss, map=torch.cat([old.map, Z])), rows, data)
 
 
 class EncoderGrowth:

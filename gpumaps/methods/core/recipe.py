@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, ClassVar, get_args
 
 import numpy as np
@@ -21,18 +22,19 @@ from gpumaps.graph.initialization import Start, check_start, make_start, within_
 from gpumaps.graph.neighborhoods import with_isolated_rows_drawn_in
 from gpumaps.losses import Loss
 from gpumaps.losses.base import affinities_of, data_unit, merges_repeats
-from gpumaps.losses.decoders import decoder_of, without_decoders
-from gpumaps.methods.core import encoder_recipe
+from gpumaps.losses.decoders import decoder_of, move_networks, saved_weights, without_decoders
 from gpumaps.methods.core.collapse import warn_of_collapse
 from gpumaps.methods.core.coordinate_fit import CoordinateFit
 from gpumaps.methods.core.drafts import WorkedOut
-from gpumaps.methods.core.encoder_growth import grow_encoder
+from gpumaps.methods.core.encoder_fit import EncoderFit, give_weights
+from gpumaps.methods.core.encoder_growth import EncoderGrowth
 from gpumaps.methods.core.estimator import Estimator
 from gpumaps.methods.core.estimator_fit import EstimatorFit
 from gpumaps.methods.core.growth import Growth
 from gpumaps.methods.core.serialization import host_copy
 from gpumaps.models import Coordinates
 from gpumaps.models.constraints import as_constraint, check_constraint
+from gpumaps.models.encoders import Encoder
 from gpumaps.models.networks import Architecture, Head
 from gpumaps.models.pins import Pins, marks_of, read_pins
 from gpumaps.neighbors.metrics import Metric, standard_metric
@@ -42,9 +44,12 @@ from gpumaps.out_of_sample.continuation import Continuation
 from gpumaps.runtime.device_rows import on_host
 from gpumaps.runtime.devices import resolve_device
 from gpumaps.training import Phase, Plan, Ramp, whole_batches
-from gpumaps.training.encoder_choices import check_loss_alone, graph_bytes_a_row
+from gpumaps.training.encoder_choices import check_loss_alone, count_anchors, graph_bytes_a_row
+from gpumaps.training.encoder_training import EncoderTraining
+from gpumaps.training.held_out import Validation, judges_of, split, steps_between_checks
 from gpumaps.training.problem import Fit, Problem, fit_problem
 from gpumaps.training.row_loader import Rows
+from gpumaps.training.stream_windows import StreamWindows
 from gpumaps.training.streams import is_stream, sample_stream
 from gpumaps.training.trainer import for_all_stages
 from gpumaps.validation.arguments import Count, Positive, Share, Steps
@@ -230,7 +235,7 @@ class Recipe(Estimator, abstract=True):
                 self.loss_.prepare(data)
                 fit = self._keep(self._free_map(self._pose(data, self.loss_, places)), data)
             else:
-                fit = encoder_recipe.fit_encoder(self, data, device)
+                fit = self._fit_encoder(data, device)
             warn_of_collapse(data.whole, self.embedding_, self._cure_for_collapse, self._speck(fit))
         return fit
 
@@ -250,7 +255,7 @@ class Recipe(Estimator, abstract=True):
             sample = sample_stream(X, self._most_map_rows(), self._fit.seed, y if follows_stream else None)
             X, y = sample.rows, sample.labels if follows_stream else y
         if self.encoder is not None:
-            return grow_encoder(self, X, y, pinned, device)
+            return self._grow_encoder(X, y, pinned, device)
         check_constraint(self.constraint, self.n_components, pinned)
         old, growth, host = self._fit.data.whole, Growth(self._fit), torch.device("cpu")
         rows = old.index.stacked(self._new_rows(X, host) if old.index.has_features else old.index.read_new(X, host))
@@ -261,6 +266,34 @@ class Recipe(Estimator, abstract=True):
         self._require_room_for_map(data, self.n_components)
         places = growth.all_pins(self.pinned, pinned, data.n)
         return replace(self._continue(data, growth, places), pins=growth.old.pins if pinned is None else places)
+
+    def _grow_encoder(self, X: Any, y: Any, pinned: Any, device: torch.device) -> EncoderFit:
+        """Fine-tune the network on new rows and on stand-ins for the old."""
+        if pinned is not None:
+            raise ValueError("Rows cannot be pinned when an encoder draws the map. Leave out pinned.")
+        old, shape = self._fit, self._fit.row_shape
+        growth = EncoderGrowth(old, new := self._new_rows(X, torch.device("cpu")))
+        data = self._make_data(growth.rows, growth.all_labels(y), device=device, seed=old.seed)
+        data.row_shape, model, loss, free = shape, growth.model.to(device), self._whole_loss(), None
+        rows = self._rows(data.matrix, shape, device)
+        with nullcontext() if data.device == device else host_stage():
+            loss.prepare(data)
+            self.loss_ = give_weights(loss, saved_weights(old.loss), shape, self.n_components)
+            move_networks(loss, device)
+            points = old.constraint.place(rows.through(model))
+            # A map in the data's units has room for any row. In any other, a new kind has to be given some.
+            if (free_loss := self._free_loss(data)) is not None and not data_unit(loss):
+                problem = growth.pose(data, free_loss, self._whole_plan(data), points)
+                free = self._free_map(replace(problem, callbacks=for_all_stages(self.callbacks or ())))
+            training = replace(self._encoder_training(data, rows), projection=old.constraint.place)
+            fit = training.further(model, loss, free, old.settings, points[growth.stands_in])
+        Z = (rows := self._rows(new, shape, device)).through(model)
+        model.projection = old.model.projection
+        self.twins_: np.ndarray | None = None
+        self.embedding_: Any = torch.cat([host_copy(self.embedding_), old.constraint(Z)])
+        # The prepared loss has a graph of the stand-ins, which would mean nothing to the caller.
+        loss = give_weights(self._whole_loss(), saved_weights(loss), shape, self.n_components).eval()
+        return old.grown(replace(fit, loss=loss, map=torch.cat([old.map, Z])), rows, data)
 
     def _rows_for_loss(self, data: Data, marks: list[np.ndarray]) -> Data:
         """Make `loss_`, and give the rows to prepare it on: without duplicates, if it allows that."""
@@ -310,6 +343,44 @@ class Recipe(Estimator, abstract=True):
         self._describe(data, Z)
         return CoordinateFit.of(replace(fit, loss=self.loss_, map=Z), data, constraint)
 
+    def _fit_encoder(self, data: Data, device: torch.device) -> EncoderFit:
+        """Train the network: by the loss alone, or first to copy the free map."""
+        data = self._hold_out(data)
+        loss, has_free_map = self.loss_, self.distill != 0 and self._free_loss(data) is not None
+        n_anchors = count_anchors(self.encoder, self._default_head, self.distill, has_free_map, data)
+        encoder = self._new_encoder(data.row_shape, data.rng("network"), n_anchors)
+        loss.prepare(data)
+        self.model_ = encoder.fit_scaling(data.matrix, data.rng("scaling"))
+        move_networks(loss, device)
+        training = self._encoder_training(data, self._rows(data.matrix, data.row_shape, device))
+        self._validate(training)
+        if (free_loss := self._free_loss(data)) is not None and has_free_map:
+            fit = training.from_map(encoder, loss, self._free_map(self._pose(data, free_loss)))
+        else:
+            self._refuse_starts("this encoder has no start but its weights")
+            fit = training.from_weights(encoder, loss, None if free_loss is None else self._whole_plan(data))
+        rows = self._rows(data.whole.matrix, data.row_shape, device)
+        Z, constraint = data.whole.for_each_row(partial(rows.through, encoder)), as_constraint(self.constraint)
+        constraint.fit(Z)
+        self.embedding_, encoder.projection = constraint(Z), None if self.constraint is None else constraint
+        self._describe(data, constraint.place(Z))
+        return EncoderFit.of(replace(fit, map=Z), data, rows, constraint)
+
+    def _hold_out(self, data: Data) -> Data:
+        """The rows to train an encoder on."""
+        if self.validation_fraction:
+            data, self.validation_rows_ = split(data, self.validation_fraction)
+        return data
+
+    def _validate(self, training: EncoderTraining) -> None:
+        """Have an encoder's training scored on the rows that are held out."""
+        if self.validation_fraction:
+            data = training.data
+            rows = self._rows(data.whole.matrix, data.row_shape, training.rows.device)
+            judges = judges_of(data, self.validation_rows_, rows, training.rows.over(data.whole.matrix))
+            every = steps_between_checks(data, self.batch_size)
+            training.validation = lambda model: Validation(model, *judges, every, self.patience)
+
     def _restored(self, content: dict[str, Any], **fields: Any) -> EstimatorFit:
         Z, constraint = host_copy(content.get("map", self.embedding_)), as_constraint(self.constraint)
         constraint.fit(Z)
@@ -317,7 +388,10 @@ class Recipe(Estimator, abstract=True):
         fields |= {"map": Z, "constraint": constraint}
         self.twins_ = vars(self).get("twins_")
         if self.encoder is not None:
-            return encoder_recipe.restore_encoder(self, content, **fields)
+            n_anchors = len(content["encoder_weights"].get("head.keys", ()))
+            model = self._new_encoder(fields["row_shape"], np.random.default_rng(0), n_anchors)
+            model.projection = None if self.constraint is None else constraint
+            return EncoderFit.restored(content, model, **fields)
         # Not as a pair of arrays, which would be sorted again and have their ties broken another way.
         pair = content["neighbors"]
         given = None if pair is None else Neighbors(host_copy(pair[0]), host_copy(pair[1]))
@@ -330,6 +404,11 @@ class Recipe(Estimator, abstract=True):
             n_bytes = graph_bytes_a_row(self._whole_loss()) * np.prod(getattr(X, "shape", ())[:1])
             options["device"] = device_with_room(options["device"], n_bytes)
         return super()._make_data(X, y, **options)
+
+    def _new_encoder(self, row_shape: tuple[int, ...], rng: np.random.Generator, n_anchors: int) -> Encoder:
+        model = Encoder(self.encoder, row_shape, self.n_components, rng, n_anchors)
+        model.mixed_precision = self.mixed_precision
+        return model
 
     # What families of built-in methods add to the public hooks.
 
@@ -366,9 +445,11 @@ class Recipe(Estimator, abstract=True):
     def _default_head(self) -> Head:
         return "linear"
 
-    _hold_out = encoder_recipe.hold_out
-    _validate = encoder_recipe.validate
-    _encoder_training = encoder_recipe.training_of
+    def _encoder_training(self, data: Data, rows: Rows) -> EncoderTraining:
+        settings = (self.batch_size, self.max_iter, self.learning_rate, self.distill, self.callbacks or ())
+        windows = None if data.sample is None or data.sample.is_whole else StreamWindows(data.sample, data)
+        project = as_constraint(self.constraint).project
+        return EncoderTraining(data, rows, *settings, project, windows=windows, optimizer=self.optimizer)
 
     def _most_map_rows(self) -> float | None:
         return super()._most_map_rows() if self.encoder is None else self.max_map_rows
