@@ -37,7 +37,7 @@ napoleon_use_rtype = False
 # A member that the reference shows is public for good, so each is named here.
 autosummary_context = {
     "of_estimators": "fit fit_transform transform inverse_transform novelty update reconstruction_error sample save "
-    "to_module",
+    "to_module score kneighbors",
     "shown": {
         "Batch": "edge_sum sampled_sum all_pairs_sum triplet_sum log_gaussian_sums own pick row_sum",
         "Data": "neighbors rng X matrix",

@@ -76,6 +76,7 @@ def explain(
         The seed of the samples.
     features : array, sparse matrix or DataFrame of shape (n_rows, n_columns), optional
         A second table, of numbers or categories, by which to describe the groups in place of `X`.
+        Each category becomes a feature of 0 or 1, such as ``species=setosa``. Missing numbers are an error.
     texts : sequence of str of length n_rows, optional
         Each row's text, or None. Gives the groups `keywords` and `quotes`, and names to those found on the map.
     covariates : DataFrame or dict of columns, optional

@@ -50,6 +50,10 @@ def evaluate(
 ) -> dict[str, float]:
     """Measure how faithful a map is to its data. The map may come from any library.
 
+    ``spearman`` and ``stress`` use 20,000 random pairs. Above 5,000 rows, ranks beyond a neighbourhood are estimated
+    from 2,000 rows. On a map of up to 200 rows, the measures allow for ties and for small classes, which even a perfect
+    map cannot avoid.
+
     Parameters
     ----------
     X : array, sparse matrix, DataFrame or tensor of shape (n_rows, n_features)

@@ -30,7 +30,12 @@ class ReadOptions(BaseModel):
     batch: list[str] | None = None
     missing: Missing = "error"
     rules: Literal[1, 2, 3] = 3
-    """The edition of the rules by which a table is read and its texts are split. A run keeps its own."""
+    """The edition of the rules by which a table is read and its texts are split. A run keeps its own.
+
+    Edition 2 added accountants' negatives, rows of units and totals, running numbers, and the search for a sheet with
+    a table. Edition 3 added columns of vectors, triangles, merged cells, pandas' metadata, Cell Ranger's side files,
+    text formats known by their content, more kinds of images, and the present tokeniser.
+    """
 
     @field_validator("id", "columns", "exclude", mode="before")
     @classmethod

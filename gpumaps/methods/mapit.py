@@ -109,6 +109,7 @@ class MAPIT(NeighborMethod):
             momentum = Ramp(0.5, 0.9, until=0.2)
         else:
             steps, forming, settling, momentum = self.steps(1000), rate, boost * rate, 0.8
+        # The paper names gains, and a change of momentum at step 100. This plan reproduces its table 1.
         phases = [
             Phase(steps // 4, forming, optimizer={"momentum": 0.5}),
             Phase(steps - steps // 4, Ramp(forming, settling, "geometric", 0.5), optimizer={"momentum": momentum}),

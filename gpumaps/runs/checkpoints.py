@@ -1,4 +1,21 @@
-"""Keeping a fit's progress on disk, and going on from it. docs/reference/formats.md describes the format."""
+"""Keeping a fit's progress on disk, and going on from it. docs/reference/formats.md lists the files.
+
+The state has these entries:
+
+settings
+    The resolved config by dotted keys, without those that may change. An absent argument of the method has its default.
+data
+    A hash of the preprocessed rows, and another of the labels if the fit is supervised.
+software, seconds
+    The versions of gpumaps and torch with the number of threads, and the time spent so far.
+merges_repeats, plan_version
+    The defaults under which the fit began. If absent, they are False and 1.
+trainers
+    The `Trainer.state_dict` of each stage begun. A shared trainer has the state of ranks 1 and up in ``other_ranks``.
+
+Schedules and random draws follow from the seed and the step, so no generator or place in a stream is stored.
+A graph's file has the fields of its ``neighbors``, and repeats ``settings`` and ``data`` under ``run``.
+"""
 
 import time
 import warnings

@@ -53,6 +53,17 @@ def test_pipelines_fill_gaps_themselves_and_are_scored_against_the_same_rows():
     assert Path("out/comparison.html").is_file()
 
 
+def test_a_pipelines_steps_get_each_seed_and_its_encoder_is_scored_on_held_out_rows(hurried):
+    def piped(**arguments):
+        return make_pipeline(SimpleImputer(), gpumaps.UMAP(random_state=7, **arguments))
+
+    scores = gpumaps.compare(IRIS[0], piped(), seeds=2)
+    alone = [gpumaps.evaluate(IRIS[0], gpumaps.UMAP(random_state=seed).fit_transform(IRIS[0])) for seed in (0, 1)]
+    assert scores["stress"].tolist() == pytest.approx([each["stress"] for each in alone])
+    assert scores["stress"].nunique() == 2
+    assert gpumaps.compare(IRIS[0], piped(encoder={"hidden": [8]}), seeds=1)["held_out"].tolist() == [30]
+
+
 def test_a_sweep_of_perplexity_on_digits_chooses_30(capsys):
     assert main(["compare", "digits", "--methods", "tsne", "--sweep", "perplexity=2,30,200", "--out", "out"]) == 0
     assert "TSNE perplexity=30 leads" in capsys.readouterr().out

@@ -68,6 +68,7 @@ class Recipe(Estimator, abstract=True):
         With "affinity", it is a graph's adjacency matrix, in which a heavier edge is a closer pair.
     init : {"auto", "pca", "spectral", "random"} or array of shape (n, n_components)
         Where the points start. Without features to take axes from, "pca" becomes "spectral".
+        A neighbour method centres and rescales an array that is far from its own scale, unless rows are `pinned`.
     pinned : mapping or array, optional
         Rows that keep given positions: ``{row: position}``, or an (n, n_components) array with NaN in the others. NaN
         in a single cell leaves that coordinate free, so a column of times makes a time axis.

@@ -1,4 +1,33 @@
-"""Estimators to and from saved models and pickles. docs/reference/formats.md describes the format."""
+"""Estimators to and from saved models and pickles. docs/reference/formats.md describes how a file is packed.
+
+A saved model has these entries. Older files may lack those from ``novelty`` on, and must still open.
+
+written_by, method, arguments, attributes
+    gpumaps's version, the estimator's class, its arguments and its fitted attributes.
+seed, row_shape
+    The seed that was used, and the shape of one row.
+novelty
+    The fields of a `Baseline`, for an encoder or a linear method. Without it, such a model has no novelty.
+log
+    The lists ``step`` and ``value``, by stage and then by name. Without it, `log_` has the losses of `history_`.
+
+`PCA` and `SparsePCA` have no more. Other models add:
+
+loss_settings, loss_weights
+    The loss's scheduled numbers at the last step, and its learnt parameters.
+map
+    The points as they were trained, only if they differ from `embedding_`, as they do under a constraint.
+rows, labels, neighbors
+    Without an encoder, what `fit` was given and what `update` has added.
+pins
+    Every row's pinned place, with NaN where it is free, if `update` has pinned rows. It replaces the argument `pinned`.
+neighbor_lists
+    For each search, every distinct row's nearest rows, with -1 in a gap. Without them, the rows are searched again.
+encoder_weights, decoder_weights
+    The networks' state. Without ``head.keys``, the head is linear.
+summary
+    The fields of an encoder's `RowSummary`, without ``means`` if those are novelty's centres. `update` needs it.
+"""
 
 import inspect
 import os

@@ -59,7 +59,7 @@ def compare(
     rank_by : str
         The measure of `evaluate` that chooses the winner, or "seconds".
     metric : str or callable, optional
-        How the scores find a row's neighbours. By default each method's own.
+        How the scores find a row's neighbours. By default each method's own. Give it for a Pipeline.
     out : path, optional
         A folder for ``scores.csv``, ``scores.png`` and ``comparison.html``, which has each setting's first map of the
         first data set. A comparison that was stopped goes on from the fits kept there.
@@ -167,7 +167,9 @@ def _with(estimator: Any, chosen: dict[str, Any]) -> Any:
 
 
 def _seeded(estimator: Any, seed: int) -> Any:
-    return clone(estimator).set_params(**({"random_state": seed} if hasattr(estimator, "random_state") else {}))
+    """A copy with this seed, which in a Pipeline goes to every step that takes one."""
+    names = [name for name in estimator.get_params() if name.rpartition("__")[2] == "random_state"]
+    return clone(estimator).set_params(**dict.fromkeys(names, seed))
 
 
 def _rows(given: Any, name: str, allow_nan: bool) -> Rows:
@@ -178,4 +180,8 @@ def _rows(given: Any, name: str, allow_nan: bool) -> Rows:
         raise ValueError(f"data[{name!r}] has {X.shape[0]:,} rows, but {len(labels):,} labels.")
     classes = as_classes(labels)
     filled = FillMissing().set_output(transform="default").fit_transform(X) if np.isnan(X.min()) else X
-    return Rows(filled, classes, shaped_for=lambda model: X.reshape(shape) if shape and has_encoder(model) else X)
+
+    def shaped_for(model: Any) -> Any:
+        return X.reshape(shape) if shape and getattr(model, "encoder", None) is not None else X
+
+    return Rows(filled, classes, shaped_for=shaped_for)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.pipeline import Pipeline
 
 from gpumaps.analysis import evaluate
 from gpumaps.analysis.ranking import MEASURES, setting_name
@@ -155,6 +156,8 @@ class Trials:
 
 def has_encoder(estimator: Any) -> bool:
     """Whether its score on its own rows would flatter it."""
+    if isinstance(estimator, Pipeline):
+        return any(has_encoder(step) for _, step in estimator.steps)
     return getattr(estimator, "encoder", None) is not None
 
 

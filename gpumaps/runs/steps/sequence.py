@@ -1,4 +1,8 @@
-"""A run's ordered list of fitted steps, which lead from a file to the rows that its method sees."""
+"""A run's ordered list of fitted steps, which lead from a file to the rows that its method sees.
+
+The stored list has each step's ``name`` and, as its ``state``, what its `save` gave. It repeats the fingerprint of
+``preprocessing.json``, which ties it to its run. That file repeats the fill values and scales, for `Preprocessing`.
+"""
 
 from collections import ChainMap
 from collections.abc import Callable, Iterator
