@@ -26,11 +26,11 @@ BY_WORDS = "MODEL = None"  # The sentence model would need a download.
 
 
 def write_cells(folder, rng):
-    """Six kinds of cell with 20 raised genes each, in two batches that catch each gene at a rate of their own."""
+    """Three families of two kinds of cell each, in two batches that catch each gene at a rate of their own."""
     import anndata
 
-    kind, batch = np.arange(240) % 6, np.arange(240) // 120
-    rates = np.where(np.arange(120) % 6 == kind[:, None], 4, 1) * rng.uniform(0.5, 2, (2, 120))[batch]
+    kind, batch, gene = np.arange(240)[:, None] % 6, np.arange(240) // 120, np.arange(120)
+    rates = (1 + 3 * (gene % 3 == kind % 3) + (gene % 6 == kind)) * rng.uniform(0.5, 2, (2, 120))[batch]
     cells = anndata.AnnData(sparse.csr_matrix(rng.poisson(rates), dtype="float32"))
     cells.var_names = ["CD3D", "GNLY", "CD79A", "CD14", "FCGR3A", "HBB", *(f"G{number}" for number in range(114))]
     cells.obs["batch"] = np.array(["ctrl", "stim"])[batch]
