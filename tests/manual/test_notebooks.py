@@ -91,7 +91,7 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def kernel(folder):
     """One for all notebooks, as starting it takes longer than most."""
-    client = NotebookClient(nbformat.v4.new_notebook())
+    client = NotebookClient(nbformat.v4.new_notebook(), shutdown_kernel="immediate")
     with client.setup_kernel(cwd=folder, env=os.environ | {"GPUMAPS_DATA": "data", "HF_HUB_OFFLINE": "1"}):
         yield client
 
