@@ -40,7 +40,8 @@ def drift(
     X_before : array, sparse matrix, DataFrame or tensor of shape (n_before, n_features)
         The old rows, scaled as for a map: at least 20.
     X_after : the same, of shape (n_after, n_features)
-        The new rows, scaled in the same way.
+        The new rows, scaled in the same way. If the columns were chosen from the data, as words or variable genes are,
+        choose them on both sets together. Columns chosen on the old rows alone make any new ones look different.
     labels : array of shape (n_before,), optional
         The old rows' classes. Each region is then named for its commonest.
     metric : str or callable
