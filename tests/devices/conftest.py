@@ -9,6 +9,7 @@ would have to wait, and counts the bytes that cross.
 import os
 import sys
 import traceback
+from contextlib import nullcontext
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -74,11 +75,14 @@ def as_tf32(tensor):
 
 
 def each_tensor(function, nested):
-    if isinstance(nested, list | tuple):
-        return (list if isinstance(nested, list) else tuple)(each_tensor(function, part) for part in nested)
+    if isinstance(nested, torch.Tensor):
+        return function(nested)
+    if isinstance(nested, (list, tuple)):
+        parts = [each_tensor(function, part) for part in nested]
+        return parts if isinstance(nested, list) else tuple(parts)
     if isinstance(nested, dict):
         return {key: each_tensor(function, part) for key, part in nested.items()}
-    return function(nested) if isinstance(nested, torch.Tensor) else nested
+    return nested
 
 
 class OnDevice(torch.Tensor):
@@ -86,7 +90,8 @@ class OnDevice(torch.Tensor):
 
     def __new__(cls, held):
         layout = {"strides": held.stride(), "storage_offset": held.storage_offset(), "dtype": held.dtype}
-        with torch.inference_mode(held.is_inference()):
+        is_usual = held.is_inference() == torch.is_inference_mode_enabled()
+        with nullcontext() if is_usual else torch.inference_mode(held.is_inference()):
             tensor = torch.Tensor._make_wrapper_subclass(cls, held.shape, device=DEVICE, **layout)
         tensor.held = held
         return tensor
@@ -227,4 +232,41 @@ def quick_interpreter():
 
     is_broken = Version(version("triton")) < Version("3.7") and Version(version("numpy")) >= Version("2.4")
     with patch.multiple(InterpretedFunction, __call__=quick_call, **({"run": cannot_run} if is_broken else {})):
+        yield
+
+
+def remembered(function):
+    """`function` of Triton's types, which go by their names as not all of them can be hashed."""
+    results = {}
+
+    def recall(*kinds):
+        if (key := tuple([kind.name for kind in kinds])) not in results:
+            results[key] = function(*kinds)
+        return results[key]
+
+    return recall
+
+
+@pytest.fixture(scope="module", autouse=True)
+def remembered_types():
+    """The interpreter spends a third of its time in working out the same few types and shapes. This is for Triton 3.7's."""
+    if not (find_spec("triton") and version("triton").startswith("3.7.") and os.environ.get("TRITON_INTERPRET")):
+        yield
+        return
+    from triton.language import block_type, tensor
+    from triton.runtime import interpreter
+
+    initialise, to_ir = tensor.__init__, block_type.to_ir
+    for_interpreter = remembered(lambda kind: to_ir(kind, interpreter.interpreter_builder))
+
+    @remembered
+    def attributes_of(kind):
+        initialise(blank := object.__new__(tensor), None, kind)
+        return vars(blank)
+
+    with pytest.MonkeyPatch.context() as patched:
+        patched.setattr(tensor, "__init__", lambda self, handle, type: vars(self).update(attributes_of(type), handle=handle))
+        patched.setattr(block_type, "with_element_ty", remembered(block_type.with_element_ty))
+        patched.setattr(block_type, "to_ir", lambda self, builder: for_interpreter(self))
+        patched.setattr(interpreter, "_get_np_dtype", remembered(interpreter._get_np_dtype))
         yield

@@ -22,6 +22,7 @@ from gpumaps.runtime.memory import TooLargeError
 
 DEVICES = runpy.run_path(str(Path(__file__).parents[1] / "devices" / "conftest.py"))
 simulator, quick_interpreter = DEVICES["simulator"], DEVICES["quick_interpreter"]
+remembered_types = DEVICES["remembered_types"]
 
 
 def random(*shape, seed=0):

@@ -52,7 +52,7 @@ class SparseSearch:
 
     def exactly_for(self, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         """The `k` truly nearest other rows of those numbered `rows`, and their distances."""
-        return self._exactly(self.rows.subset(rows), rows, k)
+        return self._exactly(self.rows.subset(rows), rows.astype(np.int64), k)  # Or Numba compiles again.
 
     def _prefers_exact(self, work: float) -> bool:
         return self.search == "auto" and self.exact_work <= work
