@@ -82,5 +82,8 @@ run_tests() {
     export PATH="$venv/bin:$PATH"
     # Two workers of one thread each beat one worker of two, as the tests' data is small.
     export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+    # The workers keep freed memory, in large pages, as asking Linux for it again is slow.
+    local malloc=glibc.malloc
+    export GLIBC_TUNABLES="$malloc.hugetlb=1:$malloc.top_pad=0x1000000:$malloc.mmap_threshold=0x10000000:$malloc.trim_threshold=0x20000000"
     exec python -m pytest -n "${TEST_WORKERS:-2}" --dist loadfile --no-loadscope-reorder "$@"
 }

@@ -51,6 +51,7 @@ def pytest_itemcollected(item):
 def pytest_collection_modifyitems(items):
     places = {f"test_{name}.py": place for place, name in enumerate(LONG_FILES)}
     items.sort(key=lambda item: places.get(item.path.name, len(places)))
+    os.environ.pop("GLIBC_TUNABLES", None)  # Processes that test the use of memory must allocate as a user's do.
     gc.freeze()  # What has been imported by now need not be searched for garbage again and again.
 
 
@@ -117,6 +118,13 @@ def roughly_placed(monkeypatch):
     monkeypatch.setattr("gpumaps.out_of_sample.placement._STRESS_PLAN", Plan([Phase(2, 1.0)], _STRESS_PLAN.optimizer))
     monkeypatch.setattr("gpumaps.out_of_sample.placement._PLAN", Plan([Phase(2, 0.1)]))
     monkeypatch.setattr("gpumaps.ops.all_pairs.static_field._CELLS_A_SIDE", {1: 64, 2: 32, 3: 16})
+
+
+@pytest.fixture
+def roughly_judged(monkeypatch):
+    """For tests that do not ask whether the data support a cluster."""
+    for sample, n_rows in {"_N_INSIDE": 120, "_N_OUTSIDE": 240, "_N_CANDIDATES": 480}.items():
+        monkeypatch.setattr(f"gpumaps.analysis.support.{sample}", n_rows)
 
 
 @pytest.fixture

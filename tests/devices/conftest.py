@@ -265,7 +265,9 @@ def remembered_types():
         return vars(blank)
 
     with pytest.MonkeyPatch.context() as patched:
-        patched.setattr(tensor, "__init__", lambda self, handle, type: vars(self).update(attributes_of(type), handle=handle))
+        patched.setattr(
+            tensor, "__init__", lambda self, handle, type: vars(self).update(attributes_of(type), handle=handle)
+        )
         patched.setattr(block_type, "with_element_ty", remembered(block_type.with_element_ty))
         patched.setattr(block_type, "to_ir", lambda self, builder: for_interpreter(self))
         patched.setattr(interpreter, "_get_np_dtype", remembered(interpreter._get_np_dtype))

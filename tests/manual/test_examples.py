@@ -34,11 +34,9 @@ def named(page):
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=named)
-def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatch, hurried):
+def test_a_pages_examples_run_in_order_in_an_empty_folder(page, tmp_path, monkeypatch, hurried, roughly_judged):
     if any("explain(" in code for _, code in examples(page)):
         monkeypatch.setattr(gpumaps.Recipe, "steps", lambda self, default: 60)  # Enough for it to find groups.
-    for sample, n_rows in {"_N_INSIDE": 120, "_N_OUTSIDE": 240, "_N_CANDIDATES": 480}.items():
-        monkeypatch.setattr(f"gpumaps.analysis.support.{sample}", n_rows)  # No verdict on a cluster is judged here.
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])

@@ -263,7 +263,7 @@ def test_a_3d_map_rotates_and_is_lassoed_flat(show):
     assert view.features()[:3] == ["x6", "x7", "x8"]
 
 
-def test_long_and_wide_data_are_summarised_and_the_page_says_so(show, monkeypatch):
+def test_long_and_wide_data_are_summarised_and_the_page_says_so(show, monkeypatch, roughly_judged):
     monkeypatch.setattr(feature_summary, "_BUDGET_BYTES", 16_000)
     monkeypatch.setattr(exact_features, "_BUDGET_BYTES", 16_000)
     monkeypatch.setattr(feature_summary, "_FEWEST_FEATURES", 40)
