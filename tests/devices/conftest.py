@@ -249,7 +249,7 @@ def remembered(function):
 
 @pytest.fixture(scope="module", autouse=True)
 def remembered_types():
-    """The interpreter spends a third of its time in working out the same few types and shapes. This is for Triton 3.7's."""
+    """Triton 3.7's interpreter spends a third of its time in working out the same few types and shapes."""
     if not (find_spec("triton") and version("triton").startswith("3.7.") and os.environ.get("TRITON_INTERPRET")):
         yield
         return
