@@ -2,6 +2,7 @@
 
 import gc
 import os
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,6 +10,7 @@ from unittest.mock import patch
 
 import pytest
 import torch
+import typer.main
 
 from gpumaps.methods import Recipe
 from gpumaps.methods.core.registry import METHODS
@@ -154,3 +156,10 @@ def _same_threads():
     """Another library's kernels may change OpenMP's thread count, which decides how the later tests round."""
     yield
     torch.set_num_threads(THREADS)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_parser():
+    """Typer would build the whole command line again for each command that a test gives."""
+    with patch.object(typer.main, "get_command", cache(typer.main.get_command)):
+        yield
