@@ -24,15 +24,7 @@ install_pinned() {
     # torch first, so that nothing else chooses a build of it.
     "$1/bin/python" -m pip install -q --no-compile -c "$root/constraints.txt" torch
     "$1/bin/python" -m pip install -q --no-compile -c "$root/constraints.txt" -e "$root${2:+[$2]}"
-    [ "${2:-}" != test ] || write_bytecode "$1"
     echo "$wanted" > "$stamp"
-}
-
-# write_bytecode FOLDER: of the libraries that the tests import, half on each core. Both workers would compile all of it.
-write_bytecode() {
-    "$1/bin/python" -W ignore -c 'import torch._dynamo, onnxscript, sentence_transformers' &
-    "$1/bin/python" -W ignore -c 'import scanpy, numba, polars, playwright.sync_api, hypothesis, pytest' || true
-    wait "$!" || true
 }
 
 # install_project [test]: the environment of the demo and the tests.
