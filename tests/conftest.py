@@ -25,7 +25,7 @@ STARTUP = str(Path(__file__).with_name("startup"))
 # Files go to the workers in order. These come first, so that no worker is left with a long one at the end, and the
 # first two compile different kernels for all the rest.
 LONG_FILES = ["search", "primitives", "kernels", "awkward_data", "unseen_data", "ranks", "report_browser", "widget"]
-LONG_FILES += ["report_rows_browser", "examples", "report_work_browser", "run_reports_browser", "memory", "resume"]
+LONG_FILES += ["report_rows_browser", "report_work_browser", "run_reports_browser"]
 
 
 def pytest_addoption(parser):
