@@ -2,6 +2,7 @@
 
 import gc
 import os
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,6 +10,7 @@ from unittest.mock import patch
 
 import pytest
 import torch
+import typer.main
 
 from gpumaps.methods import Recipe
 from gpumaps.methods.core.registry import METHODS
@@ -23,6 +25,7 @@ STARTUP = str(Path(__file__).with_name("startup"))
 # Files go to the workers in order. These come first, so that no worker is left with a long one at the end, and the
 # first two compile different kernels for all the rest.
 LONG_FILES = ["search", "primitives", "kernels", "awkward_data", "unseen_data", "ranks", "report_browser", "widget"]
+LONG_FILES += ["report_rows_browser", "report_work_browser", "run_reports_browser"]
 
 
 def pytest_addoption(parser):
@@ -50,6 +53,7 @@ def pytest_itemcollected(item):
 def pytest_collection_modifyitems(items):
     places = {f"test_{name}.py": place for place, name in enumerate(LONG_FILES)}
     items.sort(key=lambda item: places.get(item.path.name, len(places)))
+    os.environ.pop("GLIBC_TUNABLES", None)  # Processes that test the use of memory must allocate as a user's do.
     gc.freeze()  # What has been imported by now need not be searched for garbage again and again.
 
 
@@ -119,6 +123,13 @@ def roughly_placed(monkeypatch):
 
 
 @pytest.fixture
+def roughly_judged(monkeypatch):
+    """For tests that do not ask whether the data support a cluster."""
+    for sample, n_rows in {"_N_INSIDE": 120, "_N_OUTSIDE": 240, "_N_CANDIDATES": 480}.items():
+        monkeypatch.setattr(f"gpumaps.analysis.support.{sample}", n_rows)
+
+
+@pytest.fixture
 def plain_python(monkeypatch):
     """Processes start with Python's own settings of the garbage collector."""
     others = [folder for folder in os.environ["PYTHONPATH"].split(os.pathsep) if folder != STARTUP]
@@ -145,3 +156,10 @@ def _same_threads():
     """Another library's kernels may change OpenMP's thread count, which decides how the later tests round."""
     yield
     torch.set_num_threads(THREADS)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _one_parser():
+    """Typer would build the whole command line again for each command that a test gives."""
+    with patch.object(typer.main, "get_command", cache(typer.main.get_command)):
+        yield
