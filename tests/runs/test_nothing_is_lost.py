@@ -27,7 +27,12 @@ NEW = ["embed", "t.csv", "--method", "pca", "--out", "run", "method.n_components
 # Python announces these to audit hooks before it does them. A sync is announced by the fixture below.
 WRITES = {"open", "os.rename", "os.remove", "os.mkdir", "os.rmdir", "os.chmod", "os.fsync"}
 watchers = []
-sys.addaudithook(lambda event, arguments: [watch(event, arguments) for watch in watchers if event in WRITES])
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _hook():
+    """Not at import, as a hook cannot be removed, and slows every test after it."""
+    sys.addaudithook(lambda event, arguments: [watch(event, arguments) for watch in watchers if event in WRITES])
 
 
 @pytest.fixture(autouse=True)
